@@ -1,0 +1,1 @@
+"""Finite elements, forms and their assembly."""

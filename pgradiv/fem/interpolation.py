@@ -1,0 +1,96 @@
+"""Values of a field at points that may lie on any rank, and transfers between spaces."""
+
+import numpy as np
+import scipy.sparse
+
+from pgradiv.fem.space import Space
+from pgradiv.mesh.base import Location
+from pgradiv.parallel import Exchange, Halo
+from pgradiv.runtime import Array
+
+_ROUNDING = 1e-12  # a basis function below this vanishes at the point
+
+
+class Interpolation:
+    """A sparse map from a space's owned nodal values to this rank's points."""
+
+    def __init__(self, source: Space, nodes: Array, weights: Array) -> None:
+        """Point i is the sum of weights[i] times the values at the global nodes[i]."""
+        used = np.abs(weights) > _ROUNDING
+        self.found = used.any(axis=1)
+        offsets, rank = source.numbering.offsets, source.comm.rank
+        columns = nodes[used] - offsets[rank]
+        remote = (columns < 0) | (columns >= source.owned_count)
+        ghosts, ghost_of = np.unique(columns[remote], return_inverse=True)
+        columns[remote] = source.owned_count + ghost_of
+        self._halo = Halo(source.comm, offsets, ghosts + offsets[rank])
+        starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+        shape = (len(nodes), source.owned_count + len(ghosts))
+        self.matrix = scipy.sparse.csr_matrix((weights[used], columns, starts), shape=shape)
+
+    def __call__(self, owned: Array) -> Array:
+        return self.matrix @ self._halo.extend(owned)
+
+    def transposed(self, at_points: Array) -> Array:
+        return self._halo.reduce(self.matrix.T @ at_points)
+
+    def inject(self, at_points: Array) -> Array:
+        """The source's nodal values, where each of its nodes is one of the points."""
+        is_node = np.diff(self.matrix.indptr) == 1
+        return self.transposed(at_points * is_node[:, None])
+
+
+def at_points(source: Space, points: Array) -> Interpolation:
+    """Each rank gives its own points. Those outside the mesh are not `found`."""
+    comm, mesh = source.comm, source.mesh
+    # A curved cell can bulge beyond its nodes.
+    margin = (1e-9 if mesh.blocks[0].geometry_degree == 1 else 0.02) * np.ptp(mesh.bounds, axis=0).max()
+    candidates = [
+        np.flatnonzero(((points >= low - margin) & (points <= high + margin)).all(axis=1))
+        for low, high in comm.allgather(mesh.local_bounds)
+    ]
+    asked = np.concatenate(candidates)
+    exchange = Exchange(comm, np.repeat(np.arange(comm.size), [len(c) for c in candidates]))
+    answers = _basis_at(source, mesh.locate(exchange.send(points[asked])))
+    answered_nodes, answered_weights = (exchange.reply(answer) for answer in answers)
+    # Of several cells, the one that the point is deepest in extrapolates least.
+    badness = np.abs(answered_weights).sum(axis=1)
+    order = np.flatnonzero(badness > 0)
+    order = order[np.argsort(-badness[order], kind="stable")]
+    nodes = np.zeros((len(points), answered_nodes.shape[1]), dtype=np.int64)
+    weights = np.zeros(nodes.shape)
+    nodes[asked[order]], weights[asked[order]] = answered_nodes[order], answered_weights[order]
+    return Interpolation(source, nodes, weights)
+
+
+def is_nested(coarse: Space, fine: Space) -> bool:
+    """Whether the fine space has the coarse one's cells or their children, on the same ranks."""
+    mesh = fine.mesh
+    return mesh is coarse.mesh or (mesh.parents is not None and mesh.coarser() is coarse.mesh)
+
+
+def between(source: Space, target: Space) -> Interpolation:
+    """From the source's owned nodes to the target's."""
+    if not is_nested(source, target):
+        return at_points(source, target.coordinates[: target.owned_count])
+    mesh, count = target.mesh, target.local_count
+    location = Location(np.zeros(count, dtype=int), np.zeros(count, dtype=int), np.zeros((count, mesh.dim)))
+    for index, (block, nodes) in enumerate(zip(mesh.blocks, target.cell_nodes)):
+        cell, reference = np.arange(len(block)), block.shape.nodes(target.degree)
+        if mesh is not source.mesh and mesh.parents is not None:
+            parents = mesh.parents[index]
+            cell, reference = parents.cell, (block.shape.basis(1, reference) @ parents.corners)[parents.child]
+        location.block[nodes], location.cell[nodes] = index, cell[:, None]
+        location.reference[nodes] = reference
+    return Interpolation(source, *(part[: target.owned_count] for part in _basis_at(source, location)))
+
+
+def _basis_at(space: Space, location: Location) -> tuple[Array, Array]:
+    width = max(nodes.shape[1] for nodes in space.cell_nodes)
+    nodes = np.zeros((len(location.cell), width), dtype=np.int64)
+    weights = np.zeros(nodes.shape)
+    for index, (block, cell_nodes) in enumerate(zip(space.mesh.blocks, space.cell_nodes)):
+        here, count = location.block == index, cell_nodes.shape[1]
+        nodes[here, :count] = space.numbering.global_index[cell_nodes[location.cell[here]]]
+        weights[here, :count] = block.shape.basis(space.degree, location.reference[here])
+    return nodes, weights

@@ -1,0 +1,111 @@
+"""The nodes of continuous Lagrange elements on a mesh. Velocity and pressure share them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pgradiv.fem.cells import Cells
+from pgradiv.fem.graph import Graph
+from pgradiv.fem.quadrature import cell_rule, side_rule
+from pgradiv.mesh.base import Mesh
+from pgradiv.mesh.numbering import number_nodes
+from pgradiv.parallel import global_sum
+from pgradiv.runtime import Array
+
+
+@dataclass
+class Sides:
+    """Boundary facets that are the same side of their cells, ready to integrate over."""
+
+    facets: Array  # their places in the mesh's facets
+    cells: Cells  # with quadrature points on that side, and dx the element of area
+    normal: Array  # (direction, facet, point), outward and of length 1
+
+
+class Space:
+    """Nodal arrays are (node, ...). Local ones hold the owned nodes and then the ghosts."""
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh, self.degree = mesh, degree
+        self.comm, self.dim = mesh.comm, mesh.dim
+        self.numbering = number_nodes(mesh, degree)
+        self.halo = self.numbering.halo
+        self.cell_nodes = self.numbering.cell_nodes
+        self.owned_count = self.halo.owned_count
+        self.local_count = len(self.numbering.global_index)
+        self.node_count = int(self.numbering.offsets[-1])
+        self.coordinates = np.empty((self.local_count, self.dim))
+        for block, nodes in zip(mesh.blocks, self.cell_nodes):
+            self.coordinates[nodes] = block.node_points(degree)
+        self.facet_nodes = mesh.facets.gather(mesh.blocks, self.cell_nodes, degree)
+
+    @property
+    def unknowns(self) -> int:
+        return (self.dim + 1) * self.node_count
+
+    @cached_property
+    def cells(self) -> list[Cells]:
+        return self.cells_for(self.degree)
+
+    def cells_for(self, rule_degree: int) -> list[Cells]:
+        """The cells with the quadrature that elements of `rule_degree` would use."""
+        return [
+            Cells(block.shape, self.degree, nodes, self.coordinates, *cell_rule(block.shape, rule_degree))
+            for block, nodes in zip(self.mesh.blocks, self.cell_nodes)
+        ]
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.comm, self.numbering)
+
+    @cached_property
+    def node_volumes(self) -> Array:
+        """The integral of each owned node's basis function."""
+        return self.halo.reduce(self.assemble(lambda cells: cells.against_basis(1.0)))
+
+    def mean(self, owned: Array) -> float:
+        integral, volume = global_sum(self.comm, self.node_volumes @ np.stack([owned, 0 * owned + 1], axis=1))
+        return float(integral / volume)
+
+    def assemble(self, form: Callable[[Cells], Array]) -> Array:
+        """This rank's share of a vector, as a local array, from a form that gives (..., cell, i)."""
+        return self.sum_at_nodes((cells.nodes, form(cells)) for cells in self.cells)
+
+    def assemble_matrix(self, form: Callable[[Cells], Array]) -> Array:
+        """This rank's share of a matrix, as entries of the graph, from a form that gives (cell, i·j)."""
+        return self.graph.sum_cells(form(cells) for cells in self.cells)
+
+    def sum_at_nodes(self, parts: Iterable[tuple[Array, Array]], width: int | None = None) -> Array:
+        """Add up (nodes, values) pairs. `width` is the number of components, should there be no pairs."""
+        total = np.zeros(self.local_count if width is None else (width, self.local_count))
+        for nodes, values in parts:
+            leading = values.shape[:-2]
+            rows = values.reshape(int(np.prod(leading)), nodes.size)
+            sums = np.array([np.bincount(nodes.ravel(), row, self.local_count) for row in rows])
+            total = total + sums.reshape(*leading, self.local_count)
+        return total.T
+
+    def sides(self, chosen: Array) -> list[Sides]:
+        """The boundary facets under a mask."""
+        facets, result = self.mesh.facets, []
+        for block_index, block in enumerate(self.mesh.blocks):
+            for side in range(len(block.shape.sides)):
+                here = np.flatnonzero(chosen & (facets.block == block_index) & (facets.side == side))
+                if len(here) == 0:
+                    continue
+                points, weights, reference_normal = side_rule(block.shape, side, self.degree)
+                nodes = self.cell_nodes[block_index][facets.cell[here]]
+                cells = Cells(block.shape, self.degree, nodes, self.coordinates, points, weights)
+                normal = np.tensordot(reference_normal, cells.inverse, axes=1) * np.ones(len(weights))
+                length = np.linalg.norm(normal, axis=0)
+                cells.dx = cells.dx * length
+                result.append(Sides(here, cells, normal / length))
+        return result
+
+    def nodes_on(self, chosen: Array) -> Array:
+        """A mask of the local nodes on these facets, also where the facet is on another rank."""
+        touched = np.zeros(self.local_count)
+        touched[self.facet_nodes[chosen]] = 1
+        return self.halo.combine(touched) > 0

@@ -1,0 +1,1 @@
+"""Distributed meshes: boxes from DMDA, files through DMPlex."""

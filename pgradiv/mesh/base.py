@@ -1,0 +1,128 @@
+"""What every mesh offers, whichever way it was made."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pgradiv.mesh.shapes import Shape
+from pgradiv.parallel import global_sum
+from pgradiv.runtime import MPI, Array, Comm
+
+# Masks over a rank's boundary facets, by name.
+Groups = dict[str, Array]
+# New groups, from the facets' centres and the present groups.
+GroupRule = Callable[[Array, Groups], Groups]
+
+
+@dataclass
+class CellBlock:
+    """A rank's cells of one shape. All ranks hold the same blocks, some perhaps empty."""
+
+    shape: Shape
+    vertices: Array  # (cell, corner): numbers that do not depend on the partition
+    points: Array  # (cell, node, direction): the corners, or all nodes of a curved cell
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    @property
+    def geometry_degree(self) -> int:
+        return 1 if self.points.shape[1] == len(self.shape.corners) else 2
+
+    def node_points(self, degree: int) -> Array:
+        """(cell, node, direction) for elements of this degree."""
+        if degree <= self.geometry_degree:
+            return self.points[:, : len(self.shape.node_corners(degree))]
+        weights = self.shape.basis(1, self.shape.nodes(degree))
+        return np.tensordot(self.points, weights, axes=(1, 1)).transpose(0, 2, 1)
+
+
+@dataclass
+class Facets:
+    """Boundary facets, each a side of a cell."""
+
+    block: Array
+    cell: Array
+    side: Array
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def __getitem__(self, chosen: Array) -> "Facets":
+        return Facets(self.block[chosen], self.cell[chosen], self.side[chosen])
+
+    def gather(self, blocks: list[CellBlock], node_data: list[Array], degree: int) -> Array:
+        """(facet, node on it, ...) from one (cell, node, ...) array a block."""
+        side_nodes = [block.shape.side_nodes(degree) for block in blocks]
+        gathered = np.empty((len(self), side_nodes[0].shape[1], *node_data[0].shape[2:]), node_data[0].dtype)
+        for index, data in enumerate(node_data):
+            here = self.block == index
+            gathered[here] = data[self.cell[here, None], side_nodes[index][self.side[here]]]
+        return gathered
+
+
+@dataclass
+class Location:
+    """Points as a cell and reference coordinates in it. The block is -1 where no cell has the point."""
+
+    block: Array
+    cell: Array
+    reference: Array
+
+
+@dataclass
+class Parents:
+    """Where a refined block's cells sit in the next coarser mesh, on the same rank."""
+
+    cell: Array
+    child: Array  # which of `corners` each cell is
+    corners: Array  # (child, corner, direction) in the parent's reference cell
+
+
+class Mesh:
+    """This rank's cells. Every cell is on one rank only."""
+
+    def __init__(
+        self, comm: Comm, blocks: list[CellBlock], vertex_bound: int, facets: Facets, groups: Groups
+    ) -> None:
+        self.comm = comm
+        self.blocks = blocks
+        self.vertex_bound = vertex_bound  # above every vertex number
+        self.facets = facets
+        self.groups = groups
+        self.dim = blocks[0].shape.dim
+        self.parents: list[Parents] | None = None
+        self.obstacle_size = np.inf  # the width of the smallest body in the flow
+
+    @cached_property
+    def cell_count(self) -> int:
+        return global_sum(self.comm, sum(len(block) for block in self.blocks))
+
+    @cached_property
+    def local_bounds(self) -> Array:
+        """(low or high, direction)."""
+        points = np.concatenate([block.points.reshape(-1, self.dim) for block in self.blocks])
+        columns = points.T
+        return np.array([[c.min(initial=np.inf) for c in columns], [c.max(initial=-np.inf) for c in columns]])
+
+    @cached_property
+    def bounds(self) -> Array:
+        extremes = self.local_bounds * [[1], [-1]]
+        self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
+        return extremes * [[1], [-1]]
+
+    def facet_corners(self) -> Array:
+        return self.facets.gather(self.blocks, [block.points for block in self.blocks], 1)
+
+    def regrouped(self, rule: GroupRule) -> "Mesh":
+        """The same mesh with other boundary groups."""
+        raise NotImplementedError
+
+    def coarser(self) -> "Mesh | None":
+        raise NotImplementedError
+
+    def locate(self, points: Array) -> Location:
+        """Find points among this rank's cells."""
+        raise NotImplementedError

@@ -1,0 +1,118 @@
+"""Moving NumPy arrays between ranks, and failing on all ranks at once."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pgradiv.errors import InputError, SolverError
+from pgradiv.runtime import MPI, Array, Comm
+
+Result = TypeVar("Result")
+
+
+@contextmanager
+def shared_errors(comm: Comm) -> Iterator[None]:
+    """Raise on every rank what the body raises on any. The body must not communicate."""
+    error: Exception | None = None
+    try:
+        yield
+    except (InputError, SolverError, OSError) as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        raise comm.bcast(error, root=first)
+
+
+def on_root(comm: Comm, work: Callable[[], Result]) -> Result:
+    """Do `work` on rank 0 and give every rank its result or its error."""
+    with shared_errors(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def global_max(comm: Comm, values: Array) -> float:
+    """The largest of non-negative values, or infinity if any is NaN."""
+    largest = float(np.max(values, initial=0.0))
+    return comm.allreduce(np.inf if np.isnan(largest) else largest, MPI.MAX)
+
+
+def global_sum(comm: Comm, values: Any) -> Any:
+    return comm.allreduce(values, MPI.SUM)
+
+
+def gather_everywhere(comm: Comm, rows: Array) -> Array:
+    """All ranks' rows. For boundary-sized data only."""
+    return np.concatenate(comm.allgather(rows))
+
+
+def offsets_of(comm: Comm, count: int) -> Array:
+    """Where each rank's share starts, and the total at the end."""
+    return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
+
+
+def even_offsets(comm: Comm, total: int) -> Array:
+    return np.array([total * rank // comm.size for rank in range(comm.size + 1)], dtype=np.int64)
+
+
+def owner_of(offsets: Array, indices: Array) -> Array:
+    return np.searchsorted(offsets, indices, side="right") - 1
+
+
+class Exchange:
+    """Sends row i of an array to rank `destination[i]`, and carries answers back."""
+
+    def __init__(self, comm: Comm, destination: Array) -> None:
+        self.comm = comm
+        self._order = np.argsort(destination, kind="stable")
+        self._sent = np.bincount(destination, minlength=comm.size).astype(np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    @property
+    def sources(self) -> Array:
+        """The rank that each received row came from, in ascending order."""
+        return np.repeat(np.arange(self.comm.size), self._received)
+
+    def send(self, rows: Array) -> Array:
+        return self._move(rows[self._order], self._sent, self._received)
+
+    def reply(self, answers: Array) -> Array:
+        returned = self._move(answers, self._received, self._sent)
+        in_order = np.empty_like(returned)
+        in_order[self._order] = returned
+        return in_order
+
+    def _move(self, rows: Array, sent: Array, received: Array) -> Array:
+        width = int(np.prod(rows.shape[1:]))
+        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
+        return arrived
+
+
+class Halo:
+    """Copies of other ranks' rows (ghosts), kept after this rank's own."""
+
+    def __init__(self, comm: Comm, offsets: Array, ghosts: Array) -> None:
+        self.owned_count = int(offsets[comm.rank + 1] - offsets[comm.rank])
+        self._exchange = Exchange(comm, owner_of(offsets, ghosts))
+        self._wanted = self._exchange.send(ghosts) - offsets[comm.rank]
+
+    def fetch(self, owned: Array) -> Array:
+        """The ghosts' values."""
+        return self._exchange.reply(owned[self._wanted])
+
+    def extend(self, owned: Array) -> Array:
+        """Owned values followed by the ghosts' values."""
+        return np.concatenate([owned, self.fetch(owned)])
+
+    def reduce(self, local: Array) -> Array:
+        """Owned values, with what other ranks hold for them added."""
+        owned = np.array(local[: self.owned_count], order="C")
+        np.add.at(owned, self._wanted, self._exchange.send(local[self.owned_count :]))
+        return owned
+
+    def combine(self, local: Array) -> Array:
+        """The sum over all ranks, for owned rows and ghosts alike."""
+        return self.extend(self.reduce(local))

@@ -1,0 +1,96 @@
+"""The built-in problems: their grids and boundary conditions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pgradiv.mesh.base import Groups
+from pgradiv.mesh.grid import Grid, Segment
+from pgradiv.problems.catalogue import CATALOGUE, Specification
+from pgradiv.problems.problem import Condition, Outflow, Problem, Velocity, Wall
+from pgradiv.runtime import Array, Comm
+
+
+@dataclass
+class _Layout:
+    # Each boundary's condition and sides of the box. The one without sides gets what is left.
+    boundaries: dict[str, tuple[Condition, tuple[str, ...]]]
+    solid: Callable[[Array], Array] | None = None
+    features: tuple[str, ...] = ()
+
+    def groups(self, centres: Array, sides: Groups) -> Groups:
+        taken = np.any([sides[side] for _, names in self.boundaries.values() for side in names], axis=0)
+        return {
+            name: np.any([sides[side] for side in names], axis=0) if names else ~taken
+            for name, (_, names) in self.boundaries.items()
+        }
+
+
+def kovasznay_flow(reynolds: float, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """u, v and, up to a constant, p of Kovasznay (1948)."""
+    rate = reynolds / 2 - math.hypot(reynolds / 2, 2 * math.pi)
+    decay, angle = np.exp(rate * x), 2 * math.pi * y
+    return 1 - decay * np.cos(angle), rate / (2 * math.pi) * decay * np.sin(angle), -(decay**2) / 2
+
+
+def _layout(name: str, reynolds: float) -> _Layout:
+    if name == "step":
+        return _Layout(
+            {
+                "inlet": (Velocity(lambda x, y: (4 * y * (1 - y), 0)), ("xmin",)),
+                "outlet": (Outflow(), ("xmax",)),
+                "bottom": (Wall(), ("ymin",)),
+                "top": (Wall(), ("ymax",)),
+                "step": (Wall(), ()),
+            },
+            solid=lambda centres: (centres < 0).all(axis=1),
+            features=("reattachment",),
+        )
+    if name == "channel":
+        inflow = Velocity(lambda x, y: (1 - y**2, 0))
+        return _Layout({"inlet": (inflow, ("xmin",)), "outlet": (Outflow(), ("xmax",)), "walls": (Wall(), ())})
+    if name == "kovasznay":
+        exact = partial(kovasznay_flow, reynolds)
+        return _Layout({"sides": (Velocity(lambda x, y: exact(x, y)[:2]), ("xmin", "xmax", "ymin", "ymax"))})
+    lid = Velocity((1, 0) if name == "cavity" else (1, 0, 0))
+    features = ("primary_vortex",) if name == "cavity" else ()
+    return _Layout({"lid": (lid, ("ymax",)), "walls": (Wall(), ())}, features=features)
+
+
+def _axes(spec: Specification) -> list[list[Segment]]:
+    def segment(axis: int, start: float, stop: float) -> Segment:
+        cells = spec.cells_between(start, stop)
+        if axis == 0 and spec.name == "channel":
+            return Segment(start, stop, cells)
+        # Along the step the cells shrink towards its edge, and elsewhere towards both ends.
+        fine_ends = (start == 0, stop == 0) if axis == 0 and spec.name == "step" else (True, True)
+        return Segment(start, stop, cells, spec.stretch, fine_ends)
+
+    return [[segment(axis, *ends) for ends in zip(line, line[1:])] for axis, line in enumerate(spec.breaks)]
+
+
+def build(spec: Specification, comm: Comm) -> Problem:
+    entry, layout = CATALOGUE[spec.name], _layout(spec.name, spec.reynolds)
+    return Problem(
+        name=spec.name,
+        mesh=Grid(comm, _axes(spec), layout.solid, (layout.groups,)),
+        degree=spec.degree,
+        viscosity=entry.viscosity_times_reynolds / spec.reynolds,
+        gamma=spec.gamma,
+        conditions={name: condition for name, (condition, _) in layout.boundaries.items()},
+        reynolds=spec.reynolds,
+        reynolds_definition=entry.reynolds_definition,
+        features=layout.features,
+        identity={
+            "problem": spec.name,
+            "Re": spec.reynolds,
+            "h": str(spec.h),
+            "degree": spec.degree,
+            "gamma": spec.gamma,
+            "length": spec.length,
+            "stretch": spec.stretch,
+        },
+    )

@@ -1,0 +1,84 @@
+"""Essential boundary conditions at the nodes."""
+
+import numpy as np
+
+from pgradiv.fem.graph import BlockFilter
+from pgradiv.fem.space import Space
+from pgradiv.parallel import shared_errors
+from pgradiv.problems.problem import Problem, Slip, Velocity, Wall, evaluate_vector
+from pgradiv.runtime import Array
+
+VELOCITY, PRESSURE, BOTH = slice(0, -1), slice(-1, None), slice(None)
+
+
+class Constraints:
+    """Each constrained node has a projector onto what is free there: the pressure alone on a wall,
+    and the tangents too on a slip boundary. So tilted planes need no rotated unknowns."""
+
+    def __init__(self, problem: Problem, space: Space) -> None:
+        dim, groups = space.dim, space.mesh.groups
+        on = {name: space.nodes_on(groups[name]) for name in problem.conditions}
+        fixed = np.zeros(space.local_count, dtype=bool)
+        values = np.zeros((space.local_count, dim + 1))
+        with shared_errors(space.comm):
+            for name, condition in problem.conditions.items():
+                if isinstance(condition, Wall):
+                    fixed |= on[name]
+            for name, condition in problem.conditions.items():
+                if isinstance(condition, Velocity):
+                    nodes = on[name] & ~fixed
+                    points = space.coordinates[nodes].T
+                    values[nodes, :dim] = evaluate_vector(condition.value, points, f"boundary.{name}.velocity").T
+                    fixed |= nodes
+
+        normals = _slip_normal_products(problem, space)
+        self._nodes = np.flatnonzero(fixed | normals.any(axis=(1, 2)))
+        self._place = np.full(space.local_count, -1)
+        self._place[self._nodes] = np.arange(len(self._nodes))
+        strengths, directions = np.linalg.eigh(normals[self._nodes])
+        is_free = (strengths <= 1e-8 * strengths[:, -1:]) & ~fixed[self._nodes, None]
+        self._projectors = np.zeros((len(self._nodes), dim + 1, dim + 1))
+        self._projectors[:, :dim, :dim] = (directions * is_free[:, None, :]) @ directions.transpose(0, 2, 1)
+        self._projectors[:, dim, dim] = 1
+
+        self._owned_count = space.owned_count
+        self._owned = self._nodes < space.owned_count
+        self.values = values[: space.owned_count]  # the data, and 0 wherever there are none
+        # As large as the entries round it, so that a tilted plane loses no digits in any units.
+        self._diagonal = problem.speed * problem.length ** (dim - 1)
+
+    def project(self, owned: Array, part: slice = BOTH) -> Array:
+        """Remove the constrained components, in place."""
+        nodes, projectors = self._nodes[self._owned], self._projectors[self._owned][:, part, part]
+        owned[nodes] = np.einsum("nab,nb->na", projectors, owned[nodes])
+        return owned
+
+    def impose(self, state: Array) -> Array:
+        return self.project(state.copy()) + self.values
+
+    def eliminate(self, row_part: slice, column_part: slice) -> BlockFilter:
+        """Clears a block's constrained rows and columns and, on the diagonal, puts a positive number."""
+        left, right = self._projectors[:, row_part, row_part], self._projectors[:, column_part, column_part]
+
+        def change(blocks: Array, rows: Array, columns: Array) -> None:
+            row_place, column_place = self._place[rows], self._place[columns]
+            in_row, in_column = np.flatnonzero(row_place >= 0), np.flatnonzero(column_place >= 0)
+            blocks[in_row] = left[row_place[in_row]] @ blocks[in_row]
+            blocks[in_column] = blocks[in_column] @ right[column_place[in_column]]
+            if row_part == column_part:
+                on = in_row[(rows[in_row] == columns[in_row]) & (rows[in_row] < self._owned_count)]
+                blocks[on] += self._diagonal * (np.eye(left.shape[1]) - left[row_place[on]])
+
+        return change
+
+
+def _slip_normal_products(problem: Problem, space: Space) -> Array:
+    """At each local node, the sum of n nᵀ over the slip facets that touch it."""
+    products = np.zeros((space.local_count, space.dim, space.dim))
+    slip = [space.mesh.groups[name] for name, c in problem.conditions.items() if isinstance(c, Slip)]
+    if not slip:
+        return products
+    for sides in space.sides(np.any(slip, axis=0)):
+        normal = sides.normal.mean(axis=2).T
+        np.add.at(products, space.facet_nodes[sides.facets], (normal[:, :, None] * normal[:, None, :])[:, None])
+    return space.halo.combine(products)

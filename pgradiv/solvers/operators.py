@@ -1,0 +1,123 @@
+"""The linearised system K = [A_γ Bᵀ; B −C] as a PETSc matrix, and states as its vectors.
+
+The pressure unknown is p/U and the continuity rows are multiplied by U, with U the flow's speed
+(1 for the built-in problems). Then all rows have the same units, and no iteration count depends on them.
+"""
+
+import numpy as np
+
+from pgradiv.runtime import Array, Mat, PETSc, Vec
+from pgradiv.solvers.constraints import BOTH, PRESSURE, VELOCITY
+from pgradiv.solvers.equations import Equations
+from pgradiv.timing import phase
+
+
+class Operator:
+    matrix: Mat
+    part = BOTH  # the components of a state that it acts on
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        self.pressure_unit = equations.problem.speed
+        self.units = np.array([1.0] * equations.dim + [self.pressure_unit])
+        self.wind = np.zeros((equations.space.owned_count, equations.dim))
+        self.newton = False
+
+    @phase("assembly")
+    def update(self, wind: Array, newton: bool) -> None:
+        self.wind, self.newton = wind, newton
+        self._assemble(self.equations.velocity_entries(wind, newton))
+
+    def read(self, vector: Vec) -> Array:
+        """A copy, by node and component."""
+        return vector.array_r.reshape(-1, len(self.units[self.part])).copy()
+
+    def write(self, vector: Vec, nodal: Array) -> None:
+        vector.array_w[:] = nodal.ravel()
+
+    def destroy(self) -> None:
+        self.matrix.destroy()
+
+    def _assemble(self, velocity: list[list[Array]]) -> None:
+        raise NotImplementedError
+
+    def _divergence(self) -> list[Array]:
+        unit, entries = self.pressure_unit, self.equations.divergence
+        return entries if unit == 1 else [unit * part for part in entries]
+
+    def _gradient(self) -> list[Array]:
+        return [self.equations.space.graph.transposed(part) for part in self._divergence()]
+
+    def _minus_c(self) -> Array:
+        return -(self.pressure_unit**2) * self.equations.stabilization_weight * self.equations.projection
+
+
+class VelocityOperator(Operator):
+    """A_γ alone."""
+
+    part = VELOCITY
+
+    def __init__(self, equations: Equations, blocked: bool = True) -> None:
+        super().__init__(equations)
+        self.matrix = equations.space.graph.create_matrix(equations.dim, equations.dim, blocked)
+
+    def _assemble(self, velocity: list[list[Array]]) -> None:
+        equations = self.equations
+        equations.space.graph.fill(self.matrix, velocity, equations.constraints.eliminate(VELOCITY, VELOCITY))
+
+
+class NestedOperator(Operator):
+    """K as a MATNEST. Each rank's part of a vector is its velocities and then its pressures."""
+
+    def __init__(self, equations: Equations, blocked: bool = True) -> None:
+        super().__init__(equations)
+        graph, dim, eliminate = equations.space.graph, equations.dim, equations.constraints.eliminate
+        self.velocity = VelocityOperator(equations, blocked)
+        self.divergence = graph.fill(graph.create_matrix(1, dim), [self._divergence()], eliminate(PRESSURE, VELOCITY))
+        gradient = [[part] for part in self._gradient()]
+        self.gradient = graph.fill(graph.create_matrix(dim, 1), gradient, eliminate(VELOCITY, PRESSURE))
+        self.minus_c = graph.scalar_matrix(self._minus_c())
+        self._weight = equations.stabilization_weight
+        blocks = [[self.velocity.matrix, self.gradient], [self.divergence, self.minus_c]]
+        self.matrix = PETSc.Mat().createNest(blocks, comm=equations.comm)
+
+    def read(self, vector: Vec) -> Array:
+        dim, count = self.equations.dim, self.equations.space.owned_count
+        values = vector.array_r
+        return np.column_stack([values[: dim * count].reshape(count, dim), values[dim * count :]])
+
+    def write(self, vector: Vec, nodal: Array) -> None:
+        vector.array_w[:] = np.concatenate([nodal[:, :-1].ravel(), nodal[:, -1]])
+
+    def destroy(self) -> None:
+        for part in (self.matrix, self.velocity, self.gradient, self.divergence, self.minus_c):
+            part.destroy()
+
+    def _assemble(self, velocity: list[list[Array]]) -> None:
+        self.velocity.wind, self.velocity.newton = self.wind, self.newton
+        self.velocity._assemble(velocity)
+        if self._weight != self.equations.stabilization_weight:
+            self._weight = self.equations.stabilization_weight
+            self.equations.space.graph.fill(self.minus_c, [[self._minus_c()]])
+        self.matrix.assemble()
+
+
+class CoupledOperator(Operator):
+    """K with one block for each pair of nodes, for a factorisation or multigrid on all of it."""
+
+    def __init__(self, equations: Equations, to_factor: bool) -> None:
+        super().__init__(equations)
+        size = equations.dim + 1
+        self.matrix = equations.space.graph.create_matrix(size, size, blocked=True)
+        numbering = equations.space.numbering
+        owns_first_node = numbering.natural_index[: equations.space.owned_count] == 0
+        self._pinned = np.flatnonzero(owns_first_node & (to_factor and equations.problem.is_enclosed))
+
+    def _assemble(self, velocity: list[list[Array]]) -> None:
+        equations, graph, minus_c = self.equations, self.equations.space.graph, self._minus_c()
+        # A larger diagonal at one pressure makes K regular. With a compatible right-hand side the
+        # solution is still exact: it is the one whose pressure is 0 there.
+        for node in self._pinned:
+            minus_c[(graph.rows == node) & (graph.columns == node)] *= 2
+        rows = [[*row, gradient] for row, gradient in zip(velocity, self._gradient())]
+        graph.fill(self.matrix, [*rows, [*self._divergence(), minus_c]], equations.constraints.eliminate(BOTH, BOTH))
