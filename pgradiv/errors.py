@@ -12,6 +12,10 @@ class SolverError(RuntimeError):
     """A solve or a write that cannot go on, raised on every rank."""
 
 
+class Interrupted(Exception):
+    """A signal asked the run to stop. Raised on every rank."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence offering the nearest known name, and then all of them."""
     by_lower = {name.lower(): name for name in known}

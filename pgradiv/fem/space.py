@@ -65,6 +65,11 @@ class Space:
         """The integral of each owned node's basis function."""
         return self.halo.reduce(self.assemble(lambda cells: cells.against_basis(1.0)))
 
+    @cached_property
+    def node_spacing(self) -> float:
+        """On a uniform mesh with as many nodes."""
+        return (global_sum(self.comm, self.node_volumes.sum()) / self.node_count) ** (1 / self.dim)
+
     def mean(self, owned: Array) -> float:
         integral, volume = global_sum(self.comm, self.node_volumes @ np.stack([owned, 0 * owned + 1], axis=1))
         return float(integral / volume)

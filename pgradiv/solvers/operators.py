@@ -16,9 +16,9 @@ class Operator:
     matrix: Mat
     part = BOTH  # the components of a state that it acts on
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, scaled: bool = True) -> None:
         self.equations = equations
-        self.pressure_unit = equations.problem.speed
+        self.pressure_unit = equations.problem.speed if scaled else 1.0
         self.units = np.array([1.0] * equations.dim + [self.pressure_unit])
         self.wind = np.zeros((equations.space.owned_count, equations.dim))
         self.newton = False
@@ -69,8 +69,9 @@ class VelocityOperator(Operator):
 class NestedOperator(Operator):
     """K as a MATNEST. Each rank's part of a vector is its velocities and then its pressures."""
 
-    def __init__(self, equations: Equations, blocked: bool = True) -> None:
-        super().__init__(equations)
+    @phase("assembly")
+    def __init__(self, equations: Equations, blocked: bool = True, scaled: bool = True) -> None:
+        super().__init__(equations, scaled)
         graph, dim, eliminate = equations.space.graph, equations.dim, equations.constraints.eliminate
         self.velocity = VelocityOperator(equations, blocked)
         self.divergence = graph.fill(graph.create_matrix(1, dim), [self._divergence()], eliminate(PRESSURE, VELOCITY))
@@ -89,6 +90,11 @@ class NestedOperator(Operator):
     def write(self, vector: Vec, nodal: Array) -> None:
         vector.array_w[:] = np.concatenate([nodal[:, :-1].ravel(), nodal[:, -1]])
 
+    def schur_entries(self) -> Array:
+        """Ŝ = M/(ν+γ) + C."""
+        equations = self.equations
+        return self.pressure_unit**2 / (equations.nu + equations.gamma) * equations.mass() - self._minus_c()
+
     def destroy(self) -> None:
         for part in (self.matrix, self.velocity, self.gradient, self.divergence, self.minus_c):
             part.destroy()
@@ -105,10 +111,10 @@ class NestedOperator(Operator):
 class CoupledOperator(Operator):
     """K with one block for each pair of nodes, for a factorisation or multigrid on all of it."""
 
-    def __init__(self, equations: Equations, to_factor: bool) -> None:
+    def __init__(self, equations: Equations, to_factor: bool, blocked: bool = True) -> None:
         super().__init__(equations)
         size = equations.dim + 1
-        self.matrix = equations.space.graph.create_matrix(size, size, blocked=True)
+        self.matrix = equations.space.graph.create_matrix(size, size, blocked)
         numbering = equations.space.numbering
         owns_first_node = numbering.natural_index[: equations.space.owned_count] == 0
         self._pinned = np.flatnonzero(owns_first_node & (to_factor and equations.problem.is_enclosed))

@@ -1,0 +1,60 @@
+"""How much memory there is, a run will need, and a run took."""
+
+import math
+import os
+import resource
+import sys
+from pathlib import Path
+
+from pgradiv.errors import InputError
+from pgradiv.runtime import MPI, Comm
+from pgradiv.settings import Settings
+
+# Bytes an unknown without any factorisation, by (dimension, degree). Fitted to measured peaks.
+_BASE = {(2, 1): 1500, (2, 2): 2200, (3, 1): 4500, (3, 2): 10_000}
+
+
+def expected_bytes(settings: Settings, unknowns: int, dim: int, degree: int) -> float:
+    base = _BASE[dim, degree]
+    if "multigrid" in (settings.solver, settings.velocity_solver) or settings.velocity_solver == "hypre":
+        return 1.5 * base * unknowns
+    # Nested dissection fills n log n entries in 2D and n^(4/3) in 3D.
+    factors = 130 * math.log2(unknowns + 1) if dim == 2 else 420 * unknowns ** (1 / 3)
+    return (base + factors * (1 if settings.solver == "direct" else 0.6)) * unknowns
+
+
+def available_bytes(comm: Comm) -> float:
+    """Over all of the job's nodes."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = _node_bytes() / node.size
+    node.Free()
+    return comm.allreduce(share, MPI.SUM)
+
+
+def require_memory(comm: Comm, needed: float, unknowns: int) -> None:
+    available = available_bytes(comm)
+    if needed > 1.5 * available:
+        raise InputError(
+            f"{unknowns:,} unknowns need about {needed / 1e9:,.0f} GB with this solver, and the job has "
+            f"{available / 1e9:,.1f} GB. Use a coarser mesh, more nodes, or multigrid, which needs least."
+        )
+
+
+def peak_megabytes(comm: Comm) -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6, MPI.SUM)
+
+
+def _node_bytes() -> float:
+    """Physical memory, or less where a scheduler's or container's control group says so."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    try:
+        groups = [line.split(":", 2)[2] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        groups = []
+    for group in map(Path, set(groups)):
+        for folder in (group, *group.parents):
+            for file in (f"/sys/fs/cgroup{folder}/memory.max", f"/sys/fs/cgroup/memory{folder}/memory.limit_in_bytes"):
+                if os.access(file, os.R_OK) and (text := Path(file).read_text().strip()).isdigit():
+                    limits.append(int(text))
+    return min(limits)

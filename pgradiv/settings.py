@@ -1,0 +1,45 @@
+"""How to solve. Light enough for `--help`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pgradiv.errors import InputError, suggest
+
+CHOICES = {
+    "solver": ("fieldsplit", "direct", "multigrid"),
+    "schur": ("mass", "pcd", "pcd-robin"),
+    "velocity_solver": ("auto", "mumps", "hypre", "triangular", "multigrid"),
+    "nonlinear": ("auto", "picard", "newton"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The command's options of the same names. `schur` may also be a function: see docs/python.md."""
+
+    solver: str = "fieldsplit"
+    schur: str | Callable[..., Any] = "mass"
+    velocity_solver: str = "auto"
+    nonlinear: str = "auto"
+    rtol: float | None = None
+    max_iterations: int | None = None
+    paper: bool = False
+
+    def __post_init__(self) -> None:
+        for name, known in CHOICES.items():
+            value = getattr(self, name)
+            if value not in known and not (name == "schur" and callable(value)):
+                raise InputError(f"there is no {name.replace('_', ' ')} '{value}'. {suggest(str(value), known)}")
+        if self.rtol is not None and not 0 < self.rtol < 1:
+            raise InputError(f"rtol must lie between 0 and 1, not {self.rtol}.")
+        if self.max_iterations is not None and not 1 <= self.max_iterations < 2**31:
+            raise InputError(f"the iteration limit must be 1 or more, not {self.max_iterations}.")
+        if self.solver != "fieldsplit" and (self.schur != "mass" or self.velocity_solver != "auto"):
+            raise InputError(
+                f"--schur and --velocity-solver belong to --solver fieldsplit, not {self.solver}. Leave them out."
+            )
+        if self.paper and (
+            self.solver == "multigrid" or self.velocity_solver not in ("auto", "mumps") or self.nonlinear == "newton"
+        ):
+            raise InputError("--paper means Picard with exact blocks. Leave out either it or the other solver.")

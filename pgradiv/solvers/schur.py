@@ -1,0 +1,139 @@
+"""Approximations of the Schur complement other than Ŝ, as Python preconditioners.
+
+PETSc's Schur complement of K is −S, so each of them applies minus its inverse.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pgradiv.errors import InputError
+from pgradiv.fem.space import Sides
+from pgradiv.parallel import global_sum
+from pgradiv.problems.problem import Outflow, Velocity
+from pgradiv.runtime import PC, Array, PETSc, Vec
+from pgradiv.solvers import mumps
+from pgradiv.solvers.blocks import Blocks, copy_blocks
+from pgradiv.solvers.operators import NestedOperator
+
+
+class PCD:
+    """Pressure convection–diffusion, with F_p = (ν+γ)A_p + N_p.
+
+    He and Olshanskii's applies M⁻¹ F_p A_p⁻¹, with identity rows at the inflow. Elman and Tuminaro's
+    (`robin`) applies A_p⁻¹ F_p M⁻¹, with a Robin term at the inflow and a doubled outflow diagonal.
+    """
+
+    def __init__(self, operator: NestedOperator, robin: bool, prefix: str) -> None:
+        self._operator, self._robin = operator, robin
+        equations = operator.equations
+        space, problem = equations.space, equations.problem
+        self._graph = graph = space.graph
+        self._diagonal = graph.rows == graph.columns
+        self._inflow = self._inflow_facets()
+        outflow = [space.mesh.groups[n] for n, c in problem.conditions.items() if isinstance(c, Outflow)]
+        self._on_outflow = space.nodes_on(sum(outflow, np.zeros(len(self._inflow))) > 0)
+        self._on_inflow = space.nodes_on(self._inflow)
+
+        is_singular = not global_sum(space.comm, int((self._on_outflow if robin else self._on_inflow).sum()))
+        pinned = is_singular & (space.numbering.natural_index == space.node_count - 1)
+        self._pinned = pinned[: space.owned_count]
+        self._removes_mean = robin and is_singular
+        laplacian = self._with_identity(self._with_boundary_rows(equations.laplacian()), pinned)
+        self._matrices = [graph.scalar_matrix(laplacian), graph.scalar_matrix(equations.mass())]
+        self._solvers = [mumps.factorization(space.comm, f"{prefix}pcd_{name}_") for name in ("ap", "mass")]
+        for solver, matrix in zip(self._solvers, self._matrices):
+            solver.setOperators(matrix)
+        self._transport = graph.create_matrix()
+        self._work = self._matrices[0].createVecLeft()
+
+    def update(self) -> None:
+        equations = self._operator.equations
+        space = equations.space
+        wind = space.halo.extend(self._operator.wind)
+        entries = (equations.nu + equations.gamma) * equations.laplacian() + equations.convection(wind)
+        for sides in space.sides(self._inflow) if self._robin else ():
+            term = sides.cells.mass(_normal_component(sides, wind))
+            entries -= self._graph.sum_cells([term], [self._graph.entries_of(sides.cells.nodes)])
+        self._graph.fill(self._transport, [[self._with_boundary_rows(entries)]])
+        for solver in self._solvers:
+            mumps.set_up(solver, space.comm)
+
+    def apply(self, pc: PC, given: Vec, result: Vec) -> None:
+        first, last = (self._solve_mass, self._solve_laplacian)[:: 1 if self._robin else -1]
+        given.copy(self._work)
+        first(self._work, result)
+        self._transport.mult(result, self._work)
+        last(self._work, result)
+        result.scale(-1 / self._operator.pressure_unit**2)
+
+    def release(self) -> None:
+        for part in (*self._solvers, *self._matrices, self._transport, self._work):
+            part.destroy()
+
+    def _solve_mass(self, right: Vec, result: Vec) -> None:
+        self._solvers[1].solve(right, result)
+
+    def _solve_laplacian(self, right: Vec, result: Vec) -> None:
+        if self._removes_mean:
+            right.shift(-right.sum() / right.getSize())
+        right.array[self._pinned] = 0
+        self._solvers[0].solve(right, result)
+
+    def _inflow_facets(self) -> Array:
+        equations = self._operator.equations
+        space, problem = equations.space, equations.problem
+        data = space.halo.extend(equations.constraints.values[:, :-1])
+        inflow = np.zeros(len(space.mesh.facets), dtype=bool)
+        for name, condition in problem.conditions.items():
+            for sides in space.sides(space.mesh.groups[name]) if isinstance(condition, Velocity) else ():
+                inflow[sides.facets] = _normal_component(sides, data).mean(axis=1) < -1e-8 * problem.speed
+        return inflow
+
+    def _with_boundary_rows(self, entries: Array) -> Array:
+        if self._robin:
+            return np.where(self._diagonal & self._on_outflow[self._graph.rows], 2 * entries, entries)
+        return self._with_identity(entries, self._on_inflow)
+
+    def _with_identity(self, entries: Array, nodes: Array) -> Array:
+        rows, columns = self._graph.rows, self._graph.columns
+        owned = rows < self._operator.equations.space.owned_count
+        return np.where(nodes[rows] | nodes[columns], 1.0 * (self._diagonal & owned), entries)
+
+
+def _normal_component(sides: Sides, local_vector: Array) -> Array:
+    return (sides.cells.values(sides.cells.gather(local_vector)) * sides.normal).sum(axis=0)
+
+
+class CustomSchur:
+    """A user's function of the blocks, which gives a matrix near S or a function that applies its inverse."""
+
+    def __init__(self, operator: NestedOperator, build: Callable[[Blocks], Any], prefix: str) -> None:
+        self._operator, self._build = operator, build
+        self._solver = mumps.factorization(operator.equations.comm, f"{prefix}custom_")
+        self._blocks: Blocks | None = None
+
+    def update(self) -> None:
+        if self._blocks is not None:
+            self._blocks.destroy()
+        self._blocks = copy_blocks(self._operator)
+        approximation = self._build(self._blocks)
+        if isinstance(approximation, PETSc.Mat):
+            self._solver.reset()
+            self._solver.setOperators(approximation)
+            mumps.set_up(self._solver, self._operator.equations.comm)
+            self._invert = self._solver.solve
+        elif callable(approximation):
+            self._invert = approximation
+        else:
+            raise InputError("a Schur approximation must return a PETSc matrix, or a function of two vectors.")
+
+    def apply(self, pc: PC, given: Vec, result: Vec) -> None:
+        self._invert(given, result)
+        result.scale(-1)
+
+    def release(self) -> None:
+        self._solver.destroy()
+        if self._blocks is not None:
+            self._blocks.destroy()
