@@ -39,8 +39,10 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Rule:
-    """When a run of steps ends, and how accurate each linear solve is."""
+    """What steps to take, when to end, and how accurate each linear solve is."""
 
+    newton: bool
+    line_search: bool
     is_done: Callable[[Attempt], bool]
     linear_rtol: Callable[[Attempt], float]
     gives_up: Callable[[Attempt], bool] = lambda attempt: False
@@ -57,8 +59,8 @@ class Iteration:
     def is_exhausted(self) -> bool:
         return len(self.steps) >= self.limit
 
-    def run(self, state: Array, newton: bool, rule: Rule) -> Attempt:
-        self._attempt, self._newton, self._rule = Attempt(state, [], []), newton, rule
+    def run(self, state: Array, rule: Rule) -> Attempt:
+        self._attempt, self._rule = Attempt(state, [], []), rule
         self._error: Exception | None = None
         comm = self.equations.comm
         unknown = PETSc.Vec().createMPI((state.size, None), comm=comm)
@@ -77,7 +79,7 @@ class Iteration:
         ksp.setType("python")
         ksp.setPythonContext(_StepSolver(self._solve_step))
         ksp.getPC().setType("none")
-        ours = {"snes_linesearch_type": "bt" if newton else "basic", "snes_linesearch_max_it": 6}
+        ours = {"snes_linesearch_type": "bt" if rule.line_search else "basic", "snes_linesearch_max_it": 6}
         ours |= {"snes_linesearch_order": 2, "snes_linesearch_maxstep": 1e300, "snes_stol": 0}
         with options.defaults(options.prefixed(self._prefix, ours)):
             snes.setFromOptions()
@@ -108,7 +110,7 @@ class Iteration:
         self._right_side = self._nodal(right).copy()
         try:
             rtol = self._rule.linear_rtol(attempt)
-            result = self.linear.solve(attempt.state[:, :-1], self._newton, self._right_side / self._units, rtol)
+            result = self.linear.solve(attempt.state[:, :-1], self._rule.newton, self._right_side / self._units, rtol)
             if self._observer.should_stop():
                 raise Interrupted
         except Exception as error:  # PETSc would print it on its way through
@@ -127,7 +129,7 @@ class Iteration:
             unit = equations.problem.speed
             speed = np.clip(global_max(equations.comm, np.abs(attempt.state[:, :-1])), 1e-3 * unit, unit)
             attempt.updates.append(float(self._full_update / speed))
-            method = "Newton" if self._newton else "Picard"
+            method = "Newton" if self._rule.newton else "Picard"
             step = Step(method, equations.space.unknowns, equations.nu, norms[2], attempt.updates[-1], self._linear_iterations)
             self.steps.append(step)
             try:

@@ -29,7 +29,7 @@ class Hierarchy:
             "pc_type": "mg",
             "pc_mg_levels": depth + 1,
             **prefixed("mg_levels_", smoother),
-            **prefixed("mg_coarse_", {"ksp_type": "preonly"} | options.mumps(len(finest.units[finest.part]))),
+            **prefixed("mg_coarse_", {"ksp_type": "preonly"} | options.mumps(self._levels[0].equations.space, len(finest.units[finest.part]))),
         }
 
     def attach(self, pc: PC) -> None:

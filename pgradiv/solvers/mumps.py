@@ -1,6 +1,7 @@
 """Noticing on every rank that MUMPS has failed."""
 
 from pgradiv.errors import SolverError
+from pgradiv.fem.space import Space
 from pgradiv.runtime import KSP, MPI, Comm, PETSc
 from pgradiv.solvers import options
 
@@ -34,10 +35,10 @@ def set_up(ksp: KSP, comm: Comm) -> None:
         raise SolverError("MUMPS ran out of memory. Use more nodes, a coarser mesh or --solver multigrid.")
 
 
-def factorization(comm: Comm, prefix: str) -> KSP:
+def factorization(space: Space, prefix: str) -> KSP:
     """An exact solver for a scalar matrix."""
-    ksp = PETSc.KSP().create(comm)
+    ksp = PETSc.KSP().create(space.comm)
     ksp.setOptionsPrefix(prefix)
-    with options.defaults(options.prefixed(prefix, {"ksp_type": "preonly"} | options.mumps())):
+    with options.defaults(options.prefixed(prefix, {"ksp_type": "preonly"} | options.mumps(space))):
         ksp.setFromOptions()
     return ksp

@@ -4,6 +4,9 @@ The pressure unknown is p/U and the continuity rows are multiplied by U, with U 
 (1 for the built-in problems). Then all rows have the same units, and no iteration count depends on them.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from pgradiv.runtime import Array, Mat, PETSc, Vec
@@ -27,6 +30,15 @@ class Operator:
     def update(self, wind: Array, newton: bool) -> None:
         self.wind, self.newton = wind, newton
         self._assemble(self.equations.velocity_entries(wind, newton))
+
+    @contextmanager
+    def vectors(self) -> Iterator[tuple[Vec, Vec]]:
+        pair = self.matrix.createVecs()
+        try:
+            yield pair
+        finally:
+            for vector in pair:
+                vector.destroy()
 
     def read(self, vector: Vec) -> Array:
         """A copy, by node and component."""

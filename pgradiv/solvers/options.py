@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+from pgradiv.fem.space import Space
 from pgradiv.runtime import PETSc
 
 Options = dict[str, object]
@@ -36,11 +37,14 @@ def defaults(options: Mapping[str, object], forced: Mapping[str, object] | None 
                 database[name] = value
 
 
-def mumps(block_size: int = 1) -> Options:
+def mumps(space: Space, block_size: int = 1) -> Options:
+    """For a matrix with `block_size` rows at each node."""
+    # PORD gives the least fill, but on small meshes it takes longer than it saves over AMD.
+    is_large = space.node_count > (100_000 if space.dim == 2 else 3_000)
     options: Options = {
         "pc_type": "lu",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 4,  # PORD gives the least fill on these matrices
+        "mat_mumps_icntl_7": 4 if is_large else 0,
         "mat_mumps_icntl_14": 30,  # spare workspace, in percent
     }
     if block_size > 1:

@@ -33,5 +33,5 @@ def stokes_start(equations: Equations) -> tuple[Array, float]:
 def run_protocol(iteration: Iteration, rtol: float | None, state: Array | None) -> Attempt:
     start, scale = stokes_start(iteration.equations)
     bound = (rtol or TOLERANCE) * scale
-    rule = Rule(lambda attempt: attempt.residuals[-1] <= bound, lambda attempt: TOLERANCE)
-    return iteration.run(start if state is None else state, False, rule)
+    rule = Rule(False, False, lambda attempt: attempt.residuals[-1] <= bound, lambda attempt: TOLERANCE)
+    return iteration.run(start if state is None else state, rule)

@@ -40,7 +40,8 @@ class Factorization(Preconditioner):
     def __init__(self, equations: Equations, prefix: str) -> None:
         is_ours = options.given(f"{prefix}pc_type") is options.given(f"{prefix}pc_factor_mat_solver_type") is None
         self.operator = CoupledOperator(equations, to_factor=True, blocked=is_ours)
-        self.options = options.mumps(equations.dim + 1)
+        self.options = options.mumps(equations.space, equations.dim + 1)
+        self.patience = 4 if equations.dim == 2 else 16  # about what factors cost
 
 
 class CoupledMultigrid(Preconditioner):
@@ -79,9 +80,9 @@ class BlockTriangular(Preconditioner):
         elif kind == "triangular":
             velocity = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
             for component in range(dim):
-                velocity |= prefixed(f"fieldsplit_{component}_", {"ksp_type": "preonly"} | options.mumps())
+                velocity |= prefixed(f"fieldsplit_{component}_", {"ksp_type": "preonly"} | options.mumps(equations.space))
         else:
-            velocity = options.mumps(dim)
+            velocity = options.mumps(equations.space, dim)
 
         self._schur: PCD | CustomSchur | None = None
         if callable(schur):
@@ -89,7 +90,7 @@ class BlockTriangular(Preconditioner):
         elif schur != "mass":
             self._schur = PCD(self.operator, schur == "pcd-robin", f"{prefix}fieldsplit_p_")
         # Ŝ is as well conditioned as a mass matrix, so its incomplete factors are as good as exact ones.
-        pressure: Options = options.mumps() if settings.paper else {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+        pressure: Options = options.mumps(equations.space) if settings.paper else {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
         self.options = {
             "pc_type": "fieldsplit",
             "pc_fieldsplit_type": "schur",

@@ -42,7 +42,7 @@ class PCD:
         self._removes_mean = robin and is_singular
         laplacian = self._with_identity(self._with_boundary_rows(equations.laplacian()), pinned)
         self._matrices = [graph.scalar_matrix(laplacian), graph.scalar_matrix(equations.mass())]
-        self._solvers = [mumps.factorization(space.comm, f"{prefix}pcd_{name}_") for name in ("ap", "mass")]
+        self._solvers = [mumps.factorization(space, f"{prefix}pcd_{name}_") for name in ("ap", "mass")]
         for solver, matrix in zip(self._solvers, self._matrices):
             solver.setOperators(matrix)
         self._transport = graph.create_matrix()
@@ -111,7 +111,7 @@ class CustomSchur:
 
     def __init__(self, operator: NestedOperator, build: Callable[[Blocks], Any], prefix: str) -> None:
         self._operator, self._build = operator, build
-        self._solver = mumps.factorization(operator.equations.comm, f"{prefix}custom_")
+        self._solver = mumps.factorization(operator.equations.space, f"{prefix}custom_")
         self._blocks: Blocks | None = None
 
     def update(self) -> None:
