@@ -1,1 +1,33 @@
+"""Steady incompressible flow in parallel. `__all__` is the public interface: see docs/python.md."""
+
+import importlib
+from typing import Any
+
+from pgradiv.startup import set_default_environment
+
 __version__ = "0.1.0"
+
+# Imported on first use, because loading PETSc starts MPI and takes a second.
+_MODULES = {
+    "api": ("builtin", "solve", "solve_oseen", "blocks", "save"),
+    "problems.case": ("load_case", "read_mesh"),
+    "problems.custom": ("box", "define"),
+    "problems.problem": ("Problem", "Wall", "Velocity", "Outflow", "Slip", "Report", "Line"),
+    "analysis.solution": ("Solution",),
+    "solvers.blocks": ("Blocks",),
+    "errors": ("InputError", "SolverError"),
+}
+__all__ = [name for names in _MODULES.values() for name in names]
+
+set_default_environment()
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"pgradiv.{module}"), name)
+    raise AttributeError(f"module 'pgradiv' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,7 +1,8 @@
 """The errors that users are meant to see."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -14,6 +15,21 @@ class SolverError(RuntimeError):
 
 class Interrupted(Exception):
     """A signal asked the run to stop. Raised on every rank."""
+
+
+@contextmanager
+def errors_in(place: str) -> Iterator[None]:
+    """Start the message of any bad input with the file or key that it is in."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def find_name(word: str, known: Iterable[str]) -> str | None:
+    """The word itself, or the only known name that differs from it in letter case or outer spaces alone."""
+    alike = {name for name in known if name.strip().casefold() == word.strip().casefold()}
+    return word if word in alike else alike.pop() if len(alike) == 1 else None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

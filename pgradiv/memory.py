@@ -35,9 +35,14 @@ def require_memory(comm: Comm, needed: float, unknowns: int) -> None:
     available = available_bytes(comm)
     if needed > 1.5 * available:
         raise InputError(
-            f"{unknowns:,} unknowns need about {needed / 1e9:,.0f} GB with this solver, and the job has "
+            f"{unknowns:,} unknowns need about {needed / 1e9:,.0f} GB of memory, and the job has "
             f"{available / 1e9:,.1f} GB. Use a coarser mesh, more nodes, or multigrid, which needs least."
         )
+
+
+def require_least_memory(comm: Comm, unknowns: int, dim: int, degree: int) -> None:
+    """Refuse a mesh that no solver could hold, before it is made."""
+    require_memory(comm, _BASE[dim, degree] * unknowns, unknowns)
 
 
 def peak_megabytes(comm: Comm) -> float:
@@ -54,7 +59,10 @@ def _node_bytes() -> float:
         groups = []
     for group in map(Path, set(groups)):
         for folder in (group, *group.parents):
-            for file in (f"/sys/fs/cgroup{folder}/memory.max", f"/sys/fs/cgroup/memory{folder}/memory.limit_in_bytes"):
+            for file in (
+                f"/sys/fs/cgroup{folder}/memory.max",
+                f"/sys/fs/cgroup/memory{folder}/memory.limit_in_bytes",
+            ):
                 if os.access(file, os.R_OK) and (text := Path(file).read_text().strip()).isdigit():
                     limits.append(int(text))
     return min(limits)

@@ -34,12 +34,24 @@ def on_root(comm: Comm, work: Callable[[], Result]) -> Result:
 
 def global_max(comm: Comm, values: Array) -> float:
     """The largest of non-negative values, or infinity if any is NaN."""
-    largest = float(np.max(values, initial=0.0))
+    largest = float(np.max(values, initial=0))
     return comm.allreduce(np.inf if np.isnan(largest) else largest, MPI.MAX)
 
 
 def global_sum(comm: Comm, values: Any) -> Any:
     return comm.allreduce(values, MPI.SUM)
+
+
+def local_extent(points: Array) -> Array:
+    """(low or high, direction). Infinite and inside out without points."""
+    return np.array([[x.min(initial=np.inf) for x in points.T], [x.max(initial=-np.inf) for x in points.T]])
+
+
+def extent_of(comm: Comm, points: Array) -> Array:
+    """Of all ranks' points."""
+    extremes = local_extent(points) * [[1], [-1]]
+    comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
+    return extremes * [[1], [-1]]
 
 
 def gather_everywhere(comm: Comm, rows: Array) -> Array:

@@ -30,7 +30,9 @@ class Settings:
         for name, known in CHOICES.items():
             value = getattr(self, name)
             if value not in known and not (name == "schur" and callable(value)):
-                raise InputError(f"there is no {name.replace('_', ' ')} '{value}'. {suggest(str(value), known)}")
+                raise InputError(
+                    f"there is no {name.replace('_', ' ')} '{value}'. {suggest(str(value), known)}"
+                )
         if self.rtol is not None and not 0 < self.rtol < 1:
             raise InputError(f"rtol must lie between 0 and 1, not {self.rtol}.")
         if self.max_iterations is not None and not 1 <= self.max_iterations < 2**31:
@@ -40,6 +42,10 @@ class Settings:
                 f"--schur and --velocity-solver belong to --solver fieldsplit, not {self.solver}. Leave them out."
             )
         if self.paper and (
-            self.solver == "multigrid" or self.velocity_solver not in ("auto", "mumps") or self.nonlinear == "newton"
+            self.solver == "multigrid"
+            or self.velocity_solver not in ("auto", "mumps")
+            or self.nonlinear == "newton"
         ):
-            raise InputError("--paper means Picard with exact blocks. Leave out either it or the other solver.")
+            raise InputError(
+                "--paper means Picard with exact blocks. Leave out either it or the other solver."
+            )

@@ -7,6 +7,19 @@ from contextlib import contextmanager
 
 seconds: dict[str, float] = defaultdict(float)
 _open_phases: list[str] = []
+_started = time.perf_counter()
+
+
+def restart() -> None:
+    global _started
+    seconds.clear()
+    _started = time.perf_counter()
+
+
+def report() -> dict[str, float]:
+    total = time.perf_counter() - _started
+    phases = {**seconds, "other": total - sum(seconds.values()), "total": total}
+    return {name: round(value, 3) for name, value in phases.items()}
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""Quantities derived from a solution."""
+"""What is computed from a solved flow."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pgradiv.mesh.shapes import Shape
+from pgradiv.mesh.shapes import Shape, invert
 from pgradiv.runtime import Array
 
 
@@ -27,7 +27,7 @@ class Cells:
         size = np.abs(jacobian[..., :1]).max(axis=(0, 1))
         self.is_affine = bool((np.abs(jacobian - jacobian[..., :1]) <= 1e-11 * size).all())
         # inverse[r, a] is the derivative of reference coordinate r along a. One point serves affine cells.
-        self.inverse, determinant = _invert(jacobian[..., :1] if self.is_affine else jacobian)
+        self.inverse, determinant = invert(jacobian[..., :1] if self.is_affine else jacobian)
         self.determinant = np.abs(determinant)
         self.weights = weights
         self.dx = self.determinant * weights
@@ -65,11 +65,11 @@ class Cells:
 
     def mass(self, weight: Array | float = 1.0) -> Array:
         """(cell, i·j): the integrals of weight φ_i φ_j."""
-        return (weight * self.dx) @ _products(self.basis, self.basis)
+        return (weight * self.dx) @ products(self.basis, self.basis)
 
     def convection(self, wind: Sequence[Array | float]) -> Array:
         """(cell, i·j): the integrals of φ_i wind·∇φ_j."""
-        table = np.concatenate([_products(self.basis, table) for table in self.reference_gradients])
+        table = np.concatenate([products(self.basis, table) for table in self.reference_gradients])
         return np.concatenate(self._pull_back(wind), axis=1) @ table
 
     def derivative_product(self, a: int, b: int) -> Array:
@@ -78,7 +78,7 @@ class Cells:
         for r in (r for r, along in self._couplings if along == a):
             for s in (s for s, along in self._couplings if along == b):
                 factors.append(self.determinant * self.inverse[r, a] * self.inverse[s, b])
-                table = self.weights[:, None] * _products(*self.reference_gradients[[r, s]])
+                table = self.weights[:, None] * products(*self.reference_gradients[[r, s]])
                 tables.append(table.sum(axis=0, keepdims=True) if self.is_affine else table)
         return np.concatenate(factors, axis=1) @ np.concatenate(tables)
 
@@ -89,17 +89,6 @@ class Cells:
         return pulled
 
 
-def _products(left: Array, right: Array) -> Array:
+def products(left: Array, right: Array) -> Array:
+    """(point, i·j) from two tables (point, node)."""
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
-
-
-def _invert(matrices: Array) -> tuple[Array, Array]:
-    """Inverses and determinants of (row, column, ...), by cofactors."""
-    if len(matrices) == 2:
-        (a, b), (c, d) = matrices
-        adjugate = np.array([[d, -b], [-c, a]])
-    else:
-        x, y, z = matrices.swapaxes(0, 1)
-        adjugate = np.array([np.cross(u, v, axis=0) for u, v in ((y, z), (z, x), (x, y))])
-    determinant = (adjugate[0] * matrices[:, 0]).sum(axis=0)
-    return adjugate / determinant, determinant

@@ -1,7 +1,7 @@
 """The forms of the method, cell by cell. With a the wind, which is u for Navier–Stokes:
 
-    ν(∇u,∇v) + (a·∇u, v) + γ(div u, div v) − (p, div v) = (f, v)
-    −(q, div u) − s(p,q)/(ν+γ)                          = 0
+ν(∇u,∇v) + (a·∇u, v) + γ(div u, div v) − (p, div v) = (f, v)
+−(q, div u) − s(p,q)/(ν+γ)                          = 0
 """
 
 import numpy as np

@@ -57,6 +57,11 @@ class Graph:
     def transposed(self, entries: Array) -> Array:
         return self.local_matrix(entries).tocsc().data
 
+    def with_identity(self, entries: Array, nodes: Array) -> Array:
+        """With the rows and columns of the local nodes under a mask made those of the identity."""
+        is_owned_diagonal = (self.rows == self.columns) & (self.rows < self._numbering.halo.owned_count)
+        return np.where(nodes[self.rows] | nodes[self.columns], 1.0 * is_owned_diagonal, entries)
+
     def create_matrix(self, height: int = 1, width: int = 1, blocked: bool = False) -> Mat:
         """An empty matrix with a height × width block for each pair of nodes."""
         owned, total = self._numbering.halo.owned_count, int(self._numbering.offsets[-1])

@@ -52,7 +52,6 @@ def side_rule(shape: Shape, side: int, degree: int) -> tuple[Array, Array, Array
     assert shape.side_shape is not None
     points, weights = cell_rule(shape.side_shape, degree)
     corners = shape.nodes(1)[list(shape.sides[side])]
-    along = corners[1] - corners[0]
-    normal = np.array([along[1], -along[0]]) if shape.dim == 2 else np.cross(along, corners[-1] - corners[0])
+    normal = shape.side_normal(side)
     outward = normal * np.sign(normal @ (corners[0] - shape.centre))
     return shape.side_shape.basis(1, points) @ corners, weights, outward

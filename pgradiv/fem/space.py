@@ -23,6 +23,9 @@ class Sides:
     cells: Cells  # with quadrature points on that side, and dx the element of area
     normal: Array  # (direction, facet, point), outward and of length 1
 
+    def normal_component(self, local_vector: Array) -> Array:
+        return (self.cells.values(self.cells.gather(local_vector)) * self.normal).sum(axis=0)
+
 
 class Space:
     """Nodal arrays are (node, ...). Local ones hold the owned nodes and then the ghosts."""
@@ -66,13 +69,19 @@ class Space:
         return self.halo.reduce(self.assemble(lambda cells: cells.against_basis(1.0)))
 
     @cached_property
+    def volume(self) -> float:
+        return self.integrate(lambda cells: 1.0)
+
+    @cached_property
     def node_spacing(self) -> float:
         """On a uniform mesh with as many nodes."""
-        return (global_sum(self.comm, self.node_volumes.sum()) / self.node_count) ** (1 / self.dim)
+        return (self.volume / self.node_count) ** (1 / self.dim)
 
     def mean(self, owned: Array) -> float:
-        integral, volume = global_sum(self.comm, self.node_volumes @ np.stack([owned, 0 * owned + 1], axis=1))
-        return float(integral / volume)
+        return float(global_sum(self.comm, self.node_volumes @ owned) / self.volume)
+
+    def integrate(self, integrand: Callable[[Cells], Array | float]) -> float:
+        return float(global_sum(self.comm, sum((integrand(cells) * cells.dx).sum() for cells in self.cells)))
 
     def assemble(self, form: Callable[[Cells], Array]) -> Array:
         """This rank's share of a vector, as a local array, from a form that gives (..., cell, i)."""
@@ -91,6 +100,10 @@ class Space:
             sums = np.array([np.bincount(nodes.ravel(), row, self.local_count) for row in rows])
             total = total + sums.reshape(*leading, self.local_count)
         return total.T
+
+    def quadrature_points(self, cells: Cells) -> Array:
+        """(direction, cell, point)."""
+        return cells.values(cells.gather(self.coordinates))
 
     def sides(self, chosen: Array) -> list[Sides]:
         """The boundary facets under a mask."""
@@ -114,3 +127,10 @@ class Space:
         touched = np.zeros(self.local_count)
         touched[self.facet_nodes[chosen]] = 1
         return self.halo.combine(touched) > 0
+
+
+def space_on(mesh: Mesh, degree: int) -> Space:
+    """The same one each time."""
+    if degree not in mesh.spaces:
+        mesh.spaces[degree] = Space(mesh, degree)
+    return mesh.spaces[degree]

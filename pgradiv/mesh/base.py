@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pgradiv.mesh.shapes import Shape
-from pgradiv.parallel import global_sum
-from pgradiv.runtime import MPI, Array, Comm
+from pgradiv.parallel import extent_of, global_sum, local_extent
+from pgradiv.runtime import Array, Comm
 
 # Masks over a rank's boundary facets, by name.
 Groups = dict[str, Array]
@@ -95,6 +96,9 @@ class Mesh:
         self.dim = blocks[0].shape.dim
         self.parents: list[Parents] | None = None
         self.obstacle_size = np.inf  # the width of the smallest body in the flow
+        self.aliases: dict[str, str] = {}  # the names of groups, by their numbers
+        self.fingerprint = ""  # tells it from other meshes, but not from its own refinements
+        self.spaces: dict[int, Any] = {}  # kept here by `space_on`
 
     @cached_property
     def cell_count(self) -> int:
@@ -102,16 +106,11 @@ class Mesh:
 
     @cached_property
     def local_bounds(self) -> Array:
-        """(low or high, direction)."""
-        points = np.concatenate([block.points.reshape(-1, self.dim) for block in self.blocks])
-        columns = points.T
-        return np.array([[c.min(initial=np.inf) for c in columns], [c.max(initial=-np.inf) for c in columns]])
+        return local_extent(self._points())
 
     @cached_property
     def bounds(self) -> Array:
-        extremes = self.local_bounds * [[1], [-1]]
-        self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
-        return extremes * [[1], [-1]]
+        return extent_of(self.comm, self._points())
 
     def facet_corners(self) -> Array:
         return self.facets.gather(self.blocks, [block.points for block in self.blocks], 1)
@@ -120,9 +119,15 @@ class Mesh:
         """The same mesh with other boundary groups."""
         raise NotImplementedError
 
+    def refined(self) -> "Mesh":
+        raise NotImplementedError
+
     def coarser(self) -> "Mesh | None":
         raise NotImplementedError
 
     def locate(self, points: Array) -> Location:
         """Find points among this rank's cells."""
         raise NotImplementedError
+
+    def _points(self) -> Array:
+        return np.concatenate([block.points.reshape(-1, self.dim) for block in self.blocks])

@@ -71,18 +71,19 @@ class Grid(Mesh):
             Facets(np.zeros_like(cell), cell, side),
             groups,
         )
+        self.fingerprint = " × ".join(f"[{x[0]:.12g}, {x[-1]:.12g}] in {len(x) - 1}" for x in self.lines)
         for rule in rules:
             self.groups = rule(self.facet_corners().mean(axis=1), self.groups)
 
     def regrouped(self, rule: GroupRule) -> "Grid":
         return Grid(self.comm, self.axes, self._solid, (*self._rules, rule))
 
+    def refined(self) -> "Grid":
+        return self._with_cells(lambda count: 2 * count)
+
     def coarser(self) -> "Grid | None":
         """Half the cells, rounded up: with an odd count the two grids are not nested."""
-        if self._counts.min() < 4:
-            return None
-        axes = [[replace(part, cells=(part.cells + 1) // 2) for part in axis] for axis in self.axes]
-        return Grid(self.comm, axes, self._solid, self._rules)
+        return self._with_cells(lambda count: (count + 1) // 2) if self._counts.min() >= 4 else None
 
     def locate(self, points: Array) -> Location:
         cell = np.full(len(points), -1)
@@ -100,6 +101,10 @@ class Grid(Mesh):
                 low, high = lines[index[:, axis]], lines[index[:, axis] + 1]
                 reference[found, axis] = (points[found, axis] - low) / (high - low)
         return Location(np.minimum(cell, 0), cell, reference)
+
+    def _with_cells(self, count: Callable[[int], int]) -> "Grid":
+        axes = [[replace(part, cells=count(part.cells)) for part in axis] for axis in self.axes]
+        return Grid(self.comm, axes, self._solid, self._rules)
 
     def _is_fluid(self, cells: Array) -> Array:
         fluid = ((cells >= 0) & (cells < self._counts)).all(axis=1)

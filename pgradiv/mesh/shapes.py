@@ -46,6 +46,23 @@ class Shape:
     def centre(self) -> Array:
         return self.nodes(1).mean(axis=0)
 
+    def side_normal(self, side: int) -> Array:
+        """By the right-hand rule from the side's corners, and scaled to its size. It may point inwards."""
+        corners = self.nodes(1)[list(self.sides[side])]
+        along = corners[1] - corners[0]
+        return np.array([along[1], -along[0]]) if self.dim == 2 else np.cross(along, corners[-1] - corners[0])
+
+    @cached_property
+    def outward_sides(self) -> Array:
+        """(side, corner), in the order that makes each normal point outwards."""
+        offsets = self.nodes(1) - self.centre
+        return np.array(
+            [s if self.side_normal(i) @ offsets[s[0]] > 0 else s[::-1] for i, s in enumerate(self.sides)]
+        )
+
+    def __reduce__(self) -> tuple:
+        return _shape_named, (self.name,)  # shapes are compared by identity, also on other ranks
+
     def distance_outside(self, points: Array) -> Array:
         """How far reference points lie outside the cell; not positive inside it."""
         beyond = points.sum(axis=1) if self.is_simplex else points.max(axis=1)
@@ -74,10 +91,26 @@ class Shape:
         return np.stack([self.monomials(degree, points, axis) @ coefficients for axis in range(self.dim)])
 
 
+def _shape_named(name: str) -> Shape:
+    return SHAPES[name]
+
+
 @cache
 def _lagrange_coefficients(shape: Shape, degree: int) -> Array:
     # They are whole numbers on these cells.
     return np.rint(np.linalg.inv(shape.monomials(degree, shape.nodes(degree))))
+
+
+def invert(matrices: Array) -> tuple[Array, Array]:
+    """Inverses and determinants of (row, column, ...), by cofactors."""
+    if len(matrices) == 2:
+        (a, b), (c, d) = matrices
+        adjugate = np.array([[d, -b], [-c, a]])
+    else:
+        x, y, z = matrices.swapaxes(0, 1)
+        adjugate = np.array([np.cross(u, v, axis=0) for u, v in ((y, z), (z, x), (x, y))])
+    determinant = (adjugate[0] * matrices[:, 0]).sum(axis=0)
+    return adjugate / determinant, determinant
 
 
 _TRIANGLE_EDGES = ((0, 1), (1, 2), (2, 0))

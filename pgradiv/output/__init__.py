@@ -1,1 +1,1 @@
-"""Result files, checkpoints and figures."""
+"""Results and checkpoints on disk, and pictures."""

@@ -51,7 +51,9 @@ def _layout(name: str, reynolds: float) -> _Layout:
         )
     if name == "channel":
         inflow = Velocity(lambda x, y: (1 - y**2, 0))
-        return _Layout({"inlet": (inflow, ("xmin",)), "outlet": (Outflow(), ("xmax",)), "walls": (Wall(), ())})
+        return _Layout(
+            {"inlet": (inflow, ("xmin",)), "outlet": (Outflow(), ("xmax",)), "walls": (Wall(), ())}
+        )
     if name == "kovasznay":
         exact = partial(kovasznay_flow, reynolds)
         return _Layout({"sides": (Velocity(lambda x, y: exact(x, y)[:2]), ("xmin", "xmax", "ymin", "ymax"))})

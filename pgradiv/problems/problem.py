@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 
 from pgradiv.errors import InputError, format_point
+from pgradiv.fem.space import Space
 from pgradiv.mesh.base import Mesh
+from pgradiv.parallel import shared_errors
 from pgradiv.runtime import Array
 
 # A number, or a function of the coordinate arrays x, y and, in 3D, z.
 Scalar = float | Callable[..., Any]
 # One of those for each direction, or one function that gives all directions.
 Vector = Sequence[Scalar] | Callable[..., Any]
+
+FLAT = 1e-6  # normals are the same if the eigenvalues of their products are this far apart: about 0.1°
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,9 @@ class Line:
 
 @dataclass(frozen=True)
 class Report:
-    """What to measure. Forces, fluxes and separation name boundaries; fluxes default to all."""
+    """What to measure. Forces, fluxes and separation name boundaries; None stands for all."""
 
-    forces: Sequence[str] = ()
+    forces: Sequence[str] | None = None
     fluxes: Sequence[str] | None = None
     probes: Sequence[Sequence[float]] = ()
     lines: Mapping[str, Line] = field(default_factory=dict)
@@ -102,6 +106,37 @@ class Problem:
     def is_enclosed(self) -> bool:
         """Whether the pressure is fixed only up to a constant."""
         return not any(isinstance(condition, Outflow) for condition in self.conditions.values())
+
+    def facets_with(self, kind: type, mesh: Mesh) -> Array:
+        """A mask of the facets with this kind of condition, on the problem's mesh or a coarser one."""
+        masks = [
+            mesh.groups[name] for name, condition in self.conditions.items() if isinstance(condition, kind)
+        ]
+        return np.any([np.zeros(len(mesh.facets), dtype=bool), *masks], axis=0)
+
+
+def given_velocities(problem: Problem, space: Space) -> tuple[Array, Array]:
+    """A mask of the local nodes whose velocity is given, and the values. Walls come first, then as listed."""
+    is_given = space.nodes_on(problem.facets_with(Wall, space.mesh))
+    values = np.zeros((space.local_count, space.dim))
+    for name, condition in problem.conditions.items():
+        if isinstance(condition, Velocity):
+            nodes = space.nodes_on(space.mesh.groups[name]) & ~is_given
+            with shared_errors(space.comm):
+                values[nodes] = evaluate_vector(
+                    condition.value, space.coordinates[nodes].T, f"boundary.{name}.velocity"
+                ).T
+            is_given |= nodes
+    return is_given, values
+
+
+def normal_products(space: Space, chosen: Array) -> Array:
+    """At each local node, the sum of n nᵀ over the chosen facets that touch it."""
+    products = np.zeros((space.local_count, space.dim, space.dim))
+    for sides in space.sides(chosen):
+        mean = np.einsum("afp,bfp->fab", sides.normal, sides.normal) / sides.normal.shape[2]
+        np.add.at(products, space.facet_nodes[sides.facets], mean[:, None])
+    return space.halo.combine(products)
 
 
 def evaluate_scalar(value: Scalar, points: Array, what: str) -> Array:

@@ -4,8 +4,7 @@ import numpy as np
 
 from pgradiv.fem.graph import BlockFilter
 from pgradiv.fem.space import Space
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.problem import Problem, Slip, Velocity, Wall, evaluate_vector
+from pgradiv.problems.problem import FLAT, Problem, Slip, given_velocities, normal_products
 from pgradiv.runtime import Array
 
 VELOCITY, PRESSURE, BOTH = slice(0, -1), slice(-1, None), slice(None)
@@ -16,34 +15,20 @@ class Constraints:
     and the tangents too on a slip boundary. So tilted planes need no rotated unknowns."""
 
     def __init__(self, problem: Problem, space: Space) -> None:
-        dim, groups = space.dim, space.mesh.groups
-        on = {name: space.nodes_on(groups[name]) for name in problem.conditions}
-        fixed = np.zeros(space.local_count, dtype=bool)
-        values = np.zeros((space.local_count, dim + 1))
-        with shared_errors(space.comm):
-            for name, condition in problem.conditions.items():
-                if isinstance(condition, Wall):
-                    fixed |= on[name]
-            for name, condition in problem.conditions.items():
-                if isinstance(condition, Velocity):
-                    nodes = on[name] & ~fixed
-                    points = space.coordinates[nodes].T
-                    values[nodes, :dim] = evaluate_vector(condition.value, points, f"boundary.{name}.velocity").T
-                    fixed |= nodes
-
-        normals = _slip_normal_products(problem, space)
+        dim, (fixed, velocities) = space.dim, given_velocities(problem, space)
+        normals = normal_products(space, problem.facets_with(Slip, space.mesh))
         self._nodes = np.flatnonzero(fixed | normals.any(axis=(1, 2)))
         self._place = np.full(space.local_count, -1)
         self._place[self._nodes] = np.arange(len(self._nodes))
         strengths, directions = np.linalg.eigh(normals[self._nodes])
-        is_free = (strengths <= 1e-8 * strengths[:, -1:]) & ~fixed[self._nodes, None]
+        is_free = (strengths <= FLAT * strengths[:, -1:]) & ~fixed[self._nodes, None]
         self._projectors = np.zeros((len(self._nodes), dim + 1, dim + 1))
         self._projectors[:, :dim, :dim] = (directions * is_free[:, None, :]) @ directions.transpose(0, 2, 1)
         self._projectors[:, dim, dim] = 1
 
         self._owned_count = space.owned_count
         self._owned = self._nodes < space.owned_count
-        self.values = values[: space.owned_count]  # the data, and 0 wherever there are none
+        self.values = np.pad(velocities[: space.owned_count], ((0, 0), (0, 1)))  # 0 where none are given
         # As large as the entries round it, so that a tilted plane loses no digits in any units.
         self._diagonal = problem.speed * problem.length ** (dim - 1)
 
@@ -70,15 +55,3 @@ class Constraints:
                 blocks[on] += self._diagonal * (np.eye(left.shape[1]) - left[row_place[on]])
 
         return change
-
-
-def _slip_normal_products(problem: Problem, space: Space) -> Array:
-    """At each local node, the sum of n nᵀ over the slip facets that touch it."""
-    products = np.zeros((space.local_count, space.dim, space.dim))
-    slip = [space.mesh.groups[name] for name, c in problem.conditions.items() if isinstance(c, Slip)]
-    if not slip:
-        return products
-    for sides in space.sides(np.any(slip, axis=0)):
-        normal = sides.normal.mean(axis=2).T
-        np.add.at(products, space.facet_nodes[sides.facets], (normal[:, :, None] * normal[:, None, :])[:, None])
-    return space.halo.combine(products)

@@ -3,6 +3,7 @@
 A state is an array (owned node, velocity components and then pressure).
 """
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from pgradiv.fem import forms
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import Interpolation, at_points, between, is_nested
-from pgradiv.fem.space import Space
+from pgradiv.fem.space import Space, space_on
 from pgradiv.parallel import global_sum, shared_errors
 from pgradiv.problems.problem import Outflow, Problem, evaluate_scalar, evaluate_vector
 from pgradiv.runtime import Array
@@ -23,11 +24,12 @@ class Equations:
 
     def __init__(self, problem: Problem, space: Space | None = None) -> None:
         with phase("mesh"):
-            self.space = space or Space(problem.mesh, problem.degree)
+            self.space = space or space_on(problem.mesh, problem.degree)
             self.constraints = Constraints(problem, self.space)
         self.problem = problem
         self.comm, self.dim = self.space.comm, self.space.dim
         self.nu, self.gamma = problem.viscosity, problem.gamma
+        self._load = self._assemble_load()  # now, so that bad data are found before any solve
 
     @property
     def stabilization_weight(self) -> float:
@@ -53,10 +55,15 @@ class Equations:
         residual = self.constraints.project(self.reactions(state, wind))
         if self.problem.is_enclosed:
             # Nodal boundary data can leak a little. Spread that evenly, or no solution exists.
-            volumes = self.space.node_volumes
-            leak, volume = global_sum(self.comm, np.array([residual[:, -1].sum(), volumes.sum()]))
-            residual[:, -1] -= leak / volume * volumes
+            leak = global_sum(self.comm, residual[:, -1].sum())
+            residual[:, -1] -= leak / self.space.volume * self.space.node_volumes
         return residual
+
+    def residual_norm(self, state: Array, wind: Array | None = None) -> float:
+        """With the continuity rows in the units of the momentum rows."""
+        residual = self.residual(state, wind)
+        residual[:, -1] *= self.problem.speed
+        return float(np.sqrt(global_sum(self.comm, (residual**2).sum())))
 
     def normalized(self, state: Array) -> Array:
         """With zero mean pressure, if the flow is enclosed."""
@@ -76,11 +83,15 @@ class Equations:
         if newton:
             gradients = [cells.gradients(cells.gather(local)) for cells in space.cells]
             for a, b in np.ndindex(self.dim, self.dim):
-                entries[a][b] += space.graph.sum_cells(c.mass(g[b, a]) for c, g in zip(space.cells, gradients))
+                entries[a][b] += space.graph.sum_cells(
+                    c.mass(g[b, a]) for c, g in zip(space.cells, gradients)
+                )
         return entries
 
     def convection(self, local_wind: Array) -> Array:
-        return self.space.assemble_matrix(lambda cells: cells.convection(cells.values(cells.gather(local_wind))))
+        return self.space.assemble_matrix(
+            lambda cells: cells.convection(cells.values(cells.gather(local_wind)))
+        )
 
     def laplacian(self) -> Array:
         return sum(self._derivative_products[a][a] for a in range(self.dim))
@@ -104,8 +115,14 @@ class Equations:
         with phase("mesh"):
             mesh = space.mesh.coarser()
             if mesh is not None:
-                return Equations(self.problem, Space(mesh, space.degree))
-            return Equations(self.problem, Space(space.mesh, 1)) if space.degree == 2 else None
+                return Equations(self.problem, space_on(mesh, space.degree))
+            return Equations(self.problem, space_on(space.mesh, 1)) if space.degree == 2 else None
+
+    def levels(self) -> Iterator["Equations"]:
+        """These and then ever coarser ones."""
+        yield self
+        if self.coarser is not None:
+            yield from self.coarser.levels()
 
     @cached_property
     def prolongation(self) -> Interpolation:
@@ -136,20 +153,19 @@ class Equations:
             products.append(row)
         return products
 
-    @cached_property
-    def _load(self) -> Array:
+    def _assemble_load(self) -> Array:
         """(f, v) and the outflow pressures, as a local array."""
         space, problem, parts = self.space, self.problem, []
         with shared_errors(self.comm):
             if problem.force is not None:
                 for cells in space.cells:
-                    force = evaluate_vector(problem.force, cells.values(cells.gather(space.coordinates)), "force")
+                    force = evaluate_vector(problem.force, space.quadrature_points(cells), "force")
                     parts.append((cells.nodes, cells.against_basis(force)))
             for name, condition in problem.conditions.items():
                 if not isinstance(condition, Outflow):
                     continue
                 for sides in space.sides(space.mesh.groups[name]):
-                    points = sides.cells.values(sides.cells.gather(space.coordinates))
+                    points = space.quadrature_points(sides.cells)
                     pressure = evaluate_scalar(condition.pressure, points, f"boundary.{name}.pressure")
                     traction = -pressure / problem.density * sides.normal
                     parts.append((sides.cells.nodes, sides.cells.against_basis(traction)))

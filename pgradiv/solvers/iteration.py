@@ -110,7 +110,9 @@ class Iteration:
         self._right_side = self._nodal(right).copy()
         try:
             rtol = self._rule.linear_rtol(attempt)
-            result = self.linear.solve(attempt.state[:, :-1], self._rule.newton, self._right_side / self._units, rtol)
+            result = self.linear.solve(
+                attempt.state[:, :-1], self._rule.newton, self._right_side / self._units, rtol
+            )
             if self._observer.should_stop():
                 raise Interrupted
         except Exception as error:  # PETSc would print it on its way through
@@ -130,7 +132,14 @@ class Iteration:
             speed = np.clip(global_max(equations.comm, np.abs(attempt.state[:, :-1])), 1e-3 * unit, unit)
             attempt.updates.append(float(self._full_update / speed))
             method = "Newton" if self._rule.newton else "Picard"
-            step = Step(method, equations.space.unknowns, equations.nu, norms[2], attempt.updates[-1], self._linear_iterations)
+            step = Step(
+                method,
+                equations.space.unknowns,
+                equations.nu,
+                norms[2],
+                attempt.updates[-1],
+                self._linear_iterations,
+            )
             self.steps.append(step)
             try:
                 self._observer.step(step, Iterate(equations, attempt.state, equations.nu))
@@ -159,4 +168,6 @@ class _StepSolver:
 
     def solve(self, ksp: KSP, right: Vec, step: Vec) -> None:
         reasons = PETSc.KSP.ConvergedReason
-        ksp.setConvergedReason(reasons.CONVERGED_RTOL if self._solve(right, step) else reasons.DIVERGED_BREAKDOWN)
+        ksp.setConvergedReason(
+            reasons.CONVERGED_RTOL if self._solve(right, step) else reasons.DIVERGED_BREAKDOWN
+        )

@@ -30,7 +30,9 @@ class LinearResult:
 class LinearSolver:
     """Right sides and solutions are shaped like states. `prefix` goes before all of its PETSc options."""
 
-    def __init__(self, equations: Equations, plan: Plan, prefix: str = "", observer: Observer | None = None) -> None:
+    def __init__(
+        self, equations: Equations, plan: Plan, prefix: str = "", observer: Observer | None = None
+    ) -> None:
         self.equations, self.plan, self._prefix = equations, plan, prefix
         self._observer = observer or Observer()
         # From a residual to the error's smooth part, on which P̂ is slowest.
@@ -138,7 +140,11 @@ class LinearSolver:
             ksp.setTolerances(max_it=min(_CYCLE, limit - total) if corrects else limit - total)
             ksp.solve(right, solution)
             total, cycles = total + ksp.getIterationNumber(), cycles + 1
-            if ksp.getConvergedReason() != _OUT_OF_ITERATIONS or total >= limit or self._observer.should_stop():
+            if (
+                ksp.getConvergedReason() != _OUT_OF_ITERATIONS
+                or total >= limit
+                or self._observer.should_stop()
+            ):
                 return total
 
     def _correct(self, right: Vec, solution: Vec) -> None:
@@ -147,7 +153,9 @@ class LinearSolver:
         with operator.vectors() as (correction, residual):
             operator.matrix.mult(solution, residual)
             residual.aypx(-1, right)
-            operator.write(correction, self.coarse_correction(operator.read(residual) / operator.units) / operator.units)
+            operator.write(
+                correction, self.coarse_correction(operator.read(residual) / operator.units) / operator.units
+            )
             solution.axpy(1, correction)
 
     def _create_preconditioner(self) -> Preconditioner:
@@ -174,4 +182,9 @@ def _krylov_options(plan: Plan) -> options.Options:
         }
     limit = {"fieldsplit": 600, "multigrid": 60, "direct": 30}[plan.settings.solver]
     # The residual can grow in a coarse correction, which is no divergence.
-    return {"ksp_type": "fgmres", "ksp_gmres_restart": min(limit, 300), "ksp_max_it": limit, "ksp_divtol": 1e30}
+    return {
+        "ksp_type": "fgmres",
+        "ksp_gmres_restart": min(limit, 300),
+        "ksp_max_it": limit,
+        "ksp_divtol": 1e30,
+    }

@@ -14,7 +14,9 @@ class Hierarchy:
             coarser = self._levels[0].equations.coarser
             assert coarser is not None
             is_velocity = finest.part == VELOCITY
-            self._levels.insert(0, VelocityOperator(coarser) if is_velocity else CoupledOperator(coarser, remaining == 0))
+            self._levels.insert(
+                0, VelocityOperator(coarser) if is_velocity else CoupledOperator(coarser, remaining == 0)
+            )
         self._transfers: list[Mat] = []
         self._pc: PC = None
         smoother: Options = {
@@ -29,7 +31,11 @@ class Hierarchy:
             "pc_type": "mg",
             "pc_mg_levels": depth + 1,
             **prefixed("mg_levels_", smoother),
-            **prefixed("mg_coarse_", {"ksp_type": "preonly"} | options.mumps(self._levels[0].equations.space, len(finest.units[finest.part]))),
+            **prefixed(
+                "mg_coarse_",
+                {"ksp_type": "preonly"}
+                | options.mumps(self._levels[0].equations.space, len(finest.units[finest.part])),
+            ),
         }
 
     def attach(self, pc: PC) -> None:

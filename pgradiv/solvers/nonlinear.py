@@ -2,22 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
-from pgradiv.solvers import options, paper
+from pgradiv.solvers import paper
+from pgradiv.solvers.coarse import CoarseMeshes, carry_to
 from pgradiv.solvers.equations import Equations
 from pgradiv.solvers.iteration import Iteration
 from pgradiv.solvers.linear import LinearSolver
-from pgradiv.solvers.plan import Plan, plan_for, plan_for_start
+from pgradiv.solvers.plan import Plan, plan_for
 from pgradiv.solvers.progress import Iterate, Observer, Step
-from pgradiv.solvers.strategy import START_RTOL, converge, plain_rule
+from pgradiv.solvers.strategy import converge, plain_rule
 
 DEFAULT_RTOL = 1e-6
 _STEP_LIMIT = 400
-_SMALLEST_START = 400  # nodes
-_SMALLEST_CONTINUATION = 8000  # nodes: below that, a finer mesh is the better remedy
 
 
 @dataclass
@@ -26,96 +24,54 @@ class Outcome:
     converged: bool
     steps: list[Step]  # on the final mesh
     plan: Plan
+    nu: float  # the state's: larger than the problem's if continuation ended early
 
 
 def solve_flow(
     equations: Equations,
     settings: Settings,
     observer: Observer,
-    start: Iterate | None = None,
+    guess: Array | None = None,
+    resumed: Iterate | None = None,
     earlier: Sequence[Step] = (),
 ) -> Outcome:
-    """`start` is on these equations' mesh or one of its coarser ones. `earlier` steps led to it."""
+    """`guess` is a state of a similar flow. `resumed` is an iterate of this one, after `earlier` steps."""
     linear = LinearSolver(equations, plan_for(equations, settings), "", observer)
     observer.note(f"Linear solver: {linear.plan.description}.")
     limit = settings.max_iterations or (paper.PICARD_LIMIT if settings.paper else _STEP_LIMIT)
     iteration = Iteration(linear, observer, limit)
     rtol = settings.rtol or DEFAULT_RTOL
-    coarse = _CoarseMeshes(settings, observer)
+    coarse = CoarseMeshes(settings, observer)
     try:
-        if settings.paper:
-            iteration.steps += earlier  # its count is its result, so its limit spans a resumed run
-            earlier = ()
-            attempt = paper.run_protocol(iteration, settings.rtol, start and carry_to(equations, start))
-        elif settings.nonlinear == "auto":
-            start = coarse.start_for(equations, start)
-            coarse.assist(linear)
+        if settings.nonlinear == "auto" and not settings.paper:
+            start = coarse.start_for(equations, resumed, guess)
+            coarse.assist(linear, start)
             attempt = converge(iteration, start, rtol)
         else:
-            state = carry_to(equations, start) if start else equations.rest()
-            attempt = iteration.run(state, plain_rule(settings.nonlinear == "newton", rtol))
+            state = carry_to(equations, resumed) if resumed else guess
+            if settings.paper:
+                iteration.steps += earlier  # its count is its result, so its limit spans a resumed run
+                earlier = ()
+                attempt = paper.run_protocol(iteration, settings.rtol, state)
+            else:
+                rule = plain_rule(settings.nonlinear == "newton", rtol)
+                attempt = iteration.run(equations.rest() if state is None else state, rule)
     finally:
         linear.destroy()
         coarse.release()
-    return Outcome(attempt.state, attempt.converged, [*earlier, *iteration.steps], linear.plan)
+    nu = iteration.steps[-1].nu if iteration.steps and not attempt.converged else equations.nu
+    return Outcome(attempt.state, attempt.converged, [*earlier, *iteration.steps], linear.plan, nu)
 
 
-def carry_to(equations: Equations, iterate: Iterate) -> Array:
-    """Interpolate a state from one of the coarser meshes."""
-    if iterate.equations is equations:
-        return iterate.state
-    assert equations.coarser is not None
-    return equations.constraints.impose(equations.prolongation(carry_to(equations.coarser, iterate)))
-
-
-class _CoarseMeshes:
-    """They give a start, and the last factorisation among them then gives P̂ a coarse correction."""
-
-    def __init__(self, settings: Settings, observer: Observer) -> None:
-        self._settings, self._observer = settings, observer
-        self._factored: LinearSolver | None = None
-
-    def start_for(self, equations: Equations, start: Iterate | None) -> Iterate | None:
-        if start is not None and start.equations is equations:
-            return start
-        if start is None and equations.space.node_count < 2 * _SMALLEST_START:
-            return None
-        coarse = equations.coarser
-        if coarse is None or (start is None and coarse.space.node_count < _SMALLEST_START):
-            return None
-        start = self.start_for(coarse, start)
-        linear = LinearSolver(coarse, plan_for_start(coarse, self._settings), "start_", self._observer)
-        self.assist(linear)
-        iteration = Iteration(linear, self._observer, _STEP_LIMIT // 2, "start_")
-        try:
-            attempt = converge(iteration, start, START_RTOL, coarse.space.node_count >= _SMALLEST_CONTINUATION)
-            if attempt.converged and linear.plan.settings.solver == "direct" and linear.is_set_up:
-                self._factored = linear
-        finally:
-            if self._factored is not linear:
-                linear.destroy()
-        is_near = attempt.updates and attempt.updates[-1] < 0.1 and iteration.steps[-1].nu == coarse.nu
-        if not attempt.converged and not is_near:
-            self._observer.note("That mesh is too coarse for the flow: starting from rest on the next.")
-            return None
-        return Iterate(equations, carry_to(equations, Iterate(coarse, attempt.state, coarse.nu)), equations.nu)
-
-    def assist(self, linear: LinearSolver) -> None:
-        is_tuned = any(options.given(f"ksp_{name}") for name in ("type", "rtol", "max_it"))
-        if linear.plan.settings.solver != "fieldsplit" or is_tuned:
-            self.release()
-        elif self._factored is not None:
-            linear.coarse_correction = partial(_correct, linear.equations, self._factored)
-
-    def release(self) -> None:
-        if self._factored is not None:
-            self._factored.destroy()
-        self._factored = None
-
-
-def _correct(equations: Equations, factored: LinearSolver, residual: Array) -> Array:
-    if equations is factored.equations:
-        return factored.precondition(residual)
-    assert equations.coarser is not None
-    restricted = equations.coarser.constraints.project(equations.prolongation.transposed(residual))
-    return equations.constraints.project(equations.prolongation(_correct(equations.coarser, factored, restricted)))
+def solve_linear(equations: Equations, settings: Settings, wind: Array) -> Outcome:
+    """The Oseen problem. `rtol` is the reduction of the residual."""
+    linear = LinearSolver(equations, plan_for(equations, settings))
+    rest = equations.rest()
+    try:
+        result = linear.solve(wind, False, equations.residual(rest, wind), settings.rtol or 1e-10)
+    finally:
+        linear.destroy()
+    state = equations.normalized(rest - equations.constraints.project(result.solution))
+    residual = equations.residual_norm(state, wind)
+    step = Step("Oseen", equations.space.unknowns, equations.nu, residual, 1.0, result.iterations)
+    return Outcome(state, result.converged, [step], linear.plan, equations.nu)

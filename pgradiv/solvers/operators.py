@@ -86,7 +86,9 @@ class NestedOperator(Operator):
         super().__init__(equations, scaled)
         graph, dim, eliminate = equations.space.graph, equations.dim, equations.constraints.eliminate
         self.velocity = VelocityOperator(equations, blocked)
-        self.divergence = graph.fill(graph.create_matrix(1, dim), [self._divergence()], eliminate(PRESSURE, VELOCITY))
+        self.divergence = graph.fill(
+            graph.create_matrix(1, dim), [self._divergence()], eliminate(PRESSURE, VELOCITY)
+        )
         gradient = [[part] for part in self._gradient()]
         self.gradient = graph.fill(graph.create_matrix(dim, 1), gradient, eliminate(VELOCITY, PRESSURE))
         self.minus_c = graph.scalar_matrix(self._minus_c())
@@ -138,4 +140,6 @@ class CoupledOperator(Operator):
         for node in self._pinned:
             minus_c[(graph.rows == node) & (graph.columns == node)] *= 2
         rows = [[*row, gradient] for row, gradient in zip(velocity, self._gradient())]
-        graph.fill(self.matrix, [*rows, [*self._divergence(), minus_c]], equations.constraints.eliminate(BOTH, BOTH))
+        graph.fill(
+            self.matrix, [*rows, [*self._divergence(), minus_c]], equations.constraints.eliminate(BOTH, BOTH)
+        )

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from pgradiv.errors import InputError
-from pgradiv.memory import available_bytes, expected_bytes
-from pgradiv.runtime import PETSc
+from pgradiv.memory import available_bytes, expected_bytes, require_memory
+from pgradiv.runtime import Comm, PETSc
 from pgradiv.settings import Settings
 from pgradiv.solvers import options
 from pgradiv.solvers.equations import Equations
@@ -28,7 +28,9 @@ class Plan:
         if settings.solver != "fieldsplit":
             return f"{multigrid if self.multigrid_depth else 'MUMPS'} on all of K"
         schur = settings.schur if isinstance(settings.schur, str) else "custom"
-        velocity = {"mumps": "MUMPS", "multigrid": multigrid}.get(settings.velocity_solver, settings.velocity_solver)
+        velocity = {"mumps": "MUMPS", "multigrid": multigrid}.get(
+            settings.velocity_solver, settings.velocity_solver
+        )
         return f"block triangular: {velocity} on the velocity, {schur} on the pressure"
 
 
@@ -39,7 +41,15 @@ def check_back_ends(settings: Settings) -> None:
     for package in sorted(needed):
         if not PETSc.Sys.hasExternalPackage(package):
             remedy = "Use --velocity-solver multigrid, or a" if package == "hypre" else "Use a"
-            raise InputError(f"this PETSc was built without {package}. {remedy} PETSc that has it (docs/install.md).")
+            raise InputError(
+                f"this PETSc was built without {package}. {remedy} PETSc that has it (docs/install.md)."
+            )
+
+
+def check_resources(comm: Comm, settings: Settings, unknowns: int, dim: int, degree: int) -> None:
+    check_back_ends(settings)
+    settings = decided(settings, unknowns, dim, degree, available_bytes(comm))
+    require_memory(comm, expected_bytes(settings, unknowns, dim, degree), unknowns)
 
 
 def decided(settings: Settings, unknowns: int, dim: int, degree: int, memory: float) -> Settings:

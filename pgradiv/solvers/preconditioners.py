@@ -38,7 +38,9 @@ class Preconditioner:
 
 class Factorization(Preconditioner):
     def __init__(self, equations: Equations, prefix: str) -> None:
-        is_ours = options.given(f"{prefix}pc_type") is options.given(f"{prefix}pc_factor_mat_solver_type") is None
+        is_ours = (
+            options.given(f"{prefix}pc_type") is options.given(f"{prefix}pc_factor_mat_solver_type") is None
+        )
         self.operator = CoupledOperator(equations, to_factor=True, blocked=is_ours)
         self.options = options.mumps(equations.space, equations.dim + 1)
         self.patience = 4 if equations.dim == 2 else 16  # about what factors cost
@@ -80,7 +82,9 @@ class BlockTriangular(Preconditioner):
         elif kind == "triangular":
             velocity = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
             for component in range(dim):
-                velocity |= prefixed(f"fieldsplit_{component}_", {"ksp_type": "preonly"} | options.mumps(equations.space))
+                velocity |= prefixed(
+                    f"fieldsplit_{component}_", {"ksp_type": "preonly"} | options.mumps(equations.space)
+                )
         else:
             velocity = options.mumps(equations.space, dim)
 
@@ -90,14 +94,18 @@ class BlockTriangular(Preconditioner):
         elif schur != "mass":
             self._schur = PCD(self.operator, schur == "pcd-robin", f"{prefix}fieldsplit_p_")
         # Ŝ is as well conditioned as a mass matrix, so its incomplete factors are as good as exact ones.
-        pressure: Options = options.mumps(equations.space) if settings.paper else {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+        pressure: Options = (
+            options.mumps(equations.space) if settings.paper else {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+        )
         self.options = {
             "pc_type": "fieldsplit",
             "pc_fieldsplit_type": "schur",
             "pc_fieldsplit_schur_fact_type": "upper",
             "pc_fieldsplit_schur_precondition": "user",
             **prefixed("fieldsplit_u_", {"ksp_type": "preonly"} | velocity),
-            **prefixed("fieldsplit_p_", {"ksp_type": "preonly"} | ({"pc_type": "none"} if self._schur else pressure)),
+            **prefixed(
+                "fieldsplit_p_", {"ksp_type": "preonly"} | ({"pc_type": "none"} if self._schur else pressure)
+            ),
         }
 
     def attach(self, ksp: KSP) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from pgradiv.errors import InputError
-from pgradiv.fem.space import Sides
 from pgradiv.parallel import global_sum
 from pgradiv.problems.problem import Outflow, Velocity
 from pgradiv.runtime import PC, Array, PETSc, Vec
@@ -32,15 +31,14 @@ class PCD:
         self._graph = graph = space.graph
         self._diagonal = graph.rows == graph.columns
         self._inflow = self._inflow_facets()
-        outflow = [space.mesh.groups[n] for n, c in problem.conditions.items() if isinstance(c, Outflow)]
-        self._on_outflow = space.nodes_on(sum(outflow, np.zeros(len(self._inflow))) > 0)
+        self._on_outflow = space.nodes_on(problem.facets_with(Outflow, space.mesh))
         self._on_inflow = space.nodes_on(self._inflow)
 
         is_singular = not global_sum(space.comm, int((self._on_outflow if robin else self._on_inflow).sum()))
         pinned = is_singular & (space.numbering.natural_index == space.node_count - 1)
         self._pinned = pinned[: space.owned_count]
         self._removes_mean = robin and is_singular
-        laplacian = self._with_identity(self._with_boundary_rows(equations.laplacian()), pinned)
+        laplacian = graph.with_identity(self._with_boundary_rows(equations.laplacian()), pinned)
         self._matrices = [graph.scalar_matrix(laplacian), graph.scalar_matrix(equations.mass())]
         self._solvers = [mumps.factorization(space, f"{prefix}pcd_{name}_") for name in ("ap", "mass")]
         for solver, matrix in zip(self._solvers, self._matrices):
@@ -54,7 +52,7 @@ class PCD:
         wind = space.halo.extend(self._operator.wind)
         entries = (equations.nu + equations.gamma) * equations.laplacian() + equations.convection(wind)
         for sides in space.sides(self._inflow) if self._robin else ():
-            term = sides.cells.mass(_normal_component(sides, wind))
+            term = sides.cells.mass(sides.normal_component(wind))
             entries -= self._graph.sum_cells([term], [self._graph.entries_of(sides.cells.nodes)])
         self._graph.fill(self._transport, [[self._with_boundary_rows(entries)]])
         for solver in self._solvers:
@@ -86,24 +84,14 @@ class PCD:
         space, problem = equations.space, equations.problem
         data = space.halo.extend(equations.constraints.values[:, :-1])
         inflow = np.zeros(len(space.mesh.facets), dtype=bool)
-        for name, condition in problem.conditions.items():
-            for sides in space.sides(space.mesh.groups[name]) if isinstance(condition, Velocity) else ():
-                inflow[sides.facets] = _normal_component(sides, data).mean(axis=1) < -1e-8 * problem.speed
+        for sides in space.sides(problem.facets_with(Velocity, space.mesh)):
+            inflow[sides.facets] = sides.normal_component(data).mean(axis=1) < -1e-8 * problem.speed
         return inflow
 
     def _with_boundary_rows(self, entries: Array) -> Array:
         if self._robin:
             return np.where(self._diagonal & self._on_outflow[self._graph.rows], 2 * entries, entries)
-        return self._with_identity(entries, self._on_inflow)
-
-    def _with_identity(self, entries: Array, nodes: Array) -> Array:
-        rows, columns = self._graph.rows, self._graph.columns
-        owned = rows < self._operator.equations.space.owned_count
-        return np.where(nodes[rows] | nodes[columns], 1.0 * (self._diagonal & owned), entries)
-
-
-def _normal_component(sides: Sides, local_vector: Array) -> Array:
-    return (sides.cells.values(sides.cells.gather(local_vector)) * sides.normal).sum(axis=0)
+        return self._graph.with_identity(entries, self._on_inflow)
 
 
 class CustomSchur:
@@ -127,7 +115,9 @@ class CustomSchur:
         elif callable(approximation):
             self._invert = approximation
         else:
-            raise InputError("a Schur approximation must return a PETSc matrix, or a function of two vectors.")
+            raise InputError(
+                "a Schur approximation must return a PETSc matrix, or a function of two vectors."
+            )
 
     def apply(self, pc: PC, given: Vec, result: Vec) -> None:
         self._invert(given, result)

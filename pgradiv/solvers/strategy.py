@@ -66,7 +66,13 @@ def _picard_rule(handover: float) -> Rule:
         residuals = attempt.residuals[1:]
         return len(residuals) > 12 and min(residuals[-12:]) > 0.9 * min(residuals[:-12])
 
-    return Rule(False, False, lambda attempt: len(attempt.updates) > 1 and attempt.error < handover, lambda attempt: 0.05, is_stalled)
+    return Rule(
+        False,
+        False,
+        lambda attempt: len(attempt.updates) > 1 and attempt.error < handover,
+        lambda attempt: 0.05,
+        is_stalled,
+    )
 
 
 def _continue_in_reynolds(iteration: Iteration, state: Array, nu: float, rtol: float) -> Attempt:

@@ -1,0 +1,5 @@
+import sys
+
+from pgradiv.cli import main
+
+sys.exit(main())

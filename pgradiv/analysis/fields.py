@@ -1,0 +1,64 @@
+"""Fields that are L² projections: the vorticity and the filtered pressure."""
+
+import numpy as np
+
+from pgradiv.fem.cells import Cells, products
+from pgradiv.fem.interpolation import between
+from pgradiv.fem.space import Space, space_on
+from pgradiv.runtime import Array, Mat, PETSc
+from pgradiv.solvers import mumps, options
+
+_MASS_SOLVER: options.Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-11}
+
+
+def solve_scalar(matrix: Mat, right_sides: Array, prefix: str, ours: options.Options) -> Array:
+    """Solve for each column, and destroy the matrix."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    solution, right = matrix.createVecs()
+    result = np.empty_like(right_sides)
+    try:
+        with options.defaults(options.prefixed(prefix, ours)):
+            ksp.setFromOptions()
+            mumps.set_up(ksp, matrix.comm.tompi4py())
+            for column, values in enumerate(right_sides.T):
+                right.array_w[:] = values
+                ksp.solve(right, solution)
+                result[:, column] = solution.array_r
+    finally:
+        for part in (ksp, solution, right, matrix):
+            part.destroy()
+    return result
+
+
+def vorticity(space: Space, velocity: Array) -> Array:
+    """(node,) in 2D and (node, 3) in 3D."""
+    local = space.halo.extend(velocity)
+    planes = [(0, 1)] if space.dim == 2 else [(1, 2), (2, 0), (0, 1)]
+
+    def curl(cells: Cells) -> Array:
+        gradient = cells.gradients(cells.gather(local))
+        return cells.against_basis(np.array([gradient[a, b] - gradient[b, a] for a, b in planes]))
+
+    mass = space.graph.scalar_matrix(space.assemble_matrix(Cells.mass))
+    result = solve_scalar(mass, space.halo.reduce(space.assemble(curl)), "vorticity_", _MASS_SOLVER)
+    return result[:, 0] if space.dim == 2 else result
+
+
+def filtered_pressure(space: Space, pressure: Array) -> Array:
+    """A pressure of degree 2 projected onto degree 1. What this removes is what C controls only weakly."""
+    linear, local = space_on(space.mesh, 1), space.halo.extend(pressure)
+    masses, moments = [], []
+    for cells, nodes in zip(space.cells, linear.cell_nodes):
+        basis = cells.shape.basis(1, cells.points)  # on the cells of degree 2, which may be curved
+        masses.append(cells.dx @ products(basis, basis))
+        moments.append((nodes, (cells.values(cells.gather(local)) * cells.dx) @ basis))
+    mass = linear.graph.scalar_matrix(linear.graph.sum_cells(masses))
+    right_side = linear.halo.reduce(linear.sum_at_nodes(moments))
+    return between(linear, space)(solve_scalar(mass, right_side[:, None], "filter_", _MASS_SOLVER)[:, 0])
+
+
+def kinetic_energy(space: Space, velocity: Array) -> float:
+    local = space.halo.extend(velocity)
+    return space.integrate(lambda cells: (cells.values(cells.gather(local)) ** 2).sum(axis=0) / 2)

@@ -1,0 +1,54 @@
+"""The stream function ψ of a 2D flow, with u₁ = ∂ψ/∂y, and its extremum."""
+
+import numpy as np
+
+from pgradiv.analysis.fields import solve_scalar
+from pgradiv.analysis.outline import Outline
+from pgradiv.fem.cells import Cells
+from pgradiv.fem.interpolation import at_points
+from pgradiv.fem.space import Space
+from pgradiv.runtime import Array
+from pgradiv.solvers import options
+
+_LARGEST_FACTORED = 2_000_000  # nodes
+
+
+def streamfunction(space: Space, velocity: Array, laplacian: Array, outline: Outline) -> Array:
+    """On the outer boundary ψ is the flux so far. Inside, and on holes, ∇ψ best fits (−u₂, u₁)."""
+    loop = outline.outer_loop()
+    at_starts = np.cumsum(outline.flux[loop]) - outline.flux[loop]
+    nodes, values = outline.nodes[loop, 0], at_starts
+    if space.degree == 2:
+        nodes = np.concatenate([nodes, outline.nodes[loop, 2]])
+        values = np.concatenate([values, at_starts + outline.flux_to_middle[loop]])
+    order, natural = np.argsort(nodes), space.numbering.natural_index
+    nearest = order[np.searchsorted(nodes[order], natural).clip(max=len(nodes) - 1)]
+    is_given = nodes[nearest] == natural
+    given = np.where(is_given, values[nearest], 0.0)
+
+    graph, rotated = space.graph, space.halo.extend(velocity[:, ::-1] * [-1, 1])
+
+    def fit(cells: Cells) -> Array:
+        return cells.against_gradients(cells.values(cells.gather(rotated)))
+
+    right_side = space.halo.reduce(space.assemble(fit) - graph.local_matrix(laplacian) @ given)
+    right_side[is_given[: space.owned_count]] = 0
+    matrix = graph.scalar_matrix(graph.with_identity(laplacian, is_given))
+    solver = {"ksp_type": "preonly"} | options.mumps(space) | {"pc_type": "cholesky", "mat_mumps_icntl_7": 0}
+    if space.node_count > _LARGEST_FACTORED:
+        solver = {"ksp_type": "cg", "ksp_rtol": 1e-9, "pc_type": "gamg"}
+    return given[: space.owned_count] + solve_scalar(matrix, right_side[:, None], "psi_", solver)[:, 0]
+
+
+def primary_vortex(space: Space, psi: Array) -> dict[str, float]:
+    """The largest |ψ|, found by sampling ever closer round the node that has it."""
+    best = int(np.argmax(np.abs(psi))) if len(psi) else None
+    mine = (-1.0, (0.0, 0.0)) if best is None else (abs(psi[best]), tuple(space.coordinates[best]))
+    centre, value = np.array(max(space.comm.allgather(mine))[1]), 0.0
+    offsets = np.stack(np.meshgrid(*[np.linspace(-1, 1, 21)] * 2), axis=-1).reshape(-1, 2)
+    for zoom in range(5):
+        points = centre + 4 * space.node_spacing / 8**zoom * offsets
+        values = at_points(space, points)(psi)
+        best = int(np.argmax(np.abs(values)))
+        centre, value = points[best], values[best]
+    return {"psi": float(value), "x": float(centre[0]), "y": float(centre[1])}

@@ -1,0 +1,102 @@
+"""The functions of the public interface. docs/python.md explains them. All ranks call each together."""
+
+import os
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pgradiv import timing
+from pgradiv.analysis.solution import Solution
+from pgradiv.memory import require_least_memory
+from pgradiv.output.folder import Folder
+from pgradiv.output.log import Log
+from pgradiv.output.results import write_results
+from pgradiv.parallel import shared_errors
+from pgradiv.problems.builtin import build
+from pgradiv.problems.catalogue import specify
+from pgradiv.problems.problem import Problem, Vector, evaluate_vector
+from pgradiv.runtime import Array, Comm, as_mpi_comm
+from pgradiv.settings import Settings
+from pgradiv.solvers.blocks import Blocks, copy_blocks
+from pgradiv.solvers.equations import Equations
+from pgradiv.solvers.nonlinear import solve_flow, solve_linear
+from pgradiv.solvers.operators import NestedOperator
+from pgradiv.solvers.plan import check_resources
+from pgradiv.solvers.progress import Observer
+from pgradiv.solvers.transfer import as_guess, values_on
+
+Wind = Vector | Solution | None
+
+
+def builtin(
+    name: str,
+    *,
+    Re: float | None = None,
+    h: Fraction | float | str | None = None,
+    degree: int = 2,
+    gamma: float | None = None,
+    length: float | None = None,
+    stretch: float = 1.0,
+    comm: Comm = None,
+) -> Problem:
+    """A built-in problem, with the command's options and defaults."""
+    spec, comm = specify(name, Re, h, degree, gamma, length, stretch), as_mpi_comm(comm)
+    require_least_memory(comm, spec.unknowns, len(spec.breaks), degree)
+    return build(spec, comm)
+
+
+def solve(
+    problem: Problem, *, initial: Solution | None = None, verbose: bool = False, **settings: Any
+) -> Solution:
+    """Solve Navier–Stokes. A run that does not converge gives its last iterate, with `converged` false."""
+    equations, chosen = _prepare(problem, settings)
+    guess = None if initial is None else as_guess(equations, initial.space, initial.outcome.state)
+    observer = Log(equations.comm) if verbose else Observer()
+    return Solution(equations, solve_flow(equations, chosen, observer, guess), chosen)
+
+
+def solve_oseen(
+    problem: Problem, wind: Wind = None, force: Vector | None = None, **settings: Any
+) -> Solution:
+    """Solve the linear problem for a given wind, or Stokes without one. `force` replaces the problem's."""
+    equations, chosen = _prepare(problem if force is None else replace(problem, force=force), settings)
+    nodal = _nodal_wind(equations, wind)
+    return Solution(equations, solve_linear(equations, chosen, nodal), chosen, nodal)
+
+
+def blocks(problem: Problem, wind: Wind = None) -> Blocks:
+    """The matrices of the Oseen problem. They are the caller's to destroy."""
+    equations = Equations(problem)
+    nodal, operator = _nodal_wind(equations, wind), NestedOperator(equations, blocked=False, scaled=False)
+    try:
+        operator.update(nodal, newton=False)
+        return copy_blocks(operator)
+    finally:
+        operator.destroy()
+
+
+def save(
+    solution: Solution, folder: str | os.PathLike, *, overwrite: bool = False, plot: bool = False
+) -> None:
+    """Write the files that the command writes."""
+    with Folder(solution.space.comm, Path(folder), may_be_taken=overwrite) as claimed:
+        write_results(claimed, solution, plot, {}, solution.outcome.steps)
+
+
+def _prepare(problem: Problem, settings: dict[str, Any]) -> tuple[Equations, Settings]:
+    timing.restart()
+    chosen, equations = Settings(**settings), Equations(problem)
+    check_resources(equations.comm, chosen, equations.space.unknowns, equations.dim, problem.degree)
+    return equations, chosen
+
+
+def _nodal_wind(equations: Equations, wind: Wind) -> Array:
+    space = equations.space
+    if isinstance(wind, Solution):
+        return values_on(space, wind.space, wind.velocity)
+    points = space.coordinates[: space.owned_count]
+    with shared_errors(space.comm):
+        return np.zeros_like(points) if wind is None else evaluate_vector(wind, points.T, "the wind").T

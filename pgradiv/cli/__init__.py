@@ -1,0 +1,26 @@
+"""The command line. Nothing heavy is imported before the arguments are read, so that `--help` is quick."""
+
+import sys
+from collections.abc import Sequence
+
+from pgradiv.cli import arguments, signals
+from pgradiv.cli.launch import check_launcher, report_failure
+from pgradiv.startup import load_petsc
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # ν and γ, in an ASCII locale
+    signals.install()
+    try:
+        options = arguments.parse(sys.argv[1:] if argv is None else argv)
+        load_petsc(["-no_signal_handler", *options.petsc])
+        signals.install()  # again, because some MPIs take SIGUSR1
+        check_launcher()
+        from pgradiv.cli.commands import dispatch
+
+        return int(dispatch(options))
+    except (Exception, KeyboardInterrupt) as error:
+        return int(report_failure(error))

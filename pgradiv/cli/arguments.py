@@ -1,0 +1,182 @@
+"""The options and their help."""
+
+import argparse
+import os
+import re
+import sys
+from collections.abc import Sequence
+from typing import IO, Any, NoReturn
+
+from pgradiv import __version__
+from pgradiv.cli.launch import launched_rank
+from pgradiv.errors import InputError, suggest
+from pgradiv.problems.catalogue import CATALOGUE, require_positive
+from pgradiv.settings import CHOICES, Settings
+
+_DESCRIPTION = """\
+Solves the steady incompressible Navier-Stokes equations
+
+    -nu Lap u + (u . grad) u + grad p = f,    div u = 0
+
+with equal-order finite elements, stabilized by gamma (div u, div v) and a pressure projection,
+and GMRES with the block-triangular preconditioner of He and Olshanskii."""
+
+_EPILOG = """\
+Single-dash options go to PETSc and win over ours: -ksp_view, -log_view, -options_file FILE,
+-fieldsplit_u_pc_type hypre. The fields are named u and p.
+
+examples:
+  mpiexec python -m pgradiv --problem step --Re 800 --plot
+  mpiexec python -m pgradiv --problem cavity --Re 100 400 1000 --h 1/64
+  mpiexec python -m pgradiv --case cylinder.toml --refine 1 --resume
+
+exit status: 0 converged, 1 failed, 2 bad input, 3 not converged, 4 stopped with a checkpoint"""
+
+_PETSC_OPTION = re.compile(r"-[A-Za-z]\w")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See --help.")
+
+    def _print_message(self, message: str, file: IO[str] | Any = None) -> None:
+        if launched_rank() == 0:
+            sys.stdout.write(message)
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        "pgradiv",
+        "[mpiexec] python -m pgradiv (--problem NAME | --case FILE) [options] [PETSc options]",
+        _DESCRIPTION,
+        _EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+    def defaults(key: str) -> str:
+        return ", ".join(f"{name} {getattr(entry, key)}" for name, entry in CATALOGUE.items())
+
+    add = parser.add_argument_group("the flow").add_argument
+    add("--problem", metavar="NAME", help=", ".join(CATALOGUE))
+    add("--case", metavar="FILE", help="a case file, in place of --problem")
+    add(
+        "--Re",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help=f"several values are a sweep (default: {defaults('reynolds')})",
+    )
+    add("--length", type=float, metavar="L", help="the step's outlet (default: 5 up to Re = 150, else 24)")
+
+    add = parser.add_argument_group("the discretization").add_argument
+    add("--degree", type=int, metavar="1|2", help="of velocity and pressure (default: 2)")
+    add("--h", help=f"the cell size, as a fraction or a decimal (default: {defaults('h')})")
+    add(
+        "--stretch",
+        type=float,
+        metavar="X",
+        help="grade a built-in mesh: its wall cells are X times thinner than its middle ones",
+    )
+    add("--refine", type=int, default=0, metavar="N", help="uniform refinements of a case's mesh")
+    add(
+        "--gamma",
+        type=float,
+        metavar="X",
+        help="the grad-div weight (default: 0.1; for a case 0.1 speed length)",
+    )
+
+    add = parser.add_argument_group("the solver").add_argument
+    explanations = {
+        "solver": "block-triangular, MUMPS on the whole system, or multigrid on it",
+        "schur": "fieldsplit's pressure block",
+        "velocity_solver": "fieldsplit's velocity block",
+        "nonlinear": "auto starts on coarse meshes, and goes from Picard to Newton",
+    }
+    for name, known in CHOICES.items():
+        text = f"{explanations[name]} (default: {known[0]})"
+        add(f"--{name.replace('_', '-')}", metavar="|".join(known), default=known[0], help=text)
+    add(
+        "--rtol",
+        type=float,
+        metavar="X",
+        help="the velocity error left, over the flow's speed (default: 1e-6)",
+    )
+    add("--max-iterations", type=int, metavar="N", help="nonlinear steps on the final mesh (default: 400)")
+    add("--paper", action="store_true", help="the paper's start, Picard, tolerances and exact blocks")
+
+    add = parser.add_argument_group("files").add_argument
+    add("--output", metavar="DIR", help="default: results/<name from the options>")
+    add("--overwrite", action="store_true", help="replace DIR's results, once the new ones exist")
+    add("--resume", action="store_true", help="carry on from DIR's checkpoint, or start if it has none")
+    add("--initial", metavar="DIR", help="start from another run's solution")
+    add("--checkpoint-interval", type=float, default=600, metavar="SECONDS", help="default: 600")
+    add("--plot", action="store_true", help="write PNG figures into DIR")
+
+    add = parser.add_argument_group("without solving").add_argument
+    add(
+        "--check",
+        action="store_true",
+        help="validate the input, and list its boundaries, unknowns and memory",
+    )
+    add("--doctor", action="store_true", help="report on the installation, and try a tiny flow")
+    add("--version", action="version", version=f"pgradiv {__version__}")
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Adds `petsc` (the single-dash options), `command` (all of them) and `settings`."""
+    parser = _parser()
+    known = re.findall(r"^  (--[\w-]+)", parser.format_help(), re.MULTILINE)
+    ours, petsc = _split(argv, known)
+    options, unknown = parser.parse_known_args(ours)
+    if unknown:
+        advice = suggest(unknown[0], known).partition("Known")[0]
+        raise InputError(f"unknown option '{unknown[0]}'. {advice}See --help.")
+    options.petsc, options.command = petsc, list(argv)
+    keys = (*CHOICES, "rtol", "max_iterations", "paper")
+    options.settings = Settings(**{key: getattr(options, key) for key in keys})
+    if not options.doctor:
+        _check(options)
+    return options
+
+
+def _split(argv: Sequence[str], known: Sequence[str]) -> tuple[list[str], list[str]]:
+    ours: list[str] = []
+    petsc: list[str] = []
+    for previous, word in zip(["", *argv], argv):
+        if previous in ("--Re", "--gamma", "--h", "--length", "--rtol") and re.match(
+            r"-([\d.]|inf|nan)", word
+        ):
+            ours[-1] += f"={word}"  # so that it is refused for its sign, not taken for an option
+        elif _PETSC_OPTION.match(word):
+            if f"-{word}" in known:
+                raise InputError(f"{word} would go to PETSc. Write -{word}, with two dashes.")
+            petsc.append(word)
+        elif petsc and previous is petsc[-1] and _PETSC_OPTION.match(previous) and not word.startswith("--"):
+            if previous == "-options_file" and not os.path.isfile(word):
+                raise InputError(f"there is no options file {word}.")
+            petsc.append(word)
+        else:
+            ours.append(word)
+    return ours, petsc
+
+
+def _check(options: argparse.Namespace) -> None:
+    if (options.problem is None) == (options.case is None):
+        raise InputError(f"give either --problem ({', '.join(CATALOGUE)}) or --case FILE. See --help.")
+    for name in ("h", "length", "stretch"):
+        if options.case is not None and getattr(options, name) is not None:
+            raise InputError(f"--{name} is for built-in problems. A case has its mesh, and --refine.")
+    if options.problem is not None and options.refine:
+        raise InputError("--refine is for cases. For a built-in problem choose a smaller --h.")
+    for value in options.Re or ():
+        require_positive("Re", value)
+        if [f"{other:.12g}" for other in options.Re].count(f"{value:.12g}") > 1:
+            raise InputError(f"--Re has {value:g} twice. Give each value once.")
+    if not options.checkpoint_interval >= 0:
+        raise InputError(
+            f"--checkpoint-interval must be 0 or more seconds, not {options.checkpoint_interval}."
+        )
+    if options.output == "":
+        raise InputError("--output is empty. Name a folder.")

@@ -1,0 +1,45 @@
+"""`--doctor`: the installation, and a flow whose answer is known."""
+
+import os
+from importlib import metadata
+
+import h5py
+import numpy as np
+import threadpoolctl
+
+from pgradiv import api
+from pgradiv.errors import SolverError
+from pgradiv.memory import available_bytes
+from pgradiv.output.log import Log
+from pgradiv.output.summary import versions
+from pgradiv.parallel import global_max
+from pgradiv.runtime import MPI, Comm, PETSc
+
+
+def doctor(comm: Comm) -> None:
+    log = Log(comm)
+    blas = [library for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"]
+    threads = ", ".join(sorted({f"{library['num_threads']} ({library['internal_api']})" for library in blas}))
+    facts = {
+        **versions(),
+        **{name: metadata.version(name) for name in ("meshio", "scipy", "matplotlib")},
+        "MPI ranks": f"{comm.size} on {len(set(comm.allgather(MPI.Get_processor_name())))} node(s)",
+        "memory": f"{available_bytes(comm) / 1e9:.1f} GB",
+        "PETSc indices": f"{8 * np.dtype(PETSc.IntType).itemsize} bits",
+        "BLAS threads": threads
+        or f"no optimised BLAS found, so MUMPS may crawl ({os.environ['OMP_NUM_THREADS']} asked for)",
+        "MUMPS": "yes" if PETSc.Sys.hasExternalPackage("mumps") else "no, and pgradiv needs it",
+        "hypre": "yes"
+        if PETSc.Sys.hasExternalPackage("hypre")
+        else "no, so --velocity-solver hypre is unavailable",
+        "parallel HDF5": "yes" if h5py.get_config().mpi else "no, so ranks write in turn",
+    }
+    log.note("\n".join(f"{name:14} {value}" for name, value in facts.items()))
+
+    solution = api.solve(api.builtin("channel", h=0.5, Re=10, comm=comm), rtol=1e-10)
+    error = global_max(comm, np.abs(solution.velocity[:, 0] - (1 - solution.coordinates[:, 1] ** 2)))
+    if not (solution.converged and error < 1e-8):
+        raise SolverError(
+            f"a tiny solve of Poiseuille flow is off by {error:.1e}: this installation is broken."
+        )
+    log.note(f"{'tiny solve':14} ok: Poiseuille flow to {error:.0e}")

@@ -1,0 +1,54 @@
+"""`--initial`: another run's stored state, on this run's mesh."""
+
+from pathlib import Path
+from typing import Any
+
+from pgradiv.errors import InputError
+from pgradiv.fem.space import space_on
+from pgradiv.mesh.base import Mesh
+from pgradiv.output.folder import CHECKPOINT, SOLUTION
+from pgradiv.output.stored import StoredState
+from pgradiv.parallel import on_root
+from pgradiv.problems.builtin import build
+from pgradiv.problems.catalogue import specify
+from pgradiv.runtime import Array
+from pgradiv.solvers.equations import Equations
+from pgradiv.solvers.transfer import as_guess
+from pgradiv.timing import phase
+
+
+@phase("read")
+def read_guess(equations: Equations, folder: Path) -> Array:
+    comm, here = equations.comm, equations.problem.identity
+    path = on_root(
+        comm, lambda: next((p for n in (SOLUTION, CHECKPOINT) if (p := folder / n).is_file()), None)
+    )
+    stored = None if path is None else StoredState(comm, path)
+    if stored is None or stored.level is None:
+        raise InputError(f"--initial: {folder} holds no solution. Give the output folder of an earlier run.")
+    there = stored.identity
+    for key in ("problem", "mesh"):
+        if there.get(key) != here.get(key):
+            raise InputError(
+                f"--initial: {folder} holds another flow: {key} is {there.get(key)} there and {here.get(key)} here."
+            )
+    mesh, degree = _mesh_of(there, equations), there["degree"]
+    for _ in range(stored.level):
+        coarser = mesh.coarser()
+        mesh, degree = (mesh, 1) if coarser is None else (coarser, degree)
+    source = space_on(mesh, degree)
+    return as_guess(equations, source, stored.read(source))
+
+
+def _mesh_of(there: dict[str, Any], equations: Equations) -> Mesh:
+    here, mesh = equations.problem.identity, equations.space.mesh
+    if there["problem"] != "case":
+        shape = {key: there[key] for key in ("h", "length", "stretch")}
+        if all(here[key] == value for key, value in shape.items()):
+            return mesh
+        return build(specify(there["problem"], **shape), equations.comm).mesh
+    for _ in range(here["refine"], there["refine"]):
+        mesh = mesh.refined()
+    for _ in range(there["refine"], here["refine"]):
+        mesh = mesh.coarser() or mesh
+    return mesh

@@ -1,0 +1,78 @@
+"""From the options to problems and folder names."""
+
+import argparse
+from functools import cached_property
+from pathlib import Path
+
+from pgradiv.errors import errors_in
+from pgradiv.fem.space import space_on
+from pgradiv.output.tables import file_name
+from pgradiv.problems.builtin import build
+from pgradiv.problems.case import Case
+from pgradiv.problems.catalogue import Specification, specify
+from pgradiv.problems.custom import at_reynolds
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Comm
+from pgradiv.settings import CHOICES
+from pgradiv.solvers.equations import Equations
+from pgradiv.solvers.plan import check_resources
+from pgradiv.timing import phase
+
+
+class Request:
+    def __init__(self, options: argparse.Namespace, comm: Comm) -> None:
+        self.options, self.comm = options, comm
+        self.reynolds_numbers: list[float | None] = options.Re or [None]
+
+    def validate(self) -> None:
+        """All of a sweep, before any of it is solved."""
+        if self.options.case is not None:
+            problem = self._case_problem
+            sizes = {(space_on(problem.mesh, problem.degree).unknowns, problem.mesh.dim, problem.degree)}
+        else:
+            specs = map(self.specification, self.reynolds_numbers)
+            sizes = {(spec.unknowns, len(spec.breaks), spec.degree) for spec in specs}
+        check_resources(self.comm, self.options.settings, *max(sizes))
+
+    def specification(self, reynolds: float | None) -> Specification:
+        options = self.options
+        degree, stretch = (
+            default if x is None else x for x, default in ((options.degree, 2), (options.stretch, 1))
+        )
+        return specify(options.problem, reynolds, options.h, degree, options.gamma, options.length, stretch)
+
+    @phase("mesh")
+    def equations(self, reynolds: float | None) -> Equations:
+        if self.options.case is None:
+            return Equations(build(self.specification(reynolds), self.comm))
+        with errors_in(self.options.case):
+            return Equations(
+                self._case_problem if reynolds is None else at_reynolds(self._case_problem, reynolds)
+            )
+
+    @cached_property
+    def output(self) -> Path:
+        options, values = self.options, self.reynolds_numbers
+        if options.output is not None:
+            return Path(options.output)
+        if options.case is None:
+            spec = self.specification(values[0])
+            size = f"h1_{spec.h.denominator}" if spec.h.numerator == 1 else f"h{float(spec.h):g}"
+            parts = [spec.name, f"Re{spec.reynolds:g}", f"Q{spec.degree}", size]
+        else:
+            parts = [file_name(Path(options.case).stem), f"Re{values[0]:g}" if values[0] else ""]
+            parts += [f"{name}{value}" for name in ("degree", "refine") if (value := getattr(options, name))]
+        if len(values) > 1:
+            parts[1] = "sweep"
+        parts += [
+            f"{n}{value:g}"
+            for n in ("gamma", "length", "stretch")
+            if (value := getattr(options, n)) is not None
+        ]
+        parts += [value for name, known in CHOICES.items() if (value := getattr(options, name)) != known[0]]
+        return Path("results", "-".join(filter(None, [*parts, "paper" * options.paper])))
+
+    @cached_property
+    def _case_problem(self) -> Problem:
+        options = self.options
+        return Case(Path(options.case), self.comm).problem(options.degree, options.refine, options.gamma)

@@ -1,0 +1,151 @@
+"""From a file's elements to the cells of the flow, in a standard form. Serial."""
+
+import numpy as np
+
+from pgradiv.errors import InputError, find_name, format_point, suggest
+from pgradiv.mesh.base import CellBlock
+from pgradiv.mesh.reading import Elements, MeshFile
+from pgradiv.mesh.shapes import SHAPES, Shape, invert
+from pgradiv.runtime import Array
+
+_SECOND_ORDER = {"line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27"}
+
+
+def shape_of(kind: str) -> Shape | None:
+    return SHAPES.get(kind.rstrip("0123456789") if kind in _SECOND_ORDER else kind)
+
+
+def flow_cells(file: MeshFile, region: str | None) -> tuple[list[CellBlock], Array]:
+    """The cells, each once and counter-clockwise, and the vertex number of each of the file's points, or -1.
+
+    Vertices and cells follow a space-filling curve, so that neighbours are close in memory.
+    Stored states depend on this numbering.
+    """
+    dim = max((block.dim for block in file.elements if len(block.nodes)), default=0)
+    if dim < 2:
+        raise InputError("it has no 2D or 3D cells. In Gmsh, put the fluid in a Physical Surface or Volume.")
+    chosen = _in_region(file, [block for block in file.elements if block.dim == dim], region)
+    by_shape: dict[Shape, list[Array]] = {}
+    for kind, nodes in chosen:
+        if (shape := shape_of(kind)) is None:
+            raise InputError(
+                f"it has cells of the unsupported type '{kind}'. "
+                "Use triangles, quads, tetrahedra or hexahedra, of order 1 or 2."
+            )
+        if nodes.min() < 0 or nodes.max() >= len(file.points):
+            raise InputError("a cell uses a node that the file lacks. Write the mesh again.")
+        by_shape.setdefault(shape, []).append(nodes)
+    if dim == 3 and len(by_shape) > 1:
+        raise InputError("it mixes tetrahedra and hexahedra, which is unsupported. Use one of them.")
+
+    is_vertex = np.zeros(len(file.points), dtype=bool)
+    for shape, parts in by_shape.items():
+        for nodes in parts:
+            is_vertex[nodes[:, : len(shape.corners)]] = True
+    points = _in_plane(np.asarray(file.points, dtype=float), is_vertex, dim)
+    vertex_of = np.full(len(points), -1)
+    vertex_of[np.flatnonzero(is_vertex)[_morton_order(points[is_vertex])]] = np.arange(is_vertex.sum())
+
+    is_curved = any(kind in _SECOND_ORDER for kind, _ in chosen)
+    blocks = []
+    for shape in (shape for shape in SHAPES.values() if shape in by_shape):
+        vertices = np.concatenate([vertex_of[nodes[:, : len(shape.corners)]] for nodes in by_shape[shape]])
+        located = np.concatenate([_all_nodes(shape, points[nodes], is_curved) for nodes in by_shape[shape]])
+        # Format 2.2 repeats a cell for each group that it is in.
+        distinct = np.unique(row_keys(vertices, len(points)), return_index=True)[1]
+        blocks.append(_oriented(CellBlock(shape, vertices[distinct], located[distinct])))
+    return blocks, vertex_of
+
+
+def row_keys(vertices: Array, bound: int) -> Array:
+    """Equal for rows with the same set of vertices, and ordered by the lowest."""
+    columns = np.sort(vertices, axis=1).T
+    keys = columns[0].astype(np.int64)
+    for column in columns[1:]:
+        if int(keys.max(initial=0)) * bound >= 2**62:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * bound + column
+    return keys
+
+
+def _in_region(file: MeshFile, cells: list[Elements], region: str | None) -> list[tuple[str, Array]]:
+    if region is None:
+        return [(block.kind, block.nodes) for block in cells if len(block.nodes)]
+    numbers = {number: number for block in cells for number in block.groups}
+    known = {file.names[key]: n for n in numbers if (key := (cells[0].dim, n)) in file.names} | numbers
+    if (name := find_name(region, known)) is None:
+        raise InputError(f"it has no region '{region}'. {suggest(region, known)}")
+    return [
+        (block.kind, block.nodes[block.groups[known[name]]]) for block in cells if known[name] in block.groups
+    ]
+
+
+def _in_plane(points: Array, is_vertex: Array, dim: int) -> Array:
+    used = points[is_vertex]
+    if not np.isfinite(used).all() or points.shape[1] < dim:
+        raise InputError("some coordinates are missing or not finite. Write the mesh again.")
+    extents = np.ptp(used, axis=0)
+    if extents[dim:].max(initial=0) > 1e-9 * extents.max():
+        raise InputError(
+            "its cells are 2D but do not lie in a plane of constant z. Move it into that plane or, "
+            "if it is the surface of a 3D mesh, put the volume in a physical group."
+        )
+    return points[:, :dim]
+
+
+def _morton_order(points: Array) -> Array:
+    dim, low = points.shape[1], points.min(axis=0)
+    bits = 60 // dim
+    # The odd factor keeps the points of regular meshes off the lattice's lines, where rounding would decide.
+    lattice = ((points - low) / (np.ptp(points, axis=0).max() or 1) * (0.9973 * 2**bits) + 0.37).astype(
+        np.int64
+    )
+    spread = sum(((np.arange(1024) >> bit) & 1) << (bit * dim) for bit in range(10))
+    codes = np.zeros(len(points), dtype=np.int64)
+    for axis in range(dim):
+        for shift in range(0, bits, 10):
+            codes |= spread[(lattice[:, axis] >> shift) & 1023] << (shift * dim + axis)
+    return np.argsort(codes, kind="stable")
+
+
+def _all_nodes(shape: Shape, points: Array, is_curved: bool) -> Array:
+    """Add the nodes that a cell lacks, by blending those on its boundary."""
+    groups = shape.node_corners(2 if is_curved else 1)
+    nodes = list(points.swapaxes(0, 1))
+    for group in groups[len(nodes) :]:
+        dim = len(group).bit_length() - 1  # of the edge, face or cell whose centre it is
+        inside = [(i, len(g).bit_length() - 1) for i, g in enumerate(groups) if set(g) < set(group)]
+        nodes.append(sum(-((-0.5) ** (dim - d)) * nodes[i] for i, d in inside))
+    return points if len(groups) == points.shape[1] else np.stack(nodes, axis=1)
+
+
+def _oriented(block: CellBlock) -> CellBlock:
+    shape, degree = block.shape, block.geometry_degree
+    is_constant = shape.is_simplex and degree == 1
+    samples = shape.centre[None] if is_constant else np.vstack([shape.centre, shape.nodes(degree)])
+    if not is_constant:
+        samples = shape.centre + 0.999 * (samples - shape.centre)  # a straight angle at a corner is allowed
+    gradients = shape.basis_gradients(degree, samples)
+    is_mirrored = np.zeros(len(block), dtype=bool)
+    for first in range(0, len(block), 20_000):
+        points = block.points[first : first + 20_000]
+        jacobian = np.tensordot(gradients, points - points[:, :1], axes=(2, 1)).transpose(0, 3, 1, 2)
+        with np.errstate(all="ignore"):
+            volumes = invert(jacobian)[1]  # (sample, cell)
+        signed = (
+            volumes * np.sign(volumes[0]) / np.abs(jacobian).max(axis=(0, 1, 2)).clip(1e-100) ** shape.dim
+        )
+        bad = np.flatnonzero(~(signed.min(axis=0) > 1e-12))
+        if len(bad):
+            fault = "degenerate (it has no size)" if np.abs(signed[:, bad[0]]).max() <= 1e-12 else "tangled"
+            raise InputError(
+                f"the {shape.name} at {format_point(points[bad[0]].mean(axis=0))} is {fault}. Mesh that place again"
+                + (", with smaller cells or Gmsh's -optimize_ho." if degree == 2 else ".")
+            )
+        is_mirrored[first : first + 20_000] = volumes[0] < 0
+    nodes = shape.nodes(degree)
+    swapped = nodes[:, [1, 0, *range(2, shape.dim)]]
+    mirror = (swapped[:, None] == nodes).all(axis=2).argmax(axis=1)
+    block.points[is_mirrored] = block.points[is_mirrored][:, mirror]
+    block.vertices[is_mirrored] = block.vertices[is_mirrored][:, mirror[: len(shape.corners)]]
+    return block

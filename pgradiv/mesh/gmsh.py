@@ -1,0 +1,91 @@
+"""Gmsh's physical groups. meshio keeps one for each entity and one for each name, and so loses some."""
+
+import io
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pgradiv.errors import InputError
+from pgradiv.runtime import Array
+from pgradiv.text import decode
+
+_BINARY_HEADER = re.compile(rb"\$MeshFormat\s+\S+\s+1\s")
+
+
+@dataclass
+class GmshFile:
+    bare: bytes  # the nodes and elements alone, for meshio
+    names: dict[tuple[int, int], str]  # by dimension and physical number
+    physicals: dict[tuple[int, int], list[int]] | None  # by dimension and entity; format 2 has none
+
+
+def split(data: bytes) -> GmshFile:
+    is_binary = bool(_BINARY_HEADER.search(data[:4096]))
+    if not is_binary:
+        data = decode(data).encode()
+    header = _section(data, b"MeshFormat")
+    if header is None:
+        raise InputError(
+            "it is no Gmsh file, as it lacks $MeshFormat. Save it from Gmsh in format 2.2 or 4.1."
+        )
+    if b"$PartitionedEntities" in data:
+        raise InputError("it is partitioned. Save it whole: pgradiv partitions it.")
+    bare = b""
+    for name in (b"MeshFormat", b"Nodes", b"Elements"):
+        body = _section(data, name)
+        if body is None:
+            raise InputError(
+                f"it is truncated: its ${name.decode()} is missing or has no end. Write the mesh again."
+            )
+        if not is_binary and re.search(rb"\n\s*\n", body[:4096] + body[-4096:]):
+            body = re.sub(rb"\n\s*\n", b"\n", body)
+        bare += b"$%s\n%s$End%s\n" % (name, body, name)
+
+    lines = decode(_section(data, b"PhysicalNames") or b"")
+    names = {
+        (int(d), int(n)): name
+        for d, n, name in re.findall(r'^\s*(\d)\s+(-?\d+)\s+"?(.*?)"?\s*$', lines, re.M)
+    }
+    version, _, size = header.split()[:3]
+    if float(version) < 4:
+        return GmshFile(bare, names, None)
+    entities = _section(data, b"Entities")
+    if entities is None:
+        return GmshFile(bare, names, {})
+    return GmshFile(
+        bare, names, _physicals(_reader(entities, is_binary), f"u{int(size)}", float(version) < 4.1)
+    )
+
+
+def _section(data: bytes, name: bytes) -> bytes | None:
+    start = re.search(rb"\$" + name + rb"[ \t\r]*\n", data)
+    end = data.rfind(b"$End" + name)
+    return data[start.end() : end] if start and end >= start.end() else None
+
+
+def _reader(section: bytes, is_binary: bool) -> Callable[[str, int], Array]:
+    stream, words = io.BytesIO(section), iter(section.split())
+
+    def take(kind: str, count: int) -> Array:
+        if is_binary:
+            return np.frombuffer(stream.read(np.dtype(kind).itemsize * int(count)), kind)
+        return np.array([float(next(words)) for _ in range(int(count))]).astype(kind)
+
+    return take
+
+
+def _physicals(
+    take: Callable[[str, int], Array], size: str, points_have_boxes: bool
+) -> dict[tuple[int, int], list[int]]:
+    result = {}
+    for dim, count in enumerate(take(size, 4)):
+        for _ in range(count):
+            entity = int(take("i4", 1)[0])
+            take("f8", 6 if dim > 0 or points_have_boxes else 3)
+            # A negative number only reverses the entity within the group.
+            result[dim, entity] = np.abs(take("i4", take(size, 1)[0])).tolist()
+            if dim > 0:
+                take("i4", take(size, 1)[0])  # its boundary
+    return result

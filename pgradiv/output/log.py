@@ -1,0 +1,78 @@
+"""What a run prints. Each line is flushed, so that it reads well in a batch log."""
+
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from pgradiv.errors import format_point
+from pgradiv.runtime import Comm
+from pgradiv.solvers.equations import Equations
+from pgradiv.solvers.progress import Iterate, Observer, Step
+
+
+class Log(Observer):
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm
+        self.history: list[Step] = []
+        self._started = time.perf_counter()
+
+    def note(self, message: str) -> None:
+        if self.comm.rank == 0:
+            with suppress(OSError):  # a closed pipe or a full log is no reason to lose the flow
+                print(message, flush=True)
+
+    def header(self, equations: Equations) -> None:
+        problem, space = equations.problem, equations.space
+        shapes = [block.shape for block in space.mesh.blocks]
+        elements = " and ".join(
+            "{0}{1}-{0}{1}".format("P" if s.is_simplex else "Q", space.degree) for s in shapes
+        )
+        ranks = f"{self.comm.size} rank{'s' * (self.comm.size > 1)}"
+        sizes = "".join(
+            f", {key} = {problem.identity[key]}" for key in ("h", "length") if problem.identity.get(key)
+        )
+        self.note(
+            f"pgradiv: {problem.name}, Re = {problem.reynolds:.6g} ({problem.reynolds_definition})\n"
+            f"ν (nu) = {problem.viscosity:.6g}, γ (gamma) = {problem.gamma:.6g}{sizes}\n"
+            f"{elements} on {space.mesh.cell_count:,} cells: {space.unknowns:,} unknowns, {ranks}"
+        )
+
+    def step(self, step: Step, iterate: Iterate) -> None:
+        if not self.history:
+            self.note("  unknowns  step  method   residual    update  linear   seconds")
+        self.history.append(step)
+        problem = iterate.equations.problem
+        number = sum(earlier.unknowns == step.unknowns for earlier in self.history)
+        easier = f"  at Re = {problem.reynolds * problem.viscosity / step.nu:.4g}" * (
+            step.nu != problem.viscosity
+        )
+        self.note(
+            f"{step.unknowns:10,} {number:5}  {step.method} {step.residual:10.2e} {step.update:9.1e} "
+            f"{step.linear_iterations:7} {time.perf_counter() - self._started:9.1f}{easier}"
+        )
+
+    def results(self, summary: Mapping[str, Any]) -> None:
+        rows = [("kinetic energy", f"{summary['kinetic_energy']:.9g}")]
+        for key in ("reattachment", "primary_vortex"):
+            if key in summary:
+                values = (
+                    f"{name} = {'none' if x is None else f'{x:.6g}'}" for name, x in summary[key].items()
+                )
+                rows.append((key.replace("_", " "), ", ".join(values)))
+        rows += [(f"force on {name}", format_point(force)) for name, force in summary["forces"].items()]
+        largest = max(map(abs, summary["fluxes"].values()), default=0)
+        rows += [
+            (f"flux out of {name}", f"{x:.6g}")
+            for name, x in summary["fluxes"].items()
+            if abs(x) > 1e-12 * largest
+        ]
+        for probe in summary["probes"]:
+            text = f"velocity {format_point(probe['velocity'])}, pressure {probe['pressure']:.6g}"
+            rows.append((f"at {format_point(probe['point'])}", text))
+        for name, crossings in summary.get("separation", {}).items():
+            rows += [(f"{c['kind']} on {name}", format_point(c["point"])) for c in crossings]
+        width = max(len(label) for label, _ in rows)
+        self.note("\n".join(f"  {label:{width}}  {value}" for label, value in rows))
+        for warning in summary["warnings"]:
+            self.note(f"Warning: {warning}")

@@ -1,0 +1,189 @@
+"""The figures of `--plot`. All ranks sample the flow, and rank 0 draws."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pgradiv.analysis.solution import Solution
+from pgradiv.output.published import centre_line_data
+from pgradiv.parallel import on_root
+from pgradiv.runtime import Array
+from pgradiv.solvers.progress import Step
+
+_SAMPLES = 250_000
+
+
+def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> None:
+    problem = solution.problem
+    title = f"{problem.name}, Re = {problem.reynolds:.6g}"
+    title = title.replace("$", r"\$") + ("" if solution.converged else " (not converged)")
+    raster = sample_raster(solution)
+    figures: dict[str, Callable[[], Figure]] = {
+        "streamlines": partial(_flow_figure, raster),
+        "convergence": partial(_convergence_figure, history),
+    }
+    if problem.identity["problem"] in ("cavity", "cavity3d"):
+        figures["centrelines"] = partial(_centre_line_figure, solution, sample_centre_lines(solution))
+    if "reattachment" in problem.features:
+        figures["wall-shear"] = partial(_shear_figure, solution, solution.results["reattachment"])
+
+    def draw() -> None:
+        for name, make in figures.items():
+            figure = make()
+            figure.suptitle(title)
+            figure.savefig(folder / f"{name}.png", dpi=130)
+
+    on_root(solution.space.comm, draw)
+
+
+@dataclass
+class Raster:
+    """Fields on a grid over a 2D flow, or over the widest middle plane of a 3D one. NaN outside it."""
+
+    axes: Sequence[int]
+    lines: list[Array]
+    pressure: Array
+    flow: Array  # in 2D ψ; in 3D the two velocities in the plane
+    wall_range: tuple[float, float]  # of ψ on the outer boundary
+
+    @property
+    def aspect(self) -> float:
+        return np.ptp(self.lines[0]) / np.ptp(self.lines[1])
+
+
+def sample_raster(solution: Solution) -> Raster:
+    space = solution.space
+    low, high = space.mesh.bounds
+    size = high - low
+    axes = sorted(np.argsort(-size * (1 - 1e-6 * np.arange(space.dim)))[:2])
+    spacing = np.sqrt(size[axes].prod() / (_SAMPLES if space.dim == 2 else _SAMPLES / 8))
+    lines = [np.linspace(low[a], high[a], int(np.clip(size[a] / spacing, 60, 4000))) for a in axes]
+    points = np.tile((low + high) / 2, (len(lines[1]), len(lines[0]), 1))
+    points[..., axes] = np.stack(np.meshgrid(*lines), axis=-1)
+    flow, walls = solution.velocity[:, axes], np.zeros(1)
+    if space.dim == 2:
+        flow, walls = (
+            solution.fields["streamfunction"],
+            np.cumsum(solution.outline.flux[solution.outline.outer_loop()]),
+        )
+    mine = np.array_split(points.reshape(-1, space.dim), space.comm.size)[space.comm.rank]
+    values = np.concatenate(
+        space.comm.allgather(solution.sample(np.column_stack([solution.pressure, flow]), mine))
+    )
+    values = values.T.reshape(-1, *points.shape[:2])
+    return Raster(axes, lines, values[0], values[1:], (walls.min(), walls.max()))
+
+
+def draw_flow(axes: Axes, raster: Raster, levels: Array | None = None) -> None:
+    """Streamlines over pressure."""
+    x, y = raster.lines
+    axes.set(xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]], facecolor="0.75")
+    if np.isnan(raster.pressure).all():
+        return
+    low, high = np.nanpercentile(raster.pressure, [1, 99])  # a corner's peak would flatten the rest
+    extent = (x[0], x[-1], y[0], y[-1])
+    image = axes.imshow(raster.pressure, "Spectral_r", vmin=low, vmax=high, origin="lower", extent=extent)
+    bar = axes.inset_axes((1.01, 0, 0.03 / max(1, raster.aspect) ** 0.5, 1))
+    axes.figure.colorbar(image, cax=bar, label="pressure")
+    if len(raster.flow) == 2:
+        axes.streamplot(
+            x, y, *np.ma.masked_invalid(raster.flow), color="k", linewidth=0.6, density=1.3, arrowsize=0.7
+        )
+    elif np.nanmax(raster.flow) > np.nanmin(raster.flow):
+        levels = _streamline_levels(raster) if levels is None else levels
+        axes.contour(x, y, raster.flow[0], levels, colors="k", linewidths=0.6, linestyles="solid")
+    axes.set(xlim=extent[:2], ylim=extent[2:])
+
+
+def _streamline_levels(raster: Raster) -> Array:
+    """Even through the main stream, and some in the eddies on either side of it, however weak."""
+    low, high = raster.wall_range
+    depths = [low - np.nanmin(raster.flow), np.nanmax(raster.flow) - high]
+    whole = high - low + sum(depths)
+    levels = [np.linspace(low, high, 14)[1:-1]] if high - low > 0.01 * whole else []
+    for wall, sign, depth in zip((low, high), (-1, 1), depths):
+        fractions = np.linspace(0.01, 0.98, 12) if depth > whole / 2 else np.array([0.02, 0.2, 0.5, 0.85])
+        if depth > 2e-5 * whole:
+            levels.append(wall + sign * depth * fractions)
+    return np.unique(np.concatenate(levels))
+
+
+def _flow_figure(raster: Raster) -> Figure:
+    width = float(np.clip(5.5 * raster.aspect, 2, 13))
+    figure = Figure(figsize=(width + 1.7, min(width / raster.aspect, 8) + 1.1), layout="constrained")
+    draw_flow(figure.subplots(), raster)
+    return figure
+
+
+def _convergence_figure(history: Sequence[Step]) -> Figure:
+    figure = Figure(figsize=(7.5, 5.5), layout="constrained")
+    residuals, counts = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    for unknowns, numbered in groupby(enumerate(history, start=1), lambda pair: pair[1].unknowns):
+        numbers, steps = zip(*numbered)
+        values = [max(step.residual, 1e-300) for step in steps]
+        colour = residuals.semilogy(numbers, values, label=f"{unknowns:,} unknowns")[0].get_color()
+        for number, value, step in zip(numbers, values, steps):
+            residuals.plot(
+                number, value, "o", color=colour, markerfacecolor="w" if step.method == "Picard" else colour
+            )
+        counts.bar(numbers, [step.linear_iterations for step in steps], color=colour)
+    residuals.set(ylabel="residual")
+    counts.set(xlabel="nonlinear step (open: Picard, filled: Newton)", ylabel="linear iterations")
+    for axis in (counts.xaxis, counts.yaxis):
+        axis.get_major_locator().set_params(integer=True)
+    if history:
+        residuals.legend()
+    return figure
+
+
+def sample_centre_lines(solution: Solution) -> dict[str, tuple[Array, Array]]:
+    """A cavity's u along x = 0 and v along y = 0, as (position, value)."""
+    along, result = np.linspace(-1, 1, 401), {}
+    for component, name in enumerate("uv"):
+        points = np.zeros((len(along), solution.space.dim))
+        points[:, 1 - component] = along
+        result[name] = along, solution.evaluate(points)[0][:, component]
+    return result
+
+
+def draw_published(pair: Sequence[Axes], dim: int, reynolds: float) -> None:
+    for axes, name in zip(pair, "uv"):
+        for marker, (source, (position, value)) in zip("ox", centre_line_data(dim, reynolds, name).items()):
+            axes.plot(position, value, f"k{marker}", markerfacecolor="none", label=source)
+        axes.set(xlabel="y, along x = 0" if name == "u" else "x, along y = 0", ylabel=name)
+        axes.grid(alpha=0.3)
+    pair[0].legend()
+
+
+def _centre_line_figure(solution: Solution, lines: dict[str, tuple[Array, Array]]) -> Figure:
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    pair = figure.subplots(1, 2)
+    for axes, line in zip(pair, lines.values()):
+        axes.plot(*line, label="pgradiv")
+    draw_published(pair, solution.space.dim, solution.problem.reynolds)
+    return figure
+
+
+def _shear_figure(solution: Solution, points: dict[str, float | None]) -> Figure:
+    figure = Figure(figsize=(9, 4.4), layout="constrained")
+    axes, outline = figure.subplots(), solution.outline
+    # The upper wall's edges run against the flow.
+    for name, sign in (("bottom", 1), ("top", -1)):
+        edges = outline.chains(name)[0]
+        stress = sign * solution.problem.viscosity * outline.shear_rate[edges]
+        axes.plot(outline.centres[edges, 0], stress, label=f"{name} wall")
+    axes.axhline(0, color="k", linewidth=0.6)
+    for name, x in points.items():
+        if x is not None:
+            axes.plot(x, 0, "ko")
+            place = {"xytext": (0, 45 if name == "r2" else 28), "textcoords": "offset points", "ha": "center"}
+            axes.annotate(f"{name} = {x:.2f}", (x, 0), arrowprops={"arrowstyle": "-", "lw": 0.6}, **place)
+    axes.set(xlabel="x", ylabel="wall shear stress")
+    axes.legend()
+    return figure

@@ -1,0 +1,124 @@
+"""A solver's state on disk: all of checkpoint.h5, and a part of solution.h5. docs/output.md has the format."""
+
+import json
+import math
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pgradiv.errors import InputError
+from pgradiv.fem.space import Space
+from pgradiv.output.hdf5 import NaturalOrder
+from pgradiv.parallel import on_root, shared_errors
+from pgradiv.runtime import Array, Comm
+from pgradiv.settings import Settings
+from pgradiv.solvers.equations import Equations
+from pgradiv.solvers.progress import Iterate, Step
+
+FORMAT_VERSION = 1
+
+
+def state_datasets(
+    final: Equations, settings: Settings, iterate: Iterate | None, steps: Sequence[Step], converged: bool
+) -> dict[str, Array]:
+    """Without an iterate, they record that the run has yet to start."""
+    comm, level, rows, first = final.comm, None, np.zeros((0, final.dim + 1)), 0
+    if iterate is not None:
+        order = NaturalOrder(iterate.equations.space)
+        rows, first = order.to_slice(iterate.state), order.rows.start
+        level = next(i for i, equations in enumerate(final.levels()) if equations is iterate.equations)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "identity": identity_of(final, settings),
+        "converged": converged,
+        "level": level,
+        "nu": iterate.nu if iterate else final.nu,
+        "steps": [asdict(step) for step in steps],
+        "checksum": _checksum(comm, rows, first),
+    }
+    text = json.dumps(record).encode()
+    signed = text + zlib.crc32(text).to_bytes(4, "little") if comm.rank == 0 else b""
+    return {"state": rows, "record": np.frombuffer(signed, dtype=np.uint8)}
+
+
+def identity_of(equations: Equations, settings: Settings) -> dict[str, Any]:
+    return json.loads(json.dumps({**equations.problem.identity, "paper": settings.paper}))
+
+
+class StoredState:
+    def __init__(self, comm: Comm, path: Path) -> None:
+        self.comm, self.path = comm, path
+        self._record = record = on_root(comm, self._read_record)
+        self.identity: dict[str, Any] = record["identity"]
+        self.converged: bool = record["converged"]
+        # How many times coarser than the problem's its mesh is. None if there is no state yet.
+        self.level: int | None = record["level"]
+        self.nu: float = record["nu"]
+        self.steps = [Step(**step) for step in record["steps"]]
+
+    def differences(self, identity: dict[str, Any]) -> list[str]:
+        differing = [
+            key for key in identity | self.identity if not _same(identity.get(key), self.identity.get(key))
+        ]
+        if "problem" in differing:
+            differing = ["problem"]
+        return [f"{key} is {self.identity.get(key)} there and {identity.get(key)} here" for key in differing]
+
+    def read(self, space: Space) -> Array:
+        order = NaturalOrder(space)
+        with shared_errors(self.comm), self._opened() as file:
+            if file["state"].shape != (space.node_count, space.dim + 1):
+                raise self._damaged("its state does not fit its mesh")
+            rows = file["state"][order.rows].astype(float)
+        if _checksum(self.comm, rows, order.rows.start) != self._record["checksum"]:
+            raise self._damaged("its state fails its checksum")
+        return order.from_slice(rows)
+
+    def _read_record(self) -> dict[str, Any]:
+        with self._opened() as file:
+            signed = file["record"][:].tobytes()
+        if zlib.crc32(signed[:-4]).to_bytes(4, "little") != signed[-4:]:
+            raise self._damaged("its record fails its checksum")
+        record = json.loads(signed[:-4])
+        if record["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format {record['format_version']}, and this pgradiv reads up to "
+                f"{FORMAT_VERSION}. Use a newer pgradiv."
+            )
+        return record
+
+    @contextmanager
+    def _opened(self) -> Iterator[h5py.File]:
+        try:
+            with h5py.File(self.path, "r") as file:
+                yield file
+        except InputError:
+            raise
+        except PermissionError:
+            raise InputError(f"there is no permission to read {self.path}.") from None
+        except (OSError, KeyError, ValueError, RuntimeError, TypeError):
+            raise self._damaged("HDF5 cannot read it") from None
+
+    def _damaged(self, how: str) -> InputError:
+        return InputError(
+            f"{self.path} is damaged: {how}. Restore it from a copy, or start again with --overwrite."
+        )
+
+
+def _same(left: Any, right: Any) -> bool:
+    """Numbers computed from the mesh change in their last digits with the partition."""
+    return math.isclose(left, right, rel_tol=1e-11) if type(left) is type(right) is float else left == right
+
+
+def _checksum(comm: Comm, rows: Array, first_row: int) -> int:
+    """The sum of the values' scrambled bits times odd numbers that tell their places, modulo 2⁶⁴."""
+    bits = np.ascontiguousarray(rows).view(np.uint64).ravel()
+    places = np.arange(len(bits), dtype=np.uint64) + np.uint64(first_row * rows.shape[1])
+    terms = (bits ^ (bits >> np.uint64(32))) * (2 * places + np.uint64(1))
+    return sum(comm.allgather(int(terms.sum(dtype=np.uint64)))) % 2**64

@@ -1,0 +1,71 @@
+"""summary.json."""
+
+import json
+import math
+import platform
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import h5py
+import mpi4py
+import numpy as np
+
+from pgradiv import __version__
+from pgradiv.analysis.solution import Solution
+from pgradiv.memory import peak_megabytes
+from pgradiv.output.stored import FORMAT_VERSION
+from pgradiv.runtime import MPI, PETSc
+
+
+def versions() -> dict[str, str]:
+    return {
+        "pgradiv": __version__,
+        "python": platform.python_version(),
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split()),
+        "mpi4py": mpi4py.__version__,
+        "numpy": np.__version__,
+        "h5py": h5py.__version__,
+        "hdf5": h5py.version.hdf5_version,
+    }
+
+
+def summarize(solution: Solution, options: Mapping[str, Any]) -> dict[str, Any]:
+    problem, space, settings = solution.problem, solution.space, solution.settings
+    chosen = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    if callable(settings.schur):
+        chosen["schur"] = "custom"
+    return {
+        "format_version": FORMAT_VERSION,
+        "converged": solution.converged,
+        "problem": problem.name,
+        "Re": problem.reynolds,
+        "nu": problem.viscosity,
+        "gamma": problem.gamma,
+        "degree": problem.degree,
+        "unknowns": space.unknowns,
+        "cells": space.mesh.cell_count,
+        "ranks": space.comm.size,
+        "scales": {"speed": problem.speed, "length": problem.length},
+        "linear_solver": solution.outcome.plan.description,
+        "nonlinear_iterations": len(solution.outcome.steps),
+        "linear_iterations": solution.linear_iterations,
+        "residuals": [step.residual for step in solution.outcome.steps],
+        **solution.results,
+        "peak_memory_mb": round(peak_megabytes(space.comm), 1),
+        "options": {**problem.identity, **chosen, **options},
+        "versions": versions(),
+    }
+
+
+def to_json(summary: Mapping[str, Any]) -> str:
+    return json.dumps(_without_nan(summary), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,76 @@
+"""The mesh as XDMF wants it, and the XML that describes solution.h5."""
+
+import xml.etree.ElementTree as xml
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from pgradiv.fem.space import Space
+from pgradiv.runtime import Array
+
+# XDMF's name and number for each cell, by its shape and degree.
+_CELL_TYPES = {
+    ("triangle", 1): ("Triangle", 4),
+    ("quad", 1): ("Quadrilateral", 5),
+    ("tetra", 1): ("Tetrahedron", 6),
+    ("hexahedron", 1): ("Hexahedron", 9),
+    ("triangle", 2): ("Triangle_6", 36),
+    ("quad", 2): ("Quadrilateral_9", 35),
+    ("tetra", 2): ("Tetrahedron_10", 38),
+    ("hexahedron", 2): ("Hexahedron_27", 50),
+}
+
+
+def connectivity(space: Space) -> Array:
+    """This rank's cells. On a mixed mesh, a flat list in which each cell starts with its type."""
+    cells = [space.numbering.natural_index[nodes] for nodes in space.cell_nodes]
+    if len(cells) > 1:
+        numbers = [_CELL_TYPES[block.shape.name, space.degree][1] for block in space.mesh.blocks]
+        cells = [np.insert(nodes, 0, number, axis=1).ravel() for nodes, number in zip(cells, numbers)]
+    return np.concatenate(cells).astype(np.int32 if space.node_count < 2**31 else np.int64)
+
+
+def describe(
+    space: Space, data_file: str, shapes: Mapping[str, tuple[int, ...]], fields: Iterable[str]
+) -> str:
+    def add_data(parent: xml.Element, name: str, kind: str = "Float", precision: int = 8) -> None:
+        size = " ".join(map(str, shapes[name]))
+        item = xml.SubElement(
+            parent, "DataItem", Dimensions=size, DataType=kind, Precision=str(precision), Format="HDF"
+        )
+        item.text = f"{data_file}:/{name}"
+
+    blocks = space.mesh.blocks
+    cell_type = _CELL_TYPES[blocks[0].shape.name, space.degree][0] if len(blocks) == 1 else "Mixed"
+    grid = xml.Element("Grid", Name="flow", GridType="Uniform")
+    topology = xml.SubElement(
+        grid, "Topology", TopologyType=cell_type, NumberOfElements=str(space.mesh.cell_count)
+    )
+    add_data(topology, "mesh/cells", "Int", 4 if space.node_count < 2**31 else 8)
+    add_data(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "mesh/points")
+    for name in fields:
+        kind = "Vector" if len(shapes[f"fields/{name}"]) == 2 else "Scalar"
+        add_data(
+            xml.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node"), f"fields/{name}"
+        )
+    return _document(grid)
+
+
+def series(members: Sequence[tuple[float, Path]]) -> str:
+    """One file that steps through others, each in a folder beside it, with their values as the time."""
+    collection = xml.Element("Grid", Name="sweep", GridType="Collection", CollectionType="Temporal")
+    for value, path in sorted(members):
+        for grid in xml.parse(path).getroot().iter("Grid"):
+            grid.insert(0, xml.Element("Time", Value=repr(value)))
+            for item in grid.iter("DataItem"):
+                item.text = f"{path.parent.name}/{item.text}"
+            collection.append(grid)
+    return _document(collection)
+
+
+def _document(grid: xml.Element) -> str:
+    root = xml.Element("Xdmf", Version="3.0")
+    xml.SubElement(root, "Domain").append(grid)
+    xml.indent(root)
+    return '<?xml version="1.0"?>\n' + xml.tostring(root, encoding="unicode") + "\n"

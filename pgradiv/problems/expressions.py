@@ -1,0 +1,140 @@
+"""Arithmetic in x, y and z from case files. It is parsed and walked here, and never run as Python."""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from pgradiv.errors import InputError, suggest
+from pgradiv.runtime import Array
+
+LONGEST, DEEPEST = 1000, 50
+
+
+def _equal(left: Any, right: Any) -> Any:
+    return np.isclose(left, right, rtol=1e-9, atol=1e-12)
+
+
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_FUNCTIONS: dict[str, Any] = {
+    **{
+        name: getattr(np, name)
+        for name in [
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "exp",
+            "log",
+            "log10",
+            "sqrt",
+            "abs",
+            "sign",
+            "hypot",
+        ]
+    },
+    **{
+        short + name: getattr(np, f"arc{name}")
+        for name in ("sin", "cos", "tan", "tan2")
+        for short in ("a", "arc")
+    },
+    **{"min": np.minimum, "max": np.maximum, "pow": np.power},
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
+    **{ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: np.logical_not},
+    **{ast.And: np.logical_and, ast.Or: np.logical_or},
+    **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
+    **{ast.Eq: _equal, ast.NotEq: lambda left, right: ~_equal(left, right)},
+}
+_SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">=", "²": "**2"}
+
+
+class Expression:
+    """Called with the coordinate arrays. Comparisons give 1 or 0."""
+
+    def __init__(self, text: str, dim: int) -> None:
+        if len(text) > LONGEST:
+            raise InputError(f"the expression is longer than the limit of {LONGEST} characters. Shorten it.")
+        if np.cumsum([0, *((c == "(") - (c == ")") for c in text)]).max() > DEEPEST:
+            raise _too_deep()
+        self._variables, self._text = "xyz"[:dim], text
+        plain = re.sub(
+            r"&+", " and ", re.sub(r"\|+", " or ", text.lower().translate(str.maketrans(_SPELLINGS)))
+        )
+        try:
+            if "#" in plain:
+                raise SyntaxError
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self._tree = ast.parse(" ".join(plain.split()), mode="eval").body
+        except (SyntaxError, ValueError):
+            raise self._not_arithmetic() from None
+        except (RecursionError, MemoryError):
+            raise _too_deep() from None
+        self(*np.zeros((dim, 1)))  # finds what is not allowed
+
+    @property
+    def is_condition(self) -> bool:
+        tree = self._tree
+        return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(getattr(tree, "op", None), ast.Not)
+
+    def __call__(self, *coordinates: Array) -> Any:
+        with np.errstate(all="ignore"):
+            return self._value(self._tree, _CONSTANTS | dict(zip(self._variables, coordinates)), 0)
+
+    def __str__(self) -> str:
+        return ast.unparse(self._tree)
+
+    def _value(self, node: ast.expr, names: dict[str, Any], depth: int) -> Any:
+        if depth > DEEPEST:
+            raise _too_deep()
+
+        def values(*children: ast.expr) -> list[Array]:
+            return [np.asarray(self._value(child, names, depth + 1), dtype=float) for child in children]
+
+        match node:
+            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+                return float(number) if abs(number) < 1e308 else math.inf
+            case ast.Name(id=name):
+                if name not in names:
+                    raise InputError(f"'{self._text}' uses the unknown name '{name}'. {suggest(name, names)}")
+                return names[name]
+            case ast.UnaryOp(op=operator) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)](*values(node.operand))
+            case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)](*values(node.left, node.right))
+            case ast.BoolOp():
+                return reduce(_OPERATORS[type(node.op)], values(*node.values))
+            case ast.Compare() if all(type(operator) in _OPERATORS for operator in node.ops):
+                terms = values(node.left, *node.comparators)
+                tests = (
+                    _OPERATORS[type(op)](left, right) for op, left, right in zip(node.ops, terms, terms[1:])
+                )
+                return reduce(np.logical_and, tests)
+            case ast.Call(func=ast.Name(id=name), keywords=[]):
+                if name not in _FUNCTIONS:
+                    raise InputError(
+                        f"'{self._text}' uses the unknown function '{name}'. {suggest(name, _FUNCTIONS)}"
+                    )
+                if len(node.args) != _FUNCTIONS[name].nin:
+                    raise InputError(f"in '{self._text}', give {name} {_FUNCTIONS[name].nin} argument(s).")
+                return _FUNCTIONS[name](*values(*node.args))
+        raise self._not_arithmetic()
+
+    def _not_arithmetic(self) -> InputError:
+        return InputError(
+            f"{self._text!r} is not arithmetic. Use numbers with a decimal point, "
+            f"{''.join(f'{name}, ' for name in self._variables)}+ - * / ^, brackets and functions such as sqrt."
+        )
+
+
+def _too_deep() -> InputError:
+    return InputError(f"the expression is nested deeper than the limit of {DEEPEST} operations. Simplify it.")

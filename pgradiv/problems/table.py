@@ -1,0 +1,113 @@
+"""TOML as people type it: any letter case, and numbers in quotes."""
+
+import math
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pgradiv.errors import InputError, errors_in, suggest
+from pgradiv.problems.expressions import Expression
+from pgradiv.text import decode
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+Value = TypeVar("Value")
+_LARGEST_FILE = 1_000_000  # bytes
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}. Check the path.") from None
+    if len(data) > _LARGEST_FILE:
+        raise InputError("it is over 1 MB, and so no case file. Give the TOML file that names the mesh.")
+    text = decode(data)
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            # A word processor's quotes and minus signs, and Windows paths.
+            return tomllib.loads(text.translate(str.maketrans("“”„‘’−\\", '"""\'\'-/')))
+    except (ValueError, RecursionError) as error:
+        reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
+        raise InputError(
+            f"it is not valid TOML: {reason}. Put text and expressions in quotes, and write numbers as 0.5 or 1e-3."
+        ) from None
+
+
+class Table:
+    """Errors name the key by its whole path."""
+
+    def __init__(self, content: Any, path: str, known: Iterable[str]) -> None:
+        self._prefix = f"{path}." if path else ""
+        self._values: dict[str, Any] = {}
+        known = list(known)
+        for key, value in named_entries(content, path).items():
+            plain = key.strip().lower()
+            if plain not in known:
+                raise InputError(f"unknown key '{self._prefix}{key}'. {suggest(key, known)}")
+            if plain in self._values:
+                raise InputError(f"{self._prefix}{plain} is given twice. Keep one.")
+            self._values[plain] = value
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._values
+
+    def raw(self, key: str) -> Any:
+        return self._values.get(key, {})
+
+    def optional(self, key: str, convert: Callable[[Any], Value]) -> Value | None:
+        with errors_in(self._prefix + key):
+            return convert(self._values[key]) if key in self else None
+
+    def required(self, key: str, convert: Callable[[Any], Value]) -> Value:
+        value = self.optional(key, convert)
+        if value is None:
+            raise InputError(f"{self._prefix}{key} is missing. Add it.")
+        return value
+
+    def given(self, **converters: Callable[[Any], Any]) -> dict[str, Any]:
+        return {key: self.required(key, convert) for key, convert in converters.items() if key in self}
+
+
+def named_entries(content: Any, path: str) -> dict[str, Any]:
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must be a table. Start it with the line [{path}].")
+    return content
+
+
+def number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise InputError(f"{_shown(value)} is not a number. Write one such as 0.5.")
+    result = float(Expression(value, 0)()) if isinstance(value, str) else value
+    if not abs(result) < 1e300:
+        raise InputError(f"{_shown(value)} is not finite (NaN or infinite). Write a number such as 0.5.")
+    return float(result)
+
+
+def integer(value: Any) -> int:
+    result = number(value)
+    if result != math.floor(result):
+        raise InputError(f"{_shown(value)} is not a whole number. Write one such as 2.")
+    return int(result)
+
+
+def text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, int | str) or "\0" in str(value):
+        raise InputError(f"{_shown(value)} is not a name. Write one in quotes.")
+    return str(value).strip()
+
+
+def list_of(convert: Callable[[Any], Value]) -> Callable[[Any], list[Value]]:
+    """A lone value counts as a list of one."""
+    return lambda values: [convert(value) for value in (values if isinstance(values, list) else [values])]
+
+
+def _shown(value: Any) -> str:
+    return {list: "a list", dict: "a table"}.get(type(value)) or repr(value)[:40]
