@@ -57,10 +57,10 @@ class Graph:
     def transposed(self, entries: Array) -> Array:
         return self.local_matrix(entries).tocsc().data
 
-    def with_identity(self, entries: Array, nodes: Array) -> Array:
-        """With the rows and columns of the local nodes under a mask made those of the identity."""
+    def with_identity(self, entries: Array, nodes: Array, scale: float = 1.0) -> Array:
+        """With the rows and columns of the local nodes under a mask made those of scale × identity."""
         is_owned_diagonal = (self.rows == self.columns) & (self.rows < self._numbering.halo.owned_count)
-        return np.where(nodes[self.rows] | nodes[self.columns], 1.0 * is_owned_diagonal, entries)
+        return np.where(nodes[self.rows] | nodes[self.columns], scale * is_owned_diagonal, entries)
 
     def create_matrix(self, height: int = 1, width: int = 1, blocked: bool = False) -> Mat:
         """An empty matrix with a height × width block for each pair of nodes."""

@@ -43,10 +43,9 @@ def split(data: bytes) -> GmshFile:
             body = re.sub(rb"\n\s*\n", b"\n", body)
         bare += b"$%s\n%s$End%s\n" % (name, body, name)
 
-    lines = decode(_section(data, b"PhysicalNames") or b"")
+    lines = decode(_section(data, b"PhysicalNames") or b"").replace("\t", " ")
     names = {
-        (int(d), int(n)): name
-        for d, n, name in re.findall(r'^\s*(\d)\s+(-?\d+)\s+"?(.*?)"?\s*$', lines, re.M)
+        (int(d), int(n)): name for d, n, name in re.findall(r'^ *(\d) +(-?\d+) +"?(.*?)"? *$', lines, re.M)
     }
     version, _, size = header.split()[:3]
     if float(version) < 4:

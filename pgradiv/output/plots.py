@@ -1,5 +1,6 @@
 """The figures of `--plot`. All ranks sample the flow, and rank 0 draws."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -7,14 +8,19 @@ from itertools import groupby
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from pgradiv.analysis.solution import Solution
 from pgradiv.output.published import centre_line_data
 from pgradiv.parallel import on_root
 from pgradiv.runtime import Array
 from pgradiv.solvers.progress import Step
+
+with warnings.catch_warnings():
+    warnings.filterwarnings(
+        "ignore", "Unable to import Axes3D"
+    )  # beside a system's Matplotlib; we draw in 2D
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _SAMPLES = 250_000
 

@@ -54,7 +54,8 @@ class PCD:
         for sides in space.sides(self._inflow) if self._robin else ():
             term = sides.cells.mass(sides.normal_component(wind))
             entries -= self._graph.sum_cells([term], [self._graph.entries_of(sides.cells.nodes)])
-        self._graph.fill(self._transport, [[self._with_boundary_rows(entries)]])
+        viscosity_unit = equations.problem.speed * equations.problem.length  # which F_p has over A_p
+        self._graph.fill(self._transport, [[self._with_boundary_rows(entries, viscosity_unit)]])
         for solver in self._solvers:
             mumps.set_up(solver, space.comm)
 
@@ -88,10 +89,10 @@ class PCD:
             inflow[sides.facets] = sides.normal_component(data).mean(axis=1) < -1e-8 * problem.speed
         return inflow
 
-    def _with_boundary_rows(self, entries: Array) -> Array:
+    def _with_boundary_rows(self, entries: Array, scale: float = 1.0) -> Array:
         if self._robin:
             return np.where(self._diagonal & self._on_outflow[self._graph.rows], 2 * entries, entries)
-        return self._graph.with_identity(entries, self._on_inflow)
+        return self._graph.with_identity(entries, self._on_inflow, scale)
 
 
 class CustomSchur:

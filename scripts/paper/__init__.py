@@ -1,0 +1,1 @@
+"""Reproduces He and Olshanskii: scripts/reproduce-paper."""

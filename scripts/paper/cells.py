@@ -1,0 +1,113 @@
+"""The cells of the iteration tables, and what has been measured for them."""
+
+import csv
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from paper.flows import Flow, Runner
+from pgradiv.problems.catalogue import specify
+
+TABLE = "iterations.csv"
+TOO_SLOW = "over the time limit"
+
+
+@dataclass(frozen=True)
+class Cell:
+    flow: Flow
+    schur: str
+    picard: int | None  # the paper's counts: None where it did not converge
+    gmres: int | None
+
+    @property
+    def work(self) -> float:
+        """About proportional to the time. A factorisation costs as much as 15 iterations."""
+        flow, gmres = self.flow, self.gmres or 400
+        unknowns = specify(flow.problem, flow.Re, flow.h, flow.degree).unknowns
+        return unknowns * (self.picard or 100) * (15 + gmres * (1 + gmres / 200))
+
+
+@dataclass(frozen=True)
+class Count:
+    status: str  # "converged", "not converged" or TOO_SLOW
+    picard: int | None = None
+    gmres: float | None = None
+
+
+def all_cells() -> list[Cell]:
+    lines = Path(__file__).with_name("published.csv").read_text().splitlines()[1:]
+    return [_cell(row, "") for row in csv.DictReader(lines)]
+
+
+def _cell(row: dict[str, str], prefix: str) -> Cell:
+    flow = Flow(row["problem"], int(row["Re"]), row["h"], int(row["degree"]), float(row["gamma"]))
+    return Cell(
+        flow,
+        row["schur"],
+        *(int(row[prefix + key]) if row[prefix + key] else None for key in ("picard", "gmres")),
+    )
+
+
+def measure(cell: Cell, runner: Runner, time_limit: float) -> Count:
+    def is_late(seconds: float, steps: int) -> bool:
+        """Also when the first steps show that the rest cannot be done in time."""
+        return seconds > min(time_limit, 5 + 2 * time_limit * (steps + 1) / (cell.picard or 100))
+
+    label = f"{cell.schur}-n{runner.ranks}"
+    summary = runner.run(
+        cell.flow, label, f"--paper --schur {cell.schur}", is_late if cell.flow.gamma == 0 else None
+    )
+    if summary is None:
+        return Count(TOO_SLOW)
+    counts = summary["linear_iterations"]
+    return Count(
+        "converged" if summary["converged"] else "not converged",
+        len(counts),
+        round(sum(counts) / len(counts), 1),
+    )
+
+
+class Record:
+    """Counts by cell and number of ranks: those in the folder's table, and a file for each newer one.
+
+    Several jobs may add to it at once.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder / "runs"
+        self.counts: dict[tuple[Cell, int], Count] = {}
+        rows = (
+            list(csv.DictReader((folder / TABLE).read_text().splitlines()))
+            if (folder / TABLE).exists()
+            else []
+        )
+        for row in rows + [json.loads(path.read_text()) for path in self._folder.glob("*.json")]:
+            if row["ranks"]:
+                numbers = (int(row["picard"]), float(row["gmres"])) if row["picard"] else ()
+                self.counts[_cell(row, "paper_"), int(row["ranks"])] = Count(row["status"], *numbers)
+
+    def add(self, cell: Cell, ranks: int, count: Count) -> None:
+        self.counts[cell, ranks] = count
+        self._folder.mkdir(parents=True, exist_ok=True)
+        path = self._folder / f"{cell.flow}-{cell.schur}-n{ranks}.json"
+        path.with_suffix(".part").write_text(json.dumps(as_row(cell, ranks, count)))
+        os.replace(path.with_suffix(".part"), path)
+
+    def of(self, cell: Cell) -> dict[int, Count]:
+        return {
+            ranks: count
+            for (other, ranks), count in sorted(self.counts.items(), key=lambda item: item[0][1])
+            if other == cell
+        }
+
+
+def as_row(cell: Cell, ranks: int | None, count: Count) -> dict[str, object]:
+    return {
+        **vars(cell.flow),
+        "schur": cell.schur,
+        "paper_picard": cell.picard,
+        "paper_gmres": cell.gmres,
+        "ranks": ranks,
+        **vars(count),
+    }

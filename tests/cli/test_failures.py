@@ -1,0 +1,105 @@
+import os
+from pathlib import Path
+
+import meshes
+import pytest
+from support import contents, python, refusal, run, summary
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("", "--problem"),
+        ("--problem stpe", "Did you mean 'step'"),
+        ("--problem step --Re -1e3", "Re must be a positive"),
+        ("--problem step --Re 100 nan", "Re must be a positive"),
+        ("--problem step -Re 100", "two dashes"),
+        ("--problem step --degre 1", "Did you mean '--degree'"),
+        ("--problem step --degree 3", "1 or 2"),
+        ("--problem step --h 0.3", "does not fit"),
+        ("--problem step --h 1/0", "fraction"),
+        ("--problem cavity3d --h 1/4096", "GB of memory"),
+        ("--problem step --solver direct --schur pcd", "fieldsplit"),
+        ("--problem step --initial nowhere", "holds no solution"),
+        ("--problem step --output /dev/null/out", "cannot write"),
+        ("--problem step -options_file nowhere", "no options file"),
+        ("--case nowhere.toml", "nowhere.toml: cannot read"),
+    ],
+)
+def test_bad_options(options, message):
+    assert message in refusal(options, ranks=2)
+    assert os.listdir() == []
+
+
+def test_an_unknown_petsc_type():
+    assert "nonsense" in refusal("--problem cavity --h 1/4 -ksp_type nonsense", ranks=2)
+
+
+@pytest.mark.parametrize("change", [("mesh.msh", "case.toml"), ("4*y", "log(0.1 - y)"), ("0.25,", "7,")])
+def test_a_bad_case_on_three_ranks(change):
+    path = Path(meshes.channel_case(meshes.write(meshes.lattice("triangle", 4))))
+    path.write_text(path.read_text().replace(*change))
+    assert "case.toml: " in refusal("--case case.toml", ranks=3)
+
+
+def test_a_taken_folder():
+    Path("out").mkdir()
+    Path("out/notes.txt").write_text("mine")
+    assert "--overwrite" in refusal("--problem cavity --h 1/4 --output out")
+    assert contents("out") == {"notes.txt": b"mine"}
+
+
+@pytest.mark.parametrize(
+    ("patch", "message"),
+    [
+        ("Sys=Mock(hasExternalPackage=lambda name: name != 'hypre')", "without hypre"),
+        ("ScalarType=complex", "complex numbers"),
+    ],
+)
+def test_an_unsuitable_petsc(patch, message):
+    code = f"""if True:
+        from unittest.mock import Mock
+        import pgradiv.cli, pgradiv.runtime
+        vars(pgradiv.runtime.PETSc).update({patch})
+        raise SystemExit(pgradiv.cli.main("--problem step --velocity-solver hypre".split()))"""
+    assert message in python(code, status=2).stderr
+
+
+def test_a_launcher_from_another_mpi():
+    assert "rank 0 of 1" in refusal("--problem step", env={"SLURM_STEP_NUM_TASKS": "4"})
+
+
+def test_an_unconverged_run_keeps_its_iterate_and_resumes():
+    options = "--problem cavity --h 1/8 --nonlinear picard --output out"
+    result = run(f"{options} --max-iterations 2 --plot", ranks=2, status=3)
+    assert "Did not converge" in result.stdout and "Try --resume" in result.stdout
+    assert (summary("out")["converged"], summary("out")["nonlinear_iterations"]) == (False, 2)
+    run(f"{options} --resume")
+    assert summary("out")["kinetic_energy"] == pytest.approx(0.1815754718, rel=1e-6)
+    assert sorted(contents("out")) == ["solution.h5", "solution.xdmf", "summary.json"]
+
+
+def test_a_diverging_run_is_unconverged_too():
+    run("--problem cavity --h 1/8 --degree 1 --Re 1e9 --nonlinear newton --output out", status=3)
+    assert not summary("out")["converged"]
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, pgradiv.cli\ntry: pgradiv.cli.main(['--help'])\nfinally: assert not {'numpy', 'mpi4py'} & set(sys.modules)"
+    text = python(code).stdout
+    assert "div u = 0" in text and "examples:" in text
+
+
+def test_check_reports_without_solving():
+    meshes.channel_case(meshes.write(meshes.lattice("quad", 4)))
+    text = run("--case case.toml --check --refine 9", ranks=2).stdout
+    assert "xmax (number 2): 4 facets, from (1, 0) to (1, 1)" in text
+    assert f"{3 * 4097**2:,} unknowns" in text and "memory" in text and not Path("results").exists()
+
+
+def test_doctor():
+    text = run("--doctor", ranks=2).stdout
+    assert all(
+        word in text
+        for word in ("petsc", "MPI ranks      2", "BLAS threads", "MUMPS", "hypre", "parallel HDF5", "ok:")
+    )

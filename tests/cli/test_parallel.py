@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import meshes
+import numpy as np
+import pytest
+from support import field, python, run, summary
+
+
+def assert_same_on(options, rank_counts):
+    for ranks in (1, *rank_counts):
+        run(f"{options} --rtol 1e-10 --output on{ranks}", ranks)
+        assert summary(f"on{ranks}")["ranks"] == ranks
+    serial = summary("on1")
+    for folder in (f"on{ranks}" for ranks in rank_counts):
+        for name in ("mesh/points", "velocity", "pressure", "vorticity"):
+            np.testing.assert_allclose(field(folder, name), field("on1", name), atol=1e-7)
+        if field("on1", "vorticity").ndim == 1:
+            np.testing.assert_allclose(
+                field(folder, "streamfunction"), field("on1", "streamfunction"), atol=1e-7
+            )
+        for name, force in serial["forces"].items():
+            assert summary(folder)["forces"][name] == pytest.approx(force, abs=1e-7)
+        for key in ("kinetic_energy", "fluxes", "reattachment", "primary_vortex"):
+            assert summary(folder).get(key) == pytest.approx(
+                serial.get(key), abs=1e-4 if key == "primary_vortex" else 1e-7
+            )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "step --Re 150 --h 1/7",
+        "cavity --Re 400 --h 1/16 --degree 1",
+        "cavity --Re 1 --h 2",
+        "step --Re 10 --h 1 --length 1",
+    ],
+)
+def test_built_in_flows_on_one_to_four_ranks(options):
+    assert_same_on(f"--problem {options}", (2, 3, 4))
+
+
+@pytest.mark.parametrize(
+    ("kind", "cells"), [("triangle", 1), ("quad", 3), ("mixed", 4), ("tetra", 2), ("hexahedron", 2)]
+)
+def test_mesh_files_on_one_and_three_ranks(kind, cells):
+    meshes.write(meshes.lattice(kind, cells, order=2))
+    text = meshes.CHANNEL.format(*meshes.SIDES, mesh="mesh.msh").replace("4*y*", "9*y*y*")
+    if kind in ("tetra", "hexahedron"):
+        text = (
+            text.replace(", 0]", ", 0, 0]").replace("0.5]]", "0.5, 0.5]]")
+            + '[boundary.ends]\ntype = "slip"\nwhere = "z*(1 - z) < 1e-9"'
+        )
+    Path("case.toml").write_text(text)
+    assert_same_on("--case case.toml --refine 1", (3,))
+
+
+def test_an_error_on_one_rank_ends_all():
+    code = """if True:
+        import pgradiv.cli, pgradiv.solvers.equations as module
+        def residual(self, state, original=module.Equations.residual):
+            return 1 / 0 if self.comm.rank == 1 else original(self, state)
+        module.Equations.residual = residual
+        raise SystemExit(pgradiv.cli.main(["--problem", "cavity", "--h", "1/4"]))"""
+    assert "ZeroDivisionError" in python(code, ranks=3, status=1).stderr
+
+
+def test_the_api_on_split_communicators():
+    code = """if True:
+        import pgradiv
+        from pgradiv.runtime import MPI
+        group = MPI.COMM_WORLD.rank % 2
+        solution = pgradiv.solve(pgradiv.builtin("channel", Re=10 + group, h=0.5, comm=MPI.COMM_WORLD.Split(group)))
+        assert abs(solution.evaluate([0, 0])[1][0] - 32 / 3 / (10 + group)) < 1e-5
+        pgradiv.save(solution, f"out{group}")"""
+    python(code, ranks=3)
+    assert (summary("out0")["ranks"], summary("out1")["ranks"]) == (2, 1)

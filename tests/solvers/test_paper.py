@@ -1,0 +1,96 @@
+from functools import cache
+
+import numpy as np
+import pytest
+from paper import theory
+from paper.cells import Count, all_cells
+from paper.tables import matches
+from support import ROOT, execute, read_rows, run, summary
+
+import pgradiv
+from pgradiv.runtime import PETSc
+from pgradiv.solvers.equations import Equations
+from pgradiv.solvers.paper import stokes_start
+
+QUICK = [c for c in all_cells() if c.flow.h == "1/8" and (c.flow.Re != 800 if c.flow.gamma else c.work < 2e7)]
+
+
+def count_of(iterations):
+    return Count("converged", len(iterations), np.mean(iterations))
+
+
+@pytest.mark.parametrize("cell", QUICK, ids=lambda cell: f"{cell.flow}-{cell.schur}")
+def test_the_coarsest_rows_of_the_tables(cell):
+    flow = cell.flow
+    problem = pgradiv.builtin(flow.problem, Re=flow.Re, h=flow.h, degree=flow.degree, gamma=flow.gamma)
+    solution = pgradiv.solve(problem, paper=True, schur=cell.schur)
+    assert solution.converged and matches(cell, count_of(solution.linear_iterations))
+
+
+@pytest.mark.parametrize("schur", ["mass", "pcd", "pcd-robin"])
+def test_counts_do_not_depend_on_the_ranks(schur):
+    run(f"--problem step --Re 150 --h 1/8 --degree 1 --paper --schur {schur} --output out", ranks=3)
+    serial = pgradiv.solve(pgradiv.builtin("step", Re=150, h=1 / 8, degree=1), paper=True, schur=schur)
+    assert summary("out")["linear_iterations"] == serial.linear_iterations
+    assert np.mean(serial.linear_iterations) == pytest.approx(
+        {"mass": 27, "pcd": 22, "pcd-robin": 12}[schur], abs=1
+    )
+
+
+def test_the_scale_of_the_stopping_rule():
+    assert stokes_start(Equations(pgradiv.builtin("cavity", h=1 / 16, degree=1)))[1] == pytest.approx(
+        7.803168, abs=1e-6
+    )
+
+
+constants = cache(theory.compute)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(("nu", "gamma"), [(1, 0), (0.01, 0.1), (1e-3, 1)])
+def test_the_proven_bounds(degree, nu, gamma):
+    results = [constants(degree, degree * h, nu, gamma) for h in (1 / 2, 1 / 4, 1 / 8)]
+    for result in results:
+        assert np.abs(result.eigenvalues).max() <= 1 + 1e-9
+        assert result.mu_p_over_k >= 0.5 - 1e-9 and result.mu_k_over_p > 0
+    lowest = [result.eigenvalues.real.min() for result in results]
+    assert lowest[2] > 0.8 * lowest[1] and lowest[2] > 0.1 * nu * (nu + gamma)
+
+
+def test_the_exact_schur_complement_takes_two_iterations():
+    def exact(blocks):
+        a, b, c = map(theory.dense, (blocks.A, blocks.B, blocks.C))
+        inverse = np.linalg.pinv(b @ np.linalg.solve(a, b.T) + c, rcond=1e-12)
+        return lambda given, result: result.setArray(inverse @ given.array_r)
+
+    problem = pgradiv.builtin("cavity", Re=200, h=1 / 4, comm=PETSc.COMM_SELF)
+    assert pgradiv.solve_oseen(problem, theory.rotation, schur=exact, rtol=1e-9).linear_iterations == [2]
+
+
+def test_the_script_takes_a_subset_and_resumes():
+    script = [
+        ROOT / "scripts/reproduce-paper",
+        *[
+            "--only",
+            "tables",
+            "--h",
+            "1/8",
+            "--Re",
+            "1000",
+            "--degree",
+            "1",
+            "--gamma",
+            "0.1",
+            "--output",
+            "out",
+        ],
+    ]
+    execute([*script, "--schur", "mass"])
+    execute(["rm", "-r", "out/runs"])
+    execute(script)
+    measured = [row for row in read_rows("out/iterations.csv") if row["status"] != "not run"]
+    assert [(row["schur"], row["picard"], row["matches"]) for row in measured] == [
+        ("mass", "8", "True"),
+        ("pcd", "8", "True"),
+    ]
+    assert execute(["ls", "out/runs"]).stdout.count("mass") == 0

@@ -1,0 +1,125 @@
+"""Running the command, and reading what it wrote."""
+
+import csv
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from pgradiv.runtime import PETSc
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+TIMEOUT = 240
+needs_hypre = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc has no hypre")
+
+
+def processes_in(session):
+    listed = subprocess.run(["ps", "-A", "-o", "pid="], capture_output=True, text=True).stdout
+    members = []
+    for pid in map(int, listed.split()):
+        with suppress(OSError):
+            members += [pid] * (os.getsid(pid) == session)
+    return members
+
+
+@contextmanager
+def launched(command, ranks=None, env=None):
+    """A running process. Whatever it started is killed at the end."""
+    launcher = [] if ranks is None else ["mpiexec", "-n", str(ranks)]
+    # Given explicitly, the environment lacks what starting MPI in this process has added.
+    environment = {**os.environ, **(env or {})}
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(
+        [*launcher, *command], text=True, env=environment, start_new_session=True, **pipes
+    ) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                kill(process)
+
+
+def kill(process):
+    # MPICH's ranks have sessions of their own, and end with their launcher.
+    for pid in reversed(processes_in(process.pid)):
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    process.wait(TIMEOUT)
+
+
+def execute(command, ranks=None, status=0, env=None):
+    with launched(command, ranks, env) as process:
+        out, err = process.communicate(timeout=TIMEOUT)
+    assert process.returncode == status, out[-2000:] + err[-3000:]
+    return subprocess.CompletedProcess(command, process.returncode, out, err)
+
+
+def command(options):
+    return [sys.executable, "-m", "pgradiv", *shlex.split(options)]
+
+
+def run(options, ranks=None, status=0, env=None):
+    return execute(command(options), ranks, status, env)
+
+
+def python(code, ranks=None, status=0):
+    return execute([sys.executable, "-c", code], ranks, status)
+
+
+def refusal(options, ranks=None, env=None):
+    """The one message that bad input gets."""
+    result = run(options, ranks, status=2, env=env)
+    assert result.stderr.count("pgradiv: error:") == 1 and "Traceback" not in result.stderr
+    assert "Picard" not in result.stdout and "Newton" not in result.stdout
+    return result.stderr
+
+
+def summary(folder):
+    def refuse(constant):
+        raise AssertionError(f"{constant} in summary.json")
+
+    return json.loads(Path(folder, "summary.json").read_text(encoding="utf-8"), parse_constant=refuse)
+
+
+def field(folder, name):
+    with h5py.File(Path(folder, "solution.h5"), "r") as file:
+        return file[name if "/" in name else f"fields/{name}"][:]
+
+
+def contents(folder):
+    return {str(p.relative_to(folder)): p.read_bytes() for p in Path(folder).rglob("*") if p.is_file()}
+
+
+def read_rows(path):
+    lines = Path(path).read_text(encoding="utf-8").splitlines(keepends=True)
+    return list(csv.DictReader(line for line in lines if not line.startswith("#")))
+
+
+def l2_error(solution, nodal, exact):
+    """Up to a constant for a scalar, which is a pressure."""
+    space, errors, weights = solution.space, [], []
+    for cells in space.cells_for(3):
+        errors.append(cells.values(cells.gather(nodal)) - np.array(exact(*space.quadrature_points(cells))))
+        weights.append(cells.dx.ravel())
+    error = np.concatenate([part.reshape(-1, len(w)) for part, w in zip(errors, weights)], axis=1)
+    weight = np.concatenate(weights)
+    if nodal.ndim == 1:
+        error -= error @ weight / weight.sum()
+    return np.sqrt((error**2 @ weight).sum())
+
+
+@contextmanager
+def petsc_options(**options):
+    from pgradiv.solvers.options import defaults
+
+    with defaults({}, options):
+        yield
