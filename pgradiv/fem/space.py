@@ -69,6 +69,11 @@ class Space:
         return self.halo.reduce(self.assemble(lambda cells: cells.against_basis(1.0)))
 
     @cached_property
+    def node_sizes(self) -> Array:
+        """A length for each owned node, from the diagonal of the mass matrix."""
+        return self.halo.reduce(self.assemble(lambda cells: cells.dx @ cells.basis**2)) ** (1 / self.dim)
+
+    @cached_property
     def volume(self) -> float:
         return self.integrate(lambda cells: 1.0)
 

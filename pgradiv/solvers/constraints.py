@@ -25,6 +25,7 @@ class Constraints:
         self._projectors = np.zeros((len(self._nodes), dim + 1, dim + 1))
         self._projectors[:, :dim, :dim] = (directions * is_free[:, None, :]) @ directions.transpose(0, 2, 1)
         self._projectors[:, dim, dim] = 1
+        self._is_aligned = not (self._projectors * (1 - np.eye(dim + 1))).any()
 
         self._owned_count = space.owned_count
         self._owned = self._nodes < space.owned_count
@@ -48,8 +49,12 @@ class Constraints:
         def change(blocks: Array, rows: Array, columns: Array) -> None:
             row_place, column_place = self._place[rows], self._place[columns]
             in_row, in_column = np.flatnonzero(row_place >= 0), np.flatnonzero(column_place >= 0)
-            blocks[in_row] = left[row_place[in_row]] @ blocks[in_row]
-            blocks[in_column] = blocks[in_column] @ right[column_place[in_column]]
+            if self._is_aligned:  # the same products, several times faster
+                blocks[in_row] *= left.diagonal(0, 1, 2)[row_place[in_row], :, None]
+                blocks[in_column] *= right.diagonal(0, 1, 2)[column_place[in_column], None, :]
+            else:
+                blocks[in_row] = left[row_place[in_row]] @ blocks[in_row]
+                blocks[in_column] = blocks[in_column] @ right[column_place[in_column]]
             if row_part == column_part:
                 on = in_row[(rows[in_row] == columns[in_row]) & (rows[in_row] < self._owned_count)]
                 blocks[on] += self._diagonal * (np.eye(left.shape[1]) - left[row_place[on]])

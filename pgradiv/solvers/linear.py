@@ -90,7 +90,8 @@ class LinearSolver:
             self._ksp = PETSc.KSP().create(self.equations.comm)
         preconditioner, ksp = self._preconditioner, self._ksp
         operator = preconditioner.operator
-        operator.update(wind, newton)
+        if is_new or not (newton and operator.is_near(wind, rtol / 2)):
+            operator.update(wind, newton)
         ours = options.prefixed(self._prefix, _krylov_options(self.plan) | preconditioner.options)
         with options.defaults(ours, self._forced), operator.vectors() as (solution, right):
             if is_new:

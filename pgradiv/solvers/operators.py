@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from pgradiv.parallel import global_max
 from pgradiv.runtime import Array, Mat, PETSc, Vec
 from pgradiv.solvers.constraints import BOTH, PRESSURE, VELOCITY
 from pgradiv.solvers.equations import Equations
@@ -28,8 +29,13 @@ class Operator:
 
     @phase("assembly")
     def update(self, wind: Array, newton: bool) -> None:
-        self.wind, self.newton = wind, newton
+        self.wind, self.newton, self._nu = wind, newton, self.equations.nu
         self._assemble(self.equations.velocity_entries(wind, newton))
+
+    def is_near(self, wind: Array, tolerance: float) -> bool:
+        """Whether it is the Jacobian at a wind that differs by less than this share of the flow's speed."""
+        change = global_max(self.equations.comm, np.abs(wind - self.wind)) / self.equations.problem.speed
+        return self.newton and self._nu == self.equations.nu and change < tolerance
 
     @contextmanager
     def vectors(self) -> Iterator[tuple[Vec, Vec]]:
@@ -123,15 +129,15 @@ class NestedOperator(Operator):
 
 
 class CoupledOperator(Operator):
-    """K with one block for each pair of nodes, for a factorisation or multigrid on all of it."""
+    """K with one block for each pair of nodes, for a factorisation."""
 
-    def __init__(self, equations: Equations, to_factor: bool, blocked: bool = True) -> None:
+    def __init__(self, equations: Equations, blocked: bool = True) -> None:
         super().__init__(equations)
         size = equations.dim + 1
         self.matrix = equations.space.graph.create_matrix(size, size, blocked)
         numbering = equations.space.numbering
         owns_first_node = numbering.natural_index[: equations.space.owned_count] == 0
-        self._pinned = np.flatnonzero(owns_first_node & (to_factor and equations.problem.is_enclosed))
+        self._pinned = np.flatnonzero(owns_first_node & equations.problem.is_enclosed)
 
     def _assemble(self, velocity: list[list[Array]]) -> None:
         equations, graph, minus_c = self.equations, self.equations.space.graph, self._minus_c()

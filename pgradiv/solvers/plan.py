@@ -12,8 +12,9 @@ from pgradiv.solvers.equations import Equations
 # Unknowns above which multigrid is faster than MUMPS, by dimension.
 _MULTIGRID_FROM = {2: 1_500_000, 3: 30_000}
 # Unknowns that are cheap to factor, on a start mesh or multigrid's coarsest.
-_CHEAP_TO_FACTOR = {2: 60_000, 3: 6_000}
-_LARGEST_CELL_REYNOLDS = 64  # speed × node spacing / ν on multigrid's coarsest mesh
+_CHEAP_TO_FACTOR = {2: 20_000, 3: 6_000}
+_LARGEST_FACTORED_START = {2: 750_000, 3: 15_000}  # its factors go on to correct P̂
+_LARGEST_CELL_REYNOLDS = 80  # speed × node spacing / ν on multigrid's coarsest mesh
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ def plan_for(equations: Equations, settings: Settings) -> Plan:
 
 def plan_for_start(equations: Equations, settings: Settings) -> Plan:
     """A start mesh gets whatever is fastest on it."""
-    if equations.space.unknowns < _MULTIGRID_FROM[equations.dim] / 2 or settings.solver == "direct":
+    limit = _CHEAP_TO_FACTOR if settings.solver == "multigrid" else _LARGEST_FACTORED_START
+    if equations.space.unknowns < limit[equations.dim] or settings.solver == "direct":
         return Plan(Settings(solver="direct"))
     return plan_for(equations, Settings(solver=settings.solver))
 

@@ -1,6 +1,6 @@
 """The preconditioners of K: a factorisation, P̂, and multigrid."""
 
-from pgradiv.runtime import KSP, PETSc
+from pgradiv.runtime import KSP
 from pgradiv.settings import Settings
 from pgradiv.solvers import mumps, options
 from pgradiv.solvers.equations import Equations
@@ -8,8 +8,7 @@ from pgradiv.solvers.multigrid import Hierarchy
 from pgradiv.solvers.operators import CoupledOperator, NestedOperator, Operator
 from pgradiv.solvers.options import Options, prefixed
 from pgradiv.solvers.schur import PCD, CustomSchur
-
-_SCHUR_FROM = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # renamed after 3.18
+from pgradiv.solvers.split import CHEAP_PRESSURE, Split, split_options
 
 
 class Preconditioner:
@@ -25,8 +24,8 @@ class Preconditioner:
     def prepare(self, ksp: KSP, rebuild: bool) -> None:
         """Before each solve. Unless told to rebuild, keep what is costly."""
         ksp.getPC().setReusePreconditioner(not rebuild)
-        if rebuild and self.hierarchy is not None:
-            self.hierarchy.rebuild()
+        if self.hierarchy is not None:
+            self.hierarchy.prepare(rebuild)
         if rebuild:
             mumps.set_up(ksp, self.operator.equations.comm)
 
@@ -41,7 +40,7 @@ class Factorization(Preconditioner):
         is_ours = (
             options.given(f"{prefix}pc_type") is options.given(f"{prefix}pc_factor_mat_solver_type") is None
         )
-        self.operator = CoupledOperator(equations, to_factor=True, blocked=is_ours)
+        self.operator = CoupledOperator(equations, blocked=is_ours)
         self.options = options.mumps(equations.space, equations.dim + 1)
         self.patience = 4 if equations.dim == 2 else 16  # about what factors cost
 
@@ -50,7 +49,7 @@ class CoupledMultigrid(Preconditioner):
     hierarchy: Hierarchy
 
     def __init__(self, equations: Equations, depth: int) -> None:
-        self.operator = CoupledOperator(equations, to_factor=False)
+        self.operator = NestedOperator(equations)
         self.hierarchy = Hierarchy(self.operator, depth)
         self.options = self.hierarchy.options
 
@@ -71,8 +70,7 @@ class BlockTriangular(Preconditioner):
         # Few of PETSc's other preconditioners take block storage.
         blocked = kind in ("mumps", "multigrid") and not overridden and not callable(schur)
         self.operator = NestedOperator(equations, blocked, scaled=not callable(schur))
-        self._minus_s_hat = equations.space.graph.create_matrix()
-        self._viscosity: float | None = None
+        self._split = Split(self.operator)
 
         if kind == "multigrid":
             self.hierarchy = Hierarchy(self.operator.velocity, depth)
@@ -93,30 +91,12 @@ class BlockTriangular(Preconditioner):
             self._schur = CustomSchur(self.operator, schur, f"{prefix}fieldsplit_p_")
         elif schur != "mass":
             self._schur = PCD(self.operator, schur == "pcd-robin", f"{prefix}fieldsplit_p_")
-        # Ŝ is as well conditioned as a mass matrix, so its incomplete factors are as good as exact ones.
-        pressure: Options = (
-            options.mumps(equations.space) if settings.paper else {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
-        )
-        self.options = {
-            "pc_type": "fieldsplit",
-            "pc_fieldsplit_type": "schur",
-            "pc_fieldsplit_schur_fact_type": "upper",
-            "pc_fieldsplit_schur_precondition": "user",
-            **prefixed("fieldsplit_u_", {"ksp_type": "preonly"} | velocity),
-            **prefixed(
-                "fieldsplit_p_", {"ksp_type": "preonly"} | ({"pc_type": "none"} if self._schur else pressure)
-            ),
-        }
+        pressure = options.mumps(equations.space) if settings.paper else CHEAP_PRESSURE
+        self.options = split_options(velocity, {"pc_type": "none"} if self._schur else pressure)
 
     def attach(self, ksp: KSP) -> None:
-        pc = ksp.getPC()
-        velocity_rows, pressure_rows = self.operator.matrix.getNestISs()[0]
-        pc.setFieldSplitIS(("u", velocity_rows), ("p", pressure_rows))
-        self._assemble_s_hat()
-        if options.given(f"{ksp.getOptionsPrefix() or ''}pc_fieldsplit_schur_precondition") == "user":
-            pc.setFieldSplitSchurPreType(_SCHUR_FROM.USER, self._minus_s_hat)
-        ksp.setUp()
-        velocity, pressure = pc.getFieldSplitSubKSP()
+        self._split.attach(ksp.getPC())
+        velocity, pressure = self._split.set_up(ksp.getPC())
         if self.hierarchy is not None:
             self.hierarchy.attach(velocity.getPC())
         if self._schur is not None and pressure.getPC().getType() == "none":
@@ -125,12 +105,10 @@ class BlockTriangular(Preconditioner):
 
     def prepare(self, ksp: KSP, rebuild: bool) -> None:
         comm = self.operator.equations.comm
-        self._assemble_s_hat()
-        ksp.setUp()
-        velocity, pressure = ksp.getPC().getFieldSplitSubKSP()
+        velocity, pressure = self._split.set_up(ksp.getPC())
         velocity.getPC().setReusePreconditioner(not rebuild)
-        if rebuild and self.hierarchy is not None:
-            self.hierarchy.rebuild()
+        if self.hierarchy is not None:
+            self.hierarchy.prepare(rebuild)
         mumps.set_up(velocity, comm)
         if velocity.getPC().getType() == "fieldsplit":
             for component in velocity.getPC().getFieldSplitSubKSP():
@@ -142,12 +120,5 @@ class BlockTriangular(Preconditioner):
     def destroy(self) -> None:
         if self._schur is not None:
             self._schur.release()
-        self._minus_s_hat.destroy()
+        self._split.destroy()
         super().destroy()
-
-    def _assemble_s_hat(self) -> None:
-        equations = self.operator.equations
-        if self._viscosity != equations.nu:
-            self._viscosity = equations.nu
-            # PETSc's Schur complement is −S, and `upper` does not change the sign of the user's matrix.
-            equations.space.graph.fill(self._minus_s_hat, [[-self.operator.schur_entries()]])

@@ -70,12 +70,13 @@ def test_rates_on_distorted_meshes(kind, degree):
     assert rates[0] > degree + 0.8 and rates[1] > degree - 0.1
 
 
-@pytest.mark.parametrize("kind", [NestedOperator, partial(CoupledOperator, to_factor=False)])
+@pytest.mark.parametrize("kind", [NestedOperator, CoupledOperator])
 @pytest.mark.parametrize(("name", "degree"), [("step", 1), ("step", 2), ("cavity3d", 1), ("cavity3d", 2)])
 def test_the_jacobian_matches_finite_differences(name, degree, kind):
     equations = Equations(pgradiv.builtin(name, Re=50, h=1 / 2, degree=degree, stretch=2))
     state, direction = np.random.default_rng(0).normal(size=(2, *equations.rest().shape))
     equations.constraints.project(direction)
+    direction[0, -1] = 0  # where a factorisation pins the pressure
     operator = kind(equations)
     operator.update(state[:, :-1], newton=True)
     with operator.vectors() as (given, product):

@@ -2,12 +2,12 @@ from functools import cache
 
 import numpy as np
 import pytest
-from paper import theory
-from paper.cells import Count, all_cells
-from paper.tables import matches
 from support import ROOT, execute, read_rows, run, summary
 
 import pgradiv
+from paper import theory
+from paper.cells import Count, all_cells
+from paper.tables import matches
 from pgradiv.runtime import PETSc
 from pgradiv.solvers.equations import Equations
 from pgradiv.solvers.paper import stokes_start

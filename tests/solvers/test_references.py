@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from paper.gamma import centre_line_error
 from support import DATA, ROOT, read_rows
 
 import pgradiv
+from paper.gamma import centre_line_error
 
 DISCRETE = [row for row in read_rows(DATA / "discrete_solutions.csv") if int(row["unknowns"]) < 40_000]
 

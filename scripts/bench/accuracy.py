@@ -1,0 +1,35 @@
+"""Each side's distance from a published value."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from bench.jobs import CAVITY, CYLINDER, ROOT, STEP, Job
+
+
+def error_of(job: Job, summary: dict[str, Any], folder: Path) -> str | None:
+    if job.work == STEP:
+        return f"r1 {summary['reattachment']['r1'] - 11.83:+.3f} from Erturk's"
+    if job.work == CYLINDER:
+        return f"drag {500 * summary['forces']['cylinder'][0] / 5.57953523384 - 1:+.4%} from Nabh's"
+    if job.work != CAVITY:
+        return None
+    lines = summary.get("centre_lines") or _centre_lines(folder)
+    text = (ROOT / "pgradiv/output/centre_lines.csv").read_text(encoding="utf-8").splitlines()
+    rows = [row for row in csv.DictReader(line for line in text if line[0] != "#") if row["Re"] == "5000"]
+    # Ghia's stations are nodes of this mesh.
+    misses = [
+        lines["uv".index(row["component"])][round(256 * float(row["position"]))] - float(row["value"])
+        for row in rows
+    ]
+    return f"velocity {np.abs(misses).max():.3f} from Ghia's"
+
+
+def _centre_lines(folder: Path) -> list[np.ndarray]:
+    with h5py.File(folder / "solution.h5", "r") as file:
+        points, velocity = file["mesh/points"][:], file["fields/velocity"][:]
+    on = [np.abs(points[:, c]) < 1e-9 for c in (0, 1)]
+    return [velocity[on[c], c][np.argsort(points[on[c], 1 - c])] for c in (0, 1)]
