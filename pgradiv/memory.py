@@ -11,7 +11,7 @@ from pgradiv.runtime import MPI, Comm
 from pgradiv.settings import Settings
 
 # Bytes an unknown without any factorisation, by (dimension, degree). Fitted to measured peaks.
-_BASE = {(2, 1): 1500, (2, 2): 2200, (3, 1): 4500, (3, 2): 10_000}
+_BASE = {(2, 1): 1800, (2, 2): 2700, (3, 1): 4500, (3, 2): 8000}
 
 
 def expected_bytes(settings: Settings, unknowns: int, dim: int, degree: int) -> float:

@@ -11,13 +11,19 @@ from pgradiv.errors import InputError
 
 
 def set_default_environment() -> None:
-    """Must run before NumPy or HDF5 is loaded."""
+    """Must run before NumPy, HDF5 or MPI is loaded."""
     # BLAS threads on top of MPI ranks slow everything.
     threads = os.environ.setdefault("OMP_NUM_THREADS", "1")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, threads)
     # HDF5's locks fail on some Lustre and NFS mounts. The output folder has its own.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    # On one node Open MPI needs shared memory alone. Its search for a network takes 0.2 s.
+    is_one_node = os.environ.get("OMPI_COMM_WORLD_SIZE", "all") == os.environ.get(
+        "OMPI_COMM_WORLD_LOCAL_SIZE"
+    )
+    if is_one_node and not {"OMPI_MCA_pml", "OMPI_MCA_btl"} & set(os.environ):
+        os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,vader")
 
 
 def load_petsc(options: Sequence[str] = ()) -> Any:

@@ -18,7 +18,7 @@ from pgradiv.runtime import PETSc
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
-TIMEOUT = 240
+TIMEOUT = 120
 needs_hypre = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc has no hypre")
 
 

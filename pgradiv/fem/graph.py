@@ -70,6 +70,8 @@ class Graph:
         matrix.setType("baij" if blocked else "aij")
         lengths = self._row_lengths if blocked else np.repeat(self._row_lengths, height, axis=1) * width
         matrix.setPreallocationNNZ(tuple(np.ascontiguousarray(row, dtype=PETSc.IntType) for row in lengths))
+        # Preallocation implies this only on ranks with rows, and assembly hangs unless all ranks agree.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         return matrix
 
     def fill(self, matrix: Mat, entries: Sequence[Sequence[Array]], change: BlockFilter | None = None) -> Mat:

@@ -99,7 +99,6 @@ class Equations:
     def mass(self) -> Array:
         return self.space.assemble_matrix(Cells.mass)
 
-    @cached_property
     def divergence(self) -> list[Array]:
         """B, by velocity component."""
         return [self.space.assemble_matrix(partial(forms.divergence, direction=a)) for a in range(self.dim)]

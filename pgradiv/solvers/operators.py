@@ -59,12 +59,9 @@ class Operator:
     def _assemble(self, velocity: list[list[Array]]) -> None:
         raise NotImplementedError
 
-    def _divergence(self) -> list[Array]:
-        unit, entries = self.pressure_unit, self.equations.divergence
-        return entries if unit == 1 else [unit * part for part in entries]
-
-    def _gradient(self) -> list[Array]:
-        return [self.equations.space.graph.transposed(part) for part in self._divergence()]
+    def _divergence_and_gradient(self) -> tuple[list[Array], list[Array]]:
+        divergence = [self.pressure_unit * part for part in self.equations.divergence()]
+        return divergence, [self.equations.space.graph.transposed(part) for part in divergence]
 
     def _minus_c(self) -> Array:
         return -(self.pressure_unit**2) * self.equations.stabilization_weight * self.equations.projection
@@ -92,11 +89,10 @@ class NestedOperator(Operator):
         super().__init__(equations, scaled)
         graph, dim, eliminate = equations.space.graph, equations.dim, equations.constraints.eliminate
         self.velocity = VelocityOperator(equations, blocked)
-        self.divergence = graph.fill(
-            graph.create_matrix(1, dim), [self._divergence()], eliminate(PRESSURE, VELOCITY)
-        )
-        gradient = [[part] for part in self._gradient()]
-        self.gradient = graph.fill(graph.create_matrix(dim, 1), gradient, eliminate(VELOCITY, PRESSURE))
+        divergence, gradient = self._divergence_and_gradient()
+        self.divergence, self.gradient = graph.create_matrix(1, dim), graph.create_matrix(dim, 1)
+        graph.fill(self.divergence, [divergence], eliminate(PRESSURE, VELOCITY))
+        graph.fill(self.gradient, [[part] for part in gradient], eliminate(VELOCITY, PRESSURE))
         self.minus_c = graph.scalar_matrix(self._minus_c())
         self._weight = equations.stabilization_weight
         blocks = [[self.velocity.matrix, self.gradient], [self.divergence, self.minus_c]]
@@ -131,8 +127,10 @@ class NestedOperator(Operator):
 class CoupledOperator(Operator):
     """K with one block for each pair of nodes, for a factorisation."""
 
+    @phase("assembly")
     def __init__(self, equations: Equations, blocked: bool = True) -> None:
         super().__init__(equations)
+        self._divergence, self._gradient = self._divergence_and_gradient()
         size = equations.dim + 1
         self.matrix = equations.space.graph.create_matrix(size, size, blocked)
         numbering = equations.space.numbering
@@ -145,7 +143,7 @@ class CoupledOperator(Operator):
         # solution is still exact: it is the one whose pressure is 0 there.
         for node in self._pinned:
             minus_c[(graph.rows == node) & (graph.columns == node)] *= 2
-        rows = [[*row, gradient] for row, gradient in zip(velocity, self._gradient())]
+        rows = [[*row, gradient] for row, gradient in zip(velocity, self._gradient)]
         graph.fill(
-            self.matrix, [*rows, [*self._divergence(), minus_c]], equations.constraints.eliminate(BOTH, BOTH)
+            self.matrix, [*rows, [*self._divergence, minus_c]], equations.constraints.eliminate(BOTH, BOTH)
         )

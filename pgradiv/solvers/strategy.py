@@ -8,8 +8,8 @@ from pgradiv.runtime import Array
 from pgradiv.solvers.iteration import Attempt, Iteration, Rule
 from pgradiv.solvers.progress import Iterate
 
-START_RTOL = 1e-3  # for states that only start another solve
-_SAFETY = 4  # by which the estimated error must be under the tolerance
+START_RTOL = 1e-2  # for states that only start another solve
+_SAFETY = 10  # by which the estimated error must be under the tolerance
 _HANDOVERS = (0.15, 0.05, 0.015, 0.005)  # Picard's errors at which Newton is tried
 
 
@@ -83,7 +83,7 @@ def _continue_in_reynolds(iteration: Iteration, state: Array, nu: float, rtol: f
     try:
         while True:
             equations.nu = nu
-            attempt = _newton(iteration, state, rtol if nu == target else max(rtol, 10 * START_RTOL), True)
+            attempt = _newton(iteration, state, rtol if nu == target else max(rtol, START_RTOL), True)
             if attempt.converged and nu == target:
                 return attempt
             if attempt.converged:

@@ -59,13 +59,15 @@ SCALED = (cube(16), square(64), (STEP, "--problem step --Re 800 --h 1/32"))
 GROUPS = {
     "peer": [
         *(ours(SCALED[2], solver) for solver in SOLVERS),
-        Job(STEP, "DOLFINx", "step 800 32 1"),
-        Job(STEP, "DOLFINx from coarse meshes", "step 800 32 4"),
+        Job(STEP, "DOLFINx", "step 800 32 1 1e-6"),
+        Job(STEP, "DOLFINx with loose steps", "step 800 32 1 1e-2"),
+        Job(STEP, "DOLFINx from coarse meshes", "step 800 32 4 1e-2"),
         *(ours((CAVITY, "--problem cavity --Re 5000 --h 1/64"), solver) for solver in SOLVERS),
-        Job(CAVITY, "DOLFINx", "cavity 5000 64 1"),
-        Job(CAVITY, "DOLFINx from coarse meshes", "cavity 5000 64 2"),
+        Job(CAVITY, "DOLFINx", "cavity 5000 64 1 1e-6"),
+        Job(CAVITY, "DOLFINx with loose steps", "cavity 5000 64 1 1e-2"),
+        Job(CAVITY, "DOLFINx from coarse meshes", "cavity 5000 64 3 1e-2"),
         ours((CYLINDER, "--case runs/cylinder.toml"), "default"),
-        Job(CYLINDER, "DOLFINx", "cylinder 20 1 1"),
+        Job(CYLINDER, "DOLFINx", "cylinder 20 1 1 1e-6"),
     ],
     "size": [
         *(ours(cube(cells), "multigrid") for cells in (8, 16, 32)),
@@ -95,7 +97,7 @@ def measure(job: Job, scratch: Path) -> dict[str, Any]:
         else:
             command = [".venv", "-m", "pgradiv", *options, "--output", folder, "--overwrite"]
         if job.is_peer and job.work != CYLINDER:  # fill the form cache, on a coarse mesh
-            _seconds(job.ranks, [*command[:3], "100", "4", "2", folder])
+            _seconds(job.ranks, [*command[:3], "100", "4", "2", "1e-2", folder])
         times = [_seconds(job.ranks, command)]
         if times[0] < _SHORT and job.ranks <= 2:
             times += [_seconds(job.ranks, command) for _ in range(2)]

@@ -1,7 +1,8 @@
 """The same flows in DOLFINx: Taylor–Hood on the same mesh, Newton with MUMPS, and steps in Re.
 
-    peer.py PROBLEM RE CELLS_A_UNIT LEVELS OUTPUT
+    peer.py PROBLEM RE CELLS_A_UNIT LEVELS START_RTOL OUTPUT
 
+START_RTOL is for the flows that only start another solve.
 With LEVELS above 1 it takes the steps in Re on a coarser mesh, and interpolates upwards as pgradiv does.
 """
 
@@ -104,7 +105,7 @@ class Flow:
 
     def solve(self, reynolds, rtol):
         self.nu.value = NU_TIMES_RE[self.name] / reynolds
-        self.problem.solver.setTolerances(rtol=rtol, atol=0, stol=0)
+        self.problem.solver.setTolerances(rtol=rtol, atol=1e-13, stol=0)
         self.problem.solve()
         return self.problem.solver.getIterationNumber()
 
@@ -148,15 +149,14 @@ class Flow:
                 file.write_function(field)
 
 
-def main(name, reynolds, n, levels, folder):
+def main(name, reynolds, n, levels, start_rtol, folder):
     flow = None
     for level in reversed(range(levels)):
         coarse, flow = flow, Flow(name, n >> level)
         if coarse is not None:
             flow.start_from(coarse)
-        # Flows that only start the next solve are solved loosely.
-        steps = sum(flow.solve(value, 1e-2) for value in STEPS_IN_RE[name] if coarse is None)
-        steps += flow.solve(reynolds, 1e-2 if level else 1e-6)
+        steps = sum(flow.solve(value, start_rtol) for value in STEPS_IN_RE[name] if coarse is None)
+        steps += flow.solve(reynolds, start_rtol if level else 1e-6)
     flow.write(folder)
     summary = {"unknowns": flow.space.dofmap.index_map.size_global, "nonlinear_iterations": steps}
     if name == "cylinder":
@@ -175,4 +175,6 @@ def main(name, reynolds, n, levels, folder):
         (folder / "summary.json").write_text(json.dumps(summary))
 
 
-main(sys.argv[1], float(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4]), Path(sys.argv[5]))
+main(
+    sys.argv[1], float(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4]), float(sys.argv[5]), Path(sys.argv[6])
+)

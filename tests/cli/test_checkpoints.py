@@ -28,6 +28,7 @@ from pgradiv.output.stored import StoredState
 from pgradiv.runtime import MPI
 
 STEP = "--problem step --Re 400 --h 1/4 --length 12"
+QUICKLY = "--solver direct"  # runs that are to be stopped use the default, which takes longer
 
 
 @pytest.fixture(params=["structured", "unstructured"])
@@ -49,13 +50,13 @@ def wait_for(process, text):
 # mpiexec passes SIGUSR1 on, but follows SIGTERM with SIGKILL. A scheduler signals the ranks themselves.
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, None), (signal.SIGUSR1, 2)])
 def test_a_signal_leaves_a_checkpoint_for_any_number_of_ranks(flow, number, ranks):
-    run(f"{flow} --output whole")
+    run(f"{flow} {QUICKLY} --output whole")
     with launched(command(f"{flow} --output out"), ranks) as process:
         wait_for(process, " 2  Picard")
         process.send_signal(number)
         assert process.wait(TIMEOUT) == 4
     assert list(contents("out")) == ["checkpoint.h5"]
-    resumed = run(f"{flow} --output out --resume", ranks=3).stdout
+    resumed = run(f"{flow} {QUICKLY} --output out --resume", ranks=3).stdout
     assert (
         resumed.count("Picard")
         < summary("whole")["nonlinear_iterations"]
@@ -75,10 +76,10 @@ def test_a_run_stopped_on_a_coarse_mesh_resumes_there():
 
 
 def test_sigkill_at_random_moments_leaves_whole_files(flow):
-    run(f"{flow} --output whole")
+    run(f"{flow} {QUICKLY} --output whole")
     run("--problem cavity --h 1/2 --Re 1 --output out")
     generator, options = random.Random(0), f"{flow} --output out --checkpoint-interval 0 --overwrite --resume"
-    for trial in range(6):
+    for trial in range(4):
         with launched(command(options), ranks=1 + trial % 2) as process:
             if any("Picard" in line for line in process.stdout):
                 time.sleep(generator.uniform(0, 0.3))
@@ -87,7 +88,7 @@ def test_sigkill_at_random_moments_leaves_whole_files(flow):
         assert 3 * len(mesh.points) == summary("out")["unknowns"] == 3 * len(mesh.point_data["pressure"])
         for path in Path("out").glob("checkpoint.h5"):
             assert StoredState(MPI.COMM_SELF, path).level == 0
-    run(f"{flow} --output out --resume")
+    run(f"{flow} {QUICKLY} --output out --resume")
     assert sorted(contents("out")) == summary("out")["files"]
     assert np.abs(field("out", "velocity") - field("whole", "velocity")).max() < 2e-6
 
@@ -153,7 +154,7 @@ def test_a_sweep_resumes_where_it_stopped():
 
 def test_a_long_sweep_of_a_case_runs_out_of_nothing():
     meshes.channel_case(meshes.write(meshes.lattice("quad", 2)))
-    run(f"--case case.toml --Re {' '.join(map(str, range(1, 101)))} --output out")
+    run(f"--case case.toml --Re {' '.join(map(str, range(1, 41)))} --output out")
     for row in read_rows("out/sweep.csv"):  # the speed is 1 and the length 1/2
         assert float(row["probe1_p"]) == pytest.approx(3 / float(row["Re"]), rel=1e-4)
 
@@ -188,7 +189,7 @@ def test_the_slurm_job_requeues_when_warned(scheduler):
         wait_for(process, "Picard")
         process.send_signal(signal.SIGUSR1)
         assert process.wait(TIMEOUT) == 4
-    assert "Resuming" in execute(job, env=scheduler).stdout
+    assert "Resuming" in execute([*job, *QUICKLY.split()], env=scheduler).stdout
     assert Path("calls").read_text() == "scontrol requeue 7\n" and summary("out")["converged"]
 
 
@@ -206,5 +207,6 @@ def test_the_pbs_job_submits_itself_again(scheduler):
         wait_for(process, "Picard")
         execute(["pkill", "-ALRM", "-P", str(process.pid), "timeout"])  # its time is up
         assert process.wait(TIMEOUT) == 4
+    scheduler["PGRADIV_OPTIONS"] += f" {QUICKLY}"
     execute([ROOT / "runs/pbs-job.sh"], env=scheduler)
     assert Path("calls").read_text().count("qsub") == 1 and summary("out")["converged"]

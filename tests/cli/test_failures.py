@@ -80,7 +80,7 @@ def test_an_unconverged_run_keeps_its_iterate_and_resumes():
 
 
 def test_a_diverging_run_is_unconverged_too():
-    run("--problem cavity --h 1/8 --degree 1 --Re 1e9 --nonlinear newton --output out", status=3)
+    run("--problem step --h 1/2 --Re 1e5 --nonlinear newton --solver direct --output out", status=3)
     assert not summary("out")["converged"]
 
 

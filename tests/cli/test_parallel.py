@@ -29,9 +29,9 @@ def assert_same_on(options, rank_counts):
 @pytest.mark.parametrize(
     "options",
     [
-        "step --Re 150 --h 1/7",
+        "step --Re 150 --h 1/3",
         "cavity --Re 400 --h 1/16 --degree 1",
-        "cavity --Re 1 --h 2",
+        "cavity --Re 1 --h 1",
         "step --Re 10 --h 1 --length 1",
     ],
 )

@@ -1,5 +1,3 @@
-from functools import cache
-
 import numpy as np
 import pytest
 from support import ROOT, execute, read_rows, run, summary
@@ -43,18 +41,15 @@ def test_the_scale_of_the_stopping_rule():
     )
 
 
-constants = cache(theory.compute)
-
-
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize(("nu", "gamma"), [(1, 0), (0.01, 0.1), (1e-3, 1)])
 def test_the_proven_bounds(degree, nu, gamma):
-    results = [constants(degree, degree * h, nu, gamma) for h in (1 / 2, 1 / 4, 1 / 8)]
-    for result in results:
+    for h in (1 / 2, 1 / 4, 1 / 8):
+        result = theory.compute(degree, degree * h, nu, gamma)
         assert np.abs(result.eigenvalues).max() <= 1 + 1e-9
         assert result.mu_p_over_k >= 0.5 - 1e-9 and result.mu_k_over_p > 0
-    lowest = [result.eigenvalues.real.min() for result in results]
-    assert lowest[2] > 0.8 * lowest[1] and lowest[2] > 0.1 * nu * (nu + gamma)
+        # One bound for every h, and so also the paper's c ν (ν + γ). Stokes flow tends to about 0.18.
+        assert result.eigenvalues.real.min() > 0.15
 
 
 def test_the_exact_schur_complement_takes_two_iterations():
