@@ -59,6 +59,8 @@ def report_failure(error: BaseException) -> Status:
 
 def _explain(error: BaseException) -> tuple[Status, str]:
     petsc = sys.modules.get("petsc4py.PETSc")
+    while petsc is not None and isinstance(error, petsc.Error) and error.__cause__ is not None:
+        error = error.__cause__  # raised in one of our callbacks
     if isinstance(error, InputError):
         return Status.BAD_INPUT, str(error)
     if isinstance(error, SolverError | OSError):

@@ -92,7 +92,7 @@ def draw_flow(axes: Axes, raster: Raster, levels: Array | None = None) -> None:
     axes.set(xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]], facecolor="0.75")
     if np.isnan(raster.pressure).all():
         return
-    low, high = np.nanpercentile(raster.pressure, [1, 99])  # a corner's peak would flatten the rest
+    low, high = np.nanpercentile(raster.pressure, [0.2, 99.8])  # a corner's peak would flatten the rest
     extent = (x[0], x[-1], y[0], y[-1])
     image = axes.imshow(raster.pressure, "Spectral_r", vmin=low, vmax=high, origin="lower", extent=extent)
     bar = axes.inset_axes((1.01, 0, 0.03 / max(1, raster.aspect) ** 0.5, 1))

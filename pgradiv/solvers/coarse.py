@@ -16,7 +16,8 @@ from pgradiv.solvers.strategy import START_RTOL, converge
 
 _STEP_LIMIT = 200
 _SMALLEST_START = 400  # nodes
-_SMALLEST_CONTINUATION = 8000  # nodes: below that, a finer mesh is the better remedy
+# Nodes, by dimension. In 2D Picard stalls on meshes that are too coarse, and in 3D on good ones too.
+_SMALLEST_CONTINUATION = {2: 8000, 3: 0}
 
 
 def carry_to(equations: Equations, iterate: Iterate) -> Array:
@@ -76,7 +77,10 @@ class CoarseMeshes:
         iteration = Iteration(linear, self._observer, _STEP_LIMIT, "start_")
         try:
             attempt = converge(
-                iteration, start, START_RTOL, equations.space.node_count >= _SMALLEST_CONTINUATION
+                iteration,
+                start,
+                START_RTOL,
+                equations.space.node_count >= _SMALLEST_CONTINUATION[equations.dim],
             )
             if attempt.converged and linear.plan.settings.solver == "direct" and linear.is_set_up:
                 self._factored = linear

@@ -166,7 +166,7 @@ def scheduler():
     for name in ("scontrol", "qsub"):
         Path("bin", name).write_text(f'#!/bin/sh\necho {name} "$@" >>calls\n')
         Path("bin", name).chmod(0o755)
-    Path("nodes").write_text("here\nhere\n")
+    Path("nodes").write_text("localhost\nlocalhost\n")
     venv = Path(shutil.which("python")).parents[1]
     return {
         **{

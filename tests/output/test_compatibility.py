@@ -2,9 +2,8 @@
 
 import shutil
 
-import meshio
 import pytest
-from support import DATA, contents, run, summary
+from support import DATA, contents, field, run, summary
 
 FLOWS = {"step": "--problem step --Re 20 --h 1/2", "case": f"--case {DATA}/format1/case.toml --refine 1"}
 
@@ -17,7 +16,7 @@ def flow(request):
 
 def test_a_result_opens_and_counts_as_finished(flow):
     before = contents("result")
-    assert len(meshio.read("result/solution.xdmf").points) == summary("result")["unknowns"] / 3
+    assert len(field("result", "velocity")) == summary("result")["unknowns"] / 3
     assert "nothing to do" in run(f"{flow} --output result --resume").stdout and contents("result") == before
 
 

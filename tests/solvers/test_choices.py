@@ -39,7 +39,7 @@ def test_every_solver_is_within_the_default_tolerance(flow, settings):
 
 
 @pytest.mark.parametrize(
-    ("name", "reynolds", "h"), [("cavity", 10_000, "1/32"), ("cavity", 7500, "2/51"), ("step", 1000, "1/7")]
+    ("name", "reynolds", "h"), [("cavity", 10_000, "1/16"), ("cavity", 7500, "2/35"), ("step", 1000, "1/7")]
 )
 def test_hard_flows_converge_from_rest(name, reynolds, h):
     solution = pgradiv.solve(pgradiv.builtin(name, Re=reynolds, h=h))

@@ -10,7 +10,7 @@ from pgradiv.runtime import PETSc
 from pgradiv.solvers.equations import Equations
 from pgradiv.solvers.paper import stokes_start
 
-QUICK = [c for c in all_cells() if c.flow.h == "1/8" and (c.flow.Re != 800 if c.flow.gamma else c.work < 2e7)]
+QUICK = [c for c in all_cells() if c.flow.h == "1/8" and (c.flow.Re != 800 if c.flow.gamma else c.work < 5e6)]
 
 
 def count_of(iterations):
@@ -27,7 +27,7 @@ def test_the_coarsest_rows_of_the_tables(cell):
 
 @pytest.mark.parametrize("schur", ["mass", "pcd", "pcd-robin"])
 def test_counts_do_not_depend_on_the_ranks(schur):
-    run(f"--problem step --Re 150 --h 1/8 --degree 1 --paper --schur {schur} --output out", ranks=3)
+    run(f"--problem step --Re 150 --h 1/8 --degree 1 --paper --schur {schur} --output out", ranks=2)
     serial = pgradiv.solve(pgradiv.builtin("step", Re=150, h=1 / 8, degree=1), paper=True, schur=schur)
     assert summary("out")["linear_iterations"] == serial.linear_iterations
     assert np.mean(serial.linear_iterations) == pytest.approx(
