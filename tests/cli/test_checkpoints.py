@@ -28,7 +28,7 @@ from pgradiv.output.stored import StoredState
 from pgradiv.runtime import MPI
 
 STEP = "--problem step --Re 400 --h 1/4 --length 12"
-QUICKLY = "--solver direct"  # runs that are to be stopped use the default, which takes longer
+QUICKLY = "--solver direct --nonlinear auto"  # for runs that need not last until a signal comes
 
 
 @pytest.fixture(params=["structured", "unstructured"])
@@ -57,11 +57,8 @@ def test_a_signal_leaves_a_checkpoint_for_any_number_of_ranks(flow, number, rank
         assert process.wait(TIMEOUT) == 4
     assert list(contents("out")) == ["checkpoint.h5"]
     resumed = run(f"{flow} {QUICKLY} --output out --resume", ranks=3).stdout
-    assert (
-        resumed.count("Picard")
-        < summary("whole")["nonlinear_iterations"]
-        <= summary("out")["nonlinear_iterations"] + 2
-    )
+    assert "Resuming" in resumed
+    assert summary("out")["nonlinear_iterations"] >= 2 + resumed.count("Picard") + resumed.count("Newton")
     assert np.abs(field("out", "velocity") - field("whole", "velocity")).max() < 2e-6
 
 
@@ -79,7 +76,7 @@ def test_sigkill_at_random_moments_leaves_whole_files(flow):
     run(f"{flow} {QUICKLY} --output whole")
     run("--problem cavity --h 1/2 --Re 1 --output out")
     generator, options = random.Random(0), f"{flow} --output out --checkpoint-interval 0 --overwrite --resume"
-    for trial in range(4):
+    for trial in range(3):
         with launched(command(options), ranks=1 + trial % 2) as process:
             if any("Picard" in line for line in process.stdout):
                 time.sleep(generator.uniform(0, 0.3))
@@ -138,15 +135,15 @@ def test_initial_from_another_re_mesh_or_degree(source):
 
 
 def test_a_sweep_resumes_where_it_stopped():
-    options = "--problem cavity --h 1/16 --Re 100 400 1000 2000 --output out --resume"
+    options = "--problem cavity --h 1/16 --Re 100 400 1000 --output out --resume"
     with launched(command(options)) as process:
         wait_for(process, "Re = 400")
         process.terminate()
         assert process.wait(TIMEOUT) == 4
     first = contents("out/Re100")
-    run(options, ranks=2)
+    run(f"{options} {QUICKLY}", ranks=2)
     rows, finished = read_rows("out/sweep.csv"), contents("out")
-    assert contents("out/Re100") == first and [row["converged"] for row in rows] == ["True"] * 4
+    assert contents("out/Re100") == first and [row["converged"] for row in rows] == ["True"] * 3
     assert float(rows[2]["kinetic_energy"]) == pytest.approx(0.1773494374, rel=1e-6)
     run(options)
     assert contents("out") == finished

@@ -74,13 +74,13 @@ def test_an_unconverged_run_keeps_its_iterate_and_resumes():
     result = run(f"{options} --max-iterations 2 --plot", ranks=2, status=3)
     assert "Did not converge" in result.stdout and "Try --resume" in result.stdout
     assert (summary("out")["converged"], summary("out")["nonlinear_iterations"]) == (False, 2)
-    run(f"{options} --resume")
+    run(f"{options} --resume --nonlinear auto")
     assert summary("out")["kinetic_energy"] == pytest.approx(0.1815754718, rel=1e-6)
     assert sorted(contents("out")) == ["solution.h5", "solution.xdmf", "summary.json"]
 
 
 def test_a_diverging_run_is_unconverged_too():
-    run("--problem step --h 1/2 --Re 1e5 --nonlinear newton --solver direct --output out", status=3)
+    run("--problem step --h 1/2 --Re 1e5 --nonlinear newton --solver direct --max-iterations 20 --output out", status=3)
     assert not summary("out")["converged"]
 
 

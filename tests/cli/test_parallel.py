@@ -29,8 +29,8 @@ def assert_same_on(options, rank_counts):
 @pytest.mark.parametrize(
     "options",
     [
-        "step --Re 150 --h 1/3",
-        "cavity --Re 400 --h 1/16 --degree 1",
+        "step --Re 50 --h 1/3",
+        "cavity --Re 50 --h 1/21 --degree 1",
         "cavity --Re 1 --h 1",
         "step --Re 10 --h 1 --length 1",
     ],

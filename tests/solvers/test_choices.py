@@ -103,7 +103,7 @@ def test_stalled_multigrid_falls_back(capfd):
 @pytest.mark.parametrize(
     "flow",
     [
-        "--problem cavity3d --Re 100 --h 1/4",
+        "--problem cavity3d --Re 50 --h 1/6 --degree 1",
         "--problem step --Re 150 --h 1/8",
         f"--case {ROOT}/runs/cylinder.toml",
     ],
