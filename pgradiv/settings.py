@@ -39,7 +39,8 @@ class Settings:
             raise InputError(f"the iteration limit must be 1 or more, not {self.max_iterations}.")
         if self.solver != "fieldsplit" and (self.schur != "mass" or self.velocity_solver != "auto"):
             raise InputError(
-                f"--schur and --velocity-solver belong to --solver fieldsplit, not {self.solver}. Leave them out."
+                f"--schur and --velocity-solver belong to --solver fieldsplit, not {self.solver}. "
+                "Leave them out."
             )
         if self.paper and (
             self.solver == "multigrid"

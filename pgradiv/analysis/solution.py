@@ -136,7 +136,8 @@ class Solution:
                 if 1e-6 * leaving < entering < leaving:
                     option = " (--length)" if self.problem.identity.get("length") else ""
                     warnings.append(
-                        f"backflow at '{name}': {100 * entering / leaving:.2g}% of what leaves comes back in, "
+                        f"backflow at '{name}': "
+                        f"{100 * entering / leaving:.2g}% of what leaves comes back in, "
                         f"so an eddy may cross it. Use a longer domain{option}."
                     )
         return warnings

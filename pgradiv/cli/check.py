@@ -42,7 +42,8 @@ def check(request: Request) -> None:
     needed = expected_bytes(decided(options.settings, *size, available), *size)
     refined = f" after {options.refine} refinement(s)" * (options.refine > 0)
     log.note(
-        f"{unknowns:,} unknowns{refined}. Expected memory: about {needed / 1e6:,.0f} MB and 100 MB for each rank, "
+        f"{unknowns:,} unknowns{refined}. Expected memory: "
+        f"about {needed / 1e6:,.0f} MB and 100 MB for each rank, "
         f"of {available / 1e6:,.0f} MB here.\nThe input is valid."
     )
 

@@ -30,7 +30,8 @@ def read_guess(equations: Equations, folder: Path) -> Array:
     for key in ("problem", "mesh"):
         if there.get(key) != here.get(key):
             raise InputError(
-                f"--initial: {folder} holds another flow: {key} is {there.get(key)} there and {here.get(key)} here."
+                f"--initial: {folder} holds another flow: "
+                f"{key} is {there.get(key)} there and {here.get(key)} here."
             )
     mesh, degree = _mesh_of(there, equations), there["degree"]
     for _ in range(stored.level):

@@ -32,7 +32,8 @@ def check_launcher() -> None:
     launched = _from_environment("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", fallback="SLURM_STEP_NUM_TASKS")
     if launched > 1 and MPI.COMM_WORLD.size == 1:
         raise InputError(
-            f"the launcher started {launched} processes, but each believes that it is rank 0 of 1: the launcher "
+            f"the launcher started {launched} processes, but each believes that it is rank 0 of 1: "
+            "the launcher "
             f"belongs to another MPI than petsc4py's ({MPI.get_vendor()[0]}). Use that MPI's own mpiexec, or "
             "srun with the right --mpi."
         )

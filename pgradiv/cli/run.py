@@ -54,7 +54,8 @@ def run(
     watch.note(_verdict(solution, summary, options))
     watch.results(summary)
     watch.note(
-        f"Wrote {', '.join(summary['files'])} in {path}\nOpen {path / DESCRIPTION} in ParaView, with its XDMF Reader."
+        f"Wrote {', '.join(summary['files'])} in {path}\n"
+        f"Open {path / DESCRIPTION} in ParaView, with its XDMF Reader."
     )
     return summary
 
@@ -126,7 +127,8 @@ def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Name
     steps = f"{len(counts)} step{'s' * (len(counts) != 1)}"
     effort = f"{steps} on the final mesh ({sum(counts) / max(len(counts), 1):.1f} linear iterations each)"
     if solution.converged:
-        return f"Converged in {effort}. {summary['seconds']['total']:.1f} s, {summary['peak_memory_mb']:,.0f} MB."
+        cost = f"{summary['seconds']['total']:.1f} s, {summary['peak_memory_mb']:,.0f} MB"
+        return f"Converged in {effort}. {cost}."
     problem = solution.problem
     remedies = (
         ["--resume with a larger --max-iterations"] if options.max_iterations or len(counts) >= 400 else []
@@ -137,6 +139,7 @@ def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Name
     remedies += ["a finer mesh", "a sweep up from a lower Re (the flow may have no steady state at this one)"]
     reached = problem.reynolds * problem.viscosity / solution.outcome.nu
     return (
-        f"Did not converge in {effort}. The last iterate, for Re = {reached:.4g}, is kept and marked as not converged.\n"
+        f"Did not converge in {effort}. The last iterate, for Re = {reached:.4g}, "
+        "is kept and marked as not converged.\n"
         f"Try {'; or '.join(remedies)}."
     )

@@ -36,7 +36,8 @@ def sweep(request: Request, initial: Path | None) -> bool:
             gc.collect()  # meshes and their spaces refer to each other
             timing.restart()
     log.note(
-        f"{len(members)} of {len(rows)} values converged. See {request.output / TABLE} and {request.output / SERIES}"
+        f"{len(members)} of {len(rows)} values converged. "
+        f"See {request.output / TABLE} and {request.output / SERIES}"
     )
     return len(members) == len(rows)
 

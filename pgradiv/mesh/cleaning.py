@@ -139,7 +139,8 @@ def _oriented(block: CellBlock) -> CellBlock:
         if len(bad):
             fault = "degenerate (it has no size)" if np.abs(signed[:, bad[0]]).max() <= 1e-12 else "tangled"
             raise InputError(
-                f"the {shape.name} at {format_point(points[bad[0]].mean(axis=0))} is {fault}. Mesh that place again"
+                f"the {shape.name} at {format_point(points[bad[0]].mean(axis=0))} is {fault}. "
+                "Mesh that place again"
                 + (", with smaller cells or Gmsh's -optimize_ho." if degree == 2 else ".")
             )
         is_mirrored[first : first + 20_000] = volumes[0] < 0

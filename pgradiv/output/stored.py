@@ -1,4 +1,4 @@
-"""A solver's state on disk: all of checkpoint.h5, and a part of solution.h5. docs/output.md has the format."""
+"""A solver's state on disk: checkpoint.h5, and a part of solution.h5. See docs/output.md."""
 
 import json
 import math

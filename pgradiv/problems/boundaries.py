@@ -41,7 +41,7 @@ class Boundaries:
         return names
 
     def rule(self) -> GroupRule:
-        """Checks that each facet gets one condition. A boundary that lies within another is taken out of it."""
+        """Checks that each facet gets one condition. A boundary within another is taken out of it."""
         mesh, comm = self._mesh, self._mesh.comm
         corners = mesh.facet_corners()
         with shared_errors(comm):
@@ -65,7 +65,8 @@ class Boundaries:
                 yields.append((name, other))
             elif not is_same and not shared[i, j] == shared[i, i] < shared[j, j]:
                 raise InputError(
-                    f"boundary.{name} and boundary.{other} overlap on {shared[i, j]:.0f} facets and give them "
+                    f"boundary.{name} and boundary.{other} overlap on {shared[i, j]:.0f} facets and "
+                    "give them "
                     "different conditions. Separate them, with `where` if need be."
                 )
         self._require_covered(~masks[: len(self.conditions)].any(axis=0), corners)

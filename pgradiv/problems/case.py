@@ -137,8 +137,8 @@ def _report(entry: Any) -> Report:
     lines = {}
     for name, content in named_entries(table.raw("lines"), "report.lines").items():
         line = Table(content, f"report.lines.{name}", ("start", "end", "points"))
-        ends = (line.required(key, list_of(number)) for key in ("start", "end"))
-        lines[name] = Line(*ends, **line.given(points=integer))
+        start, end = (line.required(key, list_of(number)) for key in ("start", "end"))
+        lines[name] = Line(start, end, **line.given(points=integer))
     names = list_of(text)
     return Report(
         lines=lines,

@@ -44,17 +44,18 @@ class Specification:
     def breaks(self) -> list[list[float]]:
         """The coordinates along each axis that must be grid lines."""
         outlet = self.length or 0.0
-        return {
+        by_name: dict[str, list[list[float]]] = {
             "cavity": [[-1.0, 1]] * 2,
             "cavity3d": [[-1.0, 1]] * 3,
             "step": [[-1.0, 0, outlet], [-1, 0, 1]],
             "channel": [[0.0, outlet], [-1, 1]],
             "kovasznay": [[-0.5, 1], [-0.5, 1.5]],
-        }[self.name]
+        }
+        return by_name[self.name]
 
     def cells_between(self, start: float, stop: float) -> int:
         cells = Fraction(stop - start) / self.h
-        if round(cells) < 1 or abs(cells - round(cells)) > 1e-5 * min(cells, 1000):
+        if round(cells) < 1 or abs(cells - round(cells)) > 1e-5 * min(round(cells), 1000):
             raise InputError(
                 f"h = {self.h} does not fit the {self.name}: it must divide the length {stop - start:g} "
                 f"from {start:g} to {stop:g}. Try h = 1/{max(2, 2 * round(1 / self.h / 2))}"

@@ -49,7 +49,8 @@ def _check_report(problem: Problem, space: Space) -> None:
     for point, is_inside in zip(report.probes, found):
         if not is_inside:
             raise InputError(
-                f"report.probes: {format_point(point)} is outside the domain, which spans {span}. Move it into the flow."
+                f"report.probes: {format_point(point)} is outside the domain, which spans {span}. "
+                "Move it into the flow."
             )
     for name, line in report.lines.items():
         if (

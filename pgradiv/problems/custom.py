@@ -71,9 +71,8 @@ def define(
     matched, report = Boundaries(mesh, boundaries), report or Report()
     for key in ("forces", "fluxes", "separation"):
         if (names := getattr(report, key)) is not None:
-            report = replace(
-                report, **{key: matched.named([names] if isinstance(names, str) else names, f"report.{key}")}
-            )
+            spelled: Any = matched.named([names] if isinstance(names, str) else names, f"report.{key}")
+            report = replace(report, **{key: spelled})
     mesh = mesh.regrouped(matched.rule())
     require_least_memory(mesh.comm, unknowns_after(mesh, degree, refine), mesh.dim, degree)
 

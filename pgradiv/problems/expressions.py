@@ -54,7 +54,17 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
     **{ast.Eq: _equal, ast.NotEq: lambda left, right: ~_equal(left, right)},
 }
-_SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">=", "²": "**2"}
+_SPELLINGS: dict[str, Any] = {
+    "^": "**",
+    "−": "-",
+    "–": "-",
+    "×": "*",
+    "·": "*",
+    "π": "pi",
+    "≤": "<=",
+    "≥": ">=",
+    "²": "**2",
+}
 
 
 class Expression:
@@ -132,7 +142,8 @@ class Expression:
     def _not_arithmetic(self) -> InputError:
         return InputError(
             f"{self._text!r} is not arithmetic. Use numbers with a decimal point, "
-            f"{''.join(f'{name}, ' for name in self._variables)}+ - * / ^, brackets and functions such as sqrt."
+            f"{''.join(f'{name}, ' for name in self._variables)}+ - * / ^, "
+            "brackets and functions such as sqrt."
         )
 
 

@@ -37,7 +37,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
         raise InputError(
-            f"it is not valid TOML: {reason}. Put text and expressions in quotes, and write numbers as 0.5 or 1e-3."
+            f"it is not valid TOML: {reason}. Put text and expressions in quotes, "
+            "and write numbers as 0.5 or 1e-3."
         ) from None
 
 
@@ -110,4 +111,4 @@ def list_of(convert: Callable[[Any], Value]) -> Callable[[Any], list[Value]]:
 
 
 def _shown(value: Any) -> str:
-    return {list: "a list", dict: "a table"}.get(type(value)) or repr(value)[:40]
+    return "a list" if isinstance(value, list) else "a table" if isinstance(value, dict) else repr(value)[:40]

@@ -79,7 +79,10 @@ class Iteration:
         ksp.setType("python")
         ksp.setPythonContext(_StepSolver(self._solve_step))
         ksp.getPC().setType("none")
-        ours = {"snes_linesearch_type": "bt" if rule.line_search else "basic", "snes_linesearch_max_it": 6}
+        ours: options.Options = {
+            "snes_linesearch_type": "bt" if rule.line_search else "basic",
+            "snes_linesearch_max_it": 6,
+        }
         ours |= {"snes_linesearch_order": 2, "snes_linesearch_maxstep": 1e300, "snes_stol": 0}
         with options.defaults(options.prefixed(self._prefix, ours)):
             snes.setFromOptions()

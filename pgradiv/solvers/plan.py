@@ -1,6 +1,7 @@
 """Which linear solver a mesh gets, from its size, its dimension, the flow and the memory."""
 
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from pgradiv.errors import InputError
 from pgradiv.memory import available_bytes, expected_bytes, require_memory
@@ -65,10 +66,18 @@ def decided(settings: Settings, unknowns: int, dim: int, degree: int, memory: fl
 
 
 def plan_for(equations: Equations, settings: Settings) -> Plan:
-    space = equations.space
-    settings = decided(settings, space.unknowns, space.dim, space.degree, available_bytes(space.comm))
-    uses_multigrid = "multigrid" in (settings.solver, settings.velocity_solver)
-    return _with_depth(settings, _depth(equations) if uses_multigrid else 0)
+    space, memory = equations.space, available_bytes(equations.comm)
+    chosen = decided(settings, space.unknowns, space.dim, space.degree, memory)
+    uses_multigrid = "multigrid" in (chosen.solver, chosen.velocity_solver)
+    plan = _with_depth(chosen, _depth(equations) if uses_multigrid else 0)
+    if uses_multigrid and _factor_bytes(plan, equations) > memory:  # a mesh file has few levels, or none
+        if chosen != settings and PETSc.Sys.hasExternalPackage("hypre"):
+            return Plan(replace(settings, velocity_solver="hypre"))
+        raise InputError(
+            "multigrid's coarsest mesh is too large to factor in this memory. "
+            "Use more nodes, or a coarser mesh file with --refine."
+        )
+    return plan
 
 
 def plan_for_start(equations: Equations, settings: Settings) -> Plan:
@@ -83,14 +92,13 @@ def fallback(plan: Plan, equations: Equations) -> Plan | None:
     """After multigrid has stalled: a finer coarsest mesh, and in the end MUMPS, while they fit in memory."""
     if plan.multigrid_depth == 0:
         return None
-    factored = equations
-    for _ in range(plan.multigrid_depth - 1):
-        assert factored.coarser is not None
-        factored = factored.coarser
-    space, exact = factored.space, _with_depth(plan.settings, 0)
-    if expected_bytes(exact.settings, space.unknowns, space.dim, space.degree) > available_bytes(space.comm):
-        return None
-    return _with_depth(plan.settings, plan.multigrid_depth - 1)
+    safer = _with_depth(plan.settings, plan.multigrid_depth - 1)
+    return safer if _factor_bytes(safer, equations) <= available_bytes(equations.comm) else None
+
+
+def _factor_bytes(plan: Plan, equations: Equations) -> float:
+    space = next(islice(equations.levels(), plan.multigrid_depth, None)).space
+    return expected_bytes(_with_depth(plan.settings, 0).settings, space.unknowns, space.dim, space.degree)
 
 
 def _with_depth(settings: Settings, depth: int) -> Plan:

@@ -1,6 +1,7 @@
 """What is timed, and how."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -112,6 +113,7 @@ def _seconds(ranks: int, command: list[str]) -> float:
     result = subprocess.run(
         ["bash", "-c", shell, "-", *command[1:]],
         cwd=ROOT,
+        env=dict(os.environ),  # without what an MPI started in this process has added
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

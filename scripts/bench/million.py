@@ -8,7 +8,7 @@ import numpy as np
 _CASE = """\
 mesh = "million.msh"
 degree = 1
-viscosity = 1e-3
+viscosity = 1e-2
 boundary.lid = {velocity = [1, 0], where = "y == 1"}
 boundary.walls = {type = "wall", where = "y < 1"}
 """

@@ -22,7 +22,7 @@ def on_grid(folder: Path, field: str) -> tuple[list[np.ndarray], np.ndarray]:
 
 def label(folder: Path) -> str:
     summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-    text = f"Q{summary['degree']}, Re = {summary['Re']:g}, h = {summary['options']['h']}, γ = {summary['gamma']:g}"
+    text = "Q{degree}, Re = {Re:g}, h = {h}, γ = {gamma:g}".format(**summary["options"])
     return text if summary["converged"] else f"{text} (not converged)"
 
 

@@ -38,7 +38,8 @@ def flow(request):
         return f"{STEP} --nonlinear picard"
     meshes.write(meshes.lattice("triangle", 6))
     Path("case.toml").write_text(
-        'mesh = "mesh.msh"\nviscosity = 1e-3\nboundary.ymax.velocity = [1, 0]\nboundary.rest = {type = "wall", where = "y < 1"}'
+        'mesh = "mesh.msh"\nviscosity = 1e-3\nboundary.ymax.velocity = [1, 0]\n'
+        'boundary.rest = {type = "wall", where = "y < 1"}'
     )
     return "--case case.toml --refine 2 --nonlinear picard"
 

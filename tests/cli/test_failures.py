@@ -80,12 +80,18 @@ def test_an_unconverged_run_keeps_its_iterate_and_resumes():
 
 
 def test_a_diverging_run_is_unconverged_too():
-    run("--problem step --h 1/2 --Re 1e5 --nonlinear newton --solver direct --max-iterations 20 --output out", status=3)
+    run(
+        "--problem step --h 1/2 --Re 1e5 --nonlinear newton --solver direct --max-iterations 20 --output out",
+        status=3,
+    )
     assert not summary("out")["converged"]
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, pgradiv.cli\ntry: pgradiv.cli.main(['--help'])\nfinally: assert not {'numpy', 'mpi4py'} & set(sys.modules)"
+    code = """if True:
+        import sys, pgradiv.cli
+        try: pgradiv.cli.main(["--help"])
+        finally: assert not {"numpy", "mpi4py"} & set(sys.modules)"""
     text = python(code).stdout
     assert "div u = 0" in text and "examples:" in text
 

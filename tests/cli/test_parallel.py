@@ -69,7 +69,8 @@ def test_the_api_on_split_communicators():
         import pgradiv
         from pgradiv.runtime import MPI
         group = MPI.COMM_WORLD.rank % 2
-        solution = pgradiv.solve(pgradiv.builtin("channel", Re=10 + group, h=0.5, comm=MPI.COMM_WORLD.Split(group)))
+        problem = pgradiv.builtin("channel", Re=10 + group, h=0.5, comm=MPI.COMM_WORLD.Split(group))
+        solution = pgradiv.solve(problem)
         assert abs(solution.evaluate([0, 0])[1][0] - 32 / 3 / (10 + group)) < 1e-5
         pgradiv.save(solution, f"out{group}")"""
     python(code, ranks=3)

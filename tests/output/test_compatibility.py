@@ -1,4 +1,4 @@
-"""Files that a release wrote must open for ever. Never write tests/data/format1 again: add format2 beside it."""
+"""What a release wrote must always open. Never write tests/data/format1 again: add format2 beside it."""
 
 import shutil
 
