@@ -90,7 +90,8 @@ class Iteration:
         try:
             snes.solve(None, unknown)
         finally:
-            for part in (snes, jacobian, unknown, residual):
+            # The KSP too: its context refers back to here, a cycle that Python cannot see.
+            for part in (ksp, snes, jacobian, unknown, residual):
                 part.destroy()
         if self._error is not None:
             raise self._error

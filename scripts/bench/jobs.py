@@ -41,6 +41,7 @@ class Job:
 
 STEP, CAVITY, CYLINDER = "step, Re 800, Q2, h = 1/32", "cavity, Re 5000, Q2, h = 1/64", "cylinder 2D-1, P2"
 SOLVERS = {"default": "", "direct": "--solver direct", "multigrid": "--solver multigrid"}
+SWEEP = "cavity, Re 1 to 200, Q1, h = 1/16"
 MILLION = "a million triangles, P1"
 
 
@@ -80,6 +81,11 @@ GROUPS = {
         *(ours(cube(32), "multigrid", ranks) for ranks in (1, 2)),
         *(ours(flow, "multigrid", ranks) for flow in SCALED for ranks in (1, 2, 4, 8)),
     ],
+    "sweep": [
+        Job(
+            SWEEP, "default", f"--problem cavity --h 1/16 --degree 1 --Re {' '.join(map(str, range(1, 201)))}"
+        )
+    ],
     "mesh": [Job(MILLION, "default", "--case {million}")],
 }
 
@@ -102,9 +108,15 @@ def measure(job: Job, scratch: Path) -> dict[str, Any]:
         times = [_seconds(job.ranks, command)]
         if times[0] < _SHORT and job.ranks <= 2:
             times += [_seconds(job.ranks, command) for _ in range(2)]
-        summary = json.loads(Path(folder, "summary.json").read_text(encoding="utf-8"))
+        summary = _summary(Path(folder, "Re200" if job.work == SWEEP else ""))
         kept = {key: summary[key] for key in _KEPT if key in summary}
+        if job.work == SWEEP:
+            kept["early_memory_mb"] = _summary(Path(folder, "Re10"))["peak_memory_mb"]
         return kept | {"wall": round(median(times), 2), "error": error_of(job, summary, Path(folder))}
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
 
 
 def _seconds(ranks: int, command: list[str]) -> float:

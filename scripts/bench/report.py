@@ -72,6 +72,13 @@ def targets(results: Results) -> Iterator[tuple[str, Callable[[], float], str, f
         "≤",
         1,
     )
+    sweep = results.get(f"{jobs.SWEEP}: default", {})
+    yield (
+        "a sweep: memory at its 200th value over its 10th",
+        lambda: sweep["peak_memory_mb"] / sweep["early_memory_mb"],
+        "≤",
+        1.1,
+    )
     for flow in jobs.SCALED:
         name = f"{flow[0].split(',')[0]}: most iterations on 2, 4 or 8 ranks over 1"
         yield (

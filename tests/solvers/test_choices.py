@@ -1,3 +1,5 @@
+import gc
+import weakref
 from functools import cache
 
 import meshes
@@ -45,6 +47,13 @@ def test_hard_flows_converge_from_rest(name, reynolds, h):
     solution = pgradiv.solve(pgradiv.builtin(name, Re=reynolds, h=h))
     assert solution.converged and solution.equations.residual_norm(solution.outcome.state) < 1e-7
     assert any("backflow" in warning for warning in solution.results["warnings"]) == (name == "step")
+
+
+@pytest.mark.parametrize("settings", [{}, {"solver": "multigrid"}, {"schur": "pcd"}], ids=str)
+def test_a_solve_leaves_nothing_behind(settings):
+    equations = weakref.ref(pgradiv.solve(pgradiv.builtin("cavity", Re=10, h=1 / 4), **settings).equations)
+    gc.collect()
+    assert equations() is None
 
 
 def test_iterations_stay_flat_under_refinement():
