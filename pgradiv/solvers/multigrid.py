@@ -81,6 +81,8 @@ class Hierarchy:
             level.destroy()
         for part in (*self._transfers, *self._splits.values()):
             part.destroy()
+        if self._pc is not None:
+            self._pc.destroy()
 
     def _factored_solver(self, index: int) -> KSP:
         smoother = self._pc.getMGSmoother(index)
