@@ -150,12 +150,12 @@ class Flow:
 
 
 def main(name, reynolds, n, levels, start_rtol, folder):
-    flow = None
+    flow, easier = None, [value for value in STEPS_IN_RE[name] if value < reynolds]
     for level in reversed(range(levels)):
         coarse, flow = flow, Flow(name, n >> level)
         if coarse is not None:
             flow.start_from(coarse)
-        steps = sum(flow.solve(value, start_rtol) for value in STEPS_IN_RE[name] if coarse is None)
+        steps = sum(flow.solve(value, start_rtol) for value in easier if coarse is None)
         steps += flow.solve(reynolds, start_rtol if level else 1e-6)
     flow.write(folder)
     summary = {"unknowns": flow.space.dofmap.index_map.size_global, "nonlinear_iterations": steps}
