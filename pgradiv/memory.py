@@ -19,7 +19,7 @@ def expected_bytes(settings: Settings, unknowns: int, dim: int, degree: int) -> 
     if "multigrid" in (settings.solver, settings.velocity_solver) or settings.velocity_solver == "hypre":
         return 1.5 * base * unknowns
     # Nested dissection fills n log n entries in 2D and n^(4/3) in 3D.
-    factors = 130 * math.log2(unknowns + 1) if dim == 2 else 420 * unknowns ** (1 / 3)
+    factors = 130 * math.log2(unknowns + 1) if dim == 2 else 700 * unknowns ** (1 / 3)
     return (base + factors * (1 if settings.solver == "direct" else 0.6)) * unknowns
 
 

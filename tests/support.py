@@ -23,9 +23,8 @@ needs_hypre = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reas
 
 
 def processes_in(session):
-    listed = subprocess.run(["ps", "-A", "-o", "pid="], capture_output=True, text=True).stdout
     members = []
-    for pid in map(int, listed.split()):
+    for pid in sorted(int(name) for name in os.listdir("/proc") if name.isdigit()):
         with suppress(OSError):
             members += [pid] * (os.getsid(pid) == session)
     return members

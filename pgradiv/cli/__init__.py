@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported before the arguments are read, so that `--help` is quick."""
 
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -16,11 +17,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     signals.install()
     try:
         options = arguments.parse(sys.argv[1:] if argv is None else argv)
+        gc.disable()  # imports make many objects and no garbage
         load_petsc(["-no_signal_handler", *options.petsc])
         signals.install()  # again, because some MPIs take SIGUSR1
         check_launcher()
         from pgradiv.cli.commands import dispatch
 
+        gc.freeze()
+        gc.enable()
         return int(dispatch(options))
     except (Exception, KeyboardInterrupt) as error:
         return int(report_failure(error))

@@ -16,6 +16,8 @@ from pgradiv.parallel import Exchange, on_root, shared_errors
 from pgradiv.runtime import Array, Comm, PETSc
 from pgradiv.timing import phase
 
+_LARGEST_GRAPH = 200_000  # cells: beyond that a graph partitioner on one rank takes seconds
+
 
 @phase("read")
 def load(comm: Comm, path: Path, region: str | None) -> Unstructured:
@@ -56,7 +58,7 @@ def _describe(whole: WholeMesh | None) -> tuple[WholeMesh, str]:
 
 def _owners(comm: Comm, whole: WholeMesh) -> list[Array]:
     """By block, the rank that each of rank 0's cells goes to."""
-    blocks = whole.blocks
+    blocks, dim = whole.blocks, whole.blocks[0].shape.dim
     if comm.size == 1:
         return [np.zeros(len(block), dtype=int) for block in blocks]
     cells = blocks[0].vertices
@@ -64,20 +66,34 @@ def _owners(comm: Comm, whole: WholeMesh) -> list[Array]:
         # A cell list has one cell type. A quad stands in as two triangles, and follows the first.
         assert blocks[1].shape is QUAD
         cells = np.concatenate([cells, blocks[1].vertices[:, [0, 1, 2]], blocks[1].vertices[:, [0, 2, 3]]])
+    count, order = comm.bcast(len(cells)), np.arange(len(cells))
+    is_large = count > _LARGEST_GRAPH
+    if is_large and comm.rank == 0:
+        places = np.concatenate([block.points[:, 0] for block in blocks + blocks[1:]])
+        order = _bisected(np.ascontiguousarray(places.T), order, comm.size)
+
     # Only the connections matter here, so DMPlex gets no edges, faces or real coordinates.
-    dim = blocks[0].shape.dim
     coordinates = np.zeros((whole.vertex_count if comm.rank == 0 else 0, dim))
-    plex = PETSc.DMPlex().createFromCellList(
-        dim, cells.astype(PETSc.IntType), coordinates, interpolate=False, comm=comm
-    )
+    listed = cells[order].astype(PETSc.IntType)
+    plex = PETSc.DMPlex().createFromCellList(dim, listed, coordinates, interpolate=False, comm=comm)
+    if is_large:
+        plex.getPartitioner().setType("simple")  # equal runs of the list
     plex.getPartitioner().setFromOptions()
     migration = plex.distribute(overlap=0)
-    _, local, remote = migration.getGraph()
-    mine = remote[:, 1][(local if len(local) else np.arange(len(remote))) < plex.getHeightStratum(0)[1]]
-    mine = mine[mine < comm.bcast(len(cells))]
+    origins = migration.getGraph()[2][:, 1]  # rank 0's points, of which the cells come first
+    owner = np.zeros(len(cells), dtype=int)
+    for rank, theirs in enumerate(comm.gather(origins[origins < count]) or []):
+        owner[order[theirs]] = rank
     migration.destroy()
     plex.destroy()
-    owner = np.zeros(len(cells), dtype=int)
-    for rank, theirs in enumerate(comm.gather(mine) or []):
-        owner[theirs] = rank
     return np.split(owner, np.cumsum([len(block) for block in blocks]))[:-1]
+
+
+def _bisected(places: Array, cells: Array, parts: int) -> Array:
+    """The cells in an order whose equal runs are compact: each cut is across the longest direction."""
+    if parts == 1:
+        return np.sort(cells)
+    mine, cut = places[:, cells], len(cells) * (parts // 2) // parts
+    cells = cells[np.argpartition(mine[np.ptp(mine, axis=1).argmax()], cut)]
+    halves = _bisected(places, cells[:cut], parts // 2), _bisected(places, cells[cut:], parts - parts // 2)
+    return np.concatenate(halves)

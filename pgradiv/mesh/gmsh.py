@@ -59,8 +59,8 @@ def split(data: bytes) -> GmshFile:
 
 
 def _section(data: bytes, name: bytes) -> bytes | None:
-    start = re.search(rb"\$" + name + rb"[ \t\r]*\n", data)
     end = data.rfind(b"$End" + name)
+    start = re.search(rb"\$" + name + rb"[ \t\r]*\n", data) if end > 0 else None
     return data[start.end() : end] if start and end >= start.end() else None
 
 

@@ -22,7 +22,8 @@ from pgradiv.problems.problem import Condition, Problem, Report, Vector
 from pgradiv.runtime import Comm, as_mpi_comm
 from pgradiv.timing import phase
 
-STABILIZATIONS = ("paper", "viscous")
+# Without a limit, s/ν would spoil the velocity at high Re. docs/cases.md has the figures.
+STABILIZATIONS = {"paper": 1.0, "strong": 4.0}
 _MOST_REFINEMENTS = 20
 
 
@@ -62,7 +63,7 @@ def define(
         if value is not None:
             require_positive(what, value)
     require_discretization(degree, gamma)
-    stabilization = stabilization or ("viscous" if degree == 1 else "paper")
+    stabilization = stabilization or ("strong" if degree == 1 else "paper")
     if stabilization not in STABILIZATIONS:
         raise InputError(
             f"there is no stabilization '{stabilization}'. {suggest(stabilization, STABILIZATIONS)}"
@@ -97,7 +98,7 @@ def define(
         gamma=gamma,
         reynolds=problem.speed * problem.length / viscosity,
         reynolds_definition=f"speed {problem.speed:.4g} × length {problem.length:.4g} / ν",
-        stabilize_with_gamma=stabilization == "paper",
+        stabilization_gain=STABILIZATIONS[stabilization],
         identity=identity,
     )
 

@@ -95,8 +95,8 @@ class Problem:
     length: float = 1.0
     reynolds: float = math.nan
     reynolds_definition: str = ""
-    # The pressure projection is weighted by 1/(ν+γ), as in the paper, or else by 1/ν.
-    stabilize_with_gamma: bool = True
+    # C is this many times the paper's s/(ν+γ), but at most s/ν.
+    stabilization_gain: float = 1.0
     # Further results that suit this flow: "primary_vortex", "reattachment".
     features: tuple[str, ...] = ()
     # Everything that fixes the discrete solution, for telling whether a checkpoint belongs to it.

@@ -33,7 +33,7 @@ class Equations:
 
     @property
     def stabilization_weight(self) -> float:
-        return 1 / (self.nu + self.gamma * self.problem.stabilize_with_gamma)
+        return 1 / max(self.nu, (self.nu + self.gamma) / self.problem.stabilization_gain)
 
     def rest(self) -> Array:
         """Zero but for the boundary data."""

@@ -29,7 +29,10 @@ class Hierarchy:
         self._transfers: list[Mat] = []
         self._pc: PC = None
         factors: Options = {"pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
-        smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": 3}
+        # In 2D a wider overlap and a fourth step pay for themselves. In 3D the overlap costs too much.
+        overlap, steps = (2, 4) if finest.equations.dim == 2 else (1, 3)
+        factors["pc_asm_overlap"] = overlap
+        smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": steps}
         coarsest = options.mumps(self._levels[0].equations.space, len(finest.units[finest.part]))
         self.options: Options = {
             "pc_type": "mg",

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from itertools import islice
 
+import numpy as np
+
 from pgradiv.errors import InputError
 from pgradiv.memory import available_bytes, expected_bytes, require_memory
 from pgradiv.runtime import Comm, PETSc
@@ -52,6 +54,10 @@ def check_resources(comm: Comm, settings: Settings, unknowns: int, dim: int, deg
     check_back_ends(settings)
     settings = decided(settings, unknowns, dim, degree, available_bytes(comm))
     require_memory(comm, expected_bytes(settings, unknowns, dim, degree), unknowns)
+    if unknowns > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{unknowns:,} unknowns need a PETSc built with 64-bit indices. Use one, or a coarser mesh."
+        )
 
 
 def decided(settings: Settings, unknowns: int, dim: int, degree: int, memory: float) -> Settings:

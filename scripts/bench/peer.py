@@ -162,7 +162,7 @@ def main(name, reynolds, n, levels, start_rtol, folder):
     if name == "cylinder":
         summary["forces"] = {"cylinder": [flow.drag()]}
     elif name == "step":
-        x = np.linspace(5, 15, 1001)
+        x = np.linspace(1, 15, 1401)
         u = flow.velocity_at(np.transpose([x, 0 * x - 1 + 1e-5]))[:, 0]
         last = np.flatnonzero(u < 0)[-1]
         summary["reattachment"] = {"r1": np.interp(0, u[last : last + 2], x[last : last + 2])}

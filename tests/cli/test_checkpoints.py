@@ -1,6 +1,7 @@
+import os
 import random
-import shutil
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from support import (
     field,
     kill,
     launched,
+    processes_in,
     read_rows,
     refusal,
     run,
@@ -165,11 +167,10 @@ def scheduler():
         Path("bin", name).write_text(f'#!/bin/sh\necho {name} "$@" >>calls\n')
         Path("bin", name).chmod(0o755)
     Path("nodes").write_text("localhost\nlocalhost\n")
-    venv = Path(shutil.which("python")).parents[1]
     return {
         **{
-            "PATH": f"{Path('bin').resolve()}:{execute(['printenv', 'PATH']).stdout.strip()}",
-            "PGRADIV_VENV": str(venv),
+            "PATH": f"{Path('bin').resolve()}:{os.environ['PATH']}",
+            "PGRADIV_VENV": sys.prefix,
         },
         **{
             "SLURM_NTASKS": "2",
@@ -203,7 +204,10 @@ def test_the_pbs_job_submits_itself_again(scheduler):
     scheduler["PGRADIV_OPTIONS"] = f"{STEP} --nonlinear picard --output out"
     with launched([ROOT / "runs/pbs-job.sh"], env=scheduler) as process:
         wait_for(process, "Picard")
-        execute(["pkill", "-ALRM", "-P", str(process.pid), "timeout"])  # its time is up
+        (timer,) = (
+            p for p in processes_in(process.pid) if Path(f"/proc/{p}/comm").read_text() == "timeout\n"
+        )
+        os.kill(timer, signal.SIGALRM)  # its time is up
         assert process.wait(TIMEOUT) == 4
     scheduler["PGRADIV_OPTIONS"] += f" {QUICKLY}"
     execute([ROOT / "runs/pbs-job.sh"], env=scheduler)

@@ -54,6 +54,16 @@ def test_mesh_files_on_one_and_three_ranks(kind, cells):
     assert_same_on("--case case.toml --refine 1", (3,))
 
 
+def test_a_large_mesh_is_cut_into_compact_parts():
+    meshes.write(meshes.lattice("mixed", 12, mapping=lambda points: points * [6, 1]))
+    code = """if True:
+        import numpy, pgradiv.mesh.distribution
+        pgradiv.mesh.distribution._LARGEST_GRAPH = 0
+        mesh = pgradiv.read_mesh("mesh.msh")
+        assert mesh.cell_count == 216 and numpy.ptp(mesh.local_bounds[:, 0]) <= 3"""
+    assert python(code, ranks=3).stderr == ""
+
+
 def test_an_error_on_one_rank_ends_all():
     code = """if True:
         import pgradiv.cli, pgradiv.solvers.equations as module
