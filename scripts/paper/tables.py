@@ -10,8 +10,9 @@ from pgradiv.output.tables import write_csv
 
 _LEGEND = """\
 Each entry is Picard steps (mean GMRES iterations): the paper's, then ours. A dash is no convergence in
-100 steps. Where the counts on 1 and 2 ranks differ, both are given. **Bold** is outside the tolerance:
-for γ = 0.1 that is 1 step and 3 iterations, and for γ = 0 it is 10%, where the paper needs under 400.
+100 steps. Where the counts on 1 and 2 ranks differ, both are given; † marks a cell with γ = 0.1
+that ran on one number of ranks only. **Bold** is outside the tolerance: for γ = 0.1 that is 1 step and
+3 iterations, and for γ = 0 it is 10%, where the paper needs under 400.
 """
 
 
@@ -53,7 +54,8 @@ def _entry(cell: Cell, counts: Iterable[Count]) -> str:
         text = f"{count.picard} ({count.gmres:.0f})" if count.status == "converged" else "–"
         ours.append(f"**{text}**" if matches(cell, count) is False else text)
     theirs = f"{cell.picard} ({cell.gmres})" if cell.picard else "–"
-    return f"{theirs} → {', '.join(dict.fromkeys(ours)) or 'not run'}"
+    mark = "†" * (len(ours) == 1 and cell.flow.gamma > 0)
+    return f"{theirs} → {', '.join(dict.fromkeys(ours)) or 'not run'}{mark}"
 
 
 def write_reattachment(folder: Path, rows: list[dict[str, Any]]) -> None:

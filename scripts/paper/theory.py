@@ -89,6 +89,8 @@ def write(folder: Path, quick: bool) -> None:
                     values, [row[key] for row in table], style, color=colour, label=f"{text}, Q{degree}"
                 )
                 axes.set_xlabel(symbol)
+                axes.set_xticks(values, [f"{value:g}" for value in values])
+                axes.set_xticks([], minor=True)
             for value, result in zip(values, results) if degree == 1 else ():
                 spectrum.plot(
                     result.eigenvalues.real,
