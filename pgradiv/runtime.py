@@ -17,6 +17,20 @@ Vec: TypeAlias = Any
 KSP: TypeAlias = Any
 PC: TypeAlias = Any
 
+_IS_HELD = MPI.Comm.Create_keyval()
+_held: list[Any] = []
+
+
+def hold_for_petsc(comm: Comm) -> None:
+    """Keep PETSc's own copy of a communicator for good.
+
+    PETSc drops it with the last object on it, and copies it again, collectively, for the next. Python
+    frees objects at different times on different ranks, which would then hang.
+    """
+    if comm.Get_attr(_IS_HELD) is None:
+        _held.append(PETSc.Comm(comm).duplicate())
+        comm.Set_attr(_IS_HELD, True)
+
 
 def as_mpi_comm(comm: Comm | None) -> Comm:
     """An mpi4py communicator from mpi4py's, petsc4py's or None (all ranks)."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from pgradiv.mesh.shapes import Shape
 from pgradiv.parallel import extent_of, global_sum, local_extent
-from pgradiv.runtime import Array, Comm
+from pgradiv.runtime import Array, Comm, hold_for_petsc
 
 # Masks over a rank's boundary facets, by name.
 Groups = dict[str, Array]
@@ -88,6 +88,7 @@ class Mesh:
     def __init__(
         self, comm: Comm, blocks: list[CellBlock], vertex_bound: int, facets: Facets, groups: Groups
     ) -> None:
+        hold_for_petsc(comm)
         self.comm = comm
         self.blocks = blocks
         self.vertex_bound = vertex_bound  # above every vertex number

@@ -74,6 +74,21 @@ def test_an_error_on_one_rank_ends_all():
     assert "ZeroDivisionError" in python(code, ranks=3, status=1).stderr
 
 
+def test_ranks_may_free_petsc_objects_at_different_times():
+    code = """if True:
+        import pgradiv
+        from pgradiv.runtime import MPI, PETSc
+        comm = MPI.COMM_WORLD.Dup()
+        problem = pgradiv.builtin("channel", h=0.5, comm=comm)
+        lingering = PETSc.Vec().create(comm)
+        if comm.rank == 0:
+            lingering.destroy()
+        print(pgradiv.solve(problem).converged)
+        lingering.destroy()
+        comm.Free()"""
+    assert python(code, ranks=2).stdout.count("True") == 2
+
+
 def test_the_api_on_split_communicators():
     code = """if True:
         import pgradiv
