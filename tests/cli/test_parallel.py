@@ -60,8 +60,8 @@ def test_a_large_mesh_is_cut_into_compact_parts():
         import numpy, pgradiv.mesh.distribution
         pgradiv.mesh.distribution._LARGEST_GRAPH = 0
         mesh = pgradiv.read_mesh("mesh.msh")
-        assert mesh.cell_count == 216 and numpy.ptp(mesh.local_bounds[:, 0]) <= 3"""
-    assert python(code, ranks=3).stderr == ""
+        print(mesh.cell_count == 216 and numpy.ptp(mesh.local_bounds[:, 0]) <= 3)"""
+    assert python(code, ranks=3).stdout.count("True") == 3
 
 
 def test_an_error_on_one_rank_ends_all():
