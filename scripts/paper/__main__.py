@@ -10,6 +10,7 @@ from paper.cells import TOO_SLOW, Cell, Record, all_cells, measure
 from paper.flows import Runner
 
 PARTS = ("tables", "reattachment", "figures", "theory", "gamma")
+_QUICK_WORK = 6e7  # about 20 seconds
 
 
 def parse() -> argparse.Namespace:
@@ -19,7 +20,12 @@ def parse() -> argparse.Namespace:
     add("--quick", action="store_true", help="coarse meshes, in under 5 minutes")
     add("-n", "--ranks", type=int, default=2, help="for each run (default: 2)")
     add("--output", type=Path, help="default: results/paper, or results/paper-quick")
-    add("--time-limit", type=float, help="seconds for a cell with gamma = 0 (default: 300; quick: 3; or inf)")
+    add(
+        "--time-limit",
+        type=float,
+        default=300,
+        help="seconds for a cell with gamma = 0, or inf (default: 300)",
+    )
     add("--no-run", action="store_true", help="only write the tables of the cells measured so far")
     add = parser.add_argument_group("a subset of the tables' cells").add_argument
     for name, kind in {
@@ -34,8 +40,6 @@ def parse() -> argparse.Namespace:
     add("--task", type=int, help="only this one of them, from 0, and no table: for a job array")
     options = parser.parse_args()
     options.output = options.output or Path("results", "paper-quick" if options.quick else "paper")
-    options.time_limit = options.time_limit or (3 if options.quick else 300)
-    options.h = options.h or (["1/8"] if options.quick else None)
     options.cells = [cell for cell in all_cells() if is_chosen(cell, options)]
     if options.task is not None:
         options.cells = options.cells[options.task : options.task + 1]
@@ -45,6 +49,8 @@ def parse() -> argparse.Namespace:
 
 
 def is_chosen(cell: Cell, options: argparse.Namespace) -> bool:
+    if options.quick and (cell.flow.h != "1/8" or cell.work > _QUICK_WORK):
+        return False
     values = {**vars(cell.flow), "schur": cell.schur}
     return all(value in (getattr(options, key) or [value]) for key, value in values.items())
 

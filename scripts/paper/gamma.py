@@ -26,10 +26,10 @@ def centre_line_error(solution: pgradiv.Solution) -> float:
 def write(folder: Path, quick: bool) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
     iterations, errors = figure.subplots(1, 2)
-    rows = []
+    rows, gammas = [], GAMMAS[3:] if quick else GAMMAS  # a coarse mesh does not converge with less
     for degree in (1, 2):
         h = f"1/{(16 if quick else 64) // degree}"
-        for gamma in GAMMAS:
+        for gamma in gammas:
             problem = pgradiv.builtin("cavity", Re=1000, h=h, degree=degree, gamma=gamma, comm=MPI.COMM_SELF)
             counts = pgradiv.solve(problem, paper=True).linear_iterations
             solution = pgradiv.solve(problem, solver="direct")
@@ -38,7 +38,7 @@ def write(folder: Path, quick: bool) -> None:
                 {"degree": degree, "h": h, "gamma": gamma, "gmres": round(np.mean(counts), 1), "error": error}
             )
         for axes, key in ((iterations, "gmres"), (errors, "error")):
-            axes.loglog(GAMMAS, [row[key] for row in rows[-len(GAMMAS) :]], "o-", label=f"Q{degree}, h = {h}")
+            axes.loglog(gammas, [row[key] for row in rows[-len(gammas) :]], "o-", label=f"Q{degree}, h = {h}")
     iterations.set(xlabel="γ", ylabel="mean GMRES iterations")
     errors.set(xlabel="γ", ylabel="largest centre-line error")
     iterations.legend()
