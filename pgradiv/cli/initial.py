@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from pgradiv.errors import InputError
-from pgradiv.fem.space import space_on
+from pgradiv.fem.space import coarser_level, space_on
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.folder import CHECKPOINT, SOLUTION
 from pgradiv.output.stored import StoredState
@@ -35,8 +35,7 @@ def read_guess(equations: Equations, folder: Path) -> Array:
             )
     mesh, degree = _mesh_of(there, equations), there["degree"]
     for _ in range(stored.level):
-        coarser = mesh.coarser()
-        mesh, degree = (mesh, 1) if coarser is None else (coarser, degree)
+        mesh, degree = coarser_level(mesh, degree) or (mesh, degree)
     source = space_on(mesh, degree)
     return as_guess(equations, source, stored.read(source))
 

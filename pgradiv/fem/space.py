@@ -139,3 +139,10 @@ def space_on(mesh: Mesh, degree: int) -> Space:
     if degree not in mesh.spaces:
         mesh.spaces[degree] = Space(mesh, degree)
     return mesh.spaces[degree]
+
+
+def coarser_level(mesh: Mesh, degree: int) -> tuple[Mesh, int] | None:
+    """The next coarser mesh or, below the coarsest, degree 1."""
+    if (coarser := mesh.coarser()) is not None:
+        return coarser, degree
+    return (mesh, 1) if degree == 2 else None

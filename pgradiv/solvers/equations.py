@@ -11,7 +11,7 @@ import numpy as np
 from pgradiv.fem import forms
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import Interpolation, at_points, between, is_nested
-from pgradiv.fem.space import Space, space_on
+from pgradiv.fem.space import Space, coarser_level, space_on
 from pgradiv.parallel import global_sum, shared_errors
 from pgradiv.problems.problem import Outflow, Problem, evaluate_scalar, evaluate_vector
 from pgradiv.runtime import Array
@@ -110,12 +110,9 @@ class Equations:
     @cached_property
     def coarser(self) -> "Equations | None":
         """The same problem on the next coarser mesh or, below a mesh file's own, with degree 1."""
-        space = self.space
         with phase("mesh"):
-            mesh = space.mesh.coarser()
-            if mesh is not None:
-                return Equations(self.problem, space_on(mesh, space.degree))
-            return Equations(self.problem, space_on(space.mesh, 1)) if space.degree == 2 else None
+            level = coarser_level(self.space.mesh, self.space.degree)
+            return None if level is None else Equations(self.problem, space_on(*level))
 
     def levels(self) -> Iterator["Equations"]:
         """These and then ever coarser ones."""
