@@ -1,13 +1,13 @@
 """Each side's distance from a published value."""
 
-import csv
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from bench.jobs import CAVITY, CYLINDER, ROOT, STEP, Job
+from bench.jobs import CAVITY, CYLINDER, STEP, Job
+from pgradiv.output.published import centre_line_data
 
 
 def error_of(job: Job, summary: dict[str, Any], folder: Path) -> str | None:
@@ -18,13 +18,11 @@ def error_of(job: Job, summary: dict[str, Any], folder: Path) -> str | None:
     if job.work != CAVITY:
         return None
     lines = summary.get("centre_lines") or _centre_lines(folder)
-    text = (ROOT / "pgradiv/output/centre_lines.csv").read_text(encoding="utf-8").splitlines()
-    rows = [row for row in csv.DictReader(line for line in text if line[0] != "#") if row["Re"] == "5000"]
-    # Ghia's stations are nodes of this mesh.
-    misses = [
-        lines["uv".index(row["component"])][round(256 * float(row["position"]))] - float(row["value"])
-        for row in rows
-    ]
+    misses: list[float] = []
+    for component, line in zip("uv", lines):
+        positions, values = centre_line_data(2, 5000, component)["Ghia et al. 1982"]
+        nodes = np.round(128 * (positions + 1)).astype(int)  # Ghia's stations are nodes of this mesh
+        misses.extend(np.asarray(line)[nodes] - values)
     return f"velocity {np.abs(misses).max():.3f} from Ghia's"
 
 
