@@ -1,5 +1,8 @@
 """The protocol behind He and Olshanskii's tables. docs/paper.md states it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from pgradiv.parallel import global_sum
@@ -14,24 +17,35 @@ TOLERANCE = 1e-5  # of Picard and of GMRES
 PICARD_LIMIT = 100
 
 
-def stokes_start(equations: Equations) -> tuple[Array, float]:
-    """The Stokes flow for ν = 1 and γ = 0, and s₀, the norm of that system's right-hand side."""
+@contextmanager
+def _as_stokes(equations: Equations) -> Iterator[tuple[Array, Array, Array]]:
+    """With ν = 1 and γ = 0: the state of rest, no wind, and their residual."""
     nu, gamma = equations.nu, equations.gamma
     equations.nu, equations.gamma = 1.0, 0.0
-    linear = LinearSolver(equations, Plan(Settings(solver="direct")), "start_")
     try:
         rest = equations.rest()
         still = np.zeros_like(rest[:, :-1])
-        residual = equations.residual(rest, still)
-        scale = np.sqrt(global_sum(equations.comm, ((rest - residual) ** 2).sum()))
-        return equations.normalized(rest - linear.solve(still, False, residual, 1e-12).solution), float(scale)
+        yield rest, still, equations.residual(rest, still)
     finally:
         equations.nu, equations.gamma = nu, gamma
+
+
+def stokes_scale(equations: Equations) -> float:
+    """s₀, the norm of the Stokes system's right-hand side."""
+    with _as_stokes(equations) as (rest, _, residual):
+        return float(np.sqrt(global_sum(equations.comm, ((rest - residual) ** 2).sum())))
+
+
+def stokes_start(equations: Equations) -> Array:
+    linear = LinearSolver(equations, Plan(Settings(solver="direct")), "start_")
+    try:
+        with _as_stokes(equations) as (rest, still, residual):
+            return equations.normalized(rest - linear.solve(still, False, residual, 1e-12).solution)
+    finally:
         linear.destroy()
 
 
 def run_protocol(iteration: Iteration, rtol: float | None, state: Array | None) -> Attempt:
-    start, scale = stokes_start(iteration.equations)
-    bound = (rtol or TOLERANCE) * scale
+    bound = (rtol or TOLERANCE) * stokes_scale(iteration.equations)
     rule = Rule(False, False, lambda attempt: attempt.residuals[-1] <= bound, lambda attempt: TOLERANCE)
-    return iteration.run(start if state is None else state, rule)
+    return iteration.run(stokes_start(iteration.equations) if state is None else state, rule)

@@ -2,6 +2,8 @@
 
 import argparse
 import math
+import signal
+import sys
 import time
 from pathlib import Path
 
@@ -101,4 +103,9 @@ def main() -> None:
     print(f"Tables and figures are in {folder}")
 
 
-main()
+# As an exception, a signal also ends the run in progress, which would otherwise keep its folder locked.
+signal.signal(signal.SIGTERM, signal.default_int_handler)
+try:
+    main()
+except KeyboardInterrupt:
+    sys.exit("Stopped. Run the same command again to carry on.")

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from paper.flows import Flow, Runner
@@ -11,6 +12,7 @@ from pgradiv.problems.catalogue import specify
 
 TABLE = "iterations.csv"
 TOO_SLOW = "over the time limit"
+_START_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,17 @@ def _cell(row: dict[str, str], prefix: str) -> Cell:
     )
 
 
-def measure(cell: Cell, runner: Runner, time_limit: float) -> Count:
-    def is_late(seconds: float, steps: int) -> bool:
-        """Also when the first steps show that the rest cannot be done in time."""
-        return seconds > min(time_limit, 5 + 2 * time_limit * (steps + 1) / (cell.picard or 100))
+def is_late(cell: Cell, time_limit: float, seconds: float, steps: int) -> bool:
+    """Also when the steps so far show that the rest cannot be done in time."""
+    share = min(1, (steps + 1) / (cell.picard or 100))
+    allowance = 1.5 - share / 2  # the first steps can be the slowest
+    return seconds > min(time_limit, _START_SECONDS + allowance * share * time_limit)
 
-    label = f"{cell.schur}-n{runner.ranks}"
+
+def measure(cell: Cell, runner: Runner, time_limit: float) -> Count:
+    deadline = partial(is_late, cell, time_limit) if cell.flow.gamma == 0 else None
     summary = runner.run(
-        cell.flow, label, f"--paper --schur {cell.schur}", is_late if cell.flow.gamma == 0 else None
+        cell.flow, f"{cell.schur}-n{runner.ranks}", f"--paper --schur {cell.schur}", deadline
     )
     if summary is None:
         return Count(TOO_SLOW)

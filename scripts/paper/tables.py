@@ -13,6 +13,7 @@ Each entry is Picard steps (mean GMRES iterations): the paper's, then ours. A da
 100 steps. Where the counts on 1 and 2 ranks differ, both are given; † marks a cell with γ = 0.1
 that ran on one number of ranks only. **Bold** is outside the tolerance: for γ = 0.1 that is 1 step and
 3 iterations, and for γ = 0 it is 10%, where the paper needs under 400.
+A count against the paper's dash is bold too.
 """
 
 
@@ -22,8 +23,10 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def matches(cell: Cell, count: Count) -> bool | None:
     """None where there is nothing to compare."""
-    if count.picard is None or count.gmres is None or cell.picard is None or cell.gmres in (None, 400):
+    if count.picard is None or count.gmres is None or cell.gmres == 400:
         return None
+    if cell.picard is None or cell.gmres is None:
+        return count.status != "converged"
     steps, iterations = (1, 3) if cell.flow.gamma else (max(1, 0.1 * cell.picard), 0.1 * cell.gmres)
     is_near = abs(count.picard - cell.picard) <= steps and abs(count.gmres - cell.gmres) <= iterations
     return count.status == "converged" and is_near

@@ -1,14 +1,16 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
-from support import ROOT, execute, read_rows, run, summary
+from support import ROOT, TIMEOUT, execute, launched, processes_in, read_rows, run, summary, wait_until
 
 import pgradiv
 from paper import theory
-from paper.cells import Count, all_cells
+from paper.cells import Count, all_cells, is_late
 from paper.tables import matches
 from pgradiv.runtime import PETSc
 from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.paper import stokes_start
+from pgradiv.solvers.paper import stokes_scale
 
 QUICK = [c for c in all_cells() if c.flow.h == "1/8" and (c.flow.Re != 800 if c.flow.gamma else c.work < 5e6)]
 
@@ -36,9 +38,33 @@ def test_counts_do_not_depend_on_the_ranks(schur):
 
 
 def test_the_scale_of_the_stopping_rule():
-    assert stokes_start(Equations(pgradiv.builtin("cavity", h=1 / 16, degree=1)))[1] == pytest.approx(
-        7.803168, abs=1e-6
-    )
+    equations = Equations(pgradiv.builtin("cavity", h=1 / 16, degree=1))
+    assert stokes_scale(equations) == pytest.approx(7.803168, abs=1e-6)
+
+
+def test_a_resumed_run_has_the_same_counts_and_no_second_stokes_solve():
+    options = "--problem step --Re 150 --h 1/4 --degree 1 --paper -start_ksp_converged_reason --output"
+    assert "Linear start_ solve" in run(f"{options} whole").stdout
+    run(f"{options} parts --max-iterations 4", status=3)
+    assert "Linear start_ solve" not in run(f"{options} parts --resume", ranks=2).stdout
+    assert summary("parts")["linear_iterations"] == summary("whole")["linear_iterations"]
+
+
+def test_converging_where_the_paper_does_not_is_a_difference():
+    cell = next(cell for cell in all_cells() if cell.picard is None)
+    assert matches(cell, Count("converged", 41, 268)) is False
+    assert matches(cell, Count("not converged", 100, 268)) is True
+
+
+def test_only_a_cell_that_cannot_end_in_time_is_given_up():
+    cell = next(cell for cell in all_cells() if cell.picard == 80)
+
+    def is_given_up_after(total):
+        return next((n for n in range(80) if is_late(cell, 300, total * (n + 1) / 80, n)), None)
+
+    assert is_given_up_after(299) is None
+    assert is_given_up_after(310) is not None
+    assert is_given_up_after(3000) == 0
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -62,24 +88,12 @@ def test_the_exact_schur_complement_takes_two_iterations():
     assert pgradiv.solve_oseen(problem, theory.rotation, schur=exact, rtol=1e-9).linear_iterations == [2]
 
 
+def reproduce(options):
+    return [ROOT / "scripts/reproduce-paper", "--only", "tables", "--output", "out", *options.split()]
+
+
 def test_the_script_takes_a_subset_and_resumes():
-    script = [
-        ROOT / "scripts/reproduce-paper",
-        *[
-            "--only",
-            "tables",
-            "--h",
-            "1/8",
-            "--Re",
-            "1000",
-            "--degree",
-            "1",
-            "--gamma",
-            "0.1",
-            "--output",
-            "out",
-        ],
-    ]
+    script = reproduce("--h 1/8 --Re 1000 --degree 1 --gamma 0.1")
     execute([*script, "--schur", "mass"])
     execute(["rm", "-r", "out/runs"])
     execute(script)
@@ -89,3 +103,13 @@ def test_the_script_takes_a_subset_and_resumes():
         ("pcd", "8", "True"),
     ]
     assert execute(["ls", "out/runs"]).stdout.count("mass") == 0
+
+
+def test_stopping_the_script_stops_its_run():
+    with launched(reproduce("--h 1/8 --Re 800 --degree 2 --gamma 0.1 --schur mass")) as script:
+        wait_until(lambda: any(Path("out/runs").glob("*/.pgradiv-lock")))
+        script.terminate()
+        errors = script.communicate(timeout=TIMEOUT)[1]
+        wait_until(lambda: not processes_in(script.pid))
+    assert "again to carry on" in errors and "Traceback" not in errors
+    assert not any(Path("out/runs").glob("*/summary.json"))
