@@ -100,7 +100,7 @@ def _morton_order(points: Array) -> Array:
     lattice = ((points - low) / (np.ptp(points, axis=0).max() or 1) * (0.9973 * 2**bits) + 0.37).astype(
         np.int64
     )
-    spread = sum(((np.arange(1024) >> bit) & 1) << (bit * dim) for bit in range(10))
+    spread = np.sum([((np.arange(1024) >> bit) & 1) << (bit * dim) for bit in range(10)], axis=0)
     codes = np.zeros(len(points), dtype=np.int64)
     for axis in range(dim):
         for shift in range(0, bits, 10):
