@@ -58,11 +58,25 @@ def is_late(cell: Cell, time_limit: float, seconds: float, steps: int) -> bool:
     return seconds > min(time_limit, _START_SECONDS + allowance * share * time_limit)
 
 
+def speed_options(cell: Cell, ranks: int) -> str:
+    """PETSc options for the same exact solves in less time, which only γ = 0 on one rank allows."""
+    if cell.flow.gamma or ranks > 1:
+        return ""
+    # Without grad-div the velocity's components are uncoupled.
+    options = ["-fieldsplit_u_pc_type fieldsplit", "-fieldsplit_u_pc_fieldsplit_type additive"]
+    components = ["u_fieldsplit_0", "u_fieldsplit_1"]
+    options += [f"-fieldsplit_{name}_pc_type lu" for name in components]
+    # Each factor is applied hundreds of times, which PETSc's serial LU does faster than MUMPS.
+    for name in components + (["p"] if cell.schur == "mass" else ["p_pcd_ap", "p_pcd_mass"]):
+        factor = f"-fieldsplit_{name}_pc_factor"
+        options += [f"{factor}_mat_solver_type petsc", f"{factor}_mat_ordering_type nd"]
+    return " ".join([*options, "-ksp_gmres_modifiedgramschmidt"])
+
+
 def measure(cell: Cell, runner: Runner, time_limit: float) -> Count:
     deadline = partial(is_late, cell, time_limit) if cell.flow.gamma == 0 else None
-    summary = runner.run(
-        cell.flow, f"{cell.schur}-n{runner.ranks}", f"--paper --schur {cell.schur}", deadline
-    )
+    options = f"--paper --schur {cell.schur} {speed_options(cell, runner.ranks)}"
+    summary = runner.run(cell.flow, f"{cell.schur}-n{runner.ranks}", options, deadline)
     if summary is None:
         return Count(TOO_SLOW)
     counts = summary["linear_iterations"]

@@ -6,7 +6,7 @@ from support import ROOT, TIMEOUT, execute, launched, processes_in, read_rows, r
 
 import pgradiv
 from paper import theory
-from paper.cells import Count, all_cells, is_late
+from paper.cells import Count, all_cells, is_late, speed_options
 from paper.tables import matches
 from pgradiv.runtime import PETSc
 from pgradiv.solvers.equations import Equations
@@ -35,6 +35,21 @@ def test_counts_do_not_depend_on_the_ranks(schur):
     assert np.mean(serial.linear_iterations) == pytest.approx(
         {"mass": 27, "pcd": 22, "pcd-robin": 12}[schur], abs=1
     )
+
+
+@pytest.mark.parametrize("schur", ["mass", "pcd"])
+def test_the_speed_options_replace_mumps_and_keep_the_counts(schur):
+    cell = next(cell for cell in all_cells() if cell.flow.gamma == 0 and cell.schur == schur)
+    options = f"--problem step --Re 150 --h 1/4 --degree 1 --gamma 0 --paper --schur {schur} --output"
+    run(f"{options} plain")
+    log = run(f"{options} fast {speed_options(cell, 1)} -ksp_view").stdout
+    assert "factorization: petsc" in log and "factorization: mumps" not in log
+    counts = [summary(name)["linear_iterations"] for name in ("plain", "fast")]
+    assert counts[1] == pytest.approx(counts[0], abs=1)
+
+
+def test_grad_div_and_parallel_cells_get_no_speed_options():
+    assert not any(speed_options(cell, 1 if cell.flow.gamma else 2) for cell in all_cells())
 
 
 def test_the_scale_of_the_stopping_rule():
