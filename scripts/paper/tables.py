@@ -9,7 +9,7 @@ from paper.cells import TABLE, Cell, Count, Record, all_cells, as_row
 from pgradiv.output.tables import write_csv
 
 _LEGEND = """\
-Each entry is Picard steps (mean GMRES iterations): the paper's, then ours. A dash is no convergence in
+Each entry is Picard steps (mean GMRES iterations): the paper's, then ours. A dash is no convergence within
 100 steps. Where the counts on 1 and 2 ranks differ, both are given; † marks a cell with γ = 0.1
 that ran on one number of ranks only. **Bold** is outside the tolerance: for γ = 0.1 that is 1 step and
 3 iterations, and for γ = 0 it is 10%, where the paper needs under 400.
