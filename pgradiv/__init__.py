@@ -14,7 +14,7 @@ _MODULES = {
     "problems.custom": ("box", "define"),
     "problems.problem": ("Problem", "Wall", "Velocity", "Outflow", "Slip", "Report", "Line"),
     "analysis.solution": ("Solution",),
-    "solvers.blocks": ("Blocks",),
+    "linear.blocks": ("Blocks",),
     "errors": ("InputError", "SolverError"),
 }
 __all__ = [name for names in _MODULES.values() for name in names]

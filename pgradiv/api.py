@@ -10,6 +10,12 @@ import numpy as np
 
 from pgradiv import timing
 from pgradiv.analysis.solution import Solution
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.linear.blocks import Blocks, copy_blocks
+from pgradiv.linear.levels import MeshLevel
+from pgradiv.linear.operators import NestedOperator
+from pgradiv.linear.plan import check_back_ends, check_resources, plan_for
 from pgradiv.memory import require_least_memory
 from pgradiv.output.folder import Folder
 from pgradiv.output.log import Log
@@ -20,13 +26,9 @@ from pgradiv.problems.catalogue import specify
 from pgradiv.problems.problem import Problem, Vector, evaluate_vector
 from pgradiv.runtime import Array, Comm, as_mpi_comm
 from pgradiv.settings import Settings
-from pgradiv.solvers.blocks import Blocks, copy_blocks
-from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.nonlinear import solve_flow, solve_linear
-from pgradiv.solvers.operators import NestedOperator
-from pgradiv.solvers.plan import check_resources
-from pgradiv.solvers.progress import Observer
-from pgradiv.solvers.transfer import as_guess, values_on
+from pgradiv.studies.progress import Observer
+from pgradiv.studies.steady import solve_flow, solve_linear
+from pgradiv.studies.transfer import as_guess, values_on
 
 Wind = Vector | Solution | None
 
@@ -54,7 +56,7 @@ def solve(
     """Solve Navier–Stokes. A run that does not converge gives its last iterate, with `converged` false."""
     equations, chosen = _prepare(problem, settings)
     guess = None if initial is None else as_guess(equations, initial.space, initial.outcome.state)
-    observer = Log(equations.comm) if verbose else Observer()
+    observer = Log(equations, verbose=True) if verbose else Observer()
     return Solution(equations, solve_flow(equations, chosen, observer, guess), chosen)
 
 
@@ -63,19 +65,18 @@ def solve_oseen(
 ) -> Solution:
     """Solve the linear problem for a given wind, or Stokes without one. `force` replaces the problem's."""
     equations, chosen = _prepare(problem if force is None else replace(problem, force=force), settings)
-    nodal = _nodal_wind(equations, wind)
-    return Solution(equations, solve_linear(equations, chosen, nodal), chosen, nodal)
+    return Solution(equations, solve_linear(equations, chosen, _nodal_wind(equations, wind)), chosen)
 
 
 def blocks(problem: Problem, wind: Wind = None) -> Blocks:
     """The matrices of the Oseen problem. They are the caller's to destroy."""
     equations = Equations(problem)
-    nodal, operator = _nodal_wind(equations, wind), NestedOperator(equations, blocked=False, scaled=False)
-    try:
-        operator.update(nodal, newton=False)
-        return copy_blocks(operator)
-    finally:
-        operator.destroy()
+    level = MeshLevel(equations, plain=True)
+    level.linearise(Flow(equations.rest(), equations.parameters, wind=_nodal_wind(equations, wind)))
+    operator = NestedOperator(level, blocked=False)
+    copies = copy_blocks(level, operator)
+    operator.destroy()
+    return copies
 
 
 def save(
@@ -89,7 +90,8 @@ def save(
 def _prepare(problem: Problem, settings: dict[str, Any]) -> tuple[Equations, Settings]:
     timing.restart()
     chosen, equations = Settings(**settings), Equations(problem)
-    check_resources(equations.comm, chosen, equations.space.unknowns, equations.dim, problem.degree)
+    check_back_ends(chosen)
+    check_resources(equations.comm, plan_for(equations, chosen))
     return equations, chosen
 
 

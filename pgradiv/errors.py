@@ -17,6 +17,11 @@ class Interrupted(Exception):
     """A signal asked the run to stop. Raised on every rank."""
 
 
+def is_shared(error: BaseException) -> bool:
+    """Whether every rank has raised it."""
+    return isinstance(error, InputError | SolverError | Interrupted) or hasattr(error, "is_on_every_rank")
+
+
 @contextmanager
 def errors_in(place: str) -> Iterator[None]:
     """Start the message of any bad input with the file or key that it is in."""

@@ -8,19 +8,20 @@ from pathlib import Path
 
 from pgradiv.errors import InputError
 from pgradiv.runtime import MPI, Comm
-from pgradiv.settings import Settings
 
-# Bytes an unknown without any factorisation, by (dimension, degree). Fitted to measured peaks.
+# Bytes an unknown, by dimension and degree, fitted to measured peaks: without any factors, and with
+# multigrid's levels and incomplete factors.
 _BASE = {(2, 1): 1800, (2, 2): 2700, (3, 1): 4500, (3, 2): 8000}
+_SMOOTHED = {(2, 1): 2700, (2, 2): 4000, (3, 1): 6000, (3, 2): 9000}
 
 
-def expected_bytes(settings: Settings, unknowns: int, dim: int, degree: int) -> float:
-    base = _BASE[dim, degree]
-    if "multigrid" in (settings.solver, settings.velocity_solver) or settings.velocity_solver == "hypre":
-        return 1.5 * base * unknowns
-    # Nested dissection fills n log n entries in 2D and n^(4/3) in 3D.
-    factors = 130 * math.log2(unknowns + 1) if dim == 2 else 700 * unknowns ** (1 / 3)
-    return (base + factors * (1 if settings.solver == "direct" else 0.6)) * unknowns
+def matrix_bytes(unknowns: int, dim: int, degree: int, is_smoothed: bool) -> float:
+    return (_SMOOTHED if is_smoothed else _BASE)[dim, degree] * unknowns
+
+
+def factor_bytes(unknowns: int, dim: int) -> float:
+    """Of all of K. Nested dissection fills n log n entries in 2D and n^(4/3) in 3D."""
+    return (130 * math.log2(unknowns + 1) if dim == 2 else 700 * unknowns ** (1 / 3)) * unknowns
 
 
 def available_bytes(comm: Comm) -> float:

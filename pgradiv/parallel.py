@@ -1,13 +1,16 @@
 """Moving NumPy arrays between ranks, and failing on all ranks at once."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pgradiv.errors import InputError, SolverError
-from pgradiv.runtime import MPI, Array, Comm
+from pgradiv.runtime import MPI, Array, Comm, PETSc
 
 Result = TypeVar("Result")
 
@@ -104,27 +107,67 @@ class Exchange:
 
 
 class Halo:
-    """Copies of other ranks' rows (ghosts), kept after this rank's own."""
+    """Copies of other ranks' rows (ghosts), kept after this rank's own. Only neighbours exchange messages."""
 
     def __init__(self, comm: Comm, offsets: Array, ghosts: Array) -> None:
         self.owned_count = int(offsets[comm.rank + 1] - offsets[comm.rank])
-        self._exchange = Exchange(comm, owner_of(offsets, ghosts))
-        self._wanted = self._exchange.send(ghosts) - offsets[comm.rank]
-
-    def fetch(self, owned: Array) -> Array:
-        """The ghosts' values."""
-        return self._exchange.reply(owned[self._wanted])
+        self._ghost_count, self._forest = len(ghosts), None
+        if comm.size > 1:
+            owners = owner_of(offsets, ghosts)
+            roots = np.column_stack([owners, ghosts - offsets[owners]]).astype(PETSc.IntType)
+            self._forest = PETSc.SF().create(comm)
+            self._forest.setGraph(self.owned_count, None, roots.ravel())
+            self._forest.setUp()
 
     def extend(self, owned: Array) -> Array:
         """Owned values followed by the ghosts' values."""
-        return np.concatenate([owned, self.fetch(owned)])
+        if self._forest is None:
+            return owned.copy()
+        local = np.empty((self.owned_count + self._ghost_count, *owned.shape[1:]))
+        roots, leaves = local[: self.owned_count], local[self.owned_count :]
+        roots[:] = owned
+        self._forest.bcastBegin(_row_type(local), roots, leaves, MPI.REPLACE)
+        self._forest.bcastEnd(_row_type(local), roots, leaves, MPI.REPLACE)
+        return local.astype(owned.dtype, copy=False)
 
     def reduce(self, local: Array) -> Array:
         """Owned values, with what other ranks hold for them added."""
-        owned = np.array(local[: self.owned_count], order="C")
-        np.add.at(owned, self._wanted, self._exchange.send(local[self.owned_count :]))
-        return owned
+        owned = np.array(local[: self.owned_count], dtype=float, order="C")
+        ghosts = np.ascontiguousarray(local[self.owned_count :], dtype=float)
+        if self._forest is not None:
+            self._forest.reduceBegin(_row_type(owned), ghosts, owned, MPI.SUM)
+            self._forest.reduceEnd(_row_type(owned), ghosts, owned, MPI.SUM)
+        return owned.astype(local.dtype, copy=False)
 
     def combine(self, local: Array) -> Array:
         """The sum over all ranks, for owned rows and ghosts alike."""
         return self.extend(self.reduce(local))
+
+
+@dataclass
+class Nodes:
+    """A rank's nodes: those that it owns, then the ghosts."""
+
+    global_index: Array  # rank by rank, as in PETSc's vectors
+    offsets: Array
+    halo: Halo
+
+
+def localized(comm: Comm, offsets: Array, indices: Array) -> tuple[Nodes, Array]:
+    """The owned nodes with the ghosts that global `indices` need, and their local numbers."""
+    first, stop = offsets[comm.rank : comm.rank + 2]
+    local, is_remote = indices - first, (indices < first) | (indices >= stop)
+    ghosts, ghost_of = np.unique(indices[is_remote], return_inverse=True)
+    local[is_remote] = stop - first + ghost_of
+    return Nodes(
+        np.concatenate([np.arange(first, stop), ghosts]), offsets, Halo(comm, offsets, ghosts)
+    ), local
+
+
+def _row_type(rows: Array) -> Any:
+    return _doubles(math.prod(rows.shape[1:]))
+
+
+@cache
+def _doubles(count: int) -> Any:
+    return MPI.DOUBLE if count == 1 else MPI.DOUBLE.Create_contiguous(count).Commit()

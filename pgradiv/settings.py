@@ -7,7 +7,7 @@ from typing import Any
 from pgradiv.errors import InputError, suggest
 
 CHOICES = {
-    "solver": ("fieldsplit", "direct", "multigrid"),
+    "solver": ("auto", "fieldsplit", "direct", "multigrid"),
     "schur": ("mass", "pcd", "pcd-robin"),
     "velocity_solver": ("auto", "mumps", "hypre", "triangular", "multigrid"),
     "nonlinear": ("auto", "picard", "newton"),
@@ -18,18 +18,23 @@ CHOICES = {
 class Settings:
     """The command's options of the same names. `schur` may also be a function: see docs/python.md."""
 
-    solver: str = "fieldsplit"
-    schur: str | Callable[..., Any] = "mass"
-    velocity_solver: str = "auto"
+    solver: str = "auto"
+    schur: str | Callable[..., Any] = ""  # "mass"
+    velocity_solver: str = ""  # "auto"
     nonlinear: str = "auto"
     rtol: float | None = None
     max_iterations: int | None = None
     paper: bool = False
 
     def __post_init__(self) -> None:
+        if self.solver == "auto" and (self.schur or self.velocity_solver or self.paper):
+            object.__setattr__(self, "solver", "fieldsplit")  # these choose among the parts of P̂
+        for name in ("schur", "velocity_solver") if self.solver != "auto" else ():
+            object.__setattr__(self, name, getattr(self, name) or CHOICES[name][0])
         for name, known in CHOICES.items():
             value = getattr(self, name)
-            if value not in known and not (name == "schur" and callable(value)):
+            is_unset = value == "" and name in ("schur", "velocity_solver")
+            if value not in known and not is_unset and not (name == "schur" and callable(value)):
                 raise InputError(
                     f"there is no {name.replace('_', ' ')} '{value}'. {suggest(str(value), known)}"
                 )
@@ -37,7 +42,9 @@ class Settings:
             raise InputError(f"rtol must lie between 0 and 1, not {self.rtol}.")
         if self.max_iterations is not None and not 1 <= self.max_iterations < 2**31:
             raise InputError(f"the iteration limit must be 1 or more, not {self.max_iterations}.")
-        if self.solver != "fieldsplit" and (self.schur != "mass" or self.velocity_solver != "auto"):
+        if self.solver in ("direct", "multigrid") and (
+            self.schur != "mass" or self.velocity_solver != "auto"
+        ):
             raise InputError(
                 f"--schur and --velocity-solver belong to --solver fieldsplit, not {self.solver}. "
                 "Leave them out."

@@ -115,7 +115,7 @@ def l2_error(solution, nodal, exact):
     """Up to a constant for a scalar, which is a pressure."""
     space, errors, weights = solution.space, [], []
     for cells in space.cells_for(3):
-        errors.append(cells.values(cells.gather(nodal)) - np.array(exact(*space.quadrature_points(cells))))
+        errors.append(cells.values(cells.gather(nodal)) - np.array(exact(*cells.positions())))
         weights.append(cells.dx.ravel())
     error = np.concatenate([part.reshape(-1, len(w)) for part, w in zip(errors, weights)], axis=1)
     weight = np.concatenate(weights)
@@ -126,7 +126,7 @@ def l2_error(solution, nodal, exact):
 
 @contextmanager
 def petsc_options(**options):
-    from pgradiv.solvers.options import defaults
+    from pgradiv.petsc_options import defaults
 
     with defaults({}, options):
         yield

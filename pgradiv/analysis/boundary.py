@@ -4,22 +4,22 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pgradiv.fem import forms
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
 from pgradiv.fem.space import Sides, Space
 from pgradiv.parallel import global_sum
 from pgradiv.problems.problem import Outflow
 from pgradiv.runtime import Array
-from pgradiv.solvers.equations import Equations
 
 
-def forces(equations: Equations, state: Array, wind: Array | None, names: Iterable[str]) -> dict[str, Array]:
+def forces(equations: Equations, flow: Flow, names: Iterable[str]) -> dict[str, Array]:
     """The force of the fluid on each boundary, for density 1.
 
     It is minus the residual summed over the boundary's nodes, which converges faster than the
     integral of the traction. Where a node is shared, the neighbour's integral is taken off.
     """
     space, groups = equations.space, equations.space.mesh.groups
-    reactions, local = equations.reactions(state, wind)[:, :-1], space.halo.extend(state)
+    reactions, local = equations.reactions(flow)[:, equations.layout.velocity], space.halo.extend(flow.state)
     is_outflow = equations.problem.facets_with(Outflow, space.mesh)
 
     def traction_against(weight: Array, chosen: Array) -> Array:
@@ -27,7 +27,10 @@ def forces(equations: Equations, state: Array, wind: Array | None, names: Iterab
         for sides in space.sides(chosen):
             cells, gathered = sides.cells, sides.cells.gather(local)
             pressure = cells.values(gathered[-1])
-            stress = forms.stress(cells.gradients(gathered[:-1]), pressure, equations.nu, equations.gamma)
+            gradient = cells.gradients(gathered[:-1])
+            stress = flow.parameters.nu * gradient + np.eye(space.dim)[:, :, None, None] * (
+                flow.parameters.gamma * np.trace(gradient) - pressure
+            )
             traction = (stress * sides.normal[:, None]).sum(axis=0)
             total += (traction * cells.values(cells.gather(weight)) * cells.dx).sum(axis=(1, 2))
         return total

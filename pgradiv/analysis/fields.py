@@ -4,32 +4,9 @@ import numpy as np
 
 from pgradiv.fem.cells import Cells, products
 from pgradiv.fem.interpolation import between
+from pgradiv.fem.scalar import MASS_SOLVER, solve_scalar
 from pgradiv.fem.space import Space, space_on
-from pgradiv.runtime import Array, Mat, PETSc
-from pgradiv.solvers import mumps, options
-
-_MASS_SOLVER: options.Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-11}
-
-
-def solve_scalar(matrix: Mat, right_sides: Array, prefix: str, ours: options.Options) -> Array:
-    """Solve for each column, and destroy the matrix."""
-    ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(matrix)
-    solution, right = matrix.createVecs()
-    result = np.empty_like(right_sides)
-    try:
-        with options.defaults(options.prefixed(prefix, ours)):
-            ksp.setFromOptions()
-            mumps.set_up(ksp, matrix.comm.tompi4py())
-            for column, values in enumerate(right_sides.T):
-                right.array_w[:] = values
-                ksp.solve(right, solution)
-                result[:, column] = solution.array_r
-    finally:
-        for part in (ksp, solution, right, matrix):
-            part.destroy()
-    return result
+from pgradiv.runtime import Array
 
 
 def vorticity(space: Space, velocity: Array) -> Array:
@@ -41,8 +18,9 @@ def vorticity(space: Space, velocity: Array) -> Array:
         gradient = cells.gradients(cells.gather(local))
         return cells.against_basis(np.array([gradient[a, b] - gradient[b, a] for a, b in planes]))
 
-    mass = space.graph.scalar_matrix(space.assemble_matrix(Cells.mass))
-    result = solve_scalar(mass, space.halo.reduce(space.assemble(curl)), "vorticity_", _MASS_SOLVER)
+    result = solve_scalar(
+        space, space.matrices.mass, space.halo.reduce(space.assemble(curl)), "vorticity_", MASS_SOLVER
+    )
     return result[:, 0] if space.dim == 2 else result
 
 
@@ -54,9 +32,11 @@ def filtered_pressure(space: Space, pressure: Array) -> Array:
         basis = cells.shape.basis(1, cells.points)  # on the cells of degree 2, which may be curved
         masses.append(cells.dx @ products(basis, basis))
         moments.append((nodes, (cells.values(cells.gather(local)) * cells.dx) @ basis))
-    mass = linear.graph.scalar_matrix(linear.graph.sum_cells(masses))
+    mass = linear.graph.sum_cells(masses)
     right_side = linear.halo.reduce(linear.sum_at_nodes(moments))
-    return between(linear, space)(solve_scalar(mass, right_side[:, None], "filter_", _MASS_SOLVER)[:, 0])
+    return between(linear, space)(
+        solve_scalar(linear, mass, right_side[:, None], "filter_", MASS_SOLVER)[:, 0]
+    )
 
 
 def kinetic_energy(space: Space, velocity: Array) -> float:

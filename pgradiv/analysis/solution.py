@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from pgradiv.analysis import boundary, fields
 from pgradiv.analysis.outline import Outline, reattachment
 from pgradiv.analysis.streamfunction import primary_vortex, streamfunction
+from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.interpolation import at_points
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.problem import Outflow
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
-from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.nonlinear import Outcome
+from pgradiv.studies.steady import Outcome
 from pgradiv.timing import phase
 
 
@@ -26,16 +26,14 @@ class Solution:
     docs/python.md lists the attributes that are public.
     """
 
-    def __init__(
-        self, equations: Equations, outcome: Outcome, settings: Settings, wind: Array | None = None
-    ) -> None:
-        self.equations, self.outcome, self.settings, self._wind = equations, outcome, settings, wind
+    def __init__(self, equations: Equations, outcome: Outcome, settings: Settings) -> None:
+        self.equations, self.outcome, self.settings = equations, outcome, settings
         self.problem, self.space = equations.problem, equations.space
         self.converged = outcome.converged
         self.linear_iterations = [step.linear_iterations for step in outcome.steps]
         self.coordinates = self.space.coordinates[: self.space.owned_count]
-        self.velocity = outcome.state[:, :-1]
-        self.pressure_raw = self.problem.density * outcome.state[:, -1]
+        self.velocity = outcome.state[:, equations.layout.velocity]
+        self.pressure_raw = self.problem.density * outcome.state[:, equations.layout.pressure]
 
     @cached_property
     def pressure(self) -> Array:
@@ -60,9 +58,7 @@ class Solution:
         if space.degree == 2:
             result["pressure_raw"] = self.pressure_raw
         if space.dim == 2:
-            result["streamfunction"] = streamfunction(
-                space, velocity, self.equations.laplacian(), self.outline
-            )
+            result["streamfunction"] = streamfunction(space, velocity, self.outline)
         return result
 
     def evaluate(self, points: ArrayLike) -> tuple[Array, Array]:
@@ -91,7 +87,7 @@ class Solution:
         """The physical part of summary.json."""
         problem, report = self.problem, self.problem.report
         named = problem.conditions if report.forces is None else report.forces
-        forces = boundary.forces(self.equations, self.outcome.state, self._wind, named)
+        forces = boundary.forces(self.equations, self.outcome.flow, named)
         measured = problem.conditions if report.fluxes is None else report.fluxes
         flows = {name: self._flow_through(name) for name in measured}
         velocities, pressures = self.evaluate(report.probes)

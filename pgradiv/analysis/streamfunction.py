@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from pgradiv.analysis.fields import solve_scalar
 from pgradiv.analysis.outline import Outline
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import at_points
+from pgradiv.fem.scalar import solve_poisson
 from pgradiv.fem.space import Space
 from pgradiv.runtime import Array
-from pgradiv.solvers import options
-
-_LARGEST_FACTORED = 2_000_000  # nodes
 
 
-def streamfunction(space: Space, velocity: Array, laplacian: Array, outline: Outline) -> Array:
+def streamfunction(space: Space, velocity: Array, outline: Outline) -> Array:
     """On the outer boundary ψ is the flux so far. Inside, and on holes, ∇ψ best fits (−u₂, u₁)."""
     loop = outline.outer_loop()
     at_starts = np.cumsum(outline.flux[loop]) - outline.flux[loop]
@@ -26,18 +23,12 @@ def streamfunction(space: Space, velocity: Array, laplacian: Array, outline: Out
     is_given = nodes[nearest] == natural
     given = np.where(is_given, values[nearest], 0.0)
 
-    graph, rotated = space.graph, space.halo.extend(velocity[:, ::-1] * [-1, 1])
+    rotated = space.halo.extend(velocity[:, ::-1] * [-1, 1])
 
     def fit(cells: Cells) -> Array:
         return cells.against_gradients(cells.values(cells.gather(rotated)))
 
-    right_side = space.halo.reduce(space.assemble(fit) - graph.local_matrix(laplacian) @ given)
-    right_side[is_given[: space.owned_count]] = 0
-    matrix = graph.scalar_matrix(graph.with_identity(laplacian, is_given))
-    solver = {"ksp_type": "preonly"} | options.mumps(space) | {"pc_type": "cholesky", "mat_mumps_icntl_7": 0}
-    if space.node_count > _LARGEST_FACTORED:
-        solver = {"ksp_type": "cg", "ksp_rtol": 1e-9, "pc_type": "gamg"}
-    return given[: space.owned_count] + solve_scalar(matrix, right_side[:, None], "psi_", solver)[:, 0]
+    return solve_poisson(space, space.assemble(fit), is_given, given, "psi_")
 
 
 def primary_vortex(space: Space, psi: Array) -> dict[str, float]:

@@ -88,14 +88,19 @@ def _parser() -> _Parser:
 
     add = parser.add_argument_group("the solver").add_argument
     explanations = {
-        "solver": "block-triangular, MUMPS on the whole system, or multigrid on it",
+        "solver": "the fastest of: block-triangular, MUMPS on the whole system, or multigrid on it",
         "schur": "fieldsplit's pressure block",
         "velocity_solver": "fieldsplit's velocity block",
         "nonlinear": "auto starts on coarse meshes, and goes from Picard to Newton",
     }
     for name, known in CHOICES.items():
         text = f"{explanations[name]} (default: {known[0]})"
-        add(f"--{name.replace('_', '-')}", metavar="|".join(known), default=known[0], help=text)
+        add(
+            f"--{name.replace('_', '-')}",
+            metavar="|".join(known),
+            default="auto" if name in ("solver", "nonlinear") else "",
+            help=text,
+        )
     add(
         "--rtol",
         type=float,
@@ -111,6 +116,7 @@ def _parser() -> _Parser:
     add("--resume", action="store_true", help="carry on from DIR's checkpoint, or start if it has none")
     add("--initial", metavar="DIR", help="start from another run's solution")
     add("--checkpoint-interval", type=float, default=600, metavar="SECONDS", help="default: 600")
+    add("--verbose", action="store_true", help="print a line for every step on the start meshes too")
     add("--plot", action="store_true", help="write PNG figures into DIR")
 
     add = parser.add_argument_group("without solving").add_argument

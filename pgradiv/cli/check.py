@@ -1,21 +1,23 @@
 """`--check`: what a run would solve, and what it would need."""
 
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from pgradiv.cli.request import Request
+from pgradiv.equations.system import Equations
 from pgradiv.errors import errors_in, format_point
-from pgradiv.memory import available_bytes, expected_bytes
+from pgradiv.linear.plan import Size, check_back_ends, choose, sizes_of
+from pgradiv.memory import available_bytes
 from pgradiv.mesh.base import Mesh
-from pgradiv.output.log import Log
+from pgradiv.output.log import Log, say
 from pgradiv.parallel import extent_of, global_sum
 from pgradiv.problems.case import Case
-from pgradiv.problems.custom import at_reynolds, unknowns_after
-from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.plan import check_back_ends, decided
+from pgradiv.problems.custom import at_reynolds, node_count_after
 
 
 def check(request: Request) -> None:
-    options, comm, log = request.options, request.comm, Log(request.comm)
+    options, comm = request.options, request.comm
     reynolds = request.reynolds_numbers[-1]
     check_back_ends(options.settings)
     if options.case is None:
@@ -24,28 +26,43 @@ def check(request: Request) -> None:
     else:
         case = Case(Path(options.case), comm)
         # First, because they are what a faulty case needs to be mended.
-        log.note("\n".join(["The mesh's boundary groups:", *(_groups(case.mesh) or ["  none"])]))
+        say(comm, "\n".join(["The mesh's boundary groups:", *(_groups(case.mesh) or ["  none"])]))
         problem = case.problem(options.degree, 0, options.gamma)
         with errors_in(options.case):
             equations = Equations(problem if reynolds is None else at_reynolds(problem, reynolds))
     problem, mesh = equations.problem, equations.space.mesh
-    log.header(equations)
-    log.note(
+    Log(equations).header()
+    say(
+        comm,
         f"The domain spans {' to '.join(map(format_point, mesh.bounds))}"
-        + ", and is enclosed" * problem.is_enclosed
+        + ", and is enclosed" * problem.is_enclosed,
     )
     kinds = {name: type(condition).__name__.lower() for name, condition in problem.conditions.items()}
-    log.note("\n".join(["Conditions:", *_groups(mesh, kinds)]))
+    say(comm, "\n".join(["Conditions:", *_groups(mesh, kinds)]))
 
-    unknowns, available = unknowns_after(mesh, problem.degree, options.refine), available_bytes(comm)
-    size = (unknowns, mesh.dim, problem.degree)
-    needed = expected_bytes(decided(options.settings, *size, available), *size)
+    plan = choose(
+        problem, chain(_refined_sizes(equations, options.refine), sizes_of(equations)), options.settings
+    )
+    unknowns, needed, available = plan.meshes[0].unknowns, plan.expected_bytes, available_bytes(comm)
+    say(comm, f"Linear solver: {plan.description}.")
     refined = f" after {options.refine} refinement(s)" * (options.refine > 0)
-    log.note(
+    say(
+        comm,
         f"{unknowns:,} unknowns{refined}. Expected memory: "
         f"about {needed / 1e6:,.0f} MB and 100 MB for each rank, "
-        f"of {available / 1e6:,.0f} MB here.\nThe input is valid."
+        f"of {available / 1e6:,.0f} MB here.\nThe input is valid.",
     )
+
+
+def _refined_sizes(equations: Equations, refine: int) -> Iterator[Size]:
+    """Of the refinements, finest first, without making them."""
+    space = equations.space
+    node_count_after(space.mesh, space.degree, refine)  # refuses a bad number
+    for times in range(refine, 0, -1):
+        nodes = node_count_after(space.mesh, space.degree, times)
+        yield Size(
+            equations.layout.size * nodes, space.dim, space.degree, (space.volume / nodes) ** (1 / space.dim)
+        )
 
 
 def _groups(mesh: Mesh, kinds: dict[str, str] | None = None) -> list[str]:

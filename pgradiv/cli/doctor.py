@@ -10,14 +10,13 @@ import threadpoolctl
 from pgradiv import api
 from pgradiv.errors import SolverError
 from pgradiv.memory import available_bytes
-from pgradiv.output.log import Log
+from pgradiv.output.log import say
 from pgradiv.output.summary import versions
 from pgradiv.parallel import global_max
 from pgradiv.runtime import MPI, Comm, PETSc
 
 
 def doctor(comm: Comm) -> None:
-    log = Log(comm)
     blas = [library for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"]
     threads = ", ".join(sorted({f"{library['num_threads']} ({library['internal_api']})" for library in blas}))
     facts = {
@@ -34,7 +33,7 @@ def doctor(comm: Comm) -> None:
         else "no, so --velocity-solver hypre is unavailable",
         "parallel HDF5": "yes" if h5py.get_config().mpi else "no, so ranks write in turn",
     }
-    log.note("\n".join(f"{name:14} {value}" for name, value in facts.items()))
+    say(comm, "\n".join(f"{name:14} {value}" for name, value in facts.items()))
 
     solution = api.solve(api.builtin("channel", h=0.5, Re=10, comm=comm), rtol=1e-10)
     error = global_max(comm, np.abs(solution.velocity[:, 0] - (1 - solution.coordinates[:, 1] ** 2)))
@@ -42,4 +41,4 @@ def doctor(comm: Comm) -> None:
         raise SolverError(
             f"a tiny solve of Poiseuille flow is off by {error:.1e}: this installation is broken."
         )
-    log.note(f"{'tiny solve':14} ok: Poiseuille flow to {error:.0e}")
+    say(comm, f"{'tiny solve':14} ok: Poiseuille flow to {error:.0e}")

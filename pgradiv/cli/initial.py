@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.space import coarser_level, space_on
 from pgradiv.mesh.base import Mesh
@@ -12,8 +13,7 @@ from pgradiv.parallel import on_root
 from pgradiv.problems.builtin import build
 from pgradiv.problems.catalogue import specify
 from pgradiv.runtime import Array
-from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.transfer import as_guess
+from pgradiv.studies.transfer import as_guess
 from pgradiv.timing import phase
 
 

@@ -4,8 +4,10 @@ import argparse
 from functools import cached_property
 from pathlib import Path
 
+from pgradiv.equations.system import Equations
 from pgradiv.errors import errors_in
-from pgradiv.fem.space import space_on
+from pgradiv.linear.plan import check_back_ends, check_resources, plan_for
+from pgradiv.memory import require_least_memory
 from pgradiv.output.tables import file_name
 from pgradiv.problems.builtin import build
 from pgradiv.problems.case import Case
@@ -14,8 +16,6 @@ from pgradiv.problems.custom import at_reynolds
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm
 from pgradiv.settings import CHOICES
-from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.plan import check_resources
 from pgradiv.timing import phase
 
 
@@ -26,13 +26,9 @@ class Request:
 
     def validate(self) -> None:
         """All of a sweep, before any of it is solved."""
-        if self.options.case is not None:
-            problem = self._case_problem
-            sizes = {(space_on(problem.mesh, problem.degree).unknowns, problem.mesh.dim, problem.degree)}
-        else:
-            specs = map(self.specification, self.reynolds_numbers)
-            sizes = {(spec.unknowns, len(spec.breaks), spec.degree) for spec in specs}
-        check_resources(self.comm, self.options.settings, *max(sizes))
+        check_back_ends(self.options.settings)
+        for spec in map(self.specification, self.reynolds_numbers) if self.options.case is None else ():
+            require_least_memory(self.comm, spec.unknowns, len(spec.breaks), spec.degree)
 
     def specification(self, reynolds: float | None) -> Specification:
         options = self.options
@@ -41,8 +37,13 @@ class Request:
         )
         return specify(options.problem, reynolds, options.h, degree, options.gamma, options.length, stretch)
 
-    @phase("mesh")
     def equations(self, reynolds: float | None) -> Equations:
+        equations = self._equations(reynolds)
+        check_resources(self.comm, plan_for(equations, self.options.settings))
+        return equations
+
+    @phase("mesh")
+    def _equations(self, reynolds: float | None) -> Equations:
         if self.options.case is None:
             return Equations(build(self.specification(reynolds), self.comm))
         with errors_in(self.options.case):
@@ -69,7 +70,9 @@ class Request:
             for n in ("gamma", "length", "stretch")
             if (value := getattr(options, n)) is not None
         ]
-        parts += [value for name, known in CHOICES.items() if (value := getattr(options, name)) != known[0]]
+        # These add nothing to the name, so that a job script finds its folder again with or without them.
+        plain = ("", "auto", "fieldsplit", "mass")
+        parts += [value for name in CHOICES if (value := getattr(options, name)) not in plain]
         return Path("results", "-".join(filter(None, [*parts, "paper" * options.paper])))
 
     @cached_property

@@ -11,6 +11,7 @@ from typing import Any
 from pgradiv.analysis.solution import Solution
 from pgradiv.cli import signals
 from pgradiv.cli.initial import read_guess
+from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, Interrupted, SolverError
 from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, SOLUTION, SUMMARY, Folder
 from pgradiv.output.log import Log
@@ -18,9 +19,8 @@ from pgradiv.output.results import write_checkpoint, write_results
 from pgradiv.output.stored import StoredState, identity_of
 from pgradiv.parallel import on_root
 from pgradiv.runtime import MPI
-from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.nonlinear import solve_flow
-from pgradiv.solvers.progress import Iterate, Step
+from pgradiv.studies.progress import Iterate, Step
+from pgradiv.studies.steady import solve_flow
 
 
 def run(
@@ -34,9 +34,9 @@ def run(
             watch.note(f"{path} holds this flow, converged: nothing to do.")
             return on_root(folder.comm, lambda: _read_summary(path))
         guess = read_guess(equations, initial) if initial is not None and watch.latest is None else None
-        watch.header(equations)
+        watch.header()
         if watch.latest is not None:
-            unknowns = watch.latest.equations.space.unknowns
+            unknowns = watch.latest.equations.unknowns
             watch.note(f"Resuming from the checkpoint in {path}, on the mesh with {unknowns:,} unknowns.")
         try:
             if watch.should_stop():
@@ -64,8 +64,8 @@ class _Watch(Log):
     """Prints each step, and keeps the last for a checkpoint."""
 
     def __init__(self, folder: Folder, equations: Equations, options: argparse.Namespace) -> None:
-        super().__init__(folder.comm)
-        self._folder, self._final, self._options = folder, equations, options
+        super().__init__(equations, options.verbose)
+        self._folder, self._options = folder, options
         self.latest: Iterate | None = None
         self.final_steps: list[Step] = []
         self._last_checkpoint = time.monotonic()
@@ -78,13 +78,13 @@ class _Watch(Log):
             return None
         try:
             stored = StoredState(self.comm, folder.path / name)
-            if differences := stored.differences(identity_of(self._final, self._options.settings)):
+            if differences := stored.differences(identity_of(self.final, self._options.settings)):
                 raise InputError(
                     f"cannot resume {stored.path}, which is of another problem: {'; '.join(differences)}. "
                     "Use the same options, or start from it with --initial and another --output."
                 )
             if stored.level is not None:
-                equations = next(islice(self._final.levels(), stored.level, None))
+                equations = next(islice(self.final.levels(), stored.level, None))
                 self.latest = Iterate(equations, stored.read(equations.space), stored.nu)
         except InputError:
             if self._options.overwrite:
@@ -96,7 +96,7 @@ class _Watch(Log):
 
     def step(self, step: Step, iterate: Iterate) -> None:
         self.latest = iterate
-        if iterate.equations is self._final:
+        if iterate.equations is self.final:
             self.final_steps.append(step)
         if self.comm.bcast(time.monotonic() - self._last_checkpoint >= self._options.checkpoint_interval):
             try:
@@ -112,7 +112,7 @@ class _Watch(Log):
 
     def checkpoint(self) -> None:
         self._last_checkpoint = time.monotonic()
-        write_checkpoint(self._folder, self._final, self._options.settings, self.latest, self.final_steps)
+        write_checkpoint(self._folder, self.final, self._options.settings, self.latest, self.final_steps)
 
 
 def _read_summary(path: Path) -> dict[str, Any]:
@@ -134,10 +134,10 @@ def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Name
         ["--resume with a larger --max-iterations"] if options.max_iterations or len(counts) >= 400 else []
     )
     remedies += ["--nonlinear auto, without --paper"] if options.paper or options.nonlinear != "auto" else []
-    remedies += ["the default linear solver"] if options.petsc or options.velocity_solver != "auto" else []
+    remedies += ["the default linear solver"] if options.petsc or options.velocity_solver else []
     remedies += ["a larger --rtol"] if (options.rtol or 1) < 1e-10 else []
     remedies += ["a finer mesh", "a sweep up from a lower Re (the flow may have no steady state at this one)"]
-    reached = problem.reynolds * problem.viscosity / solution.outcome.nu
+    reached = problem.reynolds * problem.viscosity / solution.outcome.flow.parameters.nu
     return (
         f"Did not converge in {effort}. The last iterate, for Re = {reached:.4g}, "
         "is kept and marked as not converged.\n"

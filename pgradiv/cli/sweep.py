@@ -9,16 +9,17 @@ from pgradiv.cli.request import Request
 from pgradiv.cli.run import run
 from pgradiv.output import xdmf
 from pgradiv.output.folder import DESCRIPTION, Folder
-from pgradiv.output.log import Log
+from pgradiv.output.log import say
 from pgradiv.output.tables import sweep_row, write_csv
 from pgradiv.parallel import on_root
+from pgradiv.runtime import PETSc
 
 TABLE, SERIES = "sweep.csv", "sweep.xdmf"
 
 
 def sweep(request: Request, initial: Path | None) -> bool:
     """Whether all converged. One that does not is marked in the table and left out of the series."""
-    options, log = request.options, Log(request.comm)
+    options, comm = request.options, request.comm
     rows: list[dict[str, Any]] = []
     members: list[tuple[float, Path]] = []
     with Folder(request.comm, request.output, options.overwrite or options.resume) as folder:
@@ -32,12 +33,14 @@ def sweep(request: Request, initial: Path | None) -> bool:
             _write_index(
                 folder, rows, members, is_last=reynolds == options.Re[-1], may_shrink=not options.resume
             )
-            log.note("")
+            say(comm, "")
             gc.collect()  # meshes and their spaces refer to each other
+            PETSc.garbage_cleanup(comm)
             timing.restart()
-    log.note(
+    say(
+        comm,
         f"{len(members)} of {len(rows)} values converged. "
-        f"See {request.output / TABLE} and {request.output / SERIES}"
+        f"See {request.output / TABLE} and {request.output / SERIES}",
     )
     return len(members) == len(rows)
 

@@ -5,28 +5,21 @@ import scipy.sparse
 
 from pgradiv.fem.space import Space
 from pgradiv.mesh.base import Location
-from pgradiv.parallel import Exchange, Halo
-from pgradiv.runtime import Array
+from pgradiv.parallel import Exchange, localized
+from pgradiv.runtime import Array, Comm
 
 _ROUNDING = 1e-12  # a basis function below this vanishes at the point
 
 
 class Interpolation:
-    """A sparse map from a space's owned nodal values to this rank's points."""
+    """A sparse map from owned nodal values to this rank's points."""
 
-    def __init__(self, source: Space, nodes: Array, weights: Array) -> None:
-        """Point i is the sum of weights[i] times the values at the global nodes[i]."""
-        used = np.abs(weights) > _ROUNDING
-        self.found = used.any(axis=1)
-        offsets, rank = source.numbering.offsets, source.comm.rank
-        columns = nodes[used] - offsets[rank]
-        remote = (columns < 0) | (columns >= source.owned_count)
-        ghosts, ghost_of = np.unique(columns[remote], return_inverse=True)
-        columns[remote] = source.owned_count + ghost_of
-        self._halo = Halo(source.comm, offsets, ghosts + offsets[rank])
-        starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
-        shape = (len(nodes), source.owned_count + len(ghosts))
-        self.matrix = scipy.sparse.csr_matrix((weights[used], columns, starts), shape=shape)
+    def __init__(self, comm: Comm, offsets: Array, weights: scipy.sparse.csr_matrix) -> None:
+        """`weights` has a row for each point, and a column for each node on any rank."""
+        nodes, columns = localized(comm, offsets, weights.indices)
+        self.found, self._halo = np.diff(weights.indptr) > 0, nodes.halo
+        shape = (weights.shape[0], len(nodes.global_index))
+        self.matrix = scipy.sparse.csr_matrix((weights.data, columns, weights.indptr), shape=shape)
 
     def __call__(self, owned: Array) -> Array:
         return self.matrix @ self._halo.extend(owned)
@@ -60,7 +53,7 @@ def at_points(source: Space, points: Array) -> Interpolation:
     nodes = np.zeros((len(points), answered_nodes.shape[1]), dtype=np.int64)
     weights = np.zeros(nodes.shape)
     nodes[asked[order]], weights[asked[order]] = answered_nodes[order], answered_weights[order]
-    return Interpolation(source, nodes, weights)
+    return _interpolation(source, nodes, weights)
 
 
 def is_nested(coarse: Space, fine: Space) -> bool:
@@ -74,15 +67,39 @@ def between(source: Space, target: Space) -> Interpolation:
     if not is_nested(source, target):
         return at_points(source, target.coordinates[: target.owned_count])
     mesh, count = target.mesh, target.local_count
-    location = Location(np.zeros(count, dtype=int), np.zeros(count, dtype=int), np.zeros((count, mesh.dim)))
+    width = max(nodes.shape[1] for nodes in source.cell_nodes)
+    columns, weights = np.zeros((count, width), dtype=np.int64), np.zeros((count, width))
     for index, (block, nodes) in enumerate(zip(mesh.blocks, target.cell_nodes)):
-        cell, reference = np.arange(len(block)), block.shape.nodes(target.degree)
+        parent, child = np.arange(len(block)), np.zeros(len(block), dtype=int)
+        reference = block.shape.nodes(target.degree)[None]
         if mesh is not source.mesh and mesh.parents is not None:
             parents = mesh.parents[index]
-            cell, reference = parents.cell, (block.shape.basis(1, reference) @ parents.corners)[parents.child]
-        location.block[nodes], location.cell[nodes] = index, cell[:, None]
-        location.reference[nodes] = reference
-    return Interpolation(source, *(part[: target.owned_count] for part in _basis_at(source, location)))
+            parent, child = parents.cell, parents.child
+            reference = block.shape.basis(1, reference[0]) @ parents.corners
+        table = np.array([block.shape.basis(source.degree, points) for points in reference])
+        # Any one of the cells round a node serves.
+        holder = np.full(count, -1)
+        holder[nodes.ravel()] = np.arange(nodes.size)
+        here = np.flatnonzero(holder >= 0)
+        cell, slot = np.divmod(holder[here], nodes.shape[1])
+        used = slice(table.shape[2])
+        weights[here] = 0
+        weights[here, used] = table[child[cell], slot]
+        columns[here, used] = source.numbering.global_index[source.cell_nodes[index][parent[cell]]]
+    return _interpolation(source, columns[: target.owned_count], weights[: target.owned_count])
+
+
+def _interpolation(source: Space, nodes: Array, weights: Array) -> Interpolation:
+    return Interpolation(
+        source.comm, source.numbering.offsets, sparse_rows(nodes, weights, source.node_count)
+    )
+
+
+def sparse_rows(columns: Array, weights: Array, width: int) -> scipy.sparse.csr_matrix:
+    """From rows of equal length, padded with zero weights."""
+    used = np.abs(weights) > _ROUNDING
+    starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+    return scipy.sparse.csr_matrix((weights[used], columns[used], starts), shape=(len(columns), width))
 
 
 def _basis_at(space: Space, location: Location) -> tuple[Array, Array]:

@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.cells import Cells
-from pgradiv.fem.graph import Graph
+from pgradiv.fem.graph import CellGraph
+from pgradiv.fem.matrices import Matrices
 from pgradiv.fem.quadrature import cell_rule, side_rule
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.numbering import number_nodes
@@ -44,10 +46,6 @@ class Space:
             self.coordinates[nodes] = block.node_points(degree)
         self.facet_nodes = mesh.facets.gather(mesh.blocks, self.cell_nodes, degree)
 
-    @property
-    def unknowns(self) -> int:
-        return (self.dim + 1) * self.node_count
-
     @cached_property
     def cells(self) -> list[Cells]:
         return self.cells_for(self.degree)
@@ -55,13 +53,31 @@ class Space:
     def cells_for(self, rule_degree: int) -> list[Cells]:
         """The cells with the quadrature that elements of `rule_degree` would use."""
         return [
-            Cells(block.shape, self.degree, nodes, self.coordinates, *cell_rule(block.shape, rule_degree))
+            Cells(
+                block.shape,
+                self.degree,
+                nodes,
+                block.geometry(self.degree),
+                *cell_rule(block.shape, rule_degree),
+            )
             for block, nodes in zip(self.mesh.blocks, self.cell_nodes)
         ]
 
     @cached_property
-    def graph(self) -> Graph:
-        return Graph(self.comm, self.numbering)
+    def graph(self) -> CellGraph:
+        return CellGraph(self.comm, self.numbering)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return Matrices(self.graph, self.cells)
+
+    @cached_property
+    def assembler(self) -> Assembler:
+        return Assembler(self.graph)
+
+    @cached_property
+    def banded_assembler(self) -> Assembler:
+        return Assembler(self.graph, banded=True)
 
     @cached_property
     def node_volumes(self) -> Array:
@@ -106,10 +122,6 @@ class Space:
             total = total + sums.reshape(*leading, self.local_count)
         return total.T
 
-    def quadrature_points(self, cells: Cells) -> Array:
-        """(direction, cell, point)."""
-        return cells.values(cells.gather(self.coordinates))
-
     def sides(self, chosen: Array) -> list[Sides]:
         """The boundary facets under a mask."""
         facets, result = self.mesh.facets, []
@@ -120,7 +132,8 @@ class Space:
                     continue
                 points, weights, reference_normal = side_rule(block.shape, side, self.degree)
                 nodes = self.cell_nodes[block_index][facets.cell[here]]
-                cells = Cells(block.shape, self.degree, nodes, self.coordinates, points, weights)
+                geometry = block.geometry(self.degree)[facets.cell[here]]
+                cells = Cells(block.shape, self.degree, nodes, geometry, points, weights)
                 normal = np.tensordot(reference_normal, cells.inverse, axes=1) * np.ones(len(weights))
                 length = np.linalg.norm(normal, axis=0)
                 cells.dx = cells.dx * length

@@ -32,6 +32,10 @@ class CellBlock:
     def geometry_degree(self) -> int:
         return 1 if self.points.shape[1] == len(self.shape.corners) else 2
 
+    def geometry(self, degree: int) -> Array:
+        """The points that shape the cells for elements of this degree. Degree 1 straightens them."""
+        return self.node_points(min(degree, self.geometry_degree))
+
     def node_points(self, degree: int) -> Array:
         """(cell, node, direction) for elements of this degree."""
         if degree <= self.geometry_degree:
@@ -95,6 +99,7 @@ class Mesh:
         self.facets = facets
         self.groups = groups
         self.dim = blocks[0].shape.dim
+        self.keeps_boundaries = True  # unlike a coarser grid with a facet that spans two of them
         self.parents: list[Parents] | None = None
         self.obstacle_size = np.inf  # the width of the smallest body in the flow
         self.aliases: dict[str, str] = {}  # the names of groups, by their numbers

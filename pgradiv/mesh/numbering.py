@@ -5,19 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Mesh
-from pgradiv.parallel import Exchange, Halo, offsets_of
+from pgradiv.parallel import Exchange, Halo, Nodes, offsets_of
 from pgradiv.runtime import Array
 
 
 @dataclass
-class Numbering:
-    """A rank's nodes: those it owns, then the ghosts."""
-
+class Numbering(Nodes):
     cell_nodes: list[Array]  # by block, (cell, node): local numbers
-    global_index: Array  # rank by rank, as in PETSc's vectors
     natural_index: Array  # the same on any partition
-    offsets: Array
-    halo: Halo
 
 
 def node_keys(block: CellBlock, degree: int, vertex_bound: int) -> Array:
@@ -58,9 +53,9 @@ def number_nodes(mesh: Mesh, degree: int) -> Numbering:
     local_of_key[order] = np.arange(len(keys))
     pieces = np.split(local_of_key[key_of_entry], np.cumsum([k.size for k in cell_keys])[:-1])
     return Numbering(
-        [piece.reshape(k.shape) for piece, k in zip(pieces, cell_keys)],
         global_index[order],
-        natural_index[order],
         offsets,
         Halo(comm, offsets, global_index[~owned]),
+        [piece.reshape(k.shape) for piece, k in zip(pieces, cell_keys)],
+        natural_index[order],
     )

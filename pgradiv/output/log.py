@@ -5,25 +5,31 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from pgradiv.equations.system import Equations
 from pgradiv.errors import format_point
 from pgradiv.runtime import Comm
-from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.progress import Iterate, Observer, Step
+from pgradiv.studies.progress import Iterate, Observer, Step
+
+
+def say(comm: Comm, message: str) -> None:
+    if comm.rank == 0:
+        with suppress(OSError):  # a closed pipe or a full log is no reason to lose the flow
+            print(message, flush=True)
 
 
 class Log(Observer):
-    def __init__(self, comm: Comm) -> None:
-        self.comm = comm
+    """A line for each step on the final mesh. A start mesh gets one line in all, unless `verbose`."""
+
+    def __init__(self, final: Equations, verbose: bool = False) -> None:
+        self.comm, self.final, self._verbose = final.comm, final, verbose
         self.history: list[Step] = []
         self._started = time.perf_counter()
 
     def note(self, message: str) -> None:
-        if self.comm.rank == 0:
-            with suppress(OSError):  # a closed pipe or a full log is no reason to lose the flow
-                print(message, flush=True)
+        say(self.comm, message)
 
-    def header(self, equations: Equations) -> None:
-        problem, space = equations.problem, equations.space
+    def header(self) -> None:
+        problem, space = self.final.problem, self.final.space
         shapes = [block.shape for block in space.mesh.blocks]
         elements = " and ".join(
             "{0}{1}-{0}{1}".format("P" if s.is_simplex else "Q", space.degree) for s in shapes
@@ -35,21 +41,31 @@ class Log(Observer):
         self.note(
             f"pgradiv: {problem.name}, Re = {problem.reynolds:.6g} ({problem.reynolds_definition})\n"
             f"ν (nu) = {problem.viscosity:.6g}, γ (gamma) = {problem.gamma:.6g}{sizes}\n"
-            f"{elements} on {space.mesh.cell_count:,} cells: {space.unknowns:,} unknowns, {ranks}"
+            f"{elements} on {space.mesh.cell_count:,} cells: {self.final.unknowns:,} unknowns, {ranks}"
         )
 
     def step(self, step: Step, iterate: Iterate) -> None:
         if not self.history:
             self.note("  unknowns  step  method   residual    update  linear   seconds")
         self.history.append(step)
-        problem = iterate.equations.problem
-        number = sum(earlier.unknowns == step.unknowns for earlier in self.history)
-        easier = f"  at Re = {problem.reynolds * problem.viscosity / step.nu:.4g}" * (
-            step.nu != problem.viscosity
-        )
+        if self._verbose or iterate.equations is self.final:
+            number = sum(earlier.unknowns == step.unknowns for earlier in self.history)
+            self._line(step, number, step.method, step.linear_iterations)
+
+    def mesh_done(self, steps: list[Step], is_usable: bool) -> None:
+        if steps and not self._verbose:
+            self._line(steps[-1], len(steps), "start", sum(step.linear_iterations for step in steps))
+        if not is_usable:
+            self.note("That mesh is too coarse for the flow: starting afresh on the next.")
+
+    def _line(self, step: Step, number: int, method: str, linear_iterations: int) -> None:
+        problem = self.final.problem
+        easier = f"  at Re = {problem.reynolds * problem.viscosity / step.nu:.4g}"
         self.note(
-            f"{step.unknowns:10,} {number:5}  {step.method} {step.residual:10.2e} {step.update:9.1e} "
-            f"{step.linear_iterations:7} {time.perf_counter() - self._started:9.1f}{easier}"
+            f"{step.unknowns:10,} {number:5}  {method:6} {step.residual:10.2e} {step.update:9.1e} "
+            f"{linear_iterations:7} {time.perf_counter() - self._started:9.1f}"
+            + easier
+            * (step.nu != problem.viscosity)
         )
 
     def results(self, summary: Mapping[str, Any]) -> None:

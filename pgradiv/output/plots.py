@@ -13,7 +13,7 @@ from pgradiv.analysis.solution import Solution
 from pgradiv.output.published import centre_line_data
 from pgradiv.parallel import on_root
 from pgradiv.runtime import Array
-from pgradiv.solvers.progress import Step
+from pgradiv.studies.progress import Step
 
 with warnings.catch_warnings():
     warnings.filterwarnings(

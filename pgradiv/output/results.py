@@ -8,14 +8,14 @@ import numpy as np
 
 from pgradiv import timing
 from pgradiv.analysis.solution import Solution
+from pgradiv.equations.system import Equations
 from pgradiv.output import hdf5, tables, xdmf
 from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, SOLUTION, SUMMARY, Folder
 from pgradiv.output.stored import state_datasets
 from pgradiv.output.summary import summarize, to_json
 from pgradiv.parallel import on_root
 from pgradiv.settings import Settings
-from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.progress import Iterate, Step
+from pgradiv.studies.progress import Iterate, Step
 
 
 @timing.phase("output")
@@ -36,7 +36,7 @@ def write_results(
     with folder.writing(replaces_results=True) as staging:
         with timing.phase("output"):
             order = hdf5.NaturalOrder(space)
-            iterate = Iterate(equations, outcome.state, outcome.nu)
+            iterate = Iterate(equations, outcome.state, outcome.flow.parameters.nu)
             state = state_datasets(equations, solution.settings, iterate, outcome.steps, outcome.converged)
             datasets = {
                 "mesh/points": order.to_slice(np.pad(solution.coordinates, ((0, 0), (0, 3 - space.dim)))),

@@ -12,14 +12,14 @@ from typing import Any
 import h5py
 import numpy as np
 
+from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
 from pgradiv.output.hdf5 import NaturalOrder
 from pgradiv.parallel import on_root, shared_errors
 from pgradiv.runtime import Array, Comm
 from pgradiv.settings import Settings
-from pgradiv.solvers.equations import Equations
-from pgradiv.solvers.progress import Iterate, Step
+from pgradiv.studies.progress import Iterate, Step
 
 FORMAT_VERSION = 1
 
@@ -28,7 +28,7 @@ def state_datasets(
     final: Equations, settings: Settings, iterate: Iterate | None, steps: Sequence[Step], converged: bool
 ) -> dict[str, Array]:
     """Without an iterate, they record that the run has yet to start."""
-    comm, level, rows, first = final.comm, None, np.zeros((0, final.dim + 1)), 0
+    comm, level, rows, first = final.comm, None, np.zeros((0, final.layout.size)), 0
     if iterate is not None:
         order = NaturalOrder(iterate.equations.space)
         rows, first = order.to_slice(iterate.state), order.rows.start
@@ -38,7 +38,7 @@ def state_datasets(
         "identity": identity_of(final, settings),
         "converged": converged,
         "level": level,
-        "nu": iterate.nu if iterate else final.nu,
+        "nu": iterate.nu if iterate else final.parameters.nu,
         "steps": [asdict(step) for step in steps],
         "checksum": _checksum(comm, rows, first),
     }
@@ -71,9 +71,10 @@ class StoredState:
         return [f"{key} is {self.identity.get(key)} there and {identity.get(key)} here" for key in differing]
 
     def read(self, space: Space) -> Array:
+        """With the fields that it was stored with."""
         order = NaturalOrder(space)
         with shared_errors(self.comm), self._opened() as file:
-            if file["state"].shape != (space.node_count, space.dim + 1):
+            if file["state"].ndim != 2 or len(file["state"]) != space.node_count:
                 raise self._damaged("its state does not fit its mesh")
             rows = file["state"][order.rows].astype(float)
         if _checksum(self.comm, rows, order.rows.start) != self._record["checksum"]:

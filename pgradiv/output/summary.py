@@ -4,7 +4,7 @@ import json
 import math
 import platform
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import h5py
@@ -33,7 +33,9 @@ def versions() -> dict[str, str]:
 
 def summarize(solution: Solution, options: Mapping[str, Any]) -> dict[str, Any]:
     problem, space, settings = solution.problem, solution.space, solution.settings
+    settings = replace(solution.outcome.plan.settings, velocity_solver=settings.velocity_solver or "auto")
     chosen = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    chosen["solver"] = solution.settings.solver
     if callable(settings.schur):
         chosen["schur"] = "custom"
     return {
@@ -44,7 +46,7 @@ def summarize(solution: Solution, options: Mapping[str, Any]) -> dict[str, Any]:
         "nu": problem.viscosity,
         "gamma": problem.gamma,
         "degree": problem.degree,
-        "unknowns": space.unknowns,
+        "unknowns": solution.equations.unknowns,
         "cells": space.mesh.cell_count,
         "ranks": space.comm.size,
         "scales": {"speed": problem.speed, "length": problem.length},

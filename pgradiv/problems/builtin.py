@@ -86,6 +86,7 @@ def build(spec: Specification, comm: Comm) -> Problem:
         reynolds=spec.reynolds,
         reynolds_definition=entry.reynolds_definition,
         features=layout.features,
+        keeps_block_triangular=len(spec.breaks) == 2 and spec.h >= entry.h,
         identity={
             "problem": spec.name,
             "Re": spec.reynolds,

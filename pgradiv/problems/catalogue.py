@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from pgradiv.errors import InputError, suggest
+from pgradiv.layout import Layout
 
 PAPER_GAMMA = 0.1
 
@@ -69,7 +70,7 @@ class Specification:
         nodes = math.prod(self.degree * sum(axis) + 1 for axis in counts)
         if self.name == "step":
             nodes -= (self.degree * counts[0][0]) ** 2
-        return (len(counts) + 1) * nodes
+        return Layout(len(counts)).size * nodes
 
 
 def specify(

@@ -74,9 +74,7 @@ def _check_balance(problem: Problem, space: Space) -> None:
             if not isinstance(condition, Velocity):
                 continue
             for sides in space.sides(space.mesh.groups[name]):
-                given = evaluate_vector(
-                    condition.value, space.quadrature_points(sides.cells), f"boundary.{name}.velocity"
-                )
+                given = evaluate_vector(condition.value, sides.cells.positions(), f"boundary.{name}.velocity")
                 flux = (given * sides.normal).sum(axis=0) * sides.cells.dx
                 totals += [-flux.clip(max=0).sum(), flux.clip(min=0).sum(), sides.cells.dx.sum()]
     entering, leaving, area = global_sum(space.comm, totals)

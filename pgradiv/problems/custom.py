@@ -10,6 +10,7 @@ import numpy as np
 
 from pgradiv.errors import InputError, suggest
 from pgradiv.fem.space import space_on
+from pgradiv.layout import Layout
 from pgradiv.memory import require_least_memory
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.grid import Grid, Segment
@@ -37,7 +38,7 @@ def box(lower: Sequence[float], upper: Sequence[float], cells: Sequence[int], *,
     if not all(isinstance(count, Integral) and 1 <= count < 2**31 for count in cells):
         raise InputError("box: cells must be whole numbers, 1 or more.")
     comm, dim = as_mpi_comm(comm), len(cells)
-    require_least_memory(comm, (dim + 1) * int(np.prod(cells, dtype=float)), dim, 1)
+    require_least_memory(comm, Layout(dim).size * int(np.prod(cells, dtype=float)), dim, 1)
     return Grid(comm, [[Segment(float(a), float(b), int(n))] for a, b, n in zip(lower, upper, cells)])
 
 
@@ -75,7 +76,9 @@ def define(
             spelled: Any = matched.named([names] if isinstance(names, str) else names, f"report.{key}")
             report = replace(report, **{key: spelled})
     mesh = mesh.regrouped(matched.rule())
-    require_least_memory(mesh.comm, unknowns_after(mesh, degree, refine), mesh.dim, degree)
+    require_least_memory(
+        mesh.comm, Layout(mesh.dim).size * node_count_after(mesh, degree, refine), mesh.dim, degree
+    )
 
     # The scales come from the mesh as it was given, so that refining it leaves γ as it is.
     space = space_on(mesh, degree)
@@ -112,13 +115,13 @@ def at_reynolds(problem: Problem, reynolds: float) -> Problem:
     )
 
 
-def unknowns_after(mesh: Mesh, degree: int, refine: int) -> int:
+def node_count_after(mesh: Mesh, degree: int, refine: int) -> int:
     """Without refining. With each edge cut into m parts, the nodes number a polynomial in m (Ehrhart)."""
     if not isinstance(refine, Integral) or not 0 <= refine <= _MOST_REFINEMENTS:
         raise InputError(f"refine must be a whole number from 0 to {_MOST_REFINEMENTS}, not {refine}.")
     dim, m = mesh.dim, degree * 2 ** int(refine)
     if m <= 2:
-        return space_on(mesh, m).unknowns
+        return space_on(mesh, m).node_count
     volume = sum(
         global_sum(mesh.comm, len(b)) / (math.factorial(dim) if b.shape.is_simplex else 1)
         for b in mesh.blocks
@@ -131,7 +134,7 @@ def unknowns_after(mesh: Mesh, degree: int, refine: int) -> int:
         return volume * parts**dim + surface / 2 * parts ** (dim - 1)
 
     one, two = (space_on(mesh, k).node_count - leading(k) for k in (1, 2))
-    return (dim + 1) * round(leading(m) + one + (two - one) * (m - 1))
+    return round(leading(m) + one + (two - one) * (m - 1))
 
 
 def _describe(value: Any) -> str:

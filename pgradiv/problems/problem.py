@@ -99,6 +99,7 @@ class Problem:
     stabilization_gain: float = 1.0
     # Further results that suit this flow: "primary_vortex", "reattachment".
     features: tuple[str, ...] = ()
+    keeps_block_triangular: bool = False  # whether `--solver auto` is the paper's P̂, however slow
     # Everything that fixes the discrete solution, for telling whether a checkpoint belongs to it.
     identity: Mapping[str, Any] = field(default_factory=dict)
 

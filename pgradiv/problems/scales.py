@@ -24,12 +24,12 @@ def typical_speed(problem: Problem, space: Space) -> float:
     with shared_errors(comm):
         for cells in space.cells if problem.force is not None else ():
             assert problem.force is not None
-            force = evaluate_vector(problem.force, space.quadrature_points(cells), "force")
+            force = evaluate_vector(problem.force, cells.positions(), "force")
             forces.append(np.linalg.norm(force, axis=0).ravel())
         for name, condition in problem.conditions.items():
             if isinstance(condition, Outflow):
                 for sides in space.sides(space.mesh.groups[name]):
-                    points = space.quadrature_points(sides.cells)
+                    points = sides.cells.positions()
                     pressures.append(
                         evaluate_scalar(condition.pressure, points, f"boundary.{name}.pressure").ravel()
                     )

@@ -66,7 +66,7 @@ def test_a_signal_leaves_a_checkpoint_for_any_number_of_ranks(flow, number, rank
 
 
 def test_a_run_stopped_on_a_coarse_mesh_resumes_there():
-    options = "--problem step --Re 800 --h 1/8 --output out --resume"
+    options = "--problem step --Re 800 --h 1/8 --output out --resume --verbose"
     with launched(command(options)) as process:
         wait_for(process, "Picard")
         process.terminate()

@@ -66,7 +66,7 @@ def test_a_large_mesh_is_cut_into_compact_parts():
 
 def test_an_error_on_one_rank_ends_all():
     code = """if True:
-        import pgradiv.cli, pgradiv.solvers.equations as module
+        import pgradiv.cli, pgradiv.equations.system as module
         def residual(self, state, original=module.Equations.residual):
             return 1 / 0 if self.comm.rank == 1 else original(self, state)
         module.Equations.residual = residual

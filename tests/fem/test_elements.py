@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pgradiv.fem.cells import Cells
-from pgradiv.fem.forms import pressure_projection
+from pgradiv.fem.matrices import fluctuation_products
 from pgradiv.fem.quadrature import cell_rule
 from pgradiv.mesh.shapes import HEXAHEDRON, QUAD, TETRA, TRIANGLE
 
@@ -26,7 +26,7 @@ def test_quadrature_is_exact_for_the_convection_term(shape, degree):
 
 def test_the_projection_ignores_exactly_the_lower_degree(shape, degree):
     nodes = shape.nodes(degree)
-    cells = Cells(shape, degree, np.arange(len(nodes))[None], 2 * nodes, *cell_rule(shape, degree))
-    matrix, lower = pressure_projection(cells).reshape(len(nodes), -1), shape.monomials(degree - 1, nodes)
+    cells = Cells(shape, degree, np.arange(len(nodes))[None], 2 * nodes[None], *cell_rule(shape, degree))
+    matrix, lower = fluctuation_products(cells).reshape(len(nodes), -1), shape.monomials(degree - 1, nodes)
     assert np.abs(matrix @ lower).max() < 1e-13
     assert (np.linalg.eigvalsh(matrix) > 1e-8).sum() == len(nodes) - lower.shape[1]

@@ -6,7 +6,7 @@ import pgradiv
 from pgradiv.fem.interpolation import at_points
 from pgradiv.fem.space import space_on
 from pgradiv.mesh.shapes import invert
-from pgradiv.problems.custom import unknowns_after
+from pgradiv.problems.custom import node_count_after
 
 pytestmark = [
     pytest.mark.parametrize("kind", ["triangle", "quad", "mixed", "tetra", "hexahedron"]),
@@ -19,7 +19,7 @@ def test_refining_keeps_the_domain_its_groups_and_the_orientation(kind, order):
     fine = coarse.refined().refined()
     space = space_on(fine, 2)
     assert space.node_count == 17**fine.dim
-    assert unknowns_after(coarse, 2, 2) == space.unknowns
+    assert node_count_after(coarse, 2, 2) == space.node_count
     assert space.volume == pytest.approx(1, abs=1e-9)
     for index, name in enumerate(meshes.SIDES[: 2 * fine.dim]):
         assert sum(sides.cells.dx.sum() for sides in space.sides(fine.groups[name])) == pytest.approx(1)

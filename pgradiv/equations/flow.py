@@ -1,0 +1,60 @@
+"""What the equations are evaluated at."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from pgradiv.fem.cells import Cells
+from pgradiv.fem.space import Space
+from pgradiv.layout import Layout
+from pgradiv.runtime import Array
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The numbers that a study may vary."""
+
+    nu: float
+    gamma: float
+    time: float = 0.0
+    mass_shift: float = 0.0  # σ in ∂u/∂t ≈ σ (u − anchor)
+    upwinding: float = 0.0  # the strength of streamline diffusion, for flows that only start a solve
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    state: Array
+    parameters: Parameters
+    newton: bool = True  # or else the linearisation holds the wind fixed, as Picard's method does
+    wind: Array | None = None  # in place of the state's velocity, for the Oseen problem
+    anchor: Array | None = None  # a state. Without one ∂u/∂t is 0, and σ enters the linearisation alone.
+
+    def wind_in(self, layout: Layout) -> Array:
+        return self.state[:, layout.velocity] if self.wind is None else self.wind
+
+
+class Sample:
+    """A flow as the terms see it: on local nodes, and at the quadrature points of each block of cells."""
+
+    def __init__(self, space: Space, layout: Layout, flow: Flow) -> None:
+        self.parameters, self.newton = flow.parameters, flow.newton and flow.wind is None
+        self.state = space.halo.extend(flow.state)
+        self.wind = self.state[:, layout.velocity] if flow.wind is None else space.halo.extend(flow.wind)
+        self.anchor = None if flow.anchor is None else space.halo.extend(flow.anchor)
+        self.blocks = [AtPoints(cells, self.state[:, layout.carried], self.wind) for cells in space.cells]
+
+
+class AtPoints:
+    """The carried fields in one block of cells. Each array is made when a term first asks for it."""
+
+    def __init__(self, cells: Cells, carried: Array, wind: Array) -> None:
+        self.cells, self._carried, self._wind = cells, carried, wind
+
+    @cached_property
+    def gradient(self) -> Array:
+        """(direction, field, cell, point)."""
+        return self.cells.gradients(self.cells.gather(self._carried))
+
+    @cached_property
+    def wind(self) -> Array:
+        """(component, cell, point)."""
+        return self.cells.values(self.cells.gather(self._wind))

@@ -1,0 +1,151 @@
+"""The discrete equations on one space: their residual and the entries of their linearisation."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import takewhile
+
+import numpy as np
+from scipy.linalg.blas import daxpy
+
+from pgradiv.equations.constraints import Constraints
+from pgradiv.equations.flow import Flow, Parameters, Sample
+from pgradiv.equations.terms import TERMS
+from pgradiv.equations.terms.base import Block
+from pgradiv.equations.terms.stokes import stabilization_weight
+from pgradiv.fem.graph import Entries
+from pgradiv.fem.interpolation import Interpolation, at_points, between, is_nested
+from pgradiv.fem.space import Space, coarser_level, space_on
+from pgradiv.layout import Layout
+from pgradiv.parallel import global_max, global_sum
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
+from pgradiv.timing import phase
+
+
+class Equations:
+    """What is stored depends on no parameter and no state."""
+
+    def __init__(self, problem: Problem, space: Space | None = None) -> None:
+        with phase("mesh"):
+            self.space = space or space_on(problem.mesh, problem.degree)
+            self.layout = Layout(self.space.dim)
+            self.constraints = Constraints(problem, self.space, self.layout)
+        self.problem = problem
+        self.comm, self.dim = self.space.comm, self.space.dim
+        self.parameters = Parameters(problem.viscosity, problem.gamma)  # the problem's own
+        self.terms = [term(problem, self.space, self.layout) for term in TERMS if term.is_in(problem)]
+        # Each field's unit over the velocity's, and what gives each equation the momentum's unit.
+        self.field_scales, self.row_scales = np.ones((2, self.layout.size))
+        self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = problem.speed
+
+    @property
+    def unknowns(self) -> int:
+        return self.layout.size * self.space.node_count
+
+    def rest(self) -> Array:
+        """Zero but for the boundary data."""
+        return self.constraints.values.copy()
+
+    def speed_of(self, state: Array) -> float:
+        """The largest velocity component."""
+        return global_max(self.comm, np.abs(state[:, self.layout.velocity]))
+
+    @phase("assembly")
+    def reactions(self, flow: Flow) -> Array:
+        """The residual in every row, constrained ones too."""
+        sample, residual = (
+            Sample(self.space, self.layout, flow),
+            np.zeros((self.space.local_count, self.layout.size)),
+        )
+        for term in self.terms:
+            term.add_residual(sample, residual)
+        return self.space.halo.reduce(residual)
+
+    def residual(self, flow: Flow) -> Array:
+        residual = self.constraints.project(self.reactions(flow))
+        if self.problem.is_enclosed:
+            # Nodal boundary data can leak a little. Spread that evenly, or no solution exists.
+            continuity = residual[:, self.layout.pressure]
+            continuity -= (
+                global_sum(self.comm, continuity.sum()) / self.space.volume * self.space.node_volumes
+            )
+        return residual
+
+    def norm(self, residual: Array) -> float:
+        return float(np.sqrt(global_sum(self.comm, ((residual * self.row_scales) ** 2).sum())))
+
+    def normalized(self, state: Array) -> Array:
+        """With zero mean pressure, if the flow is enclosed."""
+        if self.problem.is_enclosed:
+            state = state.copy()
+            state[:, self.layout.pressure] -= self.space.mean(state[:, self.layout.pressure])
+        return state
+
+    @phase("assembly")
+    def linearisation(self, flow: Flow, with_pressure: bool) -> Entries:
+        """The blocks B, Bᵀ and −C, or else those of A_γ. Constrained rows are still there."""
+        sample = Sample(self.space, self.layout, flow)
+        terms = (term for term in self.terms if term.has_pressure == with_pressure)
+        return summed(block for term in terms for block in term.linearisation(sample))
+
+    def stabilization(self, parameters: Parameters) -> Array:
+        """C."""
+        return stabilization_weight(self.problem, parameters) * self.space.matrices.fluctuation
+
+    @cached_property
+    def pressure_anchors(self) -> Array:
+        """The owned nodes at which a factorisation may fix the pressure of an enclosed flow."""
+        is_first = self.space.numbering.natural_index[: self.space.owned_count] == 0
+        return np.flatnonzero(is_first & self.problem.is_enclosed)
+
+    @cached_property
+    def coarser(self) -> "Equations | None":
+        """The same problem on the next coarser mesh or, below a mesh file's own, with degree 1."""
+        with phase("mesh"):
+            level = coarser_level(self.space.mesh, self.space.degree)
+            return None if level is None else Equations(self.problem, space_on(*level))
+
+    def levels(self) -> Iterator["Equations"]:
+        """These and then ever coarser ones."""
+        yield self
+        if self.coarser is not None:
+            yield from self.coarser.levels()
+
+    def usable_levels(self) -> Iterator["Equations"]:
+        """As far down as the boundaries are the problem's own."""
+        return takewhile(lambda level: level.space.mesh.keeps_boundaries, self.levels())
+
+    @cached_property
+    def prolongation(self) -> Interpolation:
+        assert self.coarser is not None
+        with phase("mesh"):
+            return between(self.coarser.space, self.space)
+
+    def to_coarser(self, field: Array) -> Array:
+        """A field's values at the coarser nodes."""
+        assert self.coarser is not None
+        if is_nested(self.coarser.space, self.space):
+            return self.prolongation.inject(field)
+        return self._at_coarser_nodes(field)
+
+    def flow_on_coarser(self, flow: Flow) -> Flow:
+        wind, anchor = (None if part is None else self.to_coarser(part) for part in (flow.wind, flow.anchor))
+        return replace(flow, state=self.to_coarser(flow.state), wind=wind, anchor=anchor)
+
+    @cached_property
+    def _at_coarser_nodes(self) -> Interpolation:
+        assert self.coarser is not None
+        coarse = self.coarser.space
+        return at_points(self.space, coarse.coordinates[: coarse.owned_count])
+
+
+def summed(blocks: Iterable[Block]) -> Entries:
+    """In new arrays."""
+    total: Entries = {}
+    for equation, field, entries, factor in blocks:
+        if (equation, field) not in total:
+            total[equation, field] = factor * entries
+        elif len(entries):
+            daxpy(entries, total[equation, field], a=factor)  # in place, with no temporary array
+    return total

@@ -1,0 +1,19 @@
+"""The weak form is the sum of these terms. Each is written once, under its formula."""
+
+from pgradiv.equations.terms.base import Term
+from pgradiv.equations.terms.convection import Convection
+from pgradiv.equations.terms.inertia import Inertia
+from pgradiv.equations.terms.load import Load
+from pgradiv.equations.terms.stokes import GradDiv, Incompressibility, PressureStabilization, Viscosity
+from pgradiv.equations.terms.upwinding import Upwinding
+
+TERMS: tuple[type[Term], ...] = (
+    Convection,
+    Viscosity,
+    GradDiv,
+    Incompressibility,
+    PressureStabilization,
+    Load,
+    Inertia,
+    Upwinding,
+)

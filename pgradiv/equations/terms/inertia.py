@@ -1,0 +1,21 @@
+"""(∂u/∂t, v), with ∂u/∂t = σ (u − anchor)."""
+
+from collections.abc import Iterator
+
+from pgradiv.equations.flow import Sample
+from pgradiv.equations.terms.base import Block, Term
+from pgradiv.layout import fields_in
+from pgradiv.runtime import Array
+
+
+class Inertia(Term):
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        if flow.anchor is not None:
+            carried, mass = self.layout.carried, self.space.graph.local_matrix(self.space.matrices.mass)
+            residual[:, carried] += flow.parameters.mass_shift * (
+                mass @ (flow.state - flow.anchor)[:, carried]
+            )
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        for field in fields_in(self.layout.carried) if flow.parameters.mass_shift else ():
+            yield Block(field, field, self.space.matrices.mass, flow.parameters.mass_shift)

@@ -1,0 +1,59 @@
+"""The scalar matrices that depend on the mesh alone, as entries of its graph. Each is made once."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pgradiv.fem.cells import Cells
+from pgradiv.fem.graph import CellGraph
+from pgradiv.runtime import Array
+
+
+class Matrices:
+    def __init__(self, graph: CellGraph, cells: list[Cells]) -> None:
+        self._graph, self._cells, self._dim = graph, cells, cells[0].dim
+
+    @cached_property
+    def mass(self) -> Array:
+        """(φ_j, φ_i)."""
+        return self._graph.sum_cells(cells.mass() for cells in self._cells)
+
+    @cached_property
+    def laplacian(self) -> Array:
+        """(∇φ_j, ∇φ_i)."""
+        return sum(self.derivative_products[a, a] for a in range(self._dim))
+
+    @cached_property
+    def derivative_products(self) -> dict[tuple[int, int], Array]:
+        """(∂_b φ_j, ∂_a φ_i), by a and b."""
+        graph, products = self._graph, {}
+        for a, b in np.ndindex(self._dim, self._dim):
+            if b < a:
+                products[a, b] = graph.transposed(products[b, a])
+            else:
+                products[a, b] = graph.sum_cells(cells.derivative_product(a, b) for cells in self._cells)
+        return products
+
+    @cached_property
+    def divergence(self) -> list[Array]:
+        """(div(φ_j e_a), φ_i), by a."""
+        return [
+            self._graph.sum_cells(cells.convection(direction) for cells in self._cells)
+            for direction in np.eye(self._dim)
+        ]
+
+    @cached_property
+    def fluctuation(self) -> Array:
+        """(φ_j − πφ_j, φ_i − πφ_i), with π the cellwise L² projection onto one degree less."""
+        return self._graph.sum_cells(map(fluctuation_products, self._cells))
+
+
+def fluctuation_products(cells: Cells) -> Array:
+    lower = cells.shape.monomials(cells.degree - 1, cells.points)
+    # All affine cells have the same matrix, up to their size.
+    dx = cells.weights[None] if cells.is_affine else cells.dx
+    weighted = (dx[:, :, None] * lower).transpose(0, 2, 1)
+    fluctuation = cells.basis - lower @ np.linalg.solve(weighted @ lower, weighted @ cells.basis)
+    matrices = (dx[:, :, None] * fluctuation).transpose(0, 2, 1) @ fluctuation
+    matrices = matrices.reshape(len(dx), cells.basis.shape[1] ** 2)
+    return cells.determinant * matrices if cells.is_affine else matrices

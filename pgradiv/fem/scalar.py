@@ -1,0 +1,50 @@
+"""Solving with a symmetric scalar matrix: a mass matrix or a Laplacian."""
+
+import numpy as np
+
+from pgradiv import petsc_options
+from pgradiv.errors import SolverError
+from pgradiv.fem import mumps
+from pgradiv.fem.space import Space
+from pgradiv.petsc_options import Options
+from pgradiv.runtime import Array, PETSc
+
+MASS_SOLVER: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-11}
+_LARGEST_FACTORED = {2: 2_000_000, 3: 20_000}  # nodes, by dimension
+
+
+def solve_scalar(space: Space, entries: Array, right_sides: Array, prefix: str, ours: Options) -> Array:
+    """For each column."""
+    matrix, ksp = space.assembler.scalar_matrix(entries), PETSc.KSP().create(space.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    solution, right = matrix.createVecs()
+    result = np.empty_like(right_sides)
+    with petsc_options.defaults(petsc_options.prefixed(prefix, ours)):
+        ksp.setFromOptions()
+        mumps.set_up(ksp, space.comm)
+        for column, values in enumerate(right_sides.T):
+            right.array_w[:] = values
+            ksp.solve(right, solution)
+            if ksp.getConvergedReason() < 0 and np.isfinite(right.norm()):
+                raise SolverError(f"the solver with the prefix {prefix} did not converge.")
+            result[:, column] = solution.array_r
+    for part in (ksp, solution, right, matrix):
+        part.destroy()
+    return result
+
+
+def solve_poisson(
+    space: Space, load: Array, is_given: Array, given: Array, prefix: str, rtol: float = 1e-9
+) -> Array:
+    """(∇φ, ∇v) = load, with φ given under a mask. All three are local arrays, and φ is an owned one."""
+    graph, laplacian, owned = space.graph, space.matrices.laplacian, slice(space.owned_count)
+    right_side = space.halo.reduce(load - graph.local_matrix(laplacian) @ given)
+    right_side[is_given[owned]] = 0
+    solver: Options = {"ksp_type": "cg", "ksp_rtol": rtol, "pc_type": "gamg"}
+    if space.node_count <= _LARGEST_FACTORED[space.dim]:
+        solver = mumps.options(space.node_count, space.dim)
+        solver |= {"ksp_type": "preonly", "pc_type": "cholesky", "mat_mumps_icntl_7": 0}
+    # As large as the other entries, in any units.
+    entries = graph.with_identity(laplacian, is_given, space.node_spacing ** (space.dim - 2))
+    return given[owned] + solve_scalar(space, entries, right_side[:, None], prefix, solver)[:, 0]

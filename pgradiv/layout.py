@@ -1,0 +1,33 @@
+"""The fields, and their places in a state: an array with a row for each node. Light enough for `--help`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Layout:
+    components: int  # of the velocity
+
+    @property
+    def size(self) -> int:
+        return self.components + 1
+
+    @property
+    def velocity(self) -> slice:
+        return slice(0, self.components)
+
+    @property
+    def pressure(self) -> int:
+        return self.size - 1
+
+    @property
+    def carried(self) -> slice:
+        """The fields that the flow carries, which are the unknowns of A_γ: all but the pressure."""
+        return slice(0, self.pressure)
+
+    @property
+    def everything(self) -> slice:
+        return slice(0, self.size)
+
+
+def fields_in(part: slice) -> range:
+    return range(part.start, part.stop)

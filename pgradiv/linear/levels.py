@@ -1,0 +1,143 @@
+"""The entries of K = [A_γ Bᵀ; B −C] and of Ŝ on one level, as the operators take them.
+
+Rows and columns are scaled by the equations' units, so that no iteration count depends on the user's.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.fem.assembler import Assembler
+from pgradiv.fem.graph import Entries, Graph
+from pgradiv.fem.interpolation import Interpolation
+from pgradiv.layout import Layout
+from pgradiv.parallel import global_max
+from pgradiv.runtime import Array
+
+_DAMPING = 0.1  # of a convection entry. 0.03 to 0.3 all work; at 0, Q2 fails from Re = 5000.
+
+
+class Level:
+    """It holds the flow that it was last linearised about."""
+
+    layout: Layout
+    dim: int
+    graph: Graph
+    assembler: Assembler
+    flow: Flow
+    finer: "Level | None" = None
+    prolongation: Interpolation  # to the finer level
+
+    def linearise(self, flow: Flow) -> None:
+        self.flow = flow
+        vars(self).pop("carried", None)
+
+    def follow(self) -> None:
+        """Linearise about the finer level's flow."""
+        raise NotImplementedError
+
+    @cached_property
+    def carried(self) -> Entries:
+        """A_γ."""
+        return self._carried()
+
+    def coupling(self) -> Entries:
+        """B, Bᵀ and −C."""
+        raise NotImplementedError
+
+    def pin(self) -> Array:
+        """Added to −C, it makes K regular for enclosed flow. With a compatible right-hand side the
+        solution is still exact: it is the one whose pressure is 0 at the pinned node."""
+        raise NotImplementedError
+
+    def schur(self) -> Array:
+        """Ŝ = M/(ν+γ) + C."""
+        raise NotImplementedError
+
+    def damping(self) -> Array:
+        """By owned node, what incomplete factors need on their diagonal to be stable at high Re."""
+        raise NotImplementedError
+
+    def project(self, owned: Array, part: slice) -> Array:
+        """Remove the constrained components, in place."""
+        return owned
+
+    def _carried(self) -> Entries:
+        raise NotImplementedError
+
+
+class MeshLevel(Level):
+    """The equations, discretised on a mesh."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        finer: "MeshLevel | None" = None,
+        smoothed: bool = False,
+        plain: bool = False,
+    ) -> None:
+        """A `smoothed` level gets incomplete factors. A `plain` one is neither scaled nor reordered."""
+        space, problem = equations.space, equations.problem
+        self.equations, self.layout, self.dim, self.graph = (
+            equations,
+            equations.layout,
+            space.dim,
+            space.graph,
+        )
+        self.assembler = space.banded_assembler if smoothed and not plain else space.assembler
+        ones = np.ones(self.layout.size)
+        self.row_scales = ones if plain else equations.row_scales
+        self.field_scales = ones if plain else equations.field_scales
+        # Near the entries round it, so that a tilted plane loses no digits in any units. On a smoothed
+        # level it is smaller, or Galerkin products would take it for a penalty.
+        size = 1e-3 * space.node_sizes ** (self.dim - 1) if smoothed else problem.length ** (self.dim - 1)
+        self._constrained_diagonal = problem.speed * size
+        if finer is not None:
+            self.finer, self.prolongation = finer, finer.equations.prolongation
+
+    def follow(self) -> None:
+        assert isinstance(self.finer, MeshLevel)
+        self.linearise(self.finer.equations.flow_on_coarser(self.finer.flow))
+
+    def coupling(self) -> Entries:
+        return self.equations.constraints.eliminate(self._scaled(with_pressure=True))
+
+    def pin(self) -> Array:
+        entries = np.zeros(len(self.graph.columns))
+        pinned = self.graph.diagonal[self.equations.pressure_anchors]
+        entries[pinned] = -self._stabilization()[pinned]
+        return entries
+
+    def schur(self) -> Array:
+        parameters = self.flow.parameters
+        weight = self.pressure_scale / (parameters.nu + parameters.gamma)
+        return weight * self.equations.space.matrices.mass + self._stabilization()
+
+    def damping(self) -> Array:
+        speed = global_max(self.graph.comm, np.abs(self.flow.wind_in(self.layout)))
+        return _DAMPING * speed * self.equations.space.node_sizes ** (self.dim - 1)
+
+    def project(self, owned: Array, part: slice) -> Array:
+        return self.equations.constraints.project(owned, part)
+
+    @property
+    def pressure_scale(self) -> float:
+        """Of the Schur complement."""
+        return self.row_scales[self.layout.pressure] * self.field_scales[self.layout.pressure]
+
+    def _carried(self) -> Entries:
+        return self.equations.constraints.eliminate(
+            self._scaled(with_pressure=False), self._constrained_diagonal
+        )
+
+    def _stabilization(self) -> Array:
+        return self.pressure_scale * self.equations.stabilization(self.flow.parameters)
+
+    def _scaled(self, with_pressure: bool) -> Entries:
+        entries = self.equations.linearisation(self.flow, with_pressure)
+        for (row, column), values in entries.items():
+            if (scale := self.row_scales[row] * self.field_scales[column]) != 1:
+                values *= scale
+        return entries

@@ -1,0 +1,122 @@
+"""A level's K, or its A_γ, as a PETSc matrix, and states as its vectors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from pgradiv.equations.flow import Parameters
+from pgradiv.fem.graph import Entries
+from pgradiv.layout import fields_in
+from pgradiv.linear.levels import Level
+from pgradiv.runtime import Array, Mat, PETSc, Vec
+from pgradiv.timing import phase
+
+
+class Operator:
+    """It is made from a level that has been linearised."""
+
+    matrix: Mat
+
+    def __init__(self, level: Level, part: slice) -> None:
+        self.level, self.part, self.fields = level, part, fields_in(part)
+
+    def update(self) -> None:
+        """After the level was linearised again."""
+        raise NotImplementedError
+
+    @contextmanager
+    def vectors(self) -> Iterator[tuple[Vec, Vec]]:
+        pair = self.matrix.createVecs()
+        yield pair
+        for vector in pair:
+            vector.destroy()
+
+    def read(self, vector: Vec) -> Array:
+        """A copy, by node and field."""
+        return np.take(vector.array_r.reshape(-1, len(self.fields)), self.level.assembler.place, axis=0)
+
+    def write(self, vector: Vec, nodal: Array) -> None:
+        vector.array_w[:] = np.take(nodal, self.level.assembler.order, axis=0).ravel()
+
+    def destroy(self) -> None:
+        self.matrix.destroy()
+
+
+class VelocityOperator(Operator):
+    """A_γ alone."""
+
+    def __init__(self, level: Level, blocked: bool = True) -> None:
+        super().__init__(level, level.layout.carried)
+        self.matrix = level.assembler.create(len(self.fields), blocked)
+        self.update()
+
+    @phase("assembly")
+    def update(self) -> None:
+        self.level.assembler.fill(self.matrix, self.level.carried, self.fields, self.fields)
+
+
+class NestedOperator(Operator):
+    """K as a MATNEST. Each rank's part of a vector is its velocities and then its pressures."""
+
+    @phase("assembly")
+    def __init__(self, level: Level, blocked: bool = True) -> None:
+        super().__init__(level, level.layout.everything)
+        self.velocity = VelocityOperator(level, blocked)
+        carried, pressure, coupling = self.velocity.fields, [level.layout.pressure], level.coupling()
+        self.gradient = level.assembler.matrix(coupling, carried, pressure)
+        self.divergence = level.assembler.matrix(coupling, pressure, carried)
+        self.minus_c = level.assembler.matrix(coupling, pressure, pressure)
+        self._viscosities = viscosities(level.flow.parameters)
+        blocks = [[self.velocity.matrix, self.gradient], [self.divergence, self.minus_c]]
+        self.matrix = PETSc.Mat().createNest(blocks, comm=level.graph.comm)
+
+    @phase("assembly")
+    def update(self) -> None:
+        level, pressure = self.level, [self.level.layout.pressure]
+        self.velocity.update()
+        if self._viscosities != viscosities(level.flow.parameters):
+            self._viscosities = viscosities(level.flow.parameters)
+            level.assembler.fill(self.minus_c, level.coupling(), pressure, pressure)
+        self.matrix.assemble()
+
+    def read(self, vector: Vec) -> Array:
+        layout, place, width = self.level.layout, self.level.assembler.place, len(self.velocity.fields)
+        carried, pressure = np.split(vector.array_r, [width * len(place)])
+        nodal = np.zeros((len(place), layout.size))
+        nodal[:, layout.carried] = np.take(carried.reshape(-1, width), place, axis=0)
+        nodal[:, layout.pressure] = pressure[place]
+        return nodal
+
+    def write(self, vector: Vec, nodal: Array) -> None:
+        layout, ordered = self.level.layout, np.take(nodal, self.level.assembler.order, axis=0)
+        carried, pressure = np.split(vector.array_w, [len(self.velocity.fields) * len(nodal)])
+        carried[:], pressure[:] = ordered[:, layout.carried].ravel(), ordered[:, layout.pressure]
+
+    def destroy(self) -> None:
+        for part in (self.matrix, self.velocity, self.gradient, self.divergence, self.minus_c):
+            part.destroy()
+
+
+class CoupledOperator(Operator):
+    """K with one block for each pair of nodes, for a factorisation."""
+
+    def __init__(self, level: Level, blocked: bool = True) -> None:
+        super().__init__(level, level.layout.everything)
+        self.matrix = level.assembler.create(len(self.fields), blocked)
+        self._viscosities: tuple[float, float] | None = None
+        self._coupling: Entries = {}
+        self.update()
+
+    @phase("assembly")
+    def update(self) -> None:
+        level, pressure = self.level, self.level.layout.pressure
+        if self._viscosities != viscosities(level.flow.parameters):
+            self._viscosities, self._coupling = viscosities(level.flow.parameters), level.coupling()
+            self._coupling[pressure, pressure] += level.pin()
+        level.assembler.fill(self.matrix, level.carried | self._coupling, self.fields, self.fields)
+
+
+def viscosities(parameters: Parameters) -> tuple[float, float]:
+    """All that the pressure's blocks depend on."""
+    return parameters.nu, parameters.gamma

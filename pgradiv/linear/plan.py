@@ -1,0 +1,199 @@
+"""Which linear solver a mesh gets, from its size, its dimension, the flow and the memory."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pgradiv import petsc_options
+from pgradiv.equations.system import Equations
+from pgradiv.errors import InputError
+from pgradiv.memory import available_bytes, factor_bytes, matrix_bytes, require_memory
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Comm, PETSc
+from pgradiv.settings import Settings
+
+# All of these are unknowns, by dimension, at which the timings of two choices cross.
+_MULTIGRID_ON_A_FROM = {2: 1_500_000, 3: 30_000}  # inside P̂, against MUMPS
+_MULTIGRID_FROM = {2: 30_000, 3: 6_000}  # on K with a coarser mesh, against MUMPS
+_AGGREGATES_FROM = {2: 150_000, 3: 10_000}  # on K with aggregates, against MUMPS
+_COARSEST_MESH = {2: 20_000, 3: 6_000}  # a smaller one is cheaper to factor than to smooth
+_FACTORED_START = {2: 750_000, 3: 15_000}  # a smaller start mesh is factored, as that goes on to correct P̂
+
+_NODES_AN_AGGREGATE = {2: 4.5, 3: 20}
+_LARGEST_CELL_REYNOLDS = 80  # speed × node spacing / ν, on a coarser mesh that still resolves the flow
+
+
+@dataclass(frozen=True)
+class Size:
+    """What a plan needs to know of a mesh, which need not exist yet."""
+
+    unknowns: int
+    dim: int
+    degree: int
+    node_spacing: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings  # with no `auto` left among the linear solvers
+    meshes: tuple[Size, ...]  # the final one, and multigrid's coarser ones
+    aggregations: int = 0  # the number of levels below those
+    is_automatic: bool = False  # then it gives way to a faster one, and not only to one that converges
+
+    @property
+    def coarser_meshes(self) -> int:
+        return len(self.meshes) - 1
+
+    @property
+    def depth(self) -> int:
+        return self.coarser_meshes + self.aggregations
+
+    @property
+    def description(self) -> str:
+        settings = self.settings
+        multigrid = f"multigrid ({self.depth + 1} levels{f', {self.aggregations} algebraic' * (self.aggregations > 0)})"
+        if settings.solver != "fieldsplit":
+            return f"{multigrid if self.depth else 'MUMPS'} on all of K"
+        schur = settings.schur if isinstance(settings.schur, str) else "custom"
+        velocity = {"mumps": "MUMPS", "multigrid": multigrid}.get(
+            settings.velocity_solver, settings.velocity_solver
+        )
+        return f"block triangular: {velocity} on the velocity, {schur} on the pressure"
+
+    @property
+    def factored_unknowns(self) -> int:
+        coarsest = self.meshes[-1]
+        return int(coarsest.unknowns / _NODES_AN_AGGREGATE[coarsest.dim] ** self.aggregations)
+
+    @property
+    def expected_bytes(self) -> float:
+        final, settings = self.meshes[0], self.settings
+        is_smoothed = self.depth > 0 or settings.velocity_solver == "hypre"
+        share = 0 if settings.velocity_solver == "hypre" else 0.6 if settings.solver == "fieldsplit" else 1
+        matrices = matrix_bytes(final.unknowns, final.dim, final.degree, is_smoothed)
+        return matrices + share * factor_bytes(self.factored_unknowns, final.dim)
+
+    @property
+    def iteration_limit(self) -> int:
+        if self.settings.solver == "multigrid":
+            return 60
+        return 30 if self.settings.solver == "direct" else 400 if self.settings.paper else 600
+
+
+def sizes_of(equations: Equations) -> Iterator[Size]:
+    """The coarser meshes are made only as they are asked for."""
+    for level in equations.usable_levels():
+        yield Size(level.unknowns, level.dim, level.space.degree, level.space.node_spacing)
+
+
+def plan_for(equations: Equations, settings: Settings) -> Plan:
+    return choose(equations.problem, sizes_of(equations), settings)
+
+
+def plan_for_start(equations: Equations, final: Plan) -> Plan:
+    """A start mesh gets whatever is fastest on it, unless its factors will serve again."""
+    solver = final.settings.solver
+    is_factored = solver == "fieldsplit" and equations.unknowns < _FACTORED_START[equations.dim]
+    if is_factored or (solver == "direct" and not final.is_automatic):
+        return plan_for(equations, Settings(solver="direct"))
+    return _fastest(equations.problem, sizes_of(equations), Settings(), available_bytes(equations.comm))
+
+
+def choose(problem: Problem, sizes: Iterable[Size], settings: Settings) -> Plan:
+    """`sizes` are those of the final mesh and ever coarser ones."""
+    sizes, memory = iter(sizes), available_bytes(problem.mesh.comm)
+    if settings.solver == "auto":
+        is_tuned = petsc_options.any_given("fieldsplit_", "pc_fieldsplit_") or petsc_options.given("pc_type")
+        if not is_tuned and not problem.keeps_block_triangular:
+            return _fastest(problem, sizes, settings, memory)
+        settings = replace(settings, solver="fieldsplit")
+    final = next(sizes)
+    if settings.solver == "fieldsplit" and settings.velocity_solver == "auto":
+        exact = Plan(replace(settings, velocity_solver="mumps"), (final,))
+        is_modest = final.unknowns < _MULTIGRID_ON_A_FROM[final.dim] and exact.expected_bytes < 0.8 * memory
+        if settings.paper or is_modest:
+            return exact
+        settings = replace(settings, velocity_solver="multigrid")
+    if "multigrid" in (settings.solver, settings.velocity_solver):
+        return _multigrid(problem, final, sizes, settings)
+    return Plan(settings, (final,))
+
+
+def with_fewer_levels(plan: Plan, comm: Comm) -> Plan | None:
+    """A finer coarsest level, and in the end MUMPS alone, while that fits in memory."""
+    if plan.depth == 0:
+        return None
+    safer = (
+        replace(plan, aggregations=plan.aggregations - 1)
+        if plan.aggregations
+        else replace(plan, meshes=plan.meshes[:-1])
+    )
+    return _settled(safer) if _settled(safer).expected_bytes <= available_bytes(comm) else None
+
+
+def check_back_ends(settings: Settings) -> None:
+    needed = {"mumps"}
+    if settings.velocity_solver == "hypre" or petsc_options.given("fieldsplit_u_pc_type") == "hypre":
+        needed.add("hypre")
+    for package in sorted(needed):
+        if not PETSc.Sys.hasExternalPackage(package):
+            remedy = "Use --velocity-solver multigrid, or a" if package == "hypre" else "Use a"
+            raise InputError(
+                f"this PETSc was built without {package}. {remedy} PETSc that has it (docs/install.md)."
+            )
+
+
+def check_resources(comm: Comm, plan: Plan) -> None:
+    unknowns = plan.meshes[0].unknowns
+    require_memory(comm, plan.expected_bytes, unknowns)
+    if unknowns > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{unknowns:,} unknowns need a PETSc built with 64-bit indices. Use one, or a coarser mesh."
+        )
+
+
+def _fastest(problem: Problem, sizes: Iterator[Size], settings: Settings, memory: float) -> Plan:
+    final = next(sizes)
+    direct = Plan(replace(settings, solver="direct"), (final,), is_automatic=True)
+    if final.unknowns < _MULTIGRID_FROM[final.dim]:
+        return direct
+    multigrid = replace(
+        _multigrid(problem, final, sizes, replace(settings, solver="multigrid")), is_automatic=True
+    )
+    # In 2D a lower degree or aggregates make a poor first coarse level, which pays only on larger meshes.
+    is_refined = multigrid.coarser_meshes > 0 and multigrid.meshes[1].degree == final.degree
+    is_small = final.unknowns < _AGGREGATES_FROM[final.dim] and direct.expected_bytes < 0.8 * memory
+    return direct if is_small and not is_refined else multigrid
+
+
+def _multigrid(problem: Problem, final: Size, coarser: Iterator[Size], settings: Settings) -> Plan:
+    """Coarsen once, and then while that saves work and the mesh still resolves the flow."""
+    meshes, dim = [final], final.dim
+    while len(meshes) == 1 or meshes[-1].unknowns > _COARSEST_MESH[dim]:
+        size = next(coarser, None)
+        if size is None:
+            break
+        if len(meshes) > 1 and problem.speed * size.node_spacing / problem.viscosity > _LARGEST_CELL_REYNOLDS:
+            break
+        meshes.append(size)
+    excess = meshes[-1].unknowns / max(_AGGREGATES_FROM[dim], final.unknowns / _FINEST_OVER_FACTORED[dim])
+    aggregations = max(math.ceil(math.log(excess, _NODES_AN_AGGREGATE[dim])), 0)
+    if len(meshes) == 1 and final.unknowns > _FEWEST_TO_AGGREGATE:
+        aggregations = max(aggregations, 1)
+    return _settled(Plan(settings, tuple(meshes), aggregations))
+
+
+_FINEST_OVER_FACTORED = {2: 20, 3: 1000}
+_FEWEST_TO_AGGREGATE = 300
+
+
+def _settled(plan: Plan) -> Plan:
+    """Multigrid with one level is a factorisation."""
+    settings = plan.settings
+    if plan.depth == 0 and settings.solver == "multigrid":
+        settings = replace(settings, solver="direct")
+    if plan.depth == 0 and settings.velocity_solver == "multigrid":
+        settings = replace(settings, velocity_solver="mumps")
+    return replace(plan, settings=settings)

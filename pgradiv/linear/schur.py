@@ -1,0 +1,140 @@
+"""Approximations of the Schur complement other than Ŝ, as Python preconditioners.
+
+PETSc's Schur complement of K is −S, so each of them applies minus its inverse.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pgradiv.errors import InputError
+from pgradiv.fem import mumps
+from pgradiv.linear.blocks import Blocks, copy_blocks
+from pgradiv.linear.levels import MeshLevel
+from pgradiv.linear.operators import NestedOperator
+from pgradiv.parallel import global_sum
+from pgradiv.problems.problem import Outflow, Velocity
+from pgradiv.runtime import PC, Array, PETSc, Vec
+
+
+class PCD:
+    """Pressure convection–diffusion, with F_p = (ν+γ)A_p + N_p.
+
+    He and Olshanskii's applies M⁻¹ F_p A_p⁻¹, with identity rows at the inflow. Elman and Tuminaro's
+    (`robin`) applies A_p⁻¹ F_p M⁻¹, with a Robin term at the inflow and a doubled outflow diagonal.
+    """
+
+    def __init__(self, level: MeshLevel, robin: bool, prefix: str) -> None:
+        self._level, self._robin = level, robin
+        space, problem, assembler = level.equations.space, level.equations.problem, level.assembler
+        self._graph = graph = space.graph
+        self._diagonal = graph.rows == graph.columns
+        self._inflow = self._inflow_facets()
+        self._on_outflow = space.nodes_on(problem.facets_with(Outflow, space.mesh))
+        self._on_inflow = space.nodes_on(self._inflow)
+
+        is_singular = not global_sum(space.comm, int((self._on_outflow if robin else self._on_inflow).sum()))
+        pinned = is_singular & (space.numbering.natural_index == space.node_count - 1)
+        self._pinned = pinned[assembler.order]
+        self._removes_mean = robin and is_singular
+        laplacian = graph.with_identity(self._with_boundary_rows(space.matrices.laplacian), pinned)
+        self._matrices = [assembler.scalar_matrix(entries) for entries in (laplacian, space.matrices.mass)]
+        self._solvers = [
+            mumps.factorization(space.comm, space.node_count, space.dim, f"{prefix}pcd_{name}_")
+            for name in ("ap", "mass")
+        ]
+        for solver, matrix in zip(self._solvers, self._matrices):
+            solver.setOperators(matrix)
+        self._transport = assembler.create()
+        self._work = self._matrices[0].createVecLeft()
+
+    def update(self) -> None:
+        equations, flow = self._level.equations, self._level.flow
+        space = equations.space
+        wind = space.halo.extend(flow.wind_in(equations.layout)[:, : space.dim])
+        entries = space.assemble_matrix(lambda cells: cells.convection(cells.values(cells.gather(wind))))
+        entries += (flow.parameters.nu + flow.parameters.gamma) * space.matrices.laplacian
+        for sides in space.sides(self._inflow) if self._robin else ():
+            term = sides.cells.mass(sides.normal_component(wind))
+            entries -= self._graph.sum_cells([term], [self._graph.entries_of(sides.cells.nodes)])
+        viscosity_unit = equations.problem.speed * equations.problem.length  # which F_p has over A_p
+        self._level.assembler.fill(
+            self._transport, {(0, 0): self._with_boundary_rows(entries, viscosity_unit)}
+        )
+        for solver in self._solvers:
+            mumps.set_up(solver, space.comm)
+
+    def apply(self, pc: PC, given: Vec, result: Vec) -> None:
+        first, last = (self._solve_mass, self._solve_laplacian)[:: 1 if self._robin else -1]
+        given.copy(self._work)
+        first(self._work, result)
+        self._transport.mult(result, self._work)
+        last(self._work, result)
+        result.scale(-1 / self._level.pressure_scale)
+
+    def release(self) -> None:
+        for part in (*self._solvers, *self._matrices, self._transport, self._work):
+            part.destroy()
+
+    def _solve_mass(self, right: Vec, result: Vec) -> None:
+        self._solvers[1].solve(right, result)
+
+    def _solve_laplacian(self, right: Vec, result: Vec) -> None:
+        if self._removes_mean:
+            right.shift(-right.sum() / right.getSize())
+        right.array[self._pinned] = 0
+        self._solvers[0].solve(right, result)
+
+    def _inflow_facets(self) -> Array:
+        equations = self._level.equations
+        space, problem = equations.space, equations.problem
+        data = space.halo.extend(equations.constraints.values[:, : space.dim])
+        inflow = np.zeros(len(space.mesh.facets), dtype=bool)
+        for sides in space.sides(problem.facets_with(Velocity, space.mesh)):
+            inflow[sides.facets] = sides.normal_component(data).mean(axis=1) < -1e-8 * problem.speed
+        return inflow
+
+    def _with_boundary_rows(self, entries: Array, scale: float = 1.0) -> Array:
+        if self._robin:
+            return np.where(self._diagonal & self._on_outflow[self._graph.rows], 2 * entries, entries)
+        return self._graph.with_identity(entries, self._on_inflow, scale)
+
+
+class CustomSchur:
+    """A user's function of the blocks, which gives a matrix near S or a function that applies its inverse."""
+
+    def __init__(
+        self, level: MeshLevel, operator: NestedOperator, build: Callable[[Blocks], Any], prefix: str
+    ) -> None:
+        self._level, self._operator, self._build = level, operator, build
+        self._solver = mumps.factorization(
+            level.graph.comm, level.graph.node_count, level.dim, f"{prefix}custom_"
+        )
+        self._blocks: Blocks | None = None
+
+    def update(self) -> None:
+        if self._blocks is not None:
+            self._blocks.destroy()
+        self._blocks = copy_blocks(self._level, self._operator)
+        approximation = self._build(self._blocks)
+        if isinstance(approximation, PETSc.Mat):
+            self._solver.reset()
+            self._solver.setOperators(approximation)
+            mumps.set_up(self._solver, self._level.graph.comm)
+            self._invert = self._solver.solve
+        elif callable(approximation):
+            self._invert = approximation
+        else:
+            raise InputError(
+                "a Schur approximation must return a PETSc matrix, or a function of two vectors."
+            )
+
+    def apply(self, pc: PC, given: Vec, result: Vec) -> None:
+        self._invert(given, result)
+        result.scale(-1)
+
+    def release(self) -> None:
+        self._solver.destroy()
+        if self._blocks is not None:
+            self._blocks.destroy()

@@ -1,0 +1,248 @@
+"""Solving with K: a Krylov method, when to rebuild its preconditioner, and when to change it."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from pgradiv import petsc_options
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.errors import is_shared
+from pgradiv.fem.mumps import SingularError, WorkspaceError
+from pgradiv.linear.plan import Plan, with_fewer_levels
+from pgradiv.linear.preconditioners import Preconditioner, preconditioner_for
+from pgradiv.petsc_options import Options
+from pgradiv.runtime import KSP, Array, PETSc, Vec
+from pgradiv.timing import phase
+
+_WORKSPACES = (100, 400, 1600)  # percent to spare, in successive retries
+_OUT_OF_ITERATIONS = -3  # its name differs between PETSc versions
+_CYCLE, _MOST_CYCLES = 6, 8  # iterations between coarse corrections, and the number of those
+_STALLED = 0.1  # a solve that cannot reduce the residual this far is of no use to Newton's method
+
+_abandoned: list["LinearSolver"] = []  # kept from Python's collector, which would free them on one rank
+
+
+class Listener:
+    """Its methods are called on all ranks."""
+
+    def note(self, message: str) -> None:
+        """A choice that the solver made."""
+
+    def should_stop(self) -> bool:
+        """Whether to abandon the step under way. Must agree on all ranks."""
+        return False
+
+
+@dataclass
+class LinearResult:
+    solution: Array
+    iterations: int
+    reduction: float  # of the residual
+    converged: bool
+
+
+class LinearSolver:
+    """A context. Right sides and solutions are shaped like states. `prefix` goes before all of its PETSc options."""
+
+    def __init__(
+        self, equations: Equations, plan: Plan, prefix: str = "", listener: Listener | None = None
+    ) -> None:
+        self.equations, self.plan, self._prefix = equations, plan, prefix
+        self._listener = listener or Listener()
+        # From a residual to the error's smooth part, on which P̂ is slowest.
+        self.coarse_correction: Callable[[Array], Array] | None = None
+        self._forced: Options = {}
+        self._preconditioner: Preconditioner | None = None
+        self._ksp: KSP = None
+        self._cost_when_new: float | None = None  # iterations for each digit of the residual
+
+    def __enter__(self) -> "LinearSolver":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
+        # Freeing MUMPS's factors takes all ranks. After an error on one alone, that would hang the job.
+        if error is None or is_shared(error):
+            self.destroy()
+        else:
+            _abandoned.append(self)
+
+    def detached(self) -> "LinearSolver":
+        """A solver that takes over this one's factors, and so outlives its context."""
+        heir = copy(self)
+        self._preconditioner = None
+        return heir
+
+    def solve(self, flow: Flow, right_side: Array, rtol: float) -> LinearResult:
+        """With the linearisation about `flow`."""
+        workspaces = iter(_WORKSPACES)
+        while True:
+            try:
+                result = self._solve(flow, right_side, rtol)
+            except WorkspaceError as error:
+                if (workspace := next(workspaces, None)) is None:
+                    raise
+                self._listener.note(f"MUMPS was short of workspace: trying again with {workspace}% to spare.")
+                self._forced[error.option] = workspace
+            except SingularError:
+                if not self._drop_a_level():
+                    raise
+            else:
+                is_fine = result.converged or result.reduction < _STALLED or self._listener.should_stop()
+                if is_fine or not self._drop_a_level():
+                    return result
+            self.destroy()
+
+    def precondition(self, right_side: Array) -> Array:
+        """Apply the last solve's preconditioner once."""
+        assert self._preconditioner is not None
+        with self._preconditioner.operator.vectors() as (solution, right):
+            self._write(right, right_side)
+            self._ksp.getPC().apply(right, solution)
+            return self._read(solution)
+
+    @property
+    def is_set_up(self) -> bool:
+        return self._preconditioner is not None
+
+    def forget(self) -> None:
+        """The next matrix is far from the last, so rebuild the preconditioner for it."""
+        self._cost_when_new = None
+
+    def view(self) -> None:
+        if self._preconditioner is not None:
+            self._ksp.view()
+
+    def destroy(self) -> None:
+        """Collective."""
+        if self._preconditioner is not None:
+            self._ksp.destroy()
+            self._preconditioner.destroy()
+        self._preconditioner, self._cost_when_new = None, None
+
+    def _drop_a_level(self) -> bool:
+        safer = with_fewer_levels(self.plan, self.equations.comm)
+        if safer is not None:
+            self._listener.note(f"Multigrid stalled: changing to {safer.description}.")
+            self.plan = safer
+        return safer is not None
+
+    def _solve(self, flow: Flow, right_side: Array, rtol: float) -> LinearResult:
+        is_new = self._preconditioner is None
+        if self._preconditioner is None:
+            with phase("preconditioner"):
+                self._preconditioner = preconditioner_for(self.equations, flow, self.plan, self._prefix)
+            self._ksp = PETSc.KSP().create(self.equations.comm)
+        elif not self._is_near(flow, rtol / 2):
+            self._preconditioner.level.linearise(flow)
+            self._preconditioner.operator.update()
+        preconditioner, ksp = self._preconditioner, self._ksp
+        operator = preconditioner.operator
+        ours = petsc_options.prefixed(self._prefix, _krylov_options(self.plan) | preconditioner.options)
+        with petsc_options.defaults(ours, self._forced), operator.vectors() as (solution, right):
+            if is_new:
+                with phase("preconditioner"):
+                    ksp.setOptionsPrefix(self._prefix or None)
+                    ksp.setOperators(operator.matrix)
+                    ksp.setFromOptions()
+                    ksp.setMonitor(self._stop_if_asked)
+                    self._limit = ksp.max_it
+                    preconditioner.attach(ksp)
+            ksp.setTolerances(rtol=float(petsc_options.given(f"{self._prefix}ksp_rtol") or rtol))
+            self._write(right, right_side)
+            solution.set(0)
+            iterations = self._reuse_or_rebuild(preconditioner, right, solution)
+            reason = ksp.getConvergedReason()
+            is_usable = reason > 0 or reason == _OUT_OF_ITERATIONS
+            reduction = ksp.getResidualNorm() / (right.norm() or 1) if is_usable else np.inf
+            return LinearResult(self._read(solution), iterations, reduction, reason > 0)
+
+    def _is_near(self, flow: Flow, tolerance: float) -> bool:
+        """Whether the matrix is Newton's at a velocity that differs by less than this share of the speed."""
+        assert self._preconditioner is not None
+        last, equations = self._preconditioner.level.flow, self.equations
+        if last is flow:
+            return True
+        if not (flow.newton and last.newton and flow.parameters == last.parameters):
+            return False
+        return equations.speed_of(flow.state - last.state) < tolerance * equations.speed_of(flow.state)
+
+    def _write(self, vector: Vec, residual: Array) -> None:
+        assert self._preconditioner is not None
+        self._preconditioner.operator.write(vector, residual * self._preconditioner.level.row_scales)
+
+    def _read(self, vector: Vec) -> Array:
+        assert self._preconditioner is not None
+        return self._preconditioner.operator.read(vector) * self._preconditioner.level.field_scales
+
+    def _reuse_or_rebuild(self, preconditioner: Preconditioner, right: Vec, solution: Vec) -> int:
+        """Iteration counts decide, not timings, so that a run can be repeated exactly."""
+        ksp, digits = self._ksp, max(1, -np.log10(self._ksp.rtol or 1e-16))
+        wasted = 0
+        if self._cost_when_new is not None and not self.plan.settings.paper:
+            with phase("preconditioner"):
+                preconditioner.prepare(ksp, rebuild=False)
+            budget = int(1.5 * self._cost_when_new * digits) + preconditioner.patience
+            wasted = self._iterate(right, solution, min(budget, self._limit))
+            if ksp.getConvergedReason() > 0 or wasted >= self._limit or self._listener.should_stop():
+                return wasted
+            if ksp.getConvergedReason() != _OUT_OF_ITERATIONS:
+                solution.set(0)
+        with phase("preconditioner"):
+            preconditioner.prepare(ksp, rebuild=True)
+        iterations = self._iterate(right, solution, self._limit - wasted)
+        self._cost_when_new = max(iterations / digits, self._cost_when_new or 0)
+        return wasted + iterations
+
+    @phase("krylov")
+    def _iterate(self, right: Vec, solution: Vec, limit: int) -> int:
+        ksp, total, cycles = self._ksp, 0, 0
+        while True:
+            corrects = self.coarse_correction is not None and cycles < _MOST_CYCLES
+            if corrects:
+                self._correct(right, solution)
+            ksp.setInitialGuessNonzero(solution.norm() > 0 and ksp.getType() != "preonly")
+            ksp.setTolerances(max_it=min(_CYCLE, limit - total) if corrects else limit - total)
+            ksp.solve(right, solution)
+            total, cycles = total + ksp.getIterationNumber(), cycles + 1
+            if (
+                ksp.getConvergedReason() != _OUT_OF_ITERATIONS
+                or total >= limit
+                or self._listener.should_stop()
+            ):
+                return total
+
+    def _correct(self, right: Vec, solution: Vec) -> None:
+        assert self._preconditioner is not None and self.coarse_correction is not None
+        operator, level = self._preconditioner.operator, self._preconditioner.level
+        with operator.vectors() as (correction, residual):
+            operator.matrix.mult(solution, residual)
+            residual.aypx(-1, right)
+            error = self.coarse_correction(operator.read(residual) / level.row_scales)
+            operator.write(correction, error / level.field_scales)
+            solution.axpy(1, correction)
+
+    def _stop_if_asked(self, ksp: KSP, iteration: int, norm: float) -> None:
+        if iteration > 0 and self._listener.should_stop():
+            ksp.setTolerances(max_it=iteration)
+
+
+def _krylov_options(plan: Plan) -> Options:
+    limit = plan.iteration_limit
+    if plan.settings.paper:
+        return {
+            "ksp_type": "gmres",
+            "ksp_pc_side": "right",
+            "ksp_gmres_restart": 400,
+            "ksp_max_it": 400,
+            "ksp_gmres_cgs_refinement_type": "refine_always",
+        }
+    # The residual can grow in a coarse correction, which is no divergence.
+    return {
+        "ksp_type": "fgmres",
+        "ksp_gmres_restart": min(limit, 300),
+        "ksp_max_it": limit,
+        "ksp_divtol": 1e30,
+    }

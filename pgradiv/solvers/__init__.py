@@ -1,1 +1,0 @@
-"""Linear and nonlinear solvers, composed from PETSc's."""

@@ -1,0 +1,36 @@
+"""What a solve tells whoever runs it."""
+
+from dataclasses import dataclass
+
+from pgradiv.equations.system import Equations
+from pgradiv.linear.solver import Listener
+from pgradiv.runtime import Array
+
+
+@dataclass(frozen=True)
+class Step:
+    """One nonlinear step. Checkpoints store these fields by name."""
+
+    method: str  # "Picard" or "Newton"
+    unknowns: int  # tells the mesh
+    nu: float
+    residual: float  # after the step
+    update: float  # the largest change of velocity, over the flow's speed
+    linear_iterations: int
+
+
+@dataclass
+class Iterate:
+    """A state on the final mesh or a coarser one, perhaps for a larger viscosity than the problem's."""
+
+    equations: Equations
+    state: Array
+    nu: float
+
+
+class Observer(Listener):
+    def step(self, step: Step, iterate: Iterate) -> None:
+        """May raise Interrupted."""
+
+    def mesh_done(self, steps: list[Step], is_usable: bool) -> None:
+        """After the last step on a start mesh."""

@@ -1,0 +1,129 @@
+"""What the coarser meshes give a solve: its start and, for P̂, a correction of smooth errors."""
+
+from functools import partial
+from itertools import islice
+
+from pgradiv import petsc_options
+from pgradiv.equations.flow import Flow, Parameters
+from pgradiv.equations.system import Equations
+from pgradiv.linear.plan import Plan, plan_for_start
+from pgradiv.linear.solver import LinearSolver
+from pgradiv.runtime import Array
+from pgradiv.studies.iteration import Iteration
+from pgradiv.studies.progress import Iterate, Observer
+from pgradiv.studies.strategy import START_RTOL, converge
+
+_STEP_LIMIT = 200
+_SMALLEST_START = 400  # nodes
+# Nodes, by dimension. In 2D Picard stalls on meshes that are too coarse, and in 3D on good ones too.
+_SMALLEST_CONTINUATION = {2: 8000, 3: 0}
+
+
+def carry_to(equations: Equations, iterate: Iterate) -> Array:
+    """Interpolate a state from one of the coarser meshes."""
+    if iterate.equations is equations:
+        return iterate.state
+    assert equations.coarser is not None
+    return equations.constraints.impose(equations.prolongation(carry_to(equations.coarser, iterate)))
+
+
+class CoarseMeshes:
+    """A context, which frees the factors that it keeps."""
+
+    def __init__(self, final: Plan, observer: Observer) -> None:
+        self._final, self._observer = final, observer
+        self._factored: LinearSolver | None = None  # the last direct solver among them
+
+    def __enter__(self) -> "CoarseMeshes":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
+        if self._factored is not None:
+            self._factored.__exit__(kind, error, trace)
+
+    def start_for(self, equations: Equations, resumed: Iterate | None, guess: Array | None) -> Iterate | None:
+        """Solve on each coarser mesh in turn, from the coarsest or from the one that `resumed` is on."""
+        if resumed is not None and resumed.equations is equations:
+            return resumed
+        parameters = equations.parameters
+        unaided = None if guess is None else Iterate(equations, guess, parameters.nu)
+        coarse = equations.coarser if resumed else _worthwhile_coarser(equations)
+        if coarse is None:
+            return unaided
+        coarse_guess = None if guess is None else coarse.constraints.impose(equations.to_coarser(guess))
+        solved = self._solve(coarse, self.start_for(coarse, resumed, coarse_guess))
+        if solved is None:
+            return unaided
+        candidates = [carry_to(equations, Iterate(coarse, solved, parameters.nu))]
+        if guess is not None:
+            # The guess has fine detail, and the coarse flow has the right viscosity.
+            candidates += [
+                guess,
+                equations.constraints.impose(guess + equations.prolongation(solved - coarse_guess)),
+            ]
+            candidates.sort(key=lambda state: equations.norm(equations.residual(Flow(state, parameters))))
+        return Iterate(equations, candidates[0], parameters.nu)
+
+    def assist(self, linear: LinearSolver, start: Iterate | None) -> None:
+        is_tuned = any(petsc_options.given(f"ksp_{name}") for name in ("type", "rtol", "max_it"))
+        if linear.plan.settings.solver != "fieldsplit" or is_tuned:
+            if self._final.settings.solver != "fieldsplit" or is_tuned or linear.plan.depth == 0:
+                self._release()
+            return
+        if self._factored is None and start is not None and start.nu == linear.equations.parameters.nu:
+            self._factor_below(start.equations, start.state)
+        if self._factored is not None:
+            linear.coarse_correction = partial(_correct, linear.equations, self._factored)
+
+    def _release(self) -> None:
+        if self._factored is not None:
+            self._factored.destroy()
+        self._factored = None
+
+    def _solve(self, equations: Equations, start: Iterate | None) -> Array | None:
+        linear = LinearSolver(equations, plan_for_start(equations, self._final), "start_", self._observer)
+        self.assist(linear, start)
+        iteration = Iteration(linear, self._observer, _STEP_LIMIT, "start_")
+        may_continue = equations.space.node_count >= _SMALLEST_CONTINUATION[equations.dim]
+        with linear:
+            attempt = converge(iteration, self._parameters(equations), start, START_RTOL, may_continue)
+            if attempt.converged and linear.plan.settings.solver == "direct" and linear.is_set_up:
+                self._release()
+                self._factored = linear.detached()
+        is_near = (
+            attempt.updates and attempt.updates[-1] < 0.1 and attempt.parameters.nu == equations.parameters.nu
+        )
+        self._observer.mesh_done(iteration.steps, bool(attempt.converged or is_near))
+        return attempt.state if attempt.converged or is_near else None
+
+    def _parameters(self, equations: Equations) -> Parameters:
+        return equations.parameters
+
+    def _factor_below(self, equations: Equations, state: Array) -> None:
+        """A resumed run has no factors from its start."""
+        coarse = _worthwhile_coarser(equations)
+        if coarse is None:
+            return
+        state, plan = equations.to_coarser(state), plan_for_start(coarse, self._final)
+        if plan.settings.solver != "direct":
+            self._factor_below(coarse, state)
+            return
+        self._factored = LinearSolver(coarse, plan, "start_", self._observer)
+        self._factored.solve(Flow(state, coarse.parameters), 0 * state, 0.1)
+
+
+def _worthwhile_coarser(equations: Equations) -> Equations | None:
+    if equations.space.node_count < 2 * _SMALLEST_START:
+        return None
+    coarse = next(islice(equations.usable_levels(), 1, None), None)
+    return coarse if coarse is not None and coarse.space.node_count >= _SMALLEST_START else None
+
+
+def _correct(equations: Equations, factored: LinearSolver, residual: Array) -> Array:
+    if equations is factored.equations:
+        return factored.precondition(residual)
+    assert equations.coarser is not None
+    restricted = equations.coarser.constraints.project(equations.prolongation.transposed(residual))
+    return equations.constraints.project(
+        equations.prolongation(_correct(equations.coarser, factored, restricted))
+    )

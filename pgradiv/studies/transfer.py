@@ -1,0 +1,23 @@
+"""A state from another run, as a guess for this one."""
+
+import numpy as np
+
+from pgradiv.equations.system import Equations
+from pgradiv.errors import InputError
+from pgradiv.fem.interpolation import at_points
+from pgradiv.fem.space import Space
+from pgradiv.runtime import Array
+
+
+def values_on(target: Space, source: Space, values: Array) -> Array:
+    """Beyond a shorter domain's end its last values carry on. Elsewhere outside it they are 0."""
+    if source is target:
+        return values
+    if source.dim != target.dim or source.comm.size != target.comm.size:
+        raise InputError("that solution has another dimension or communicator than this problem.")
+    points = np.clip(target.coordinates[: target.owned_count], *source.mesh.bounds)
+    return at_points(source, points)(values)
+
+
+def as_guess(equations: Equations, source: Space, state: Array) -> Array:
+    return equations.normalized(equations.constraints.impose(values_on(equations.space, source, state)))
