@@ -91,7 +91,7 @@ class Exchange:
         return np.repeat(np.arange(self.comm.size), self._received)
 
     def send(self, rows: Array) -> Array:
-        return self._move(rows[self._order], self._sent, self._received)
+        return self._move(rows.take(self._order, axis=0), self._sent, self._received)
 
     def reply(self, answers: Array) -> Array:
         returned = self._move(answers, self._received, self._sent)

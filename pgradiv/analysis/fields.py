@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pgradiv.fem.cells import Cells, products
+from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.scalar import MASS_SOLVER, solve_scalar
 from pgradiv.fem.space import Space, space_on
@@ -27,16 +27,14 @@ def vorticity(space: Space, velocity: Array) -> Array:
 def filtered_pressure(space: Space, pressure: Array) -> Array:
     """A pressure of degree 2 projected onto degree 1. What this removes is what C controls only weakly."""
     linear, local = space_on(space.mesh, 1), space.halo.extend(pressure)
-    masses, moments = [], []
-    for cells, nodes in zip(space.cells, linear.cell_nodes):
-        basis = cells.shape.basis(1, cells.points)  # on the cells of degree 2, which may be curved
-        masses.append(cells.dx @ products(basis, basis))
-        moments.append((nodes, (cells.values(cells.gather(local)) * cells.dx) @ basis))
-    mass = linear.graph.sum_cells(masses)
-    right_side = linear.halo.reduce(linear.sum_at_nodes(moments))
-    return between(linear, space)(
-        solve_scalar(linear, mass, right_side[:, None], "filter_", MASS_SOLVER)[:, 0]
+    # On the cells of degree 2, which may be curved.
+    to_nodes = between(linear, space)
+    mass = linear.graph.sum_cells(
+        cells.dx @ cells.element.of_degree(1).basis_by_basis for cells in space.cells
     )
+    moments = space.halo.reduce(space.graph.local_matrix(space.matrices.mass) @ local)
+    right_side = to_nodes.transposed(moments)[:, None]
+    return to_nodes(solve_scalar(linear, mass, right_side, "filter_", MASS_SOLVER)[:, 0])
 
 
 def kinetic_energy(space: Space, velocity: Array) -> float:

@@ -27,6 +27,7 @@ class Constraints:
         self._projectors[:, layout.velocity, layout.velocity] = tangential
         # All ranks must agree, because it decides which blocks a matrix has.
         self._is_aligned = not space.comm.allreduce(int((self._projectors * (1 - np.eye(layout.size))).any()))
+        self._cleared_by_mask: dict[bytes, Array] = {}
         self._owned = slice(np.searchsorted(self._nodes, space.owned_count))
         self.values = np.zeros((space.owned_count, layout.size))  # 0 where none are given
         self.values[:, layout.velocity] = velocities[: space.owned_count]
@@ -47,7 +48,7 @@ class Constraints:
         projectors = np.concatenate([self._projectors, [np.eye(len(fields))]])  # the last is a free node's
         if self._is_aligned:  # the same products, several times faster
             for (row, column), values in entries.items():
-                values[touched] *= projectors[left, row, row] * projectors[right, column, column]
+                values[self._cleared(row, column)] = 0
         else:
             blocks = np.zeros((len(touched), len(fields), len(fields)))
             for (row, column), values in entries.items():
@@ -61,6 +62,16 @@ class Constraints:
         for (row, column), values in entries.items():
             values[graph.diagonal[nodes]] += size * removed[:, row, column]
         return entries
+
+    def _cleared(self, row: int, column: int) -> Array:
+        """The entries that aligned constraints clear in one block. Most fields have the same."""
+        is_fixed = np.append(
+            self._projectors[:, [row, column], [row, column]] < 0.5, [[False, False]], axis=0
+        )
+        if (key := is_fixed.tobytes()) not in self._cleared_by_mask:
+            touched, left, right = self._touched
+            self._cleared_by_mask[key] = touched[is_fixed[left, 0] | is_fixed[right, 1]]
+        return self._cleared_by_mask[key]
 
     @cached_property
     def _touched(self) -> tuple[Array, Array, Array]:

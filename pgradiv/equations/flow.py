@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout
@@ -28,23 +30,28 @@ class Flow:
     wind: Array | None = None  # in place of the state's velocity, for the Oseen problem
     anchor: Array | None = None  # a state. Without one ∂u/∂t is 0, and σ enters the linearisation alone.
 
+    @cached_property
+    def shared(self) -> dict[str, Array]:
+        """What a term has made for the residual, and needs again for the linearisation."""
+        return {}
+
     def wind_in(self, layout: Layout) -> Array:
         return self.state[:, layout.velocity] if self.wind is None else self.wind
 
 
 class Sample:
-    """A flow as the terms see it: on local nodes, and at the quadrature points of each block of cells."""
+    """A flow as the terms see it: on local nodes, and at the quadrature points of each run of cells."""
 
     def __init__(self, space: Space, layout: Layout, flow: Flow) -> None:
         self.parameters, self.newton = flow.parameters, flow.newton and flow.wind is None
-        self.state = space.halo.extend(flow.state)
+        self.state, self.shared = np.asfortranarray(space.halo.extend(flow.state)), flow.shared
         self.wind = self.state[:, layout.velocity] if flow.wind is None else space.halo.extend(flow.wind)
         self.anchor = None if flow.anchor is None else space.halo.extend(flow.anchor)
-        self.blocks = [AtPoints(cells, self.state[:, layout.carried], self.wind) for cells in space.cells]
+        self.runs = [AtPoints(cells, self.state[:, layout.carried], self.wind) for cells in space.cells]
 
 
 class AtPoints:
-    """The carried fields in one block of cells. Each array is made when a term first asks for it."""
+    """The carried fields in one run of cells. Each array is made when a term first asks for it."""
 
     def __init__(self, cells: Cells, carried: Array, wind: Array) -> None:
         self.cells, self._carried, self._wind = cells, carried, wind
@@ -54,7 +61,7 @@ class AtPoints:
         """(direction, field, cell, point)."""
         return self.cells.gradients(self.cells.gather(self._carried))
 
-    @cached_property
+    @property
     def wind(self) -> Array:
         """(component, cell, point)."""
         return self.cells.values(self.cells.gather(self._wind))

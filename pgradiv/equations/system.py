@@ -56,7 +56,7 @@ class Equations:
         """The residual in every row, constrained ones too."""
         sample, residual = (
             Sample(self.space, self.layout, flow),
-            np.zeros((self.space.local_count, self.layout.size)),
+            np.zeros((self.space.local_count, self.layout.size), order="F"),
         )
         for term in self.terms:
             term.add_residual(sample, residual)
@@ -84,7 +84,7 @@ class Equations:
 
     @phase("assembly")
     def linearisation(self, flow: Flow, with_pressure: bool) -> Entries:
-        """The blocks B, Bᵀ and −C, or else those of A_γ. Constrained rows are still there."""
+        """The blocks B and −C, or else those of A_γ. Constrained rows are still there."""
         sample = Sample(self.space, self.layout, flow)
         terms = (term for term in self.terms if term.has_pressure == with_pressure)
         return summed(block for term in terms for block in term.linearisation(sample))

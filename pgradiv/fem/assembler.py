@@ -81,18 +81,20 @@ class Assembler:
 
     def matrix(self, entries: Entries, rows: Fields = (0,), columns: Fields = (0,)) -> Mat:
         """A new matrix, made from whole arrays, which is several times faster than filling one."""
-        height, width = len(rows), len(columns)
-        blocks = np.empty((len(self._columns), height, width))
-        for _, starts, values in self._chunks(entries, rows, columns):
-            blocks[starts[0] : starts[-1]] = values.transpose(0, 2, 1)
-        if self.graph.comm.size == 1:
-            arrays: tuple = _as_rows(self._starts, self._columns.copy(), blocks)
-        else:
-            is_local = np.ones(len(blocks), dtype=bool)
-            is_local[self._remote] = False
-            near = self._columns[is_local] - self._first, blocks.compress(is_local, axis=0)
-            far = self._columns[self._remote], blocks[self._remote]
-            arrays = _as_rows(self._starts - self._remote_starts, *near), _as_rows(self._remote_starts, *far)
+        height, width, near_starts = len(rows), len(columns), self._starts - self._remote_starts
+        near, far = (np.empty((starts[-1], height, width)) for starts in (near_starts, self._remote_starts))
+        is_far = np.zeros(len(self._columns), dtype=bool)
+        is_far[self._remote] = True
+        for first, starts, values in self._chunks(entries, rows, columns):
+            blocks, last = values.transpose(0, 2, 1), first + len(starts) - 1
+            if self._remote_starts[first] < self._remote_starts[last]:
+                mask = is_far[starts[0] : starts[-1]]
+                far[self._remote_starts[first] : self._remote_starts[last]] = blocks[mask]
+                blocks = blocks.take(np.flatnonzero(~mask), axis=0)
+            near[near_starts[first] : near_starts[last]] = blocks
+        arrays: tuple = _as_rows(near_starts, self._columns[~is_far] - self._first, near)
+        if self.graph.comm.size > 1:
+            arrays = arrays, _as_rows(self._remote_starts, self._columns[self._remote], far)
         return PETSc.Mat().createAIJWithArrays(
             self._sizes(height, width), arrays, bsize=(height, width), comm=self.graph.comm
         )
@@ -132,8 +134,11 @@ class Assembler:
 def _as_rows(starts: Array, columns: Array, blocks: Array) -> tuple[Array, Array, Array]:
     """Compressed rows of single entries, from compressed rows of blocks."""
     _, height, width = blocks.shape
-    if height == width == 1:
-        return starts.copy(), columns, blocks.ravel()
+    if height == 1:
+        spread = np.empty((len(columns), width), dtype=columns.dtype)
+        for j in range(width):
+            spread[:, j] = columns * width + j
+        return starts * width, spread.ravel(), blocks.ravel()
     shape = ((len(starts) - 1) * height, (int(columns.max(initial=0)) + 1) * width)
     rows = scipy.sparse.bsr_matrix((blocks, columns, starts), shape=shape).tocsr()
     return (

@@ -69,17 +69,18 @@ class CellGraph(Graph):
             (np.ones(len(members), dtype=bool), members, starts), shape=(len(starts) - 1, size)
         )
         super().__init__(comm, numbering, incidence.T.tocsr() @ incidence)
-        self._entry_of = [self.entries_of(nodes) for nodes in numbering.cell_nodes]
+        self._entry_of = np.concatenate([self.entries_of(nodes) for nodes in numbering.cell_nodes])
 
     def entries_of(self, nodes: Array) -> Array:
         """The entry of each (cell, i, j), flattened."""
         nodes, count = nodes.astype(self.columns.dtype), nodes.shape[1]
         return self.entries_at(np.repeat(nodes, count), np.tile(nodes, count).ravel())
 
-    def sum_cells(self, element_matrices: Iterable[Array], entries: Iterable[Array] | None = None) -> Array:
-        """From one (cell, i·j) array for each block, or for each of `entries`."""
-        total = None
-        for entry, matrices in zip(self._entry_of if entries is None else entries, element_matrices):
-            part = np.bincount(entry, matrices.ravel(), len(self.columns)).astype(float, copy=False)
-            total = part if total is None else np.add(total, part, out=total)
-        return np.zeros(len(self.columns)) if total is None else total
+    def sum_cells(self, element_matrices: Iterable[Array], entries: Array | None = None) -> Array:
+        """From runs of (cell, i·j) that cover all cells in order, or else `entries`."""
+        entries = self._entry_of if entries is None else entries
+        values, filled = np.empty(len(entries)), 0
+        for matrices in element_matrices:
+            values[filled : filled + matrices.size] = matrices.ravel()
+            filled += matrices.size
+        return np.bincount(entries, values, len(self.columns)).astype(float, copy=False)

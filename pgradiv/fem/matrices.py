@@ -49,9 +49,9 @@ class Matrices:
 
 
 def fluctuation_products(cells: Cells) -> Array:
-    lower = cells.shape.monomials(cells.degree - 1, cells.points)
+    lower = cells.shape.monomials(cells.degree - 1, cells.element.points)
     # All affine cells have the same matrix, up to their size.
-    dx = cells.weights[None] if cells.is_affine else cells.dx
+    dx = cells.element.weights[None] if cells.is_affine else cells.dx
     weighted = (dx[:, :, None] * lower).transpose(0, 2, 1)
     fluctuation = cells.basis - lower @ np.linalg.solve(weighted @ lower, weighted @ cells.basis)
     matrices = (dx[:, :, None] * fluctuation).transpose(0, 2, 1) @ fluctuation

@@ -8,13 +8,15 @@ import numpy as np
 
 from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.cells import Cells
+from pgradiv.fem.element import element
 from pgradiv.fem.graph import CellGraph
 from pgradiv.fem.matrices import Matrices
-from pgradiv.fem.quadrature import cell_rule, side_rule
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.numbering import number_nodes
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
+
+_POINTS_AT_A_TIME = 12_000  # so that the arrays of one run of cells stay in cache
 
 
 @dataclass
@@ -51,17 +53,16 @@ class Space:
         return self.cells_for(self.degree)
 
     def cells_for(self, rule_degree: int) -> list[Cells]:
-        """The cells with the quadrature that elements of `rule_degree` would use."""
-        return [
-            Cells(
-                block.shape,
-                self.degree,
-                nodes,
-                block.geometry(self.degree),
-                *cell_rule(block.shape, rule_degree),
-            )
-            for block, nodes in zip(self.mesh.blocks, self.cell_nodes)
-        ]
+        """Runs of the cells, in order, with the quadrature that elements of `rule_degree` would use."""
+        runs = []
+        for block, nodes in zip(self.mesh.blocks, self.cell_nodes):
+            tables, geometry = element(block.shape, self.degree, rule_degree), block.geometry(self.degree)
+            step = max(1, _POINTS_AT_A_TIME // len(tables.weights))
+            runs += [
+                Cells(tables, nodes[i : i + step], geometry[i : i + step])
+                for i in range(0, len(nodes) or 1, step)
+            ]
+        return runs
 
     @cached_property
     def graph(self) -> CellGraph:
@@ -114,15 +115,16 @@ class Space:
 
     def sum_at_nodes(self, parts: Iterable[tuple[Array, Array]], width: int | None = None) -> Array:
         """Add up (nodes, values) pairs. `width` is the number of components, should there be no pairs."""
-        total = np.zeros(self.local_count if width is None else (width, self.local_count))
-        for nodes, values in parts:
-            leading = values.shape[:-2]
-            rows = values.reshape(int(np.prod(leading)), nodes.size)
-            sums = np.array([np.bincount(nodes.ravel(), row, self.local_count) for row in rows])
-            total = total + sums.reshape(*leading, self.local_count)
+        pairs = list(parts)
+        leading = pairs[0][1].shape[:-2] if pairs else () if width is None else (width,)
+        nodes = np.concatenate([np.zeros(0, dtype=int), *(nodes.ravel() for nodes, _ in pairs)])
+        total = np.zeros((*leading, self.local_count))
+        for index in np.ndindex(leading) if pairs else ():
+            values = np.concatenate([values[index].ravel() for _, values in pairs])
+            total[index] = np.bincount(nodes, values, self.local_count)
         return total.T
 
-    def sides(self, chosen: Array) -> list[Sides]:
+    def sides(self, chosen: Array, rule_degree: int | None = None) -> list[Sides]:
         """The boundary facets under a mask."""
         facets, result = self.mesh.facets, []
         for block_index, block in enumerate(self.mesh.blocks):
@@ -130,11 +132,11 @@ class Space:
                 here = np.flatnonzero(chosen & (facets.block == block_index) & (facets.side == side))
                 if len(here) == 0:
                     continue
-                points, weights, reference_normal = side_rule(block.shape, side, self.degree)
+                tables = element(block.shape, self.degree, rule_degree or self.degree, side)
                 nodes = self.cell_nodes[block_index][facets.cell[here]]
                 geometry = block.geometry(self.degree)[facets.cell[here]]
-                cells = Cells(block.shape, self.degree, nodes, geometry, points, weights)
-                normal = np.tensordot(reference_normal, cells.inverse, axes=1) * np.ones(len(weights))
+                cells = Cells(tables, nodes, geometry)
+                normal = np.tensordot(tables.normal, cells.inverse, axes=1) * np.ones(len(tables.weights))
                 length = np.linalg.norm(normal, axis=0)
                 cells.dx = cells.dx * length
                 result.append(Sides(here, cells, normal / length))

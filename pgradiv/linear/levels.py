@@ -13,10 +13,9 @@ from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.graph import Entries, Graph
 from pgradiv.fem.interpolation import Interpolation
 from pgradiv.layout import Layout
-from pgradiv.parallel import global_max
 from pgradiv.runtime import Array
 
-_DAMPING = 0.1  # of a convection entry. 0.03 to 0.3 all work; at 0, Q2 fails from Re = 5000.
+_DAMPING = 0.15  # of a convection entry. At 0.05 the Q2 cavity fails from Re = 5000, and 0.3 slows jets.
 
 
 class Level:
@@ -27,6 +26,7 @@ class Level:
     graph: Graph
     assembler: Assembler
     flow: Flow
+    is_smoothed = True
     finer: "Level | None" = None
     prolongation: Interpolation  # to the finer level
 
@@ -44,7 +44,7 @@ class Level:
         return self._carried()
 
     def coupling(self) -> Entries:
-        """B, Bᵀ and −C."""
+        """B and −C."""
         raise NotImplementedError
 
     def pin(self) -> Array:
@@ -87,6 +87,7 @@ class MeshLevel(Level):
             space.graph,
         )
         self.assembler = space.banded_assembler if smoothed and not plain else space.assembler
+        self.is_smoothed = smoothed
         ones = np.ones(self.layout.size)
         self.row_scales = ones if plain else equations.row_scales
         self.field_scales = ones if plain else equations.field_scales
@@ -116,8 +117,13 @@ class MeshLevel(Level):
         return weight * self.equations.space.matrices.mass + self._stabilization()
 
     def damping(self) -> Array:
-        speed = global_max(self.graph.comm, np.abs(self.flow.wind_in(self.layout)))
-        return _DAMPING * speed * self.equations.space.node_sizes ** (self.dim - 1)
+        space, neighbours = self.equations.space, self.graph.local_matrix(np.ones(len(self.graph.columns)))
+        squares = space.halo.extend((self.flow.wind_in(self.layout) ** 2).sum(axis=1))
+        total, count = space.halo.reduce(
+            np.column_stack([neighbours @ squares, np.diff(self.graph.starts)])
+        ).T
+        speed = np.sqrt(total / count).clip(self.equations.problem.speed)
+        return _DAMPING * speed * space.node_sizes ** (self.dim - 1)
 
     def project(self, owned: Array, part: slice) -> Array:
         return self.equations.constraints.project(owned, part)

@@ -9,9 +9,11 @@ from pgradiv.linear.aggregation import aggregated_levels
 from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.linear.operators import CoupledOperator, NestedOperator, Operator, VelocityOperator
 from pgradiv.linear.plan import Plan
-from pgradiv.linear.split import CHEAP_PRESSURE, Split, split_options
+from pgradiv.linear.split import Split, split_options
 from pgradiv.petsc_options import Options, prefixed
 from pgradiv.runtime import KSP, PC, Mat, PETSc, Vec
+
+_SMOOTHING_STEPS = 3  # 2 to 4 take about the same time
 
 
 class Hierarchy:
@@ -34,8 +36,14 @@ class Hierarchy:
             "sub_pc_type": "ilu",
             "sub_pc_factor_levels": 1,
         }
-        smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": 4}
-        smoother |= factors if is_velocity else split_options(factors, CHEAP_PRESSURE)
+        if plan.meshes[0].dim == 2:  # where a wider overlap costs little
+            factors["pc_asm_overlap"] = 2
+        if finest.level.graph.comm.size == 1:  # one subdomain needs no copy of the matrix
+            factors = {name: value for name, value in factors.items() if "asm" not in name} | {
+                "pc_type": "bjacobi"
+            }
+        smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": _SMOOTHING_STEPS}
+        smoother |= factors if is_velocity else split_options(factors, {"pc_type": "jacobi"})
         bottom = self._operators[0]
         coarsest = mumps.options(bottom.level.graph.node_count, bottom.level.dim, len(bottom.fields))
         self.options: Options = {

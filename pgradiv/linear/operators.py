@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from pgradiv import petsc_options
 from pgradiv.equations.flow import Parameters
 from pgradiv.fem.graph import Entries
 from pgradiv.layout import fields_in
@@ -64,8 +65,12 @@ class NestedOperator(Operator):
         super().__init__(level, level.layout.everything)
         self.velocity = VelocityOperator(level, blocked)
         carried, pressure, coupling = self.velocity.fields, [level.layout.pressure], level.coupling()
-        self.gradient = level.assembler.matrix(coupling, carried, pressure)
         self.divergence = level.assembler.matrix(coupling, pressure, carried)
+        # Some of PETSc's other Schur complements need the entries of Bᵀ. A smoother needs only its action.
+        if level.is_smoothed and not petsc_options.any_given("pc_fieldsplit_", "mg_levels_pc_"):
+            self.gradient = PETSc.Mat().createTranspose(self.divergence)
+        else:
+            self.gradient = level.assembler.matrix(_with_gradient(level, coupling), carried, pressure)
         self.minus_c = level.assembler.matrix(coupling, pressure, pressure)
         self._viscosities = viscosities(level.flow.parameters)
         blocks = [[self.velocity.matrix, self.gradient], [self.divergence, self.minus_c]]
@@ -112,9 +117,19 @@ class CoupledOperator(Operator):
     def update(self) -> None:
         level, pressure = self.level, self.level.layout.pressure
         if self._viscosities != viscosities(level.flow.parameters):
-            self._viscosities, self._coupling = viscosities(level.flow.parameters), level.coupling()
+            self._viscosities, self._coupling = (
+                viscosities(level.flow.parameters),
+                _with_gradient(level, level.coupling()),
+            )
             self._coupling[pressure, pressure] += level.pin()
         level.assembler.fill(self.matrix, level.carried | self._coupling, self.fields, self.fields)
+
+
+def _with_gradient(level: Level, coupling: Entries) -> Entries:
+    transposed = level.graph.transposed
+    return coupling | {
+        (field, row): transposed(values) for (row, field), values in coupling.items() if row != field
+    }
 
 
 def viscosities(parameters: Parameters) -> tuple[float, float]:

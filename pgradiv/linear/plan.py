@@ -53,7 +53,8 @@ class Plan:
     @property
     def description(self) -> str:
         settings = self.settings
-        multigrid = f"multigrid ({self.depth + 1} levels{f', {self.aggregations} algebraic' * (self.aggregations > 0)})"
+        algebraic = f", {self.aggregations} algebraic" if self.aggregations else ""
+        multigrid = f"multigrid ({self.depth + 1} levels{algebraic})"
         if settings.solver != "fieldsplit":
             return f"{multigrid if self.depth else 'MUMPS'} on all of K"
         schur = settings.schur if isinstance(settings.schur, str) else "custom"

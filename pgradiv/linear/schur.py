@@ -57,7 +57,7 @@ class PCD:
         entries += (flow.parameters.nu + flow.parameters.gamma) * space.matrices.laplacian
         for sides in space.sides(self._inflow) if self._robin else ():
             term = sides.cells.mass(sides.normal_component(wind))
-            entries -= self._graph.sum_cells([term], [self._graph.entries_of(sides.cells.nodes)])
+            entries -= self._graph.sum_cells([term], self._graph.entries_of(sides.cells.nodes))
         viscosity_unit = equations.problem.speed * equations.problem.length  # which F_p has over A_p
         self._level.assembler.fill(
             self._transport, {(0, 0): self._with_boundary_rows(entries, viscosity_unit)}

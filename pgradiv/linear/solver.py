@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pgradiv.timing import phase
 _WORKSPACES = (100, 400, 1600)  # percent to spare, in successive retries
 _OUT_OF_ITERATIONS = -3  # its name differs between PETSc versions
 _CYCLE, _MOST_CYCLES = 6, 8  # iterations between coarse corrections, and the number of those
+_FAR = 0.6  # of the speed: factors about a velocity that differs by more are not worth a try
 _STALLED = 0.1  # a solve that cannot reduce the residual this far is of no use to Newton's method
 
 _abandoned: list["LinearSolver"] = []  # kept from Python's collector, which would free them on one rank
@@ -45,7 +46,7 @@ class LinearResult:
 
 
 class LinearSolver:
-    """A context. Right sides and solutions are shaped like states. `prefix` goes before all of its PETSc options."""
+    """A context. Right sides and solutions are shaped like states. `prefix` starts its PETSc options."""
 
     def __init__(
         self, equations: Equations, plan: Plan, prefix: str = "", listener: Listener | None = None
@@ -57,6 +58,7 @@ class LinearSolver:
         self._forced: Options = {}
         self._preconditioner: Preconditioner | None = None
         self._ksp: KSP = None
+        self._factored_about: Flow | None = None
         self._cost_when_new: float | None = None  # iterations for each digit of the residual
 
     def __enter__(self) -> "LinearSolver":
@@ -106,10 +108,6 @@ class LinearSolver:
     @property
     def is_set_up(self) -> bool:
         return self._preconditioner is not None
-
-    def forget(self) -> None:
-        """The next matrix is far from the last, so rebuild the preconditioner for it."""
-        self._cost_when_new = None
 
     def view(self) -> None:
         if self._preconditioner is not None:
@@ -162,12 +160,13 @@ class LinearSolver:
     def _is_near(self, flow: Flow, tolerance: float) -> bool:
         """Whether the matrix is Newton's at a velocity that differs by less than this share of the speed."""
         assert self._preconditioner is not None
-        last, equations = self._preconditioner.level.flow, self.equations
-        if last is flow:
-            return True
-        if not (flow.newton and last.newton and flow.parameters == last.parameters):
-            return False
-        return equations.speed_of(flow.state - last.state) < tolerance * equations.speed_of(flow.state)
+        last = self._preconditioner.level.flow
+        is_alike = flow.newton and last.newton and flow.parameters == last.parameters
+        return last is flow or (is_alike and self._is_within(flow, last, tolerance))
+
+    def _is_within(self, flow: Flow, other: Flow, tolerance: float) -> bool:
+        speed_of = self.equations.speed_of
+        return speed_of(flow.state - other.state) <= tolerance * speed_of(flow.state)
 
     def _write(self, vector: Vec, residual: Array) -> None:
         assert self._preconditioner is not None
@@ -181,6 +180,9 @@ class LinearSolver:
         """Iteration counts decide, not timings, so that a run can be repeated exactly."""
         ksp, digits = self._ksp, max(1, -np.log10(self._ksp.rtol or 1e-16))
         wasted = 0
+        flow = preconditioner.level.flow
+        if self._factored_about is not None and not self._is_within(flow, self._factored_about, _FAR):
+            self._cost_when_new = None
         if self._cost_when_new is not None and not self.plan.settings.paper:
             with phase("preconditioner"):
                 preconditioner.prepare(ksp, rebuild=False)
@@ -192,6 +194,7 @@ class LinearSolver:
                 solution.set(0)
         with phase("preconditioner"):
             preconditioner.prepare(ksp, rebuild=True)
+        self._factored_about = replace(flow)  # without what it shares with its residual
         iterations = self._iterate(right, solution, self._limit - wasted)
         self._cost_when_new = max(iterations / digits, self._cost_when_new or 0)
         return wasted + iterations

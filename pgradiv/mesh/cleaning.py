@@ -1,5 +1,7 @@
 """From a file's elements to the cells of the flow, in a standard form. Serial."""
 
+from itertools import combinations
+
 import numpy as np
 
 from pgradiv.errors import InputError, find_name, format_point, suggest
@@ -50,16 +52,20 @@ def flow_cells(file: MeshFile, region: str | None) -> tuple[list[CellBlock], Arr
     blocks = []
     for shape in (shape for shape in SHAPES.values() if shape in by_shape):
         vertices = np.concatenate([vertex_of[nodes[:, : len(shape.corners)]] for nodes in by_shape[shape]])
-        located = np.concatenate([_all_nodes(shape, points[nodes], is_curved) for nodes in by_shape[shape]])
+        located = np.concatenate(
+            [_all_nodes(shape, points.take(nodes, axis=0), is_curved) for nodes in by_shape[shape]]
+        )
         # Format 2.2 repeats a cell for each group that it is in.
         distinct = np.unique(row_keys(vertices, len(points)), return_index=True)[1]
-        blocks.append(_oriented(CellBlock(shape, vertices[distinct], located[distinct])))
+        blocks.append(_oriented(CellBlock(shape, vertices[distinct], located.take(distinct, axis=0))))
     return blocks, vertex_of
 
 
 def row_keys(vertices: Array, bound: int) -> Array:
     """Equal for rows with the same set of vertices, and ordered by the lowest."""
-    columns = np.sort(vertices, axis=1).T
+    columns = list(vertices.T.copy())
+    for i, j in combinations(range(len(columns)), 2):  # NumPy is slow to sort many short rows
+        columns[i], columns[j] = np.minimum(columns[i], columns[j]), np.maximum(columns[i], columns[j])
     keys = columns[0].astype(np.int64)
     for column in columns[1:]:
         if int(keys.max(initial=0)) * bound >= 2**62:
@@ -127,8 +133,8 @@ def _oriented(block: CellBlock) -> CellBlock:
         samples = shape.centre + 0.999 * (samples - shape.centre)  # a straight angle at a corner is allowed
     gradients = shape.basis_gradients(degree, samples)
     is_mirrored = np.zeros(len(block), dtype=bool)
-    for first in range(0, len(block), 20_000):
-        points = block.points[first : first + 20_000]
+    for first in range(0, len(block), 4_000):
+        points = block.points[first : first + 4_000]
         jacobian = np.tensordot(gradients, points - points[:, :1], axes=(2, 1)).transpose(0, 3, 1, 2)
         with np.errstate(all="ignore"):
             volumes = invert(jacobian)[1]  # (sample, cell)
@@ -143,7 +149,7 @@ def _oriented(block: CellBlock) -> CellBlock:
                 "Mesh that place again"
                 + (", with smaller cells or Gmsh's -optimize_ho." if degree == 2 else ".")
             )
-        is_mirrored[first : first + 20_000] = volumes[0] < 0
+        is_mirrored[first : first + 4_000] = volumes[0] < 0
     nodes = shape.nodes(degree)
     swapped = nodes[:, [1, 0, *range(2, shape.dim)]]
     mirror = (swapped[:, None] == nodes).all(axis=2).argmax(axis=1)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pgradiv import petsc_options
 from pgradiv.errors import errors_in
 from pgradiv.mesh.base import CellBlock, Facets
 from pgradiv.mesh.reading import read_file
@@ -17,6 +18,7 @@ from pgradiv.runtime import Array, Comm, PETSc
 from pgradiv.timing import phase
 
 _LARGEST_GRAPH = 200_000  # cells: beyond that a graph partitioner on one rank takes seconds
+_FEW_RANKS = 4  # their interfaces are too small for a graph partitioner to save the time that it takes
 
 
 @phase("read")
@@ -61,39 +63,42 @@ def _owners(comm: Comm, whole: WholeMesh) -> list[Array]:
     blocks, dim = whole.blocks, whole.blocks[0].shape.dim
     if comm.size == 1:
         return [np.zeros(len(block), dtype=int) for block in blocks]
+    ends = np.cumsum([len(block) for block in blocks])
+    limit = _LARGEST_GRAPH if comm.size > _FEW_RANKS else _LARGEST_GRAPH // 40
+    if comm.bcast(ends[-1]) > limit and not petsc_options.given("petscpartitioner_type"):
+        places = np.ascontiguousarray(np.concatenate([block.points[:, 0] for block in blocks]).T)
+        owner = np.zeros(ends[-1], dtype=int)
+        _bisect(places, np.arange(ends[-1]), range(comm.size), owner)
+        return np.split(owner, ends)[:-1]
     cells = blocks[0].vertices
     if len(blocks) > 1:
         # A cell list has one cell type. A quad stands in as two triangles, and follows the first.
         assert blocks[1].shape is QUAD
         cells = np.concatenate([cells, blocks[1].vertices[:, [0, 1, 2]], blocks[1].vertices[:, [0, 2, 3]]])
-    count, order = comm.bcast(len(cells)), np.arange(len(cells))
-    is_large = count > _LARGEST_GRAPH
-    if is_large and comm.rank == 0:
-        places = np.concatenate([block.points[:, 0] for block in blocks + blocks[1:]])
-        order = _bisected(np.ascontiguousarray(places.T), order, comm.size)
+    count = comm.bcast(len(cells))
 
     # Only the connections matter here, so DMPlex gets no edges, faces or real coordinates.
     coordinates = np.zeros((whole.vertex_count if comm.rank == 0 else 0, dim))
-    listed = cells[order].astype(PETSc.IntType)
+    listed = cells.astype(PETSc.IntType)
     plex = PETSc.DMPlex().createFromCellList(dim, listed, coordinates, interpolate=False, comm=comm)
-    if is_large:
-        plex.getPartitioner().setType("simple")  # equal runs of the list
     plex.getPartitioner().setFromOptions()
     migration = plex.distribute(overlap=0)
     origins = migration.getGraph()[2][:, 1]  # rank 0's points, of which the cells come first
     owner = np.zeros(len(cells), dtype=int)
     for rank, theirs in enumerate(comm.gather(origins[origins < count]) or []):
-        owner[order[theirs]] = rank
+        owner[theirs] = rank
     migration.destroy()
     plex.destroy()
-    return np.split(owner, np.cumsum([len(block) for block in blocks]))[:-1]
+    return np.split(owner, ends)[:-1]
 
 
-def _bisected(places: Array, cells: Array, parts: int) -> Array:
-    """The cells in an order whose equal runs are compact: each cut is across the longest direction."""
-    if parts == 1:
-        return np.sort(cells)
-    mine, cut = places[:, cells], len(cells) * (parts // 2) // parts
+def _bisect(places: Array, cells: Array, ranks: range, owner: Array) -> None:
+    """Give each rank an equal, compact share: each cut is across the longest direction."""
+    if len(ranks) == 1 or len(cells) == 0:
+        owner[cells] = ranks.start
+        return
+    half = len(ranks) // 2
+    mine, cut = places[:, cells], len(cells) * half // len(ranks)
     cells = cells[np.argpartition(mine[np.ptp(mine, axis=1).argmax()], cut)]
-    halves = _bisected(places, cells[:cut], parts // 2), _bisected(places, cells[cut:], parts - parts // 2)
-    return np.concatenate(halves)
+    _bisect(places, cells[:cut], ranks[:half], owner)
+    _bisect(places, cells[cut:], ranks[half:], owner)

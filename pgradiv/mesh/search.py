@@ -1,5 +1,7 @@
 """Finding the cells that hold points, for all points at once."""
 
+from functools import reduce
+
 import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Location
@@ -39,7 +41,7 @@ class CellFinder:
 
 def _boxes(block: CellBlock) -> list[tuple[Array, Array]]:
     """Lower and upper corners, from the root to the cells."""
-    low, high = block.points.min(axis=1), block.points.max(axis=1)
+    low, high = (reduce(extreme, block.points.swapaxes(0, 1)) for extreme in (np.minimum, np.maximum))
     margin = (high - low).max(axis=1, keepdims=True) * (1e-6 if block.geometry_degree == 1 else 0.1)
     levels = [(low - margin, high + margin)]
     while len(levels[0][0]) > 1:

@@ -108,7 +108,12 @@ def invert(matrices: Array) -> tuple[Array, Array]:
         adjugate = np.array([[d, -b], [-c, a]])
     else:
         x, y, z = matrices.swapaxes(0, 1)
-        adjugate = np.array([np.cross(u, v, axis=0) for u, v in ((y, z), (z, x), (x, y))])
+        adjugate = np.array(
+            [
+                [u[a - 2] * v[a - 1] - u[a - 1] * v[a - 2] for a in range(3)]
+                for u, v in ((y, z), (z, x), (x, y))
+            ]
+        )
     determinant = (adjugate[0] * matrices[:, 0]).sum(axis=0)
     return adjugate / determinant, determinant
 

@@ -28,6 +28,7 @@ class Attempt:
     residuals: list[float]  # at the start, and after each step
     updates: list[float] = field(default_factory=list)
     converged: bool = False
+    was_shortened: bool = False  # whether the line search cut the last step
     was_solved: bool = True  # whether the last step's linear system was
 
     @property
@@ -55,8 +56,6 @@ class Rule:
     is_done: Callable[[Attempt], bool]
     linear_rtol: Callable[[Attempt], float]
     gives_up: Callable[[Attempt], bool] = lambda attempt: False
-    # Added to the linearisation's σ. It makes the step one of backward Euler in a pseudo-time.
-    mass_shift: Callable[[Attempt], float] = lambda attempt: 0.0
     # From the state and its update to a better update.
     accelerate: Callable[[Array, Array], Array] = lambda state, update: update
 
@@ -86,9 +85,7 @@ class Iteration:
         residual, norm = self._residual(flow)
         attempt = Attempt(flow.state, flow.parameters, [norm])
         while not self._has_ended(attempt, rule):
-            shift = flow.parameters.mass_shift + rule.mass_shift(attempt)
-            about = replace(flow, parameters=replace(flow.parameters, mass_shift=shift))
-            result = self.linear.solve(about, residual, rule.linear_rtol(attempt))
+            result = self.linear.solve(flow, residual, rule.linear_rtol(attempt))
             if self._observer.should_stop():
                 raise Interrupted
             update = -self.equations.constraints.project(result.solution)
@@ -99,7 +96,7 @@ class Iteration:
             moved = self._advance(flow, rule.accelerate(flow.state, update), norm if searches else np.inf)
             if moved is None:
                 break
-            flow, residual, norm = moved
+            flow, residual, norm, attempt.was_shortened = moved
             attempt.state, attempt.was_solved = flow.state, result.converged or result.reduction < _UNSOLVED
             attempt.residuals.append(norm)
             attempt.updates.append(size / self.speed_of(flow.state))
@@ -116,14 +113,14 @@ class Iteration:
             residual = self.equations.residual(flow)
             return residual, self.equations.norm(residual)
 
-    def _advance(self, flow: Flow, update: Array, bound: float) -> tuple[Flow, Array, float] | None:
-        """As much of the update as brings the residual under `bound`, or None."""
+    def _advance(self, flow: Flow, update: Array, bound: float) -> tuple[Flow, Array, float, bool] | None:
+        """As much of the update as brings the residual under `bound`, and whether that is less than all."""
         length = self._options.damping
-        for _ in range(_BACKTRACKS + 1):
+        for tries in range(_BACKTRACKS + 1):
             moved = replace(flow, state=self.equations.normalized(flow.state + length * update))
             residual, norm = self._residual(moved)
             if norm < (1 - 1e-4 * length) * bound:
-                return moved, residual, norm
+                return moved, residual, norm, tries > 0
             # The squared residual's slope is −2 bound² at the start. Go to the low point of that parabola.
             excess = (norm / bound) ** 2 - 1 + 2 * length if norm < 1e100 * bound else np.inf
             length *= np.clip(length / excess, 0.1, 0.5)

@@ -1,20 +1,23 @@
 """What the coarser meshes give a solve: its start and, for P̂, a correction of smooth errors."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
 from pgradiv import petsc_options
-from pgradiv.equations.flow import Flow, Parameters
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.linear.plan import Plan, plan_for_start
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.runtime import Array
 from pgradiv.studies.iteration import Iteration
 from pgradiv.studies.progress import Iterate, Observer
-from pgradiv.studies.strategy import START_RTOL, converge
+from pgradiv.studies.rules import ROUGH_RTOL, START_RTOL
+from pgradiv.studies.strategy import UPWINDING, converge
 
 _STEP_LIMIT = 200
 _SMALLEST_START = 400  # nodes
+_LINEAR_GAMMA = 0.1  # of γ, for degree 1 below degree 2: with all of it, linear velocities lock
 # Nodes, by dimension. In 2D Picard stalls on meshes that are too coarse, and in 3D on good ones too.
 _SMALLEST_CONTINUATION = {2: 8000, 3: 0}
 
@@ -67,7 +70,7 @@ class CoarseMeshes:
     def assist(self, linear: LinearSolver, start: Iterate | None) -> None:
         is_tuned = any(petsc_options.given(f"ksp_{name}") for name in ("type", "rtol", "max_it"))
         if linear.plan.settings.solver != "fieldsplit" or is_tuned:
-            if self._final.settings.solver != "fieldsplit" or is_tuned or linear.plan.depth == 0:
+            if is_tuned or linear.plan.depth == 0:  # new factors will replace them
                 self._release()
             return
         if self._factored is None and start is not None and start.nu == linear.equations.parameters.nu:
@@ -85,9 +88,18 @@ class CoarseMeshes:
         self.assist(linear, start)
         iteration = Iteration(linear, self._observer, _STEP_LIMIT, "start_")
         may_continue = equations.space.node_count >= _SMALLEST_CONTINUATION[equations.dim]
+        parameters, rtol = equations.parameters, START_RTOL
+        if equations.space.degree < equations.problem.degree:
+            parameters = replace(parameters, gamma=_LINEAR_GAMMA * parameters.gamma, upwinding=UPWINDING)
+            rtol = ROUGH_RTOL
         with linear:
-            attempt = converge(iteration, self._parameters(equations), start, START_RTOL, may_continue)
-            if attempt.converged and linear.plan.settings.solver == "direct" and linear.is_set_up:
+            attempt = converge(iteration, parameters, start, rtol, may_continue)
+            is_factored = linear.plan.settings.solver == "direct" and linear.is_set_up
+            # The factors of other equations would correct P̂ poorly.
+            is_wanted = (
+                self._final.settings.solver == "fieldsplit" and attempt.parameters == equations.parameters
+            )
+            if attempt.converged and is_factored and is_wanted:
                 self._release()
                 self._factored = linear.detached()
         is_near = (
@@ -95,9 +107,6 @@ class CoarseMeshes:
         )
         self._observer.mesh_done(iteration.steps, bool(attempt.converged or is_near))
         return attempt.state if attempt.converged or is_near else None
-
-    def _parameters(self, equations: Equations) -> Parameters:
-        return equations.parameters
 
     def _factor_below(self, equations: Equations, state: Array) -> None:
         """A resumed run has no factors from its start."""

@@ -12,8 +12,9 @@ from pgradiv.settings import Settings
 from pgradiv.studies import paper
 from pgradiv.studies.iteration import Iteration
 from pgradiv.studies.progress import Iterate, Observer, Step
+from pgradiv.studies.rules import plain_rule
 from pgradiv.studies.start import CoarseMeshes, carry_to
-from pgradiv.studies.strategy import converge, plain_rule
+from pgradiv.studies.strategy import converge
 
 DEFAULT_RTOL = 1e-6
 STEP_LIMIT = 400

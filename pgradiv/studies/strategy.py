@@ -1,4 +1,10 @@
-"""Converging on one mesh: Picard until Newton is safe, and continuation in Re when both stall."""
+"""Converging on one mesh. Each way is tried when the one before has failed:
+
+1. Newton's method, if there is a start.
+2. Picard's, with Anderson acceleration, until Newton's is safe.
+3. The same, from a flow with streamline diffusion.
+4. Continuation in Re.
+"""
 
 from dataclasses import replace
 
@@ -6,12 +12,16 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow, Parameters
 from pgradiv.runtime import Array
+from pgradiv.studies.anderson import Anderson
+from pgradiv.studies.continuation import continue_in_reynolds
 from pgradiv.studies.iteration import Attempt, Iteration, Rule
 from pgradiv.studies.progress import Iterate
+from pgradiv.studies.rules import ROUGH_RTOL, SAFETY, newton
 
-START_RTOL = 1e-2  # for states that only start another solve
-_SAFETY = 10  # by which the estimated error must be under the tolerance
-_HANDOVERS = (0.15, 0.05, 0.015, 0.005)  # Picard's errors at which Newton is tried
+UPWINDING = 0.25  # half of what makes a scheme monotone in 1D: enough to calm the wiggles of a coarse mesh
+_HANDOVERS = (0.25, 0.05, 0.015, 0.005)  # Picard's errors at which Newton is tried
+_PICARD_PATIENCE = 10  # steps without a tenth off the residual, after which it has stalled
+_PICARD_LINEAR_RTOL = 0.1  # no more than a Picard step gains
 
 
 def converge(
@@ -24,96 +34,52 @@ def converge(
     """Without continuation, a failure gives Picard's last iterate."""
     equations = iteration.equations
     if start is not None and start.nu != parameters.nu:
-        return _continue_in_reynolds(iteration, parameters, start.state, start.nu, rtol)
-    state = start.state if start else equations.rest()
+        return continue_in_reynolds(iteration, parameters, rtol, start)
+    flow = Flow(start.state if start else equations.rest(), parameters)
     if start is not None:
-        attempt = _newton(iteration, Flow(state, parameters), rtol, line_search=True)
+        attempt = newton(iteration, flow, rtol, line_search=True, is_wary=True)
         if attempt.converged or iteration.is_exhausted:
             return attempt
+    attempt = _picard_then_newton(iteration, flow, rtol)
+    if not (attempt.converged or iteration.is_exhausted or parameters.upwinding):
+        calm = _picard_then_newton(
+            iteration, Flow(flow.state, replace(parameters, upwinding=UPWINDING)), ROUGH_RTOL
+        )
+        if calm.converged and not iteration.is_exhausted:
+            attempt = newton(iteration, Flow(calm.state, parameters), rtol, line_search=True)
+            if not (attempt.converged or may_continue):
+                return calm  # a start for a finer mesh
+    if attempt.converged or iteration.is_exhausted or not may_continue:
+        return attempt
+    return continue_in_reynolds(iteration, parameters, rtol)
+
+
+def _picard_then_newton(iteration: Iteration, flow: Flow, rtol: float) -> Attempt:
+    state: Array = flow.state
     for handover in _HANDOVERS:
-        iteration.linear.forget()
-        picard = iteration.run(Flow(state, parameters), _picard_rule(handover))
+        picard = iteration.run(replace(flow, state=state), _picard_rule(iteration, handover))
         if not picard.converged or iteration.is_exhausted:
             break
+        if SAFETY * picard.error <= rtol and rtol >= ROUGH_RTOL:
+            return picard
         state = picard.state
         # Picard leaves an error with a small residual. A good step can raise that, so take whole ones.
-        attempt = _newton(iteration, Flow(state, parameters), rtol, line_search=False)
+        attempt = newton(iteration, replace(flow, state=state), rtol, line_search=False)
         if attempt.converged or iteration.is_exhausted:
             return attempt
-    if iteration.is_exhausted or not may_continue:
-        return replace(picard, converged=False)
-    easy = max(4 * parameters.nu, 0.02 * equations.problem.speed * equations.problem.length)
-    return _continue_in_reynolds(iteration, parameters, equations.rest(), easy, rtol)
+    return replace(picard, converged=False)
 
 
-def plain_rule(iteration: Iteration, newton: bool, rtol: float) -> Rule:
-    def linear_rtol(attempt: Attempt) -> float:
-        if not attempt.updates:
-            return 1e-2
-        # No further than the tolerance needs, nor than the linearisation is good for.
-        expected = attempt.updates[-1] * attempt.residuals[-1] / attempt.residuals[-2]
-        needed = 0.3 * rtol / _SAFETY / max(expected, 1e-300)
-        return float(np.clip(max(needed, expected), 1e-4, 1e-2 if needed < 1e-2 else 0.1))
-
-    def is_done(attempt: Attempt) -> bool:
-        return (
-            _SAFETY * attempt.error <= rtol
-            and attempt.residuals[-1] <= max(rtol, 1e-10) * iteration.residual_at_rest
-        )
-
-    return Rule(newton, newton, is_done, linear_rtol)
-
-
-def _newton(iteration: Iteration, flow: Flow, rtol: float, line_search: bool) -> Attempt:
-    def gives_up(attempt: Attempt) -> bool:
-        progress = attempt.residuals if line_search else attempt.updates
-        is_stuck = len(progress) > 3 and progress[-1] > 0.7 * progress[-4]
-        return is_stuck or len(progress) > 25 or max(attempt.updates, default=0) > (3 if line_search else 0.7)
-
-    iteration.linear.forget()
-    return iteration.run(
-        flow, replace(plain_rule(iteration, True, rtol), line_search=line_search, gives_up=gives_up)
-    )
-
-
-def _picard_rule(handover: float) -> Rule:
+def _picard_rule(iteration: Iteration, handover: float) -> Rule:
     def is_stalled(attempt: Attempt) -> bool:
-        residuals = attempt.residuals[1:]
-        return len(residuals) > 12 and min(residuals[-12:]) > 0.9 * min(residuals[:-12])
+        earlier, last = np.split(attempt.residuals[1:], [-_PICARD_PATIENCE])
+        return len(earlier) > 0 and last.min() > 0.9 * earlier.min()
 
     return Rule(
-        False,
-        False,
-        lambda attempt: len(attempt.updates) > 1 and attempt.error < handover,
-        lambda attempt: 0.05,
-        is_stalled,
+        newton=False,
+        line_search=False,
+        is_done=lambda attempt: len(attempt.updates) > 1 and attempt.error < handover,
+        linear_rtol=lambda attempt: _PICARD_LINEAR_RTOL,
+        gives_up=is_stalled,
+        accelerate=Anderson(iteration.equations),
     )
-
-
-def _continue_in_reynolds(
-    iteration: Iteration, parameters: Parameters, state: Array, nu: float, rtol: float
-) -> Attempt:
-    """Newton at `nu`, and then at smaller viscosities from the secant through the last two flows."""
-    equations, target = iteration.equations, parameters.nu
-    solved: list[tuple[float, Array]] = []
-    stride = np.log(2)
-    while True:
-        flow = Flow(state, replace(parameters, nu=nu))
-        attempt = _newton(iteration, flow, rtol if nu == target else max(rtol, START_RTOL), True)
-        if attempt.converged and nu == target:
-            return attempt
-        if attempt.converged:
-            solved = [*solved[-1:], (nu, attempt.state)]
-            stride *= 1.25 if len(attempt.updates) <= 2 else 1
-        elif solved:
-            stride = np.log(solved[-1][0] / nu) / 2
-        is_hopeless = stride < 0.005 or nu > 1e6 * equations.problem.speed * equations.problem.length
-        if iteration.is_exhausted or is_hopeless:
-            return replace(attempt, converged=False)
-        if not solved:
-            nu, state = 4 * nu, equations.rest()
-            continue
-        (older_nu, older), (last_nu, state) = solved[0], solved[-1]
-        nu = max(target, float(last_nu * np.exp(-stride)))
-        if len(solved) == 2:
-            state = state + (state - older) * np.log(nu / last_nu) / np.log(last_nu / older_nu)

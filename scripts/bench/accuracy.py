@@ -6,16 +6,18 @@ from typing import Any
 import h5py
 import numpy as np
 
-from bench.jobs import CAVITY, CYLINDER, STEP, Job
+from bench.jobs import CAVITY, CURVED_ELBOW, CYLINDER, ELBOW, LARGE_ELBOW, STEP, Work
 from pgradiv.output.published import centre_line_data
 
 
-def error_of(job: Job, summary: dict[str, Any], folder: Path) -> str | None:
-    if job.work == STEP:
+def error_of(work: Work, summary: dict[str, Any], folder: Path) -> str | None:
+    if work == STEP:
         return f"r1 {summary['reattachment']['r1'] - 11.83:+.3f} from Erturk's"
-    if job.work == CYLINDER:
+    if work == CYLINDER:
         return f"drag {500 * summary['forces']['cylinder'][0] / 5.57953523384 - 1:+.4%} from Nabh's"
-    if job.work != CAVITY:
+    if work in (ELBOW, LARGE_ELBOW, CURVED_ELBOW):
+        return f"inlet pressure {summary['probes'][0]['pressure']:.4f} Pa"
+    if work != CAVITY:
         return None
     lines = summary.get("centre_lines") or _centre_lines(folder)
     misses: list[float] = []

@@ -1,4 +1,4 @@
-"""The benchmark's tables and its plot."""
+"""The benchmark's tables."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -6,9 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from bench import jobs
-from bench.jobs import CAVITY, CYLINDER, GROUPS, MILLION, SOLVERS, STEP, Job, cube, ours, square
-from paper.tables import markdown
-from pgradiv.output.plots import Figure
+from bench.jobs import (
+    COMPARED,
+    DOLFINX,
+    ELBOW,
+    GROUPS,
+    LARGE_ELBOW,
+    OPENFOAM,
+    RELEASED,
+    Job,
+    Work,
+    cube,
+    square,
+)
+from markdown_table import markdown
 
 Results = dict[str, dict[str, Any]]
 
@@ -16,91 +27,66 @@ Results = dict[str, dict[str, Any]]
 def targets(results: Results) -> Iterator[tuple[str, Callable[[], float], str, float]]:
     """What, its measured value, and the bound."""
 
-    def wall(work: str, label: str) -> float:
-        return results[f"{work}: {label}"]["wall"]
+    def of(work: Work, solver: str = "default", ranks: int = 2) -> dict[str, Any]:
+        return results[Job(work, solver, ranks).name]
 
-    def lead(work: str, *solvers: str) -> Callable[[], float]:
-        return lambda: wall(work, "DOLFINx") / min(wall(work, solver) for solver in solvers)
+    def lead(work: Work, peer: str, bound: float) -> tuple:
+        return (
+            f"{work.name}: {peer}, time over ours",
+            lambda: of(work, peer)["wall"] / of(work)["wall"],
+            "≥",
+            bound,
+        )
 
-    def of(flow: tuple[str, str], ranks: int = 2) -> dict[str, Any]:
-        return results[ours(flow, "multigrid", ranks).name]
+    def growth(small: Work, large: Work) -> tuple:
+        def each(work: Work) -> float:
+            return of(work)["wall"] / of(work)["unknowns"]
 
-    def growth(small: tuple[str, str], large: tuple[str, str]) -> Callable[[], float]:
-        return lambda: of(large)["wall"] / of(large)["unknowns"] / (of(small)["wall"] / of(small)["unknowns"])
+        return (
+            f"{large.name}: time an unknown, over {small.name}",
+            lambda: each(large) / each(small),
+            "≤",
+            1.5,
+        )
 
-    def iterations(flow: tuple[str, str], ranks: int = 2) -> int:
-        return sum(of(flow, ranks)["linear_iterations"])
+    def iterations(ranks: int) -> int:
+        return sum(of(ELBOW, ranks=ranks)["linear_iterations"])
 
-    def share(name: str, phase: str) -> float:
-        return results[name]["seconds"][phase] / results[name]["seconds"]["total"]
+    def behind(work: Work) -> float:
+        return of(work)["wall"] / min(of(work, solver)["wall"] for solver in COMPARED[work])
 
-    yield "step: DOLFINx's time over the default's", lead(STEP, "default"), "≥", 3
-    yield "step: over `--solver direct`'s", lead(STEP, "direct"), "≥", 5
-    yield "step: over the fastest solver's", lead(STEP, *SOLVERS), "≥", 8
+    yield lead(ELBOW, OPENFOAM, 5)
+    yield lead(jobs.CURVED_ELBOW, RELEASED, 8)
+    yield from (lead(work, DOLFINX, 3) for work in (jobs.STEP, jobs.CAVITY))
+    yield from (
+        growth(*pair) for pair in ((ELBOW, LARGE_ELBOW), (cube(16), cube(32)), (square(64), square(256)))
+    )
     yield (
-        "step: assembly's share of the default's time",
-        lambda: share(f"{STEP}: default", "assembly"),
+        f"{LARGE_ELBOW.name}: kB an unknown",
+        lambda: 1e3 * of(LARGE_ELBOW)["peak_memory_mb"] / of(LARGE_ELBOW)["unknowns"],
         "≤",
-        0.25,
-    )
-    yield "cavity: DOLFINx's time over the default's", lead(CAVITY, "default"), "≥", 3
-    yield "cavity: over the fastest solver's", lead(CAVITY, *SOLVERS), "≥", 5
-    yield "cylinder: DOLFINx's time over the default's", lead(CYLINDER, "default"), "≥", 1
-    yield (
-        "cube, h = 1/16: direct's time over multigrid's",
-        lambda: wall(cube(16)[0], "direct") / of(cube(16))["wall"],
-        "≥",
-        4,
-    )
-    yield "cube: time an unknown, h = 1/32 over 1/16", growth(cube(16), cube(32)), "≤", 1.5
-    yield (
-        "cube, h = 1/32: kB an unknown",
-        lambda: 1e3 * of(cube(32))["peak_memory_mb"] / of(cube(32))["unknowns"],
-        "≤",
-        7,
+        6,
     )
     yield (
-        "cube, h = 1/32: time on 1 rank over 2",
-        lambda: of(cube(32), 1)["wall"] / of(cube(32))["wall"],
+        f"{ELBOW.name}: time on 1 rank over 2",
+        lambda: of(ELBOW, ranks=1)["wall"] / of(ELBOW)["wall"],
         "≥",
         1.6,
     )
-    yield "cavity: time an unknown, h = 1/256 over 1/64", growth(square(64), square(256)), "≤", 1.5
-    yield (
-        "cavity: iterations, h = 1/256 over 1/64",
-        lambda: iterations(square(256)) / iterations(square(64)),
-        "≤",
-        1,
-    )
-    sweep = results.get(f"{jobs.SWEEP}: default", {})
-    yield (
-        "a sweep: memory at its 200th value over its 10th",
-        lambda: sweep["peak_memory_mb"] / sweep["early_memory_mb"],
-        "≤",
-        1.1,
-    )
-    for flow in jobs.SCALED:
-        name = f"{flow[0].split(',')[0]}: most iterations on 2, 4 or 8 ranks over 1"
-        yield (
-            name,
-            lambda flow=flow: max(iterations(flow, n) for n in (2, 4, 8)) / iterations(flow, 1),
-            "≤",
-            1.3,
-        )
-    yield (
-        "a million cells: reading and distributing, over the rest",
-        lambda: 1 / (1 / share(f"{MILLION}: default", "read") - 1),
-        "≤",
-        0.1,
-    )
+    yield f"{ELBOW.name}: iterations on 8 ranks over 1", lambda: iterations(8) / iterations(1), "≤", 1.3
+    for job in GROUPS["start"]:
+        yield f"{job.work.name}: steps", lambda job=job: of(job.work)["nonlinear_iterations"], "≤", 15
+    for work in COMPARED:
+        yield f"{work.name}: the default's time over the fastest", lambda work=work: behind(work), "≤", 1.3
 
 
 def row(job: Job, result: dict[str, Any]) -> list[str]:
     return [
-        *(job.work, job.label, str(job.ranks), f"{result['unknowns']:,}"),
+        *(job.work.name, job.solver, str(job.ranks), f"{result['unknowns']:,}"),
         f"{result['wall']:.1f}" if job.ranks <= 2 else "",  # more ranks than cores
         f"{result['peak_memory_mb'] / 1e3:.1f}" if "peak_memory_mb" in result else "",
-        " ".join(map(str, result.get("linear_iterations", []))),
+        str(result.get("nonlinear_iterations", "")),
+        str(sum(result.get("linear_iterations", [])) or ""),
         result["error"] or "",
     ]
 
@@ -110,35 +96,11 @@ def write(folder: Path, results: Results) -> str:
     for name, measure, sense, bound in targets(results):
         with suppress(KeyError):  # not run
             value = measure()
-            verdicts.append(
-                [
-                    name,
-                    f"{value:.2f}",
-                    f"{sense} {bound}",
-                    "met" if (value >= bound if sense == "≥" else value <= bound) else "**missed**",
-                ]
-            )
+            is_met = value >= bound if sense == "≥" else value <= bound
+            verdicts.append([name, f"{value:.3g}", f"{sense} {bound}", "met" if is_met else "**missed**"])
     listed = {job.name: job for group in GROUPS.values() for job in group if job.name in results}
-    header = ["work", "solver", "ranks", "unknowns", "seconds", "GB", "linear iterations", "error"]
+    header = ["work", "solver", "ranks", "unknowns", "seconds", "GB", "steps", "linear iterations", "error"]
     text = markdown(["ratio", "measured", "target", ""], verdicts)
     text += "\n" + markdown(header, (row(job, results[name]) for name, job in listed.items()))
     (folder / "benchmark.md").write_text(text, encoding="utf-8")
-
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    for axes, family in zip(figure.subplots(1, 2, sharey=True), ("cavity, Re 1000, Q2", "cube, Re 400, Q1")):
-        for solver in SOLVERS:
-            chosen = [
-                job
-                for job in GROUPS["size"]
-                if job.work.startswith(family) and job.label == solver and job.name in results
-            ]
-            axes.loglog(
-                *([results[job.name][key] for job in chosen] for key in ("unknowns", "wall")),
-                "o-",
-                label=solver,
-            )
-        axes.set(title=family, xlabel="unknowns", ylabel="seconds on 2 ranks")
-        axes.legend()
-    if any(job.name in results for job in GROUPS["size"]):
-        figure.savefig(folder / "benchmark.png", dpi=90)
     return text

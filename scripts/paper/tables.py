@@ -1,10 +1,11 @@
 """CSV and Markdown, with our numbers beside the paper's."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from markdown_table import markdown
 from paper.cells import TABLE, Cell, Count, Record, all_cells, as_row
 from pgradiv.output.tables import write_csv
 
@@ -15,10 +16,6 @@ that ran on one number of ranks only. **Bold** is outside the tolerance: for γ 
 3 iterations, and for γ = 0 it is 10%, where the paper needs under 400.
 A count against the paper's dash is bold too.
 """
-
-
-def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows))
 
 
 def matches(cell: Cell, count: Count) -> bool | None:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from pgradiv.fem.cells import Cells
+from pgradiv.fem.element import element
 from pgradiv.fem.matrices import fluctuation_products
 from pgradiv.fem.quadrature import cell_rule
 from pgradiv.mesh.shapes import HEXAHEDRON, QUAD, TETRA, TRIANGLE
@@ -26,7 +27,7 @@ def test_quadrature_is_exact_for_the_convection_term(shape, degree):
 
 def test_the_projection_ignores_exactly_the_lower_degree(shape, degree):
     nodes = shape.nodes(degree)
-    cells = Cells(shape, degree, np.arange(len(nodes))[None], 2 * nodes[None], *cell_rule(shape, degree))
+    cells = Cells(element(shape, degree, degree), np.arange(len(nodes))[None], 2 * nodes[None])
     matrix, lower = fluctuation_products(cells).reshape(len(nodes), -1), shape.monomials(degree - 1, nodes)
     assert np.abs(matrix @ lower).max() < 1e-13
     assert (np.linalg.eigvalsh(matrix) > 1e-8).sum() == len(nodes) - lower.shape[1]

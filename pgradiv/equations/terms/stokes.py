@@ -1,7 +1,6 @@
 """The linear terms that every flow has."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 from pgradiv.equations.flow import Parameters, Sample
 from pgradiv.equations.terms.base import Block, Term
@@ -30,14 +29,17 @@ class Incompressibility(Term):
 
     has_pressure = True
 
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        pressure = self.layout.pressure
+        for a, entries in enumerate(self.space.matrices.divergence):
+            matrix = self.space.graph.local_matrix(entries)
+            residual[:, a] -= matrix.T @ flow.state[:, pressure]
+            residual[:, pressure] -= matrix @ flow.state[:, a]
+
     def linearisation(self, flow: Sample) -> Iterator[Block]:
+        """B alone. Whoever needs Bᵀ transposes it."""
         for a, entries in enumerate(self.space.matrices.divergence):
             yield Block(self.layout.pressure, a, entries, -1)
-            yield Block(a, self.layout.pressure, self._transposes[a], -1)
-
-    @cached_property
-    def _transposes(self) -> list[Array]:
-        return [self.space.graph.transposed(entries) for entries in self.space.matrices.divergence]
 
 
 class PressureStabilization(Term):

@@ -1,0 +1,56 @@
+"""Tables of the Lagrange basis at a quadrature rule's points in the reference cell."""
+
+from functools import cache, cached_property
+
+import numpy as np
+
+from pgradiv.fem.quadrature import cell_rule, side_rule
+from pgradiv.mesh.shapes import Shape
+from pgradiv.runtime import Array
+
+
+class Element:
+    def __init__(self, shape: Shape, degree: int, rule_degree: int, side: int | None) -> None:
+        self.shape, self.degree, self._rule = shape, degree, (rule_degree, side)
+        if side is None:
+            self.points, self.weights = cell_rule(shape, rule_degree)
+        else:
+            self.points, self.weights, self.normal = side_rule(shape, side, rule_degree)
+        self.basis = shape.basis(degree, self.points)  # (point, node)
+        self.gradients = gradients = shape.basis_gradients(degree, self.points)  # (direction, point, node)
+        self.distinct_gradients = gradients[:, :1] if (gradients == gradients[:, :1]).all() else gradients
+
+    def of_degree(self, degree: int) -> "Element":
+        """At the same points."""
+        return element(self.shape, degree, *self._rule)
+
+    @cached_property
+    def basis_by_basis(self) -> Array:
+        """(point, i·j)."""
+        return _products(self.basis, self.basis)
+
+    @cached_property
+    def basis_by_gradient(self) -> Array:
+        """(direction, point, i·j)."""
+        return _products(self.basis, self.gradients)
+
+    @cached_property
+    def gradient_by_gradient(self) -> Array:
+        """(i's direction, j's direction, point, i·j)."""
+        return _products(self.gradients[:, None], self.gradients)
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """(i's direction, j's direction, i·j): those, integrated."""
+        return self.weights @ self.gradient_by_gradient
+
+
+@cache
+def element(shape: Shape, degree: int, rule_degree: int, side: int | None = None) -> Element:
+    """With the quadrature that elements of `rule_degree` need, over the cell or one of its sides."""
+    return Element(shape, degree, rule_degree, side)
+
+
+def _products(left: Array, right: Array) -> Array:
+    both = left[..., :, None] * right[..., None, :]
+    return np.ascontiguousarray(both.reshape(*both.shape[:-2], -1))

@@ -1,0 +1,45 @@
+"""Reaching a hard flow through easier ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pgradiv.equations.flow import Flow, Parameters
+from pgradiv.runtime import Array
+from pgradiv.studies.iteration import Attempt, Iteration
+from pgradiv.studies.progress import Iterate
+from pgradiv.studies.rules import START_RTOL, newton
+
+_EASY_REYNOLDS = 50
+_EASIER_TRIES = 3  # Newton fails from rest at Re = 1 only if something else is wrong
+_SHORTEST_STRIDE = 0.04  # in log ν. Shorter ones mean that the branch of flows turns back here.
+
+
+def continue_in_reynolds(
+    iteration: Iteration, parameters: Parameters, rtol: float, start: Iterate | None = None
+) -> Attempt:
+    """Newton at a large viscosity, and then at smaller ones from the secant through the last two flows."""
+    equations, target = iteration.equations, parameters.nu
+    easy = max(4 * target, equations.problem.speed * equations.problem.length / _EASY_REYNOLDS)
+    state, nu = (start.state, start.nu) if start else (equations.rest(), easy)
+    solved: list[tuple[float, Array]] = []
+    stride, tries = np.log(2), 0
+    while True:
+        flow = Flow(state, replace(parameters, nu=nu))
+        attempt = newton(iteration, flow, rtol if nu == target else max(rtol, START_RTOL), line_search=True)
+        if attempt.converged and nu == target:
+            return attempt
+        if attempt.converged:
+            solved = [*solved[-1:], (nu, attempt.state)]
+            stride *= 1.25 if len(attempt.updates) <= 2 else 1
+        elif solved:
+            stride = np.log(solved[-1][0] / nu) / 2
+        if iteration.is_exhausted or stride < _SHORTEST_STRIDE or (not solved and tries == _EASIER_TRIES):
+            return replace(attempt, converged=False)
+        if not solved:
+            nu, state, tries = 4 * nu, equations.rest(), tries + 1
+            continue
+        (older_nu, older), (last_nu, state) = solved[0], solved[-1]
+        nu = max(target, float(last_nu * np.exp(-stride)))
+        if len(solved) == 2:
+            state = state + (state - older) * np.log(nu / last_nu) / np.log(last_nu / older_nu)

@@ -1,0 +1,55 @@
+"""When Newton's and Picard's steps are done, how exactly each is solved, and when Newton's have failed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pgradiv.equations.flow import Flow
+from pgradiv.studies.iteration import Attempt, Iteration, Rule
+
+SAFETY = 10  # by which the estimated error must be under the tolerance
+START_RTOL = 3e-2  # for a state that only starts another solve
+ROUGH_RTOL = 0.5  # for one that solves other equations too, and so is far off anyway
+_ROUNDING = 1e-10  # of the residual at rest: no tolerance asks for less
+_LOOSEST, _TIGHTEST = 0.1, 1e-4  # linear solves
+_FIRST_LINEAR_RTOL = 2e-2
+_MOST_NEWTON_STEPS = 25
+_WILD = {
+    True: 3,
+    False: 0.7,
+}  # updates over the flow's speed from which Newton is lost, with a line search or not
+
+
+def plain_rule(iteration: Iteration, is_newton: bool, rtol: float) -> Rule:
+    def linear_rtol(attempt: Attempt) -> float:
+        """No further than the tolerance needs, nor than the linearisation is good for."""
+        if not attempt.updates:
+            return _FIRST_LINEAR_RTOL
+        expected = attempt.updates[-1] * attempt.residuals[-1] / attempt.residuals[-2]
+        needed = 0.3 * rtol / SAFETY / max(expected, 1e-300)
+        return float(np.clip(max(needed, min(expected, 3e-2)), _TIGHTEST, _LOOSEST))
+
+    def is_done(attempt: Attempt) -> bool:
+        # Poor linear solves make small updates too, so the residual must also be small.
+        return SAFETY * attempt.error <= rtol and (
+            rtol >= START_RTOL or attempt.residuals[-1] <= max(rtol, _ROUNDING) * iteration.residual_at_rest
+        )
+
+    return Rule(is_newton, is_newton, is_done, linear_rtol)
+
+
+def newton(
+    iteration: Iteration, flow: Flow, rtol: float, line_search: bool, is_wary: bool = False
+) -> Attempt:
+    """A wary run gives up at once if its first step is large and overshoots: the start is too far off."""
+
+    def gives_up(attempt: Attempt) -> bool:
+        progress = attempt.residuals if line_search else attempt.updates
+        is_stuck = len(progress) > 3 and progress[-1] > 0.7 * progress[-4]
+        is_lost = max(attempt.updates, default=0) > _WILD[line_search]
+        if is_wary and len(attempt.updates) == 1:
+            is_lost |= attempt.was_shortened and attempt.updates[0] > _WILD[False] / 2
+        return is_stuck or is_lost or len(progress) > _MOST_NEWTON_STEPS
+
+    rule = replace(plain_rule(iteration, True, rtol), line_search=line_search, gives_up=gives_up)
+    return iteration.run(flow, rule)

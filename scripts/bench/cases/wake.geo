@@ -1,0 +1,25 @@
+// A cylinder of diameter 1 in open flow, with layers of quads on its wall.
+SetFactory("OpenCASCADE");
+Rectangle(1) = {-10, -10, 0, 40, 20};
+Disk(2) = {0, 0, 0, 0.5};
+BooleanDifference(3) = { Surface{1}; Delete; }{ Surface{2}; Delete; };
+e = 1e-4;
+cylinder() = Curve In BoundingBox{-1, -1, -e, 1, 1, e};
+outlet() = Curve In BoundingBox{30 - e, -11, -e, 31, 11, e};
+far() = Curve{:};
+far() -= {cylinder(), outlet()};
+Physical Curve("far") = far();
+Physical Curve("outlet") = outlet();
+Physical Curve("cylinder") = cylinder();
+Physical Surface("fluid") = {3};
+Field[1] = MathEval;
+Field[1].F = "Min(1.5, 0.07 + 0.15 * Max(0, Sqrt(Min(x, 0)^2 + y^2) - 0.5) + 0.012 * Abs(x))";
+Background Field = 1;
+Field[2] = BoundaryLayer;
+Field[2].CurvesList = {cylinder()};
+Field[2].Size = 0.008;
+Field[2].Ratio = 1.4;
+Field[2].Thickness = 0.12;
+Field[2].Quads = 1;
+BoundaryLayer Field = 2;
+Mesh.MeshSizeExtendFromBoundary = 0;

@@ -1,0 +1,81 @@
+"""Running one job as a whole process."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from bench import openfoam
+from bench.accuracy import error_of
+from bench.jobs import DOLFINX, OPENFOAM, RELEASE, RELEASED, SOLVERS, Job
+from bench.meshes import ROOT
+
+_KEPT = ("unknowns", "cells", "nonlinear_iterations", "linear_iterations", "linear_solver", "seconds")
+_SHORT = 12  # seconds: a job under this runs three times, and the median counts
+
+
+def can_run(job: Job) -> bool:
+    if job.solver == OPENFOAM:
+        return openfoam.is_installed()
+    if job.solver == RELEASED:
+        return (
+            subprocess.run(["git", "cat-file", "-e", RELEASE], cwd=ROOT, capture_output=True).returncode == 0
+        )
+    return job.solver in SOLVERS or subprocess.run([ROOT / "scripts/setup", "peer"]).returncode == 0
+
+
+def measure(job: Job, meshes: Path) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        command = _prepare(job, folder, meshes)
+        times = [_seconds(job, command, folder)]
+        if times[0] < _SHORT and job.ranks <= 2:
+            times += [_seconds(job, command, folder) for _ in range(2)]
+        if job.solver == OPENFOAM:
+            summary = openfoam.elbow_summary(folder)
+        else:
+            summary = json.loads((folder / "out/summary.json").read_text(encoding="utf-8"))
+        kept = {key: summary[key] for key in (*_KEPT, "peak_memory_mb", "kinetic_energy") if key in summary}
+        return kept | {"wall": round(median(times), 2), "error": error_of(job.work, summary, folder / "out")}
+
+
+def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
+    work = job.work
+    if job.solver == OPENFOAM:
+        work.mesh.write(folder / "mesh.msh", for_openfoam=True)
+        return openfoam.prepare_elbow(folder, folder / "mesh.msh")
+    if job.solver == DOLFINX:
+        (folder / "out").mkdir()
+        command = ["python", str(ROOT / "scripts/bench/peer.py"), *work.peer_options.split(), "out"]
+        _seconds(job, [*command[:3], "100", "4", "2", "1e-2", "out"], folder)  # fills the form cache
+        return command
+    if job.solver == RELEASED:  # Python looks in the working folder first
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "pgradiv"], cwd=ROOT, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    options = work.options.split() + (["--case", str(work.mesh.case(meshes.resolve()))] if work.mesh else [])
+    options += ["--solver", job.solver] if job.solver in SOLVERS[1:] else []
+    return ["python", "-m", "pgradiv", *options, "--output", "out", "--overwrite"]
+
+
+def _seconds(job: Job, command: list[str], folder: Path) -> float:
+    venv = ROOT / (".venv-peer" if job.solver == DOLFINX else ".venv")
+    shell = f'source "{venv}/bin/activate"; OMP_NUM_THREADS=1 exec mpiexec -n {job.ranks} "$@"'
+    started = time.perf_counter()
+    result = subprocess.run(
+        ["bash", "-c", shell, "-", *command],
+        cwd=folder,
+        env=os.environ | openfoam.ENVIRONMENT,  # without what an MPI started in this process has added
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    if result.returncode != 0:
+        sys.exit(f"{' '.join(command)} failed:\n{result.stdout[-1000:]}{result.stderr[-2000:]}")
+    return time.perf_counter() - started

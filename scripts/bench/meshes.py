@@ -1,0 +1,43 @@
+"""The benchmark's mesh files. They are made beforehand, so that no timing includes Gmsh."""
+
+import re
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+
+@dataclass(frozen=True)
+class Meshed:
+    """A case beside its geometry, with the geometry's cell sizes times `size`."""
+
+    source: str  # from the checkout, without the suffix
+    dim: int
+    degree: int = 2
+    size: float = 1.0
+
+    def case(self, folder: Path) -> Path:
+        name = f"{Path(self.source).name}-{self.degree}-{self.size}"
+        case, source = folder / f"{name}.toml", ROOT / self.source
+        if not case.exists():
+            self.write(folder / f"{name}.msh")
+            text = re.sub(r"^(mesh|degree) = .*\n", "", source.with_suffix(".toml").read_text(), flags=re.M)
+            case.write_text(f'mesh = "{name}.msh"\ndegree = {self.degree}\n{text}')
+        return case
+
+    def write(self, path: Path, for_openfoam: bool = False) -> None:
+        import gmsh
+
+        path.parent.mkdir(parents=True, exist_ok=True)
+        gmsh.initialize()
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.open(str((ROOT / self.source).with_suffix(".geo")))
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", self.size)
+        gmsh.model.mesh.generate(self.dim)
+        gmsh.model.mesh.setOrder(self.degree)
+        gmsh.option.setNumber("Mesh.Binary", not for_openfoam)
+        gmsh.option.setNumber("Mesh.MshFileVersion", 2.2 if for_openfoam else 4.1)
+        gmsh.write(str(unfinished := path.with_name("unfinished.msh")))
+        gmsh.finalize()
+        shutil.move(unfinished, path)
