@@ -6,8 +6,6 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pgradiv import timing
 from pgradiv.analysis.solution import Solution
 from pgradiv.equations.flow import Flow
@@ -23,7 +21,8 @@ from pgradiv.output.results import write_results
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.builtin import build
 from pgradiv.problems.catalogue import specify
-from pgradiv.problems.problem import Problem, Vector, evaluate_vector
+from pgradiv.problems.data import Vector, evaluate_vector, parsed
+from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array, Comm, as_mpi_comm
 from pgradiv.settings import Settings
 from pgradiv.studies.progress import Observer
@@ -55,7 +54,7 @@ def solve(
 ) -> Solution:
     """Solve Navier–Stokes. A run that does not converge gives its last iterate, with `converged` false."""
     equations, chosen = _prepare(problem, settings)
-    guess = None if initial is None else as_guess(equations, initial.space, initial.outcome.state)
+    guess = None if initial is None else as_guess(equations, initial.space, initial.state)
     observer = Log(equations, verbose=True) if verbose else Observer()
     return Solution(equations, solve_flow(equations, chosen, observer, guess), chosen)
 
@@ -64,7 +63,9 @@ def solve_oseen(
     problem: Problem, wind: Wind = None, force: Vector | None = None, **settings: Any
 ) -> Solution:
     """Solve the linear problem for a given wind, or Stokes without one. `force` replaces the problem's."""
-    equations, chosen = _prepare(problem if force is None else replace(problem, force=force), settings)
+    equations, chosen = _prepare(
+        problem if force is None else replace(problem, force=parsed(force, problem.mesh.dim, False)), settings
+    )
     return Solution(equations, solve_linear(equations, chosen, _nodal_wind(equations, wind)), chosen)
 
 
@@ -101,4 +102,5 @@ def _nodal_wind(equations: Equations, wind: Wind) -> Array:
         return values_on(space, wind.space, wind.velocity)
     points = space.coordinates[: space.owned_count]
     with shared_errors(space.comm):
-        return np.zeros_like(points) if wind is None else evaluate_vector(wind, points.T, "the wind").T
+        given = parsed([0] * space.dim if wind is None else wind, space.dim, False)
+        return evaluate_vector(given, points.T, "the wind", 0, equations.layout.components).T

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+RADIAL, SWIRL = 1, 2  # an axisymmetric velocity's components, after the axial one
+
 
 @dataclass(frozen=True)
 class Layout:

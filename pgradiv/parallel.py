@@ -1,6 +1,7 @@
 """Moving NumPy arrays between ranks, and failing on all ranks at once."""
 
 import math
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,23 +10,44 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pgradiv.errors import InputError, SolverError
+from pgradiv.failure import PATIENCE, completes
 from pgradiv.runtime import MPI, Array, Comm, PETSc
 
 Result = TypeVar("Result")
+_unfinished: list[tuple[Any, Array]] = []  # MPI may still write to these
 
 
 @contextmanager
-def shared_errors(comm: Comm) -> Iterator[None]:
-    """Raise on every rank what the body raises on any. The body must not communicate."""
+def shared_errors(comm: Comm, may_communicate: bool = False) -> Iterator[None]:
+    """Raise on every rank what the body raises on any.
+
+    The body must not communicate, unless it says so. Then the others may be stuck in it, waiting for the
+    rank that failed, which after a while raises alone.
+    """
     error: Exception | None = None
     try:
         yield
-    except (InputError, SolverError, OSError) as caught:
+    except Exception as caught:
         error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
-    if first < comm.size:
-        raise comm.bcast(error, root=first)
+    first = np.array([comm.size if error is None else comm.rank])
+    request = comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
+    if error is not None and may_communicate and not completes(request, PATIENCE):
+        _unfinished.append((request, first))
+        raise error
+    request.Wait()
+    if first[0] < comm.size:
+        copy = comm.bcast(None if error is None else _portable(error), root=first[0])
+        shared = error if comm.rank == first[0] else copy
+        vars(shared)["is_on_every_rank"] = True
+        raise shared
+
+
+def _portable(error: Exception) -> Exception:
+    """Not every exception survives the way to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 def on_root(comm: Comm, work: Callable[[], Result]) -> Result:

@@ -5,10 +5,13 @@ from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
+from pgradiv.failure import abort_on_uncaught_errors
 from pgradiv.startup import load_petsc
 
 PETSc: Any = load_petsc()
 MPI: Any = importlib.import_module("mpi4py.MPI")
+
+abort_on_uncaught_errors()
 
 Array: TypeAlias = NDArray[Any]
 Comm: TypeAlias = Any  # mpi4py's

@@ -18,6 +18,9 @@ def set_default_environment() -> None:
         os.environ.setdefault(name, threads)
     # HDF5's locks fail on some Lustre and NFS mounts. The output folder has its own.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    # Debian's h5py is parallel only under mpiexec's variables, or this one.
+    if any(os.environ.get(name, "1") != "1" for name in ("SLURM_STEP_NUM_TASKS", "PMI_SIZE")):
+        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
     # On one node Open MPI needs shared memory alone. Its search for a network takes 0.2 s.
     is_one_node = os.environ.get("OMPI_COMM_WORLD_SIZE", "all") == os.environ.get(
         "OMPI_COMM_WORLD_LOCAL_SIZE"

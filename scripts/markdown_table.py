@@ -1,6 +1,7 @@
 """Tables for the docs."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -1,56 +1,94 @@
-"""Forces on boundaries and flow through them."""
+"""Integrals over a problem's boundaries."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 
 import numpy as np
 
-from pgradiv.equations.flow import Flow
+from pgradiv.equations.stress import transposed_traction
 from pgradiv.equations.system import Equations
-from pgradiv.fem.space import Sides, Space
+from pgradiv.fem.sides import Sides
+from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum
-from pgradiv.problems.problem import Outflow
+from pgradiv.problems.conditions import Outflow, Periodic
 from pgradiv.runtime import Array
 
+Integrand = Callable[[Sides], Array | float]
 
-def forces(equations: Equations, flow: Flow, names: Iterable[str]) -> dict[str, Array]:
-    """The force of the fluid on each boundary, for density 1.
 
-    It is minus the residual summed over the boundary's nodes, which converges faster than the
-    integral of the traction. Where a node is shared, the neighbour's integral is taken off.
+class Patch:
+    """Some boundary facets, and how a reaction at a node that they share with others is divided.
+
+    Each side gets the integral of its own estimate of the traction. What is left of the reaction is
+    shared by area, so that the boundaries' sums add up to the whole.
     """
-    space, groups = equations.space, equations.space.mesh.groups
-    reactions, local = equations.reactions(flow)[:, equations.layout.velocity], space.halo.extend(flow.state)
-    is_outflow = equations.problem.facets_with(Outflow, space.mesh)
 
-    def traction_against(weight: Array, chosen: Array) -> Array:
-        total = np.zeros(space.dim)
-        for sides in space.sides(chosen):
-            cells, gathered = sides.cells, sides.cells.gather(local)
-            pressure = cells.values(gathered[-1])
-            gradient = cells.gradients(gathered[:-1])
-            stress = flow.parameters.nu * gradient + np.eye(space.dim)[:, :, None, None] * (
-                flow.parameters.gamma * np.trace(gradient) - pressure
+    def __init__(self, space: Space, chosen: Array, is_held: Array) -> None:
+        """`is_held` marks the facets that have reactions."""
+        self._space, self.is_on = space, space.nodes_on(chosen & is_held)[: space.owned_count]
+        touches = space.halo.extend(self.is_on)[space.facet_nodes].any(axis=1)
+        self.held, self.free = space.sides(chosen & is_held), space.sides(chosen & ~is_held)
+        self._neighbours = space.sides(touches & is_held & ~chosen)
+        own, others = (
+            moments(space, runs, lambda s: 1.0, squared=True) for runs in (self.held, self._neighbours)
+        )
+        self._share = np.divide(
+            own, own + others, out=1.0 * self.is_on, where=self.is_on & (own + others > 0)
+        )
+
+    def part_of(self, reactions: Array, estimate: Integrand, takes_all: bool = False) -> Array:
+        """(owned node, component). With `takes_all`, what is left of a shared reaction is all ours."""
+        width = reactions.shape[1]
+        own, others = (moments(self._space, runs, estimate, width) for runs in (self.held, self._neighbours))
+        return own + (self.is_on if takes_all else self._share)[:, None] * (reactions - own - others)
+
+
+class Surfaces:
+    """The patches of one problem's boundaries, which a run in time uses at every step."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.space, self._patches = equations, equations.space, dict[str, Patch]()
+        self._is_held = ~equations.problem.facets_with(Outflow | Periodic, self.space.mesh)
+        self._tables: dict[Sides, Array] = {}
+
+    def patch(self, name: str) -> Patch:
+        if name not in self._patches:
+            self._patches[name] = self.patch_of(self.space.mesh.groups[name])
+        return self._patches[name]
+
+    def patch_of(self, chosen: Array) -> Patch:
+        return Patch(self.space, chosen, self._is_held)
+
+    def transposed_table(self, sides: Sides) -> Array:
+        if sides not in self._tables:
+            self._tables[sides] = transposed_traction(sides, self.equations.layout.components)
+        return self._tables[sides]
+
+    def flow_through(self, name: str, local_velocity: Array) -> tuple[float, float]:
+        """The volume that leaves, and the volume that enters."""
+        totals, patch = np.zeros(2), self.patch(name)
+        for sides in patch.held + patch.free:
+            flux = sides.normal_component(local_velocity) * sides.cells.dx
+            totals += [flux.clip(min=0).sum(), -flux.clip(max=0).sum()]
+        leaving, entering = global_sum(self.space.comm, totals)
+        return float(leaving), float(entering)
+
+    def mean(self, name: str, local: Array) -> float:
+        """Over the area. The axis has none, so there it is over the length."""
+        totals, patch = np.zeros((2, 2)), self.patch(name)
+        for cells in (sides.cells for sides in patch.held + patch.free):
+            values = cells.values(cells.gather(local))
+            totals += [[(values * dx).sum(), dx.sum()] for dx in (cells.dx, cells.planar_dx)]
+        by_area, by_length = global_sum(self.space.comm, totals)
+        return float(
+            np.divide(
+                *by_area if by_area[1] > 1e-9 * self.equations.problem.length * by_length[1] else by_length
             )
-            traction = (stress * sides.normal[:, None]).sum(axis=0)
-            total += (traction * cells.values(cells.gather(weight)) * cells.dx).sum(axis=(1, 2))
-        return total
-
-    result = {}
-    for name in names:
-        on = space.nodes_on(groups[name] & ~is_outflow)
-        neighbours = on[space.facet_nodes].any(axis=1) & ~groups[name] & ~is_outflow
-        share = traction_against(1.0 * on, neighbours) - reactions[on[: space.owned_count]].sum(axis=0)
-        share -= traction_against(np.ones(len(on)), groups[name] & is_outflow)  # which has no reactions
-        result[name] = global_sum(space.comm, share)
-    return result
+        )
 
 
-def flow_through(space: Space, local_velocity: Array, chosen: Array) -> tuple[float, float]:
-    """The volume that leaves through these facets, and the volume that enters."""
-
-    def both_ways(sides: Sides) -> Array:
-        flux = sides.normal_component(local_velocity) * sides.cells.dx
-        return np.array([flux.clip(min=0).sum(), -flux.clip(max=0).sum()])
-
-    leaving, entering = global_sum(space.comm, sum(map(both_ways, space.sides(chosen)), np.zeros(2)))
-    return float(leaving), float(entering)
+def moments(
+    space: Space, runs: list[Sides], integrand: Integrand, width: int | None = None, squared: bool = False
+) -> Array:
+    """The integrals over these facets against each owned node's basis function, or its square."""
+    parts = ((s.cells.nodes, (integrand(s) * s.cells.dx) @ s.cells.basis ** (1 + squared)) for s in runs)
+    return space.halo.reduce(space.sum_at_nodes(parts, width))

@@ -6,37 +6,54 @@ from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.scalar import MASS_SOLVER, solve_scalar
 from pgradiv.fem.space import Space, space_on
+from pgradiv.layout import SWIRL
+from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
 
 
 def vorticity(space: Space, velocity: Array) -> Array:
-    """(node,) in 2D and (node, 3) in 3D."""
-    local = space.halo.extend(velocity)
-    planes = [(0, 1)] if space.dim == 2 else [(1, 2), (2, 0), (0, 1)]
+    """(node,) for a velocity of two components, and (node, 3) for one of three."""
+    local = np.asfortranarray(space.halo.extend(velocity))
 
     def curl(cells: Cells) -> Array:
         gradient = cells.gradients(cells.gather(local))
-        return cells.against_basis(np.array([gradient[a, b] - gradient[b, a] for a, b in planes]))
+        parts = [gradient[0, 1] - gradient[1, 0]]
+        if space.dim == 3:
+            parts = [gradient[1, 2] - gradient[2, 1], gradient[2, 0] - gradient[0, 2], *parts]
+        elif velocity.shape[1] == 3:
+            turning = cells.values(cells.gather(local[:, SWIRL])) / cells.radius
+            parts = [gradient[1, SWIRL] + turning, -gradient[0, SWIRL], *parts]
+        return np.array([cells.against_basis(part) for part in parts])
 
-    result = solve_scalar(
-        space, space.matrices.mass, space.halo.reduce(space.assemble(curl)), "vorticity_", MASS_SOLVER
-    )
-    return result[:, 0] if space.dim == 2 else result
+    result = projected(space, space.assemble(curl), "vorticity_")
+    return result[:, 0] if result.shape[1] == 1 else result
 
 
-def filtered_pressure(space: Space, pressure: Array) -> Array:
-    """A pressure of degree 2 projected onto degree 1. What this removes is what C controls only weakly."""
-    linear, local = space_on(space.mesh, 1), space.halo.extend(pressure)
-    # On the cells of degree 2, which may be curved.
-    to_nodes = between(linear, space)
-    mass = linear.graph.sum_cells(
-        cells.dx @ cells.element.of_degree(1).basis_by_basis for cells in space.cells
-    )
-    moments = space.halo.reduce(space.graph.local_matrix(space.matrices.mass) @ local)
-    right_side = to_nodes.transposed(moments)[:, None]
-    return to_nodes(solve_scalar(linear, mass, right_side, "filter_", MASS_SOLVER)[:, 0])
+def projected(space: Space, local_moments: Array, prefix: str) -> Array:
+    """The fields with these integrals against the basis functions."""
+    return solve_scalar(space, space.matrices.mass, space.halo.reduce(local_moments), prefix, MASS_SOLVER)
+
+
+class PressureFilter:
+    """Projects a pressure of degree 2 onto degree 1. What this removes is what C controls only weakly."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._linear = space, space_on(space.mesh, 1)
+        self._to_nodes = between(self._linear, space)
+        # On the cells of degree 2, which may be curved.
+        masses = (cells.dx @ cells.element.of_degree(1).basis_by_basis for cells in space.cells)
+        self._mass = self._linear.graph.sum_cells(masses)
+
+    def __call__(self, pressure: Array) -> Array:
+        right_side = self._to_nodes.transposed(_moments(self._space, pressure))[:, None]
+        return self._to_nodes(
+            solve_scalar(self._linear, self._mass, right_side, "filter_", MASS_SOLVER)[:, 0]
+        )
 
 
 def kinetic_energy(space: Space, velocity: Array) -> float:
-    local = space.halo.extend(velocity)
-    return space.integrate(lambda cells: (cells.values(cells.gather(local)) ** 2).sum(axis=0) / 2)
+    return float(global_sum(space.comm, (velocity * _moments(space, velocity)).sum() / 2))
+
+
+def _moments(space: Space, owned: Array) -> Array:
+    return space.halo.reduce(space.graph.local_matrix(space.matrices.mass) @ space.halo.extend(owned))

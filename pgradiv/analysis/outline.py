@@ -28,7 +28,7 @@ class Outline:
     """Edges run with the fluid on their left. Arrays are by edge, in an order that no partition changes."""
 
     def __init__(self, space: Space, velocity: Array) -> None:
-        local, nodes = space.halo.extend(velocity), space.facet_nodes.copy()
+        local, nodes = space.halo.extend(velocity[:, :2]), space.facet_nodes.copy()
         count, to_middle = len(nodes), _half_edge_shares(space.degree)
         flux, first_half, shear = np.zeros((3, count))
         for sides in space.sides(np.ones(count, dtype=bool)):
@@ -41,7 +41,8 @@ class Outline:
             flux[here] = pieces.sum(axis=1)
             first_half[here] = np.where(is_reversed, pieces[:, ::-1] @ to_middle, pieces @ to_middle)
             inward_slope = -(cells.gradients(cells.gather(local)) * normal[:, None]).sum(axis=0)
-            shear[here] = ((inward_slope * tangent).sum(axis=0) * cells.dx).sum(axis=1) / cells.dx.sum(axis=1)
+            lengths = cells.planar_dx
+            shear[here] = ((inward_slope * tangent).sum(axis=0) * lengths).sum(axis=1) / lengths.sum(axis=1)
 
         natural = gather_everywhere(space.comm, space.numbering.natural_index[nodes])
         order = np.lexsort((natural[:, 1], natural[:, 0]))
@@ -55,14 +56,20 @@ class Outline:
         self.flux, self.flux_to_middle = everywhere(flux), everywhere(first_half)
         # The slope of the velocity along the edge, away from the wall. Times ν it is the stress.
         self.shear_rate = everywhere(shear)
+        self._piece = everywhere(space.pieces.label[nodes[:, 0]])
         self.groups = {name: everywhere(chosen) for name, chosen in space.mesh.groups.items()}
 
-    def outer_loop(self) -> Array:
-        """Its edges, from the lowest vertex, and of those the leftmost."""
-        starts = self.points[:, 0]
-        is_lowest = starts[:, 1] <= starts[:, 1].min() + 1e-9 * np.ptp(starts[:, 1])
-        first = np.argmin(np.where(is_lowest, starts[:, 0], np.inf))
-        return depth_first_order(self._successors(np.ones(len(starts), dtype=bool)), first)[0]
+    def outer_loops(self) -> list[Array]:
+        """The edges round each piece of fluid, from the lowest vertex, and of those the leftmost."""
+        starts, loops = self.points[:, 0], []
+        successors = self._successors(np.ones(len(starts), dtype=bool))
+        for piece in np.unique(self._piece):
+            heights = np.where(self._piece == piece, starts[:, 1], np.inf)
+            is_lowest = heights <= heights.min() + 1e-9 * np.ptp(starts[:, 1])
+            loops.append(
+                depth_first_order(successors, np.argmin(np.where(is_lowest, starts[:, 0], np.inf)))[0]
+            )
+        return loops
 
     def chains(self, name: str) -> list[Array]:
         """The edges of each connected piece of a boundary. A closed piece ends with its first edge again."""

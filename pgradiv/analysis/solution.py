@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pgradiv.analysis import boundary, fields
+from pgradiv.analysis import fields
 from pgradiv.analysis.outline import Outline, reattachment
+from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.streamfunction import primary_vortex, streamfunction
+from pgradiv.analysis.tractions import Tractions
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
-from pgradiv.fem.interpolation import at_points
+from pgradiv.fem.interpolation import at_points, unfold
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.problem import Outflow
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies.steady import Outcome
@@ -33,32 +34,38 @@ class Solution:
         self.linear_iterations = [step.linear_iterations for step in outcome.steps]
         self.coordinates = self.space.coordinates[: self.space.owned_count]
         self.velocity = outcome.state[:, equations.layout.velocity]
-        self.pressure_raw = self.problem.density * outcome.state[:, equations.layout.pressure]
+        self.state = equations.physical(outcome.flow)  # with the real pressure, over the density
+        self.pressure_raw = self.problem.density * self.state[:, equations.layout.pressure]
+        self.reporter = Reporter(equations)
 
     @cached_property
     def pressure(self) -> Array:
-        if self.space.degree == 1:
-            return self.pressure_raw
-        return fields.filtered_pressure(self.space, self.pressure_raw)
+        return self.reporter.pressure(self.outcome.flow)
+
+    @cached_property
+    def wall_shear_stress(self) -> Array:
+        return self.problem.density * Tractions(self.reporter.surfaces, self.outcome.flow).wall_shear()
 
     @cached_property
     def outline(self) -> Outline:
-        return Outline(self.space, self.velocity)
+        return Outline(self.space.unfolded, unfold(self.space, self.velocity))
 
     @cached_property
     @phase("analysis")
     def fields(self) -> dict[str, Array]:
-        """What the output holds, by name."""
+        """What the output holds, by name. A periodic boundary has its nodes on both sides here."""
         space, velocity = self.space, self.velocity
         result = {
-            "velocity": np.pad(velocity, ((0, 0), (0, 3 - space.dim))),
+            "velocity": in_three_dimensions(velocity),
             "pressure": self.pressure,
             "vorticity": fields.vorticity(space, velocity),
+            "wall_shear_stress": in_three_dimensions(self.wall_shear_stress),
         }
         if space.degree == 2:
             result["pressure_raw"] = self.pressure_raw
+        result = {name: unfold(space, values) for name, values in result.items()}
         if space.dim == 2:
-            result["streamfunction"] = streamfunction(space, velocity, self.outline)
+            result["streamfunction"] = streamfunction(space.unfolded, result["velocity"][:, :2], self.outline)
         return result
 
     def evaluate(self, points: ArrayLike) -> tuple[Array, Array]:
@@ -66,17 +73,18 @@ class Solution:
 
         Each rank gives its own points, which may lie anywhere, or none.
         """
-        values = self.sample(np.column_stack([self.velocity, self.pressure]), points)
-        return values[:, :-1], values[:, -1]
+        *velocity, pressure = self.sample(np.column_stack([self.velocity, self.pressure]), points).T
+        return np.transpose(velocity), pressure
 
-    def sample(self, nodal: Array, points: ArrayLike) -> Array:
+    def sample(self, nodal: Array, points: ArrayLike, unfolded: bool = False) -> Array:
+        """`unfolded` is for one of `fields`."""
         dim, given = self.space.dim, np.asarray(points, dtype=float)
         with shared_errors(self.space.comm):
             if given.size and (given.ndim > 2 or given.shape[-1:] != (dim,)):
                 raise InputError(
                     f"points need {dim} coordinates each, and these have the shape {given.shape}."
                 )
-        interpolation = at_points(self.space, given.reshape(-1, dim))
+        interpolation = at_points(self.space.unfolded if unfolded else self.space, given.reshape(-1, dim))
         values = interpolation(nodal)
         values[~interpolation.found] = np.nan
         return values
@@ -86,29 +94,12 @@ class Solution:
     def results(self) -> dict[str, Any]:
         """The physical part of summary.json."""
         problem, report = self.problem, self.problem.report
-        named = problem.conditions if report.forces is None else report.forces
-        forces = boundary.forces(self.equations, self.outcome.flow, named)
-        measured = problem.conditions if report.fluxes is None else report.fluxes
-        flows = {name: self._flow_through(name) for name in measured}
-        velocities, pressures = self.evaluate(report.probes)
-        results: dict[str, Any] = {
-            "kinetic_energy": fields.kinetic_energy(self.space, self.velocity),
-            "forces": {name: (problem.density * force).tolist() for name, force in forces.items()},
-            "fluxes": {name: leaving - entering for name, (leaving, entering) in flows.items()},
-            "probes": [
-                {
-                    "point": [float(x) for x in point],
-                    "velocity": velocity.tolist(),
-                    "pressure": float(pressure),
-                }
-                for point, velocity, pressure in zip(report.probes, velocities, pressures)
-            ],
-            "warnings": self._backflow_warnings(),
-        }
+        results = self.reporter.numbers(self.outcome.flow, self.pressure)
+        results["warnings"] = self.reporter.warnings(self.outcome.flow)
         if "reattachment" in problem.features:
             results["reattachment"] = reattachment(self.outline)
         if "primary_vortex" in problem.features:
-            results["primary_vortex"] = primary_vortex(self.space, self.fields["streamfunction"])
+            results["primary_vortex"] = primary_vortex(self.space.unfolded, self.fields["streamfunction"])
         if report.separation:
             results["separation"] = {
                 name: [
@@ -119,21 +110,6 @@ class Solution:
             }
         return results
 
-    def _flow_through(self, name: str) -> tuple[float, float]:
-        space = self.space
-        return boundary.flow_through(space, space.halo.extend(self.velocity), space.mesh.groups[name])
 
-    def _backflow_warnings(self) -> list[str]:
-        warnings = []
-        for name, condition in self.problem.conditions.items():
-            if isinstance(condition, Outflow):
-                leaving, entering = self._flow_through(name)
-                # Where more enters than leaves, the boundary is an inlet driven by its pressure.
-                if 1e-6 * leaving < entering < leaving:
-                    option = " (--length)" if self.problem.identity.get("length") else ""
-                    warnings.append(
-                        f"backflow at '{name}': "
-                        f"{100 * entering / leaving:.2g}% of what leaves comes back in, "
-                        f"so an eddy may cross it. Use a longer domain{option}."
-                    )
-        return warnings
+def in_three_dimensions(vectors: Array) -> Array:
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))

@@ -4,7 +4,7 @@ import numpy as np
 
 from pgradiv.analysis.outline import Outline
 from pgradiv.fem.cells import Cells
-from pgradiv.fem.interpolation import at_points
+from pgradiv.fem.interpolation import at_shared_points
 from pgradiv.fem.scalar import solve_poisson
 from pgradiv.fem.space import Space
 from pgradiv.runtime import Array
@@ -12,8 +12,9 @@ from pgradiv.runtime import Array
 
 def streamfunction(space: Space, velocity: Array, outline: Outline) -> Array:
     """On the outer boundary ψ is the flux so far. Inside, and on holes, ∇ψ best fits (−u₂, u₁)."""
-    loop = outline.outer_loop()
-    at_starts = np.cumsum(outline.flux[loop]) - outline.flux[loop]
+    loops = outline.outer_loops()
+    loop = np.concatenate(loops)
+    at_starts = np.concatenate([np.cumsum(outline.flux[edges]) - outline.flux[edges] for edges in loops])
     nodes, values = outline.nodes[loop, 0], at_starts
     if space.degree == 2:
         nodes = np.concatenate([nodes, outline.nodes[loop, 2]])
@@ -26,7 +27,8 @@ def streamfunction(space: Space, velocity: Array, outline: Outline) -> Array:
     rotated = space.halo.extend(velocity[:, ::-1] * [-1, 1])
 
     def fit(cells: Cells) -> Array:
-        return cells.against_gradients(cells.values(cells.gather(rotated)))
+        ring = 1 if cells.radius is None else 2 * np.pi * cells.radius  # round an axis, ψ is a volume flux
+        return cells.against_gradients(ring * cells.values(cells.gather(rotated)))
 
     return solve_poisson(space, space.assemble(fit), is_given, given, "psi_")
 
@@ -39,7 +41,7 @@ def primary_vortex(space: Space, psi: Array) -> dict[str, float]:
     offsets = np.stack(np.meshgrid(*[np.linspace(-1, 1, 21)] * 2), axis=-1).reshape(-1, 2)
     for zoom in range(5):
         points = centre + 4 * space.node_spacing / 8**zoom * offsets
-        values = at_points(space, points)(psi)
+        values = np.nan_to_num(at_shared_points(space, points, psi))
         best = int(np.argmax(np.abs(values)))
         centre, value = points[best], values[best]
     return {"psi": float(value), "x": float(centre[0]), "y": float(centre[1])}

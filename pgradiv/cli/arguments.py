@@ -61,6 +61,13 @@ def _parser() -> _Parser:
     add("--problem", metavar="NAME", help=", ".join(CATALOGUE))
     add("--case", metavar="FILE", help="a case file, in place of --problem")
     add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key of the case, or a parameter",
+    )
+    add(
         "--Re",
         type=float,
         nargs="+",
@@ -174,6 +181,8 @@ def _check(options: argparse.Namespace) -> None:
     for name in ("h", "length", "stretch"):
         if options.case is not None and getattr(options, name) is not None:
             raise InputError(f"--{name} is for built-in problems. A case has its mesh, and --refine.")
+    if options.problem is not None and options.set:
+        raise InputError("--set is for cases. A built-in problem has its own options.")
     if options.problem is not None and options.refine:
         raise InputError("--refine is for cases. For a built-in problem choose a smaller --h.")
     for value in options.Re or ():

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import chain
-from pathlib import Path
 
 from pgradiv.cli.request import Request
 from pgradiv.equations.system import Equations
@@ -12,7 +11,6 @@ from pgradiv.memory import available_bytes
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.log import Log, say
 from pgradiv.parallel import extent_of, global_sum
-from pgradiv.problems.case import Case
 from pgradiv.problems.custom import at_reynolds, node_count_after
 
 
@@ -20,28 +18,32 @@ def check(request: Request) -> None:
     options, comm = request.options, request.comm
     reynolds = request.reynolds_numbers[-1]
     check_back_ends(options.settings)
+    built = 0
     if options.case is None:
         request.validate()
         equations = request.equations(reynolds)
     else:
-        case = Case(Path(options.case), comm)
         # First, because they are what a faulty case needs to be mended.
-        say(comm, "\n".join(["The mesh's boundary groups:", *(_groups(case.mesh) or ["  none"])]))
-        problem = case.problem(options.degree, 0, options.gamma)
+        say(comm, "\n".join(["The mesh's boundary groups:", *(_groups(request.mesh) or ["  none"])]))
+        # An inlet one cell wide has no node of its own until then. Further refinements are only counted.
+        built = min(options.refine, 1) if request.case.degree == 1 else 0
+        problem = request.case.problem(request.mesh, built, options.gamma)
         with errors_in(options.case):
-            equations = Equations(problem if reynolds is None else at_reynolds(problem, reynolds))
+            equations = Equations(problem if reynolds is None else at_reynolds(problem, reynolds)).checked()
     problem, mesh = equations.problem, equations.space.mesh
     Log(equations).header()
     say(
         comm,
         f"The domain spans {' to '.join(map(format_point, mesh.bounds))}"
-        + ", and is enclosed" * problem.is_enclosed,
+        + ", and is enclosed" * bool(equations.is_closed.all()),
     )
     kinds = {name: type(condition).__name__.lower() for name, condition in problem.conditions.items()}
     say(comm, "\n".join(["Conditions:", *_groups(mesh, kinds)]))
 
     plan = choose(
-        problem, chain(_refined_sizes(equations, options.refine), sizes_of(equations)), options.settings
+        problem,
+        chain(_refined_sizes(equations, options.refine - built), sizes_of(equations)),
+        options.settings,
     )
     unknowns, needed, available = plan.meshes[0].unknowns, plan.expected_bytes, available_bytes(comm)
     say(comm, f"Linear solver: {plan.description}.")

@@ -29,9 +29,8 @@ def dispatch(options: argparse.Namespace) -> Status:
         if len(request.reynolds_numbers) > 1:
             converged = sweep(request, initial)
         else:
-            converged = run(request.equations(request.reynolds_numbers[0]), options, request.output, initial)[
-                "converged"
-            ]
+            equations = request.equations(request.reynolds_numbers[0])
+            converged = run(request, equations, request.output, initial)["converged"]
     except Interrupted:
         return Status.STOPPED
     return Status.SUCCESS if converged else Status.NOT_CONVERGED

@@ -1,13 +1,15 @@
 """`--initial`: another run's stored state, on this run's mesh."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pgradiv.cli.request import Request
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.space import coarser_level, space_on
 from pgradiv.mesh.base import Mesh
-from pgradiv.output.folder import CHECKPOINT, SOLUTION
+from pgradiv.output.folder import CHECKPOINT, KEPT_MESH, SOLUTION
 from pgradiv.output.stored import StoredState
 from pgradiv.parallel import on_root
 from pgradiv.problems.builtin import build
@@ -18,7 +20,7 @@ from pgradiv.timing import phase
 
 
 @phase("read")
-def read_guess(equations: Equations, folder: Path) -> Array:
+def read_guess(request: Request, equations: Equations, folder: Path) -> Array:
     comm, here = equations.comm, equations.problem.identity
     path = on_root(
         comm, lambda: next((p for n in (SOLUTION, CHECKPOINT) if (p := folder / n).is_file()), None)
@@ -27,17 +29,31 @@ def read_guess(equations: Equations, folder: Path) -> Array:
     if stored is None or stored.level is None:
         raise InputError(f"--initial: {folder} holds no solution. Give the output folder of an earlier run.")
     there = stored.identity
-    for key in ("problem", "mesh"):
+    # A geometry may have been meshed differently there, and then that folder has the mesh.
+    is_remeshed = "mesh_size" in there and "mesh_size" in here and there["mesh"] != here["mesh"]
+    for key in ("problem",) if is_remeshed else ("problem", "mesh"):
         if there.get(key) != here.get(key):
             raise InputError(
                 f"--initial: {folder} holds another flow: "
                 f"{key} is {there.get(key)} there and {here.get(key)} here."
             )
-    mesh, degree = _mesh_of(there, equations), there["degree"]
+    degree = there["degree"]
+    if is_remeshed:
+        mesh = request.case.problem(request.case.mesh(kept=folder / KEPT_MESH), there["refine"]).mesh
+    elif "baffles" in here and "baffles" not in there:
+        mesh = _refined(request.mesh, there["refine"])
+    else:
+        mesh = _mesh_of(there, equations)
     for _ in range(stored.level):
         mesh, degree = coarser_level(mesh, degree) or (mesh, degree)
+    if [there.get(key) for key in _topology_keys(there)] != [here.get(key) for key in _topology_keys(here)]:
+        raise InputError(f"--initial: {folder} has other periodic boundaries. Start without it.")
     source = space_on(mesh, degree)
     return as_guess(equations, source, stored.read(source))
+
+
+def _topology_keys(identity: Mapping[str, Any]) -> list[str]:
+    return sorted(key for key, value in identity.items() if str(value).startswith("periodic"))
 
 
 def _mesh_of(there: dict[str, Any], equations: Equations) -> Mesh:
@@ -47,8 +63,12 @@ def _mesh_of(there: dict[str, Any], equations: Equations) -> Mesh:
         if all(here[key] == value for key, value in shape.items()):
             return mesh
         return build(specify(there["problem"], **shape), equations.comm).mesh
-    for _ in range(here["refine"], there["refine"]):
-        mesh = mesh.refined()
     for _ in range(there["refine"], here["refine"]):
-        mesh = mesh.coarser() or mesh
+        mesh = mesh.parent or mesh
+    return _refined(mesh, there["refine"] - here["refine"])
+
+
+def _refined(mesh: Mesh, times: int) -> Mesh:
+    for _ in range(times):
+        mesh = mesh.refined()
     return mesh

@@ -5,11 +5,10 @@ import sys
 import time
 import traceback
 from enum import IntEnum
-from typing import Any
 
+from pgradiv import failure
 from pgradiv.errors import InputError, SolverError
 
-_PATIENCE = 3  # seconds to wait for the other ranks to fail too
 _BAD_PETSC_OPTION = (56, 62, 63, 75, 86)  # PETSc's codes for unsupported, wrong and unknown arguments
 
 
@@ -42,13 +41,13 @@ def check_launcher() -> None:
 def report_failure(error: BaseException) -> Status:
     """Print one message. If the other ranks are still at work, end them."""
     status, message = _explain(error)
-    world = _world()
+    world = failure.world()
     if world is None or world.size == 1:
         if launched_rank() == 0:
             _print(message)
         else:
-            time.sleep(_PATIENCE)  # the launcher would end rank 0 before it has spoken
-    elif _all_arrive(world):
+            time.sleep(failure.PATIENCE)  # the launcher would end rank 0 before it has spoken
+    elif failure.all_arrive(world):
         if world.rank == 0:
             _print(message)
         world.Barrier()
@@ -77,21 +76,6 @@ def _explain(error: BaseException) -> tuple[Status, str]:
             return Status.BAD_INPUT, f"{message} Check the single-dash options."
         return Status.FAILED, message
     return Status.FAILED, "this is a bug in pgradiv.\n" + "".join(traceback.format_exception(error)).rstrip()
-
-
-def _world() -> Any:
-    mpi = sys.modules.get("mpi4py.MPI")
-    return mpi.COMM_WORLD if mpi is not None and mpi.Is_initialized() else None
-
-
-def _all_arrive(world: Any) -> bool:
-    """Rank 0 waits least, so that it is the one to speak when several ranks fail and others do not."""
-    request, deadline = world.Ibarrier(), time.monotonic() + _PATIENCE * (1 + world.rank / world.size)
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.005)
-    return True
 
 
 def _print(message: str) -> None:

@@ -1,6 +1,7 @@
 """From the options to problems and folder names."""
 
 import argparse
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -8,11 +9,16 @@ from pgradiv.equations.system import Equations
 from pgradiv.errors import errors_in
 from pgradiv.linear.plan import check_back_ends, check_resources, plan_for
 from pgradiv.memory import require_least_memory
+from pgradiv.mesh.base import Mesh
+from pgradiv.output.folder import KEPT_MESH
+from pgradiv.output.log import say
 from pgradiv.output.tables import file_name
+from pgradiv.parallel import on_root
 from pgradiv.problems.builtin import build
 from pgradiv.problems.case import Case
 from pgradiv.problems.catalogue import Specification, specify
 from pgradiv.problems.custom import at_reynolds
+from pgradiv.problems.overrides import parse_assignments
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm
 from pgradiv.settings import CHOICES
@@ -46,10 +52,9 @@ class Request:
     def _equations(self, reynolds: float | None) -> Equations:
         if self.options.case is None:
             return Equations(build(self.specification(reynolds), self.comm))
+        problem = self._case_problem
         with errors_in(self.options.case):
-            return Equations(
-                self._case_problem if reynolds is None else at_reynolds(self._case_problem, reynolds)
-            )
+            return Equations(problem if reynolds is None else at_reynolds(problem, reynolds)).checked()
 
     @cached_property
     def output(self) -> Path:
@@ -63,6 +68,7 @@ class Request:
         else:
             parts = [file_name(Path(options.case).stem), f"Re{values[0]:g}" if values[0] else ""]
             parts += [f"{name}{value}" for name in ("degree", "refine") if (value := getattr(options, name))]
+            parts += [file_name(assignment.replace("=", "_")) for assignment in options.set]
         if len(values) > 1:
             parts[1] = "sweep"
         parts += [
@@ -76,6 +82,30 @@ class Request:
         return Path("results", "-".join(filter(None, [*parts, "paper" * options.paper])))
 
     @cached_property
-    def _case_problem(self) -> Problem:
+    def case(self) -> Case:
         options = self.options
-        return Case(Path(options.case), self.comm).problem(options.degree, options.refine, options.gamma)
+        return Case(Path(options.case), self.comm, parse_assignments(options.set), options.degree)
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """The case's, as it is read. A resumed run takes the one that was made of its geometry."""
+        source, options = self.case.source, self.options
+        if source is None or not source.is_geometry or not options.resume:
+            return self.case.mesh()
+        places = (KEPT_MESH, f"Re*/{KEPT_MESH}")
+        kept = on_root(
+            self.comm, lambda: next((p for place in places for p in sorted(self.output.glob(place))), None)
+        )
+        if on_root(self.comm, replace(source, kept=kept).is_outdated):
+            if options.overwrite:
+                return self.case.mesh()
+            say(
+                self.comm,
+                f"Warning: {source.path} has changed, but --resume goes on with {kept}. "
+                "Add --overwrite to mesh it again.",
+            )
+        return self.case.mesh(kept=kept)
+
+    @cached_property
+    def _case_problem(self) -> Problem:
+        return self.case.problem(self.mesh, self.options.refine, self.options.gamma)

@@ -2,53 +2,43 @@
 
 import argparse
 import json
-import time
 from collections.abc import Sequence
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from pgradiv.analysis.solution import Solution
-from pgradiv.cli import signals
 from pgradiv.cli.initial import read_guess
+from pgradiv.cli.request import Request
+from pgradiv.cli.watch import Watch
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError, Interrupted, SolverError
-from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, SOLUTION, SUMMARY, Folder
-from pgradiv.output.log import Log
-from pgradiv.output.results import write_checkpoint, write_results
-from pgradiv.output.stored import StoredState, identity_of
+from pgradiv.errors import InputError, Interrupted
+from pgradiv.linear.plan import plan_for
+from pgradiv.output.folder import DESCRIPTION, SOLUTION, SUMMARY, Folder
+from pgradiv.output.results import write_results
 from pgradiv.parallel import on_root
-from pgradiv.runtime import MPI
-from pgradiv.studies.progress import Iterate, Step
-from pgradiv.studies.steady import solve_flow
+from pgradiv.runtime import Array
+from pgradiv.studies.progress import Iterate
+from pgradiv.studies.steady import STEP_LIMIT, Outcome, solve_flow
 
 
-def run(
-    equations: Equations, options: argparse.Namespace, path: Path, initial: Path | None
-) -> dict[str, Any]:
+def run(request: Request, equations: Equations, path: Path, initial: Path | None) -> dict[str, Any]:
     """Returns the summary. Raises Interrupted once a signal's checkpoint is written."""
+    options = request.options
     with Folder(equations.comm, path, options.overwrite or options.resume) as folder:
-        watch = _Watch(folder, equations, options)
+        watch = Watch(folder, equations, options)
         stored = watch.resume() if options.resume else None
-        if stored is not None and stored.converged:
+        if stored is not None and stored.converged and stored.path.name == SOLUTION and watch.is_complete():
             watch.note(f"{path} holds this flow, converged: nothing to do.")
             return on_root(folder.comm, lambda: _read_summary(path))
-        guess = read_guess(equations, initial) if initial is not None and watch.latest is None else None
+        initial = path if watch.is_superseded else initial
+        guess = (
+            read_guess(request, equations, initial) if initial is not None and watch.latest is None else None
+        )
         watch.header()
-        if watch.latest is not None:
-            unknowns = watch.latest.equations.unknowns
-            watch.note(f"Resuming from the checkpoint in {path}, on the mesh with {unknowns:,} unknowns.")
-        try:
-            if watch.should_stop():
-                raise Interrupted
-            outcome = solve_flow(
-                equations, options.settings, watch, guess, watch.latest, tuple(watch.final_steps)
-            )
-        except Interrupted:
-            watch.checkpoint()
-            watch.note(f"Stopped by a signal, with a checkpoint in {path}. Add --resume to carry on.")
-            raise
-        solution = Solution(equations, outcome, options.settings)
+        solution = Solution(
+            equations, _solve(watch, guess, stored is not None and stored.converged), options.settings
+        )
         recorded = {key: getattr(options, key) for key in ("case", "initial", "plot", "petsc", "command")}
         summary = write_results(folder, solution, options.plot, recorded, watch.history)
     watch.note(_verdict(solution, summary, options))
@@ -60,59 +50,29 @@ def run(
     return summary
 
 
-class _Watch(Log):
-    """Prints each step, and keeps the last for a checkpoint."""
-
-    def __init__(self, folder: Folder, equations: Equations, options: argparse.Namespace) -> None:
-        super().__init__(equations, options.verbose)
-        self._folder, self._options = folder, options
-        self.latest: Iterate | None = None
-        self.final_steps: list[Step] = []
-        self._last_checkpoint = time.monotonic()
-
-    def resume(self) -> StoredState | None:
-        """With --overwrite too, what cannot be resumed is replaced."""
-        folder = self._folder
-        name = CHECKPOINT if folder.holds(CHECKPOINT) else SOLUTION if folder.holds(SOLUTION) else None
-        if name is None:
-            return None
-        try:
-            stored = StoredState(self.comm, folder.path / name)
-            if differences := stored.differences(identity_of(self.final, self._options.settings)):
-                raise InputError(
-                    f"cannot resume {stored.path}, which is of another problem: {'; '.join(differences)}. "
-                    "Use the same options, or start from it with --initial and another --output."
-                )
-            if stored.level is not None:
-                equations = next(islice(self.final.levels(), stored.level, None))
-                self.latest = Iterate(equations, stored.read(equations.space), stored.nu)
-        except InputError:
-            if self._options.overwrite:
-                return None
-            raise
-        self.final_steps = list(stored.steps)
-        stored.converged &= folder.holds(SUMMARY) and folder.holds(DESCRIPTION)
-        return stored
-
-    def step(self, step: Step, iterate: Iterate) -> None:
-        self.latest = iterate
-        if iterate.equations is self.final:
-            self.final_steps.append(step)
-        if self.comm.bcast(time.monotonic() - self._last_checkpoint >= self._options.checkpoint_interval):
-            try:
-                self.checkpoint()
-            except SolverError as error:
-                self.note(f"Warning: no checkpoint, as we {error}")
-        super().step(step, iterate)
-        if self.should_stop():
+def _solve(watch: Watch, guess: Array | None, is_solved: bool) -> Outcome:
+    equations, settings, path = watch.final, watch.options.settings, watch.folder.path
+    if watch.latest is not None:
+        unknowns = watch.latest.equations.unknowns
+        watch.note(f"Resuming from the checkpoint in {path}, on the mesh with {unknowns:,} unknowns.")
+        if is_solved:
+            flow = Flow(watch.latest.state, equations.parameters)
+            return Outcome(flow, True, watch.final_steps, plan_for(equations, settings))
+    try:
+        if watch.should_stop():
             raise Interrupted
-
-    def should_stop(self) -> bool:
-        return self.comm.allreduce(signals.were_received(), MPI.LOR)
-
-    def checkpoint(self) -> None:
-        self._last_checkpoint = time.monotonic()
-        write_checkpoint(self._folder, self.final, self._options.settings, self.latest, self.final_steps)
+        outcome = solve_flow(equations, settings, watch, guess, watch.latest, tuple(watch.final_steps))
+    except Interrupted:
+        watch.checkpoint()
+        watch.note(f"Stopped by a signal, with a checkpoint in {path}. Add --resume to carry on.")
+        raise
+    # Whatever happens in the analysis, the flow is then safe.
+    watch.latest, watch.final_steps = (
+        Iterate(equations, outcome.state, outcome.flow.parameters.nu),
+        outcome.steps,
+    )
+    watch.try_checkpoint(outcome.converged)
+    return outcome
 
 
 def _read_summary(path: Path) -> dict[str, Any]:
@@ -131,7 +91,9 @@ def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Name
         return f"Converged in {effort}. {cost}."
     problem = solution.problem
     remedies = (
-        ["--resume with a larger --max-iterations"] if options.max_iterations or len(counts) >= 400 else []
+        ["--resume with a larger --max-iterations"]
+        if options.max_iterations or len(counts) >= STEP_LIMIT
+        else []
     )
     remedies += ["--nonlinear auto, without --paper"] if options.paper or options.nonlinear != "auto" else []
     remedies += ["the default linear solver"] if options.petsc or options.velocity_solver else []

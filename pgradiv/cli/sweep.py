@@ -25,7 +25,7 @@ def sweep(request: Request, initial: Path | None) -> bool:
     with Folder(request.comm, request.output, options.overwrite or options.resume) as folder:
         for reynolds in options.Re:
             path = request.output / f"Re{reynolds:.12g}"
-            summary = run(request.equations(reynolds), options, path, initial)
+            summary = run(request, request.equations(reynolds), path, initial)
             rows.append(sweep_row(summary))
             if summary["converged"]:
                 initial = path

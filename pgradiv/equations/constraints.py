@@ -7,7 +7,8 @@ import numpy as np
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout, fields_in
-from pgradiv.problems.problem import FLAT, Problem, Slip, given_velocities, normal_products
+from pgradiv.problems.problem import Problem
+from pgradiv.problems.velocities import GivenVelocities, Imposed
 from pgradiv.runtime import Array
 
 
@@ -17,20 +18,34 @@ class Constraints:
 
     def __init__(self, problem: Problem, space: Space, layout: Layout) -> None:
         self._space, self._layout = space, layout
-        fixed, velocities = given_velocities(problem, space)
-        normals = normal_products(space, problem.facets_with(Slip, space.mesh))
-        self._nodes = np.flatnonzero(fixed | normals.any(axis=(1, 2)))
-        strengths, directions = np.linalg.eigh(normals[self._nodes])
-        is_free = (strengths <= FLAT * strengths[:, -1:]) & ~fixed[self._nodes, None]
+        self._velocities = given = GivenVelocities(problem, space)
+        is_constrained = given.is_given.copy()
+        is_constrained[given.slip_nodes] = True
+        self._nodes, velocity = np.flatnonzero(is_constrained), layout.velocity
         self._projectors = np.tile(np.eye(layout.size), (len(self._nodes), 1, 1))
-        tangential = (directions * is_free[:, None, :]) @ directions.transpose(0, 2, 1)
-        self._projectors[:, layout.velocity, layout.velocity] = tangential
+        self._projectors[np.searchsorted(self._nodes, given.slip_nodes), velocity, velocity] = (
+            given.slip_projectors
+        )
+        self._projectors[given.is_given[self._nodes], velocity, velocity] = 0
         # All ranks must agree, because it decides which blocks a matrix has.
         self._is_aligned = not space.comm.allreduce(int((self._projectors * (1 - np.eye(layout.size))).any()))
         self._cleared_by_mask: dict[bytes, Array] = {}
         self._owned = slice(np.searchsorted(self._nodes, space.owned_count))
-        self.values = np.zeros((space.owned_count, layout.size))  # 0 where none are given
-        self.values[:, layout.velocity] = velocities[: space.owned_count]
+        self._latest: tuple[float, Imposed] | None = None
+
+    def values(self, time: float = 0.0) -> Array:
+        """A state that is 0 where nothing is given."""
+        state = np.zeros((self._space.owned_count, self._layout.size))
+        state[:, self._layout.velocity] = self._imposed(time).values[: len(state)]
+        return state
+
+    def moving_walls(self, time: float) -> list[str]:
+        return self._imposed(time).moving_walls
+
+    def _imposed(self, time: float) -> Imposed:
+        if self._latest is None or (self._latest[0] != time and self._velocities.varies):
+            self._latest = time, self._velocities.at(time)
+        return self._latest[1]
 
     def project(self, owned: Array, part: slice = slice(None)) -> Array:
         """Remove the constrained components, in place. `owned` has the fields of `part` only."""
@@ -38,8 +53,8 @@ class Constraints:
         owned[nodes] = np.einsum("nab,nb->na", projectors, owned[nodes])
         return owned
 
-    def impose(self, state: Array) -> Array:
-        return self.project(state.copy()) + self.values
+    def impose(self, state: Array, time: float = 0.0) -> Array:
+        return self.project(state.copy()) + self.values(time)
 
     def eliminate(self, entries: Entries, diagonal: Array | float = 0.0) -> Entries:
         """Clear constrained rows and columns in place. `diagonal`, by owned node, goes on their diagonal."""
@@ -54,7 +69,7 @@ class Constraints:
             for (row, column), values in entries.items():
                 blocks[:, row, column] = values[touched]
             blocks = projectors[left] @ blocks @ projectors[right]
-            for (row, column), values in entries.items():
+            for (row, column), values in entries.items():  # the velocity's blocks come all or none
                 values[touched] = blocks[:, row, column]
         nodes = self._nodes[self._owned]
         removed = np.eye(len(fields)) - self._projectors[self._owned]

@@ -12,13 +12,15 @@ from pgradiv.equations.constraints import Constraints
 from pgradiv.equations.flow import Flow, Parameters, Sample
 from pgradiv.equations.terms import TERMS
 from pgradiv.equations.terms.base import Block
+from pgradiv.equations.terms.load import Load
 from pgradiv.equations.terms.stokes import stabilization_weight
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.interpolation import Interpolation, at_points, between, is_nested
 from pgradiv.fem.space import Space, coarser_level, space_on
-from pgradiv.layout import Layout
 from pgradiv.parallel import global_max, global_sum
+from pgradiv.problems.hydrostatics import Hydrostatics
 from pgradiv.problems.problem import Problem
+from pgradiv.problems.velocities import closed_pieces
 from pgradiv.runtime import Array
 from pgradiv.timing import phase
 
@@ -29,11 +31,12 @@ class Equations:
     def __init__(self, problem: Problem, space: Space | None = None) -> None:
         with phase("mesh"):
             self.space = space or space_on(problem.mesh, problem.degree)
-            self.layout = Layout(self.space.dim)
+            self.layout = problem.layout
             self.constraints = Constraints(problem, self.space, self.layout)
         self.problem = problem
         self.comm, self.dim = self.space.comm, self.space.dim
         self.parameters = Parameters(problem.viscosity, problem.gamma)  # the problem's own
+        self.is_closed = closed_pieces(problem, self.space)  # by piece of fluid
         self.terms = [term(problem, self.space, self.layout) for term in TERMS if term.is_in(problem)]
         # Each field's unit over the velocity's, and what gives each equation the momentum's unit.
         self.field_scales, self.row_scales = np.ones((2, self.layout.size))
@@ -43,9 +46,17 @@ class Equations:
     def unknowns(self) -> int:
         return self.layout.size * self.space.node_count
 
+    def checked(self) -> "Equations":
+        """Evaluates all the user's data, so that bad ones are found before any solve."""
+        rest = Flow(self.rest(), self.parameters)
+        self.hydrostatics(0.0)
+        if self.problem.drag is not None:
+            self.residual(rest)
+        return self
+
     def rest(self) -> Array:
         """Zero but for the boundary data."""
-        return self.constraints.values.copy()
+        return self.constraints.values()
 
     def speed_of(self, state: Array) -> float:
         """The largest velocity component."""
@@ -64,23 +75,52 @@ class Equations:
 
     def residual(self, flow: Flow) -> Array:
         residual = self.constraints.project(self.reactions(flow))
-        if self.problem.is_enclosed:
+        if self.is_closed.any():
             # Nodal boundary data can leak a little. Spread that evenly, or no solution exists.
             continuity = residual[:, self.layout.pressure]
-            continuity -= (
-                global_sum(self.comm, continuity.sum()) / self.space.volume * self.space.node_volumes
-            )
+            continuity -= self._spread_over_closed(continuity) * self.space.node_volumes
         return residual
 
     def norm(self, residual: Array) -> float:
         return float(np.sqrt(global_sum(self.comm, ((residual * self.row_scales) ** 2).sum())))
 
     def normalized(self, state: Array) -> Array:
-        """With zero mean pressure, if the flow is enclosed."""
-        if self.problem.is_enclosed:
-            state = state.copy()
-            state[:, self.layout.pressure] -= self.space.mean(state[:, self.layout.pressure])
+        """With zero mean pressure in each closed piece of fluid."""
+        if self.is_closed.any():
+            state, pressure = state.copy(), self.layout.pressure
+            state[:, pressure] -= self._spread_over_closed(self.space.node_volumes * state[:, pressure])
         return state
+
+    def hydrostatics(self, time: float) -> Hydrostatics:
+        return next(term for term in self.terms if isinstance(term, Load)).hydrostatics(time)
+
+    def pressure_offset(self, flow: Flow) -> Array:
+        """What the state's pressure lacks of the real one, at owned nodes."""
+        potential = self.hydrostatics(flow.parameters.time).potential[: self.space.owned_count]
+        return potential - self._spread_over_closed(self.space.node_volumes * potential)
+
+    def physical(self, flow: Flow) -> Array:
+        """The state with the real pressure, as it is stored and passed between problems."""
+        state = flow.state.copy()
+        state[:, self.layout.pressure] += self.pressure_offset(flow)
+        return state
+
+    def from_physical(self, physical: Array, time: float = 0.0) -> Array:
+        """With this problem's boundary data."""
+        state = self.constraints.impose(physical, time)
+        state[:, self.layout.pressure] -= self.pressure_offset(
+            Flow(state, replace(self.parameters, time=time))
+        )
+        return self.normalized(state)
+
+    def _spread_over_closed(self, owned: Array) -> Array:
+        """At each node of a closed piece, the piece's sum over its volume."""
+        pieces = self.space.pieces
+        return (self.is_closed * pieces.sums(owned) / self._piece_volumes)[pieces.label[: len(owned)]]
+
+    @cached_property
+    def _piece_volumes(self) -> Array:
+        return self.space.pieces.sums(self.space.node_volumes)
 
     @phase("assembly")
     def linearisation(self, flow: Flow, with_pressure: bool) -> Entries:
@@ -96,8 +136,8 @@ class Equations:
     @cached_property
     def pressure_anchors(self) -> Array:
         """The owned nodes at which a factorisation may fix the pressure of an enclosed flow."""
-        is_first = self.space.numbering.natural_index[: self.space.owned_count] == 0
-        return np.flatnonzero(is_first & self.problem.is_enclosed)
+        natural = self.space.numbering.natural_index[: self.space.owned_count]
+        return np.flatnonzero(np.isin(natural, self.space.pieces.first_nodes[self.is_closed]))
 
     @cached_property
     def coarser(self) -> "Equations | None":

@@ -16,7 +16,7 @@ Vector = Array | Sequence[Array | float]  # by direction
 
 
 class Cells:
-    def __init__(self, element: Element, nodes: Array, geometry: Array) -> None:
+    def __init__(self, element: Element, nodes: Array, geometry: Array, revolved: bool = False) -> None:
         """`geometry` is (cell, node, direction): the corners, or all nodes of curved cells."""
         self.element, self.shape, self.degree, self.dim = (
             element,
@@ -27,7 +27,8 @@ class Cells:
         self.nodes, self.geometry = nodes, geometry  # (cell, node)
         self.basis = element.basis
 
-        self._map = element.of_degree(1 if geometry.shape[1] == len(self.shape.corners) else 2)
+        self.geometry_degree = 1 if geometry.shape[1] == len(self.shape.corners) else 2
+        self._map = element.of_degree(self.geometry_degree)
         positions = np.ascontiguousarray((geometry - geometry[:, :1]).transpose(2, 0, 1))
         jacobian = np.stack([positions @ table.T for table in self._map.distinct_gradients], axis=1)
         size = np.abs(jacobian[..., :1]).max(axis=(0, 1))
@@ -35,7 +36,14 @@ class Cells:
         # inverse[r, a] is the derivative of reference coordinate r along a. One point serves affine cells.
         self.inverse, determinant = invert(jacobian[..., :1] if self.is_affine else jacobian)
         self.determinant = np.abs(determinant)
-        self.dx = self.determinant * element.weights
+        self.dx = self.planar_dx = self.determinant * element.weights
+        # Revolved about the x axis, integrals cover the whole ring.
+        self.radius = self.positions()[1].clip(1e-300) if revolved else None
+        if self.radius is not None:
+            self.dx = 2 * np.pi * self.radius * self.dx
+        self.is_uniform = (
+            self.is_affine and not revolved
+        )  # whether dx is the reference cell's, up to a factor
         # Boxes have a diagonal Jacobian, which saves most of the products.
         self._couplings = [
             (r, a)
@@ -87,7 +95,7 @@ class Cells:
         pairs = [
             (r, s) for r, one in self._couplings if one == a for s, other in self._couplings if other == b
         ]
-        if self.is_affine and weight is None:
+        if self.is_uniform and weight is None:
             factors = [self.determinant * self.inverse[r, a] * self.inverse[s, b] for r, s in pairs]
             return np.hstack(factors) @ np.array([self.element.stiffness[pair] for pair in pairs])
         dx = self.dx if weight is None else weight * self.dx

@@ -16,6 +16,7 @@ class Element:
             self.points, self.weights = cell_rule(shape, rule_degree)
         else:
             self.points, self.weights, self.normal = side_rule(shape, side, rule_degree)
+            self.side_nodes = shape.side_nodes(degree, side)
         self.basis = shape.basis(degree, self.points)  # (point, node)
         self.gradients = gradients = shape.basis_gradients(degree, self.points)  # (direction, point, node)
         self.distinct_gradients = gradients[:, :1] if (gradients == gradients[:, :1]).all() else gradients

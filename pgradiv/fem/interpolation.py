@@ -1,10 +1,13 @@
 """Values of a field at points that may lie on any rank, and transfers between spaces."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse
 
 from pgradiv.fem.space import Space
-from pgradiv.mesh.base import Location
+from pgradiv.mesh.base import Location, Parents
+from pgradiv.mesh.search import BoxTree
 from pgradiv.parallel import Exchange, localized
 from pgradiv.runtime import Array, Comm
 
@@ -33,17 +36,22 @@ class Interpolation:
         return self.transposed(at_points * is_node[:, None])
 
 
+def at_shared_points(source: Space, points: Array, owned: Array) -> Array:
+    """Values at points that all ranks give alike, on all ranks. NaN outside the mesh."""
+    interpolation = at_points(source, points if source.comm.rank == 0 else points[:0])
+    values = interpolation(owned)
+    values[~interpolation.found] = np.nan
+    return source.comm.bcast(values)
+
+
 def at_points(source: Space, points: Array) -> Interpolation:
     """Each rank gives its own points. Those outside the mesh are not `found`."""
     comm, mesh = source.comm, source.mesh
     # A curved cell can bulge beyond its nodes.
     margin = (1e-9 if mesh.blocks[0].geometry_degree == 1 else 0.02) * np.ptp(mesh.bounds, axis=0).max()
-    candidates = [
-        np.flatnonzero(((points >= low - margin) & (points <= high + margin)).all(axis=1))
-        for low, high in comm.allgather(mesh.local_bounds)
-    ]
-    asked = np.concatenate(candidates)
-    exchange = Exchange(comm, np.repeat(np.arange(comm.size), [len(c) for c in candidates]))
+    low, high = mesh.rank_bounds
+    asked, rank = BoxTree(low - margin, high + margin).holding(points)
+    exchange = Exchange(comm, rank)
     answers = _basis_at(source, mesh.locate(exchange.send(points[asked])))
     answered_nodes, answered_weights = (exchange.reply(answer) for answer in answers)
     # Of several cells, the one that the point is deepest in extrapolates least.
@@ -66,17 +74,12 @@ def between(source: Space, target: Space) -> Interpolation:
     """From the source's owned nodes to the target's."""
     if not is_nested(source, target):
         return at_points(source, target.coordinates[: target.owned_count])
-    mesh, count = target.mesh, target.local_count
+    count = target.local_count
     width = max(nodes.shape[1] for nodes in source.cell_nodes)
     columns, weights = np.zeros((count, width), dtype=np.int64), np.zeros((count, width))
-    for index, (block, nodes) in enumerate(zip(mesh.blocks, target.cell_nodes)):
-        parent, child = np.arange(len(block)), np.zeros(len(block), dtype=int)
-        reference = block.shape.nodes(target.degree)[None]
-        if mesh is not source.mesh and mesh.parents is not None:
-            parents = mesh.parents[index]
-            parent, child = parents.cell, parents.child
-            reference = block.shape.basis(1, reference[0]) @ parents.corners
-        table = np.array([block.shape.basis(source.degree, points) for points in reference])
+    for nodes, parents, reference in _runs_within(source, target):
+        shape = source.mesh.blocks[parents.block].shape
+        table = np.array([shape.basis(source.degree, points) for points in reference])
         # Any one of the cells round a node serves.
         holder = np.full(count, -1)
         holder[nodes.ravel()] = np.arange(nodes.size)
@@ -84,9 +87,28 @@ def between(source: Space, target: Space) -> Interpolation:
         cell, slot = np.divmod(holder[here], nodes.shape[1])
         used = slice(table.shape[2])
         weights[here] = 0
-        weights[here, used] = table[child[cell], slot]
-        columns[here, used] = source.numbering.global_index[source.cell_nodes[index][parent[cell]]]
+        weights[here, used] = table[parents.child[cell], slot]
+        columns[here, used] = source.numbering.global_index[
+            source.cell_nodes[parents.block][parents.cell[cell]]
+        ]
     return _interpolation(source, columns[: target.owned_count], weights[: target.owned_count])
+
+
+def unfold(space: Space, owned: Array) -> Array:
+    """The same field on the space with both sides of each periodic boundary."""
+    return between(space, space.unfolded)(owned) if space.is_folded else owned
+
+
+def _runs_within(source: Space, target: Space) -> Iterator[tuple[Array, Parents, Array]]:
+    """The target's cells by their nodes, the source's that hold them, and where in those the nodes lie."""
+    mesh = target.mesh
+    for index, (block, nodes) in enumerate(zip(mesh.blocks, target.cell_nodes)):
+        shape, cells = block.shape, np.arange(len(block))
+        runs = [Parents(index, cells, 0 * cells, shape.nodes(1)[None])]
+        if mesh is not source.mesh and mesh.parents is not None:
+            runs = mesh.parents[index]
+        for part, parents in zip(np.split(nodes, np.cumsum([len(run.cell) for run in runs])), runs):
+            yield part, parents, shape.basis(1, shape.nodes(target.degree)) @ parents.corners
 
 
 def _interpolation(source: Space, nodes: Array, weights: Array) -> Interpolation:

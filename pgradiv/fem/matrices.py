@@ -12,6 +12,7 @@ from pgradiv.runtime import Array
 class Matrices:
     def __init__(self, graph: CellGraph, cells: list[Cells]) -> None:
         self._graph, self._cells, self._dim = graph, cells, cells[0].dim
+        self._is_revolved = cells[0].radius is not None
 
     @cached_property
     def mass(self) -> Array:
@@ -37,10 +38,29 @@ class Matrices:
     @cached_property
     def divergence(self) -> list[Array]:
         """(div(φ_j e_a), φ_i), by a."""
-        return [
-            self._graph.sum_cells(cells.convection(direction) for cells in self._cells)
-            for direction in np.eye(self._dim)
+        parts = [
+            self._graph.sum_cells(cells.convection(e) for cells in self._cells) for e in np.eye(self._dim)
         ]
+        if self._is_revolved:
+            parts[1] += self._graph.sum_cells(cells.mass(1 / cells.radius) for cells in self._cells)
+        return parts
+
+    @cached_property
+    def divergence_products(self) -> dict[tuple[int, int], Array]:
+        """(div(φ_j e_b), div(φ_i e_a)), by a and b. Round an axis, div u has u_r/r too."""
+        products, graph = dict(self.derivative_products), self._graph
+        for b, e in enumerate(np.eye(2)) if self._is_revolved else ():
+            mixed = graph.sum_cells(
+                cells.convection(e[:, None, None] / cells.radius) for cells in self._cells
+            )
+            products[1, b] = products[1, b] + mixed
+            products[b, 1] = products[b, 1] + graph.transposed(mixed) + (self.hoop if b == 1 else 0)
+        return products
+
+    @cached_property
+    def hoop(self) -> Array:
+        """(φ_j / r, φ_i / r)."""
+        return self._graph.sum_cells(cells.mass(cells.radius**-2) for cells in self._cells)
 
     @cached_property
     def fluctuation(self) -> Array:
@@ -51,9 +71,9 @@ class Matrices:
 def fluctuation_products(cells: Cells) -> Array:
     lower = cells.shape.monomials(cells.degree - 1, cells.element.points)
     # All affine cells have the same matrix, up to their size.
-    dx = cells.element.weights[None] if cells.is_affine else cells.dx
+    dx = cells.element.weights[None] if cells.is_uniform else cells.dx
     weighted = (dx[:, :, None] * lower).transpose(0, 2, 1)
     fluctuation = cells.basis - lower @ np.linalg.solve(weighted @ lower, weighted @ cells.basis)
     matrices = (dx[:, :, None] * fluctuation).transpose(0, 2, 1) @ fluctuation
     matrices = matrices.reshape(len(dx), cells.basis.shape[1] ** 2)
-    return cells.determinant * matrices if cells.is_affine else matrices
+    return cells.determinant * matrices if cells.is_uniform else matrices

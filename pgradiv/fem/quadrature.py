@@ -6,7 +6,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from pgradiv.mesh.shapes import Shape
+from pgradiv.mesh.shapes import LINE, PRISM, PYRAMID, QUAD, TRIANGLE, Shape
 from pgradiv.runtime import Array
 
 _ROOT5, _ROOT15 = math.sqrt(5), math.sqrt(15)
@@ -40,6 +40,15 @@ def cell_rule(shape: Shape, degree: int) -> tuple[Array, Array]:
         orbits = _SIMPLEX_ORBITS[shape.dim, min(degree, 2)]
         rows = np.array([(*p, share) for point, share in orbits for p in sorted(set(permutations(point)))])
         return rows[:, : shape.dim], rows[:, -1] / math.factorial(shape.dim)
+    if shape is PRISM:
+        return _product(cell_rule(TRIANGLE, degree), cell_rule(LINE, degree))
+    if shape is PYRAMID:  # a cube, collapsed towards the apex
+        from scipy.special import roots_jacobi  # which is slow to import
+
+        heights, shares = roots_jacobi(degree + 1, 2, 0)
+        points, weights = _product(cell_rule(QUAD, degree), ((heights[:, None] + 1) / 2, shares / 8))
+        points[:, :2] *= 1 - points[:, 2:]
+        return points, weights
     points, weights = np.polynomial.legendre.leggauss(degree + 1)
     return (
         np.array(list(product((points + 1) / 2, repeat=shape.dim))),
@@ -49,9 +58,10 @@ def cell_rule(shape: Shape, degree: int) -> tuple[Array, Array]:
 
 def side_rule(shape: Shape, side: int, degree: int) -> tuple[Array, Array, Array]:
     """Points in the cell, weights, and the outward reference normal scaled to the side's size."""
-    assert shape.side_shape is not None
-    points, weights = cell_rule(shape.side_shape, degree)
+    points, weights = cell_rule(shape.side_shape(side), degree)
     corners = shape.nodes(1)[list(shape.sides[side])]
-    normal = shape.side_normal(side)
-    outward = normal * np.sign(normal @ (corners[0] - shape.centre))
-    return shape.side_shape.basis(1, points) @ corners, weights, outward
+    return shape.side_shape(side).basis(1, points) @ corners, weights, shape.side_normal(side)
+
+
+def _product(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+    return np.array([[*p, *q] for p in one[0] for q in other[0]]), np.outer(one[1], other[1]).ravel()

@@ -1,7 +1,6 @@
 """The nodes of continuous Lagrange elements on a mesh. Velocity and pressure share them."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +10,8 @@ from pgradiv.fem.cells import Cells
 from pgradiv.fem.element import element
 from pgradiv.fem.graph import CellGraph
 from pgradiv.fem.matrices import Matrices
+from pgradiv.fem.pieces import Pieces, find_pieces
+from pgradiv.fem.sides import Sides
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.numbering import number_nodes
 from pgradiv.parallel import global_sum
@@ -19,25 +20,14 @@ from pgradiv.runtime import Array
 _POINTS_AT_A_TIME = 12_000  # so that the arrays of one run of cells stay in cache
 
 
-@dataclass
-class Sides:
-    """Boundary facets that are the same side of their cells, ready to integrate over."""
-
-    facets: Array  # their places in the mesh's facets
-    cells: Cells  # with quadrature points on that side, and dx the element of area
-    normal: Array  # (direction, facet, point), outward and of length 1
-
-    def normal_component(self, local_vector: Array) -> Array:
-        return (self.cells.values(self.cells.gather(local_vector)) * self.normal).sum(axis=0)
-
-
 class Space:
     """Nodal arrays are (node, ...). Local ones hold the owned nodes and then the ghosts."""
 
-    def __init__(self, mesh: Mesh, degree: int) -> None:
-        self.mesh, self.degree = mesh, degree
-        self.comm, self.dim = mesh.comm, mesh.dim
-        self.numbering = number_nodes(mesh, degree)
+    def __init__(self, mesh: Mesh, degree: int, folded: bool = True) -> None:
+        """Unless `folded`, the two sides of a periodic boundary have their own nodes."""
+        self.mesh, self.degree, self.is_folded = mesh, degree, folded and bool(mesh.traits.seams)
+        self.comm, self.dim, self.is_axisymmetric = mesh.comm, mesh.dim, mesh.traits.is_axisymmetric
+        self.numbering = number_nodes(mesh, degree, self.is_folded)
         self.halo = self.numbering.halo
         self.cell_nodes = self.numbering.cell_nodes
         self.owned_count = self.halo.owned_count
@@ -49,6 +39,10 @@ class Space:
         self.facet_nodes = mesh.facets.gather(mesh.blocks, self.cell_nodes, degree)
 
     @cached_property
+    def unfolded(self) -> "Space":
+        return Space(self.mesh, self.degree, folded=False) if self.is_folded else self
+
+    @cached_property
     def cells(self) -> list[Cells]:
         return self.cells_for(self.degree)
 
@@ -58,10 +52,8 @@ class Space:
         for block, nodes in zip(self.mesh.blocks, self.cell_nodes):
             tables, geometry = element(block.shape, self.degree, rule_degree), block.geometry(self.degree)
             step = max(1, _POINTS_AT_A_TIME // len(tables.weights))
-            runs += [
-                Cells(tables, nodes[i : i + step], geometry[i : i + step])
-                for i in range(0, len(nodes) or 1, step)
-            ]
+            for run in (slice(first, first + step) for first in range(0, len(nodes) or 1, step)):
+                runs.append(Cells(tables, nodes[run], geometry[run], self.is_axisymmetric))
         return runs
 
     @cached_property
@@ -81,14 +73,22 @@ class Space:
         return Assembler(self.graph, banded=True)
 
     @cached_property
+    def pieces(self) -> Pieces:
+        if self.mesh.traits.is_connected:
+            return Pieces(self.comm, np.zeros(self.local_count, dtype=np.intp), np.zeros(1, dtype=int))
+        return find_pieces(self.graph, self.numbering.natural_index)
+
+    @cached_property
     def node_volumes(self) -> Array:
         """The integral of each owned node's basis function."""
         return self.halo.reduce(self.assemble(lambda cells: cells.against_basis(1.0)))
 
     @cached_property
-    def node_sizes(self) -> Array:
-        """A length for each owned node, from the diagonal of the mass matrix."""
-        return self.halo.reduce(self.assemble(lambda cells: cells.dx @ cells.basis**2)) ** (1 / self.dim)
+    def node_sections(self) -> Array:
+        """An area for each owned node: its diagonal entry of the mass matrix, over its own length."""
+        masses = self.assemble(lambda cells: np.array([cells.dx, cells.planar_dx]) @ cells.basis**2)
+        mass, planar = self.halo.reduce(masses).T
+        return mass / planar ** (1 / self.dim)
 
     @cached_property
     def volume(self) -> float:
@@ -97,10 +97,8 @@ class Space:
     @cached_property
     def node_spacing(self) -> float:
         """On a uniform mesh with as many nodes."""
-        return (self.volume / self.node_count) ** (1 / self.dim)
-
-    def mean(self, owned: Array) -> float:
-        return float(global_sum(self.comm, self.node_volumes @ owned) / self.volume)
+        size = global_sum(self.comm, sum(cells.planar_dx.sum() for cells in self.cells))
+        return float(size / self.node_count) ** (1 / self.dim)
 
     def integrate(self, integrand: Callable[[Cells], Array | float]) -> float:
         return float(global_sum(self.comm, sum((integrand(cells) * cells.dx).sum() for cells in self.cells)))
@@ -124,23 +122,27 @@ class Space:
             total[index] = np.bincount(nodes, values, self.local_count)
         return total.T
 
+    def sum_sides(self, runs: list[Sides], form: Callable[[Sides], Array]) -> Array:
+        """Entries of the graph, from a form on boundary facets that gives (facet, i·j)."""
+        entries = np.concatenate([np.zeros(0, dtype=np.intp), *(sides.entries(self.graph) for sides in runs)])
+        return self.graph.sum_cells(map(form, runs), entries)
+
     def sides(self, chosen: Array, rule_degree: int | None = None) -> list[Sides]:
         """The boundary facets under a mask."""
         facets, result = self.mesh.facets, []
-        for block_index, block in enumerate(self.mesh.blocks):
+        for index, block in enumerate(self.mesh.blocks):
             for side in range(len(block.shape.sides)):
-                here = np.flatnonzero(chosen & (facets.block == block_index) & (facets.side == side))
-                if len(here) == 0:
-                    continue
-                tables = element(block.shape, self.degree, rule_degree or self.degree, side)
-                nodes = self.cell_nodes[block_index][facets.cell[here]]
-                geometry = block.geometry(self.degree)[facets.cell[here]]
-                cells = Cells(tables, nodes, geometry)
-                normal = np.tensordot(tables.normal, cells.inverse, axes=1) * np.ones(len(tables.weights))
-                length = np.linalg.norm(normal, axis=0)
-                cells.dx = cells.dx * length
-                result.append(Sides(here, cells, normal / length))
+                here = np.flatnonzero(chosen & (facets.block == index) & (facets.side == side))
+                if len(here):
+                    tables = element(block.shape, self.degree, rule_degree or self.degree, side)
+                    nodes, geometry = (
+                        a[facets.cell[here]] for a in (self.cell_nodes[index], block.geometry(self.degree))
+                    )
+                    result.append(Sides(here, Cells(tables, nodes, geometry, self.is_axisymmetric)))
         return result
+
+    def area(self, chosen: Array) -> float:
+        return float(global_sum(self.comm, sum(sides.cells.dx.sum() for sides in self.sides(chosen))))
 
     def nodes_on(self, chosen: Array) -> Array:
         """A mask of the local nodes on these facets, also where the facet is on another rank."""

@@ -135,8 +135,12 @@ def _prolongations(space: Space, count: int) -> list[tuple[scipy.sparse.csr_matr
 
 def _distance_laplacian(space: Space) -> Array:
     """Near nodes are strongly coupled, so that the aggregates of thin wall cells run away from the wall."""
-    graph, points = space.graph, space.coordinates / space.node_spacing
-    squares = sum((x[graph.rows] - x[graph.columns]) ** 2 for x in points.T.copy())
+    graph = space.graph
+    offsets = np.array([x[graph.rows] - x[graph.columns] for x in space.coordinates.T.copy()])
+    if space.is_folded:
+        shifts = np.transpose([seam.shift for seam in space.mesh.traits.seams])
+        offsets -= shifts @ np.rint(np.linalg.pinv(shifts) @ offsets)
+    squares = (offsets**2).sum(axis=0) / space.node_spacing**2
     squares[graph.diagonal] = np.inf
     entries = -1 / squares
     entries[graph.diagonal] = -np.bincount(graph.rows, entries, graph.size)

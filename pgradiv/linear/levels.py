@@ -93,7 +93,7 @@ class MeshLevel(Level):
         self.field_scales = ones if plain else equations.field_scales
         # Near the entries round it, so that a tilted plane loses no digits in any units. On a smoothed
         # level it is smaller, or Galerkin products would take it for a penalty.
-        size = 1e-3 * space.node_sizes ** (self.dim - 1) if smoothed else problem.length ** (self.dim - 1)
+        size = 1e-3 * space.node_sections if smoothed else problem.length ** (self.dim - 1)
         self._constrained_diagonal = problem.speed * size
         if finer is not None:
             self.finer, self.prolongation = finer, finer.equations.prolongation
@@ -123,7 +123,7 @@ class MeshLevel(Level):
             np.column_stack([neighbours @ squares, np.diff(self.graph.starts)])
         ).T
         speed = np.sqrt(total / count).clip(self.equations.problem.speed)
-        return _DAMPING * speed * space.node_sizes ** (self.dim - 1)
+        return _DAMPING * speed * space.node_sections
 
     def project(self, owned: Array, part: slice) -> Array:
         return self.equations.constraints.project(owned, part)

@@ -13,8 +13,8 @@ from pgradiv.fem import mumps
 from pgradiv.linear.blocks import Blocks, copy_blocks
 from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.operators import NestedOperator
-from pgradiv.parallel import global_sum
-from pgradiv.problems.problem import Outflow, Velocity
+from pgradiv.parallel import shared_errors
+from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
 from pgradiv.runtime import PC, Array, PETSc, Vec
 
 
@@ -34,8 +34,12 @@ class PCD:
         self._on_outflow = space.nodes_on(problem.facets_with(Outflow, space.mesh))
         self._on_inflow = space.nodes_on(self._inflow)
 
-        is_singular = not global_sum(space.comm, int((self._on_outflow if robin else self._on_inflow).sum()))
-        pinned = is_singular & (space.numbering.natural_index == space.node_count - 1)
+        is_held = (self._on_outflow if robin else self._on_inflow)[: space.owned_count]
+        is_floating, natural = space.pieces.sums(1.0 * is_held) == 0, space.numbering.natural_index
+        is_singular = is_floating.all()
+        # The paper pins the last node.
+        anchors = space.pieces.first_nodes if len(is_floating) > 1 else np.array([space.node_count - 1])
+        pinned = np.isin(natural, anchors[is_floating])
         self._pinned = pinned[assembler.order]
         self._removes_mean = robin and is_singular
         laplacian = graph.with_identity(self._with_boundary_rows(space.matrices.laplacian), pinned)
@@ -89,9 +93,9 @@ class PCD:
     def _inflow_facets(self) -> Array:
         equations = self._level.equations
         space, problem = equations.space, equations.problem
-        data = space.halo.extend(equations.constraints.values[:, : space.dim])
+        data = space.halo.extend(equations.constraints.values()[:, : space.dim])
         inflow = np.zeros(len(space.mesh.facets), dtype=bool)
-        for sides in space.sides(problem.facets_with(Velocity, space.mesh)):
+        for sides in space.sides(problem.facets_with(Velocity | FlowRate, space.mesh)):
             inflow[sides.facets] = sides.normal_component(data).mean(axis=1) < -1e-8 * problem.speed
         return inflow
 
@@ -117,7 +121,8 @@ class CustomSchur:
         if self._blocks is not None:
             self._blocks.destroy()
         self._blocks = copy_blocks(self._level, self._operator)
-        approximation = self._build(self._blocks)
+        with shared_errors(self._level.graph.comm, may_communicate=True):
+            approximation = self._build(self._blocks)
         if isinstance(approximation, PETSc.Mat):
             self._solver.reset()
             self._solver.setOperators(approximation)
@@ -131,7 +136,8 @@ class CustomSchur:
             )
 
     def apply(self, pc: PC, given: Vec, result: Vec) -> None:
-        self._invert(given, result)
+        with shared_errors(self._level.graph.comm, may_communicate=True):
+            self._invert(given, result)
         result.scale(-1)
 
     def release(self) -> None:

@@ -59,6 +59,7 @@ class LinearSolver:
         self._preconditioner: Preconditioner | None = None
         self._ksp: KSP = None
         self._factored_about: Flow | None = None
+        self._last_iterations = 0
         self._cost_when_new: float | None = None  # iterations for each digit of the residual
 
     def __enter__(self) -> "LinearSolver":
@@ -88,6 +89,8 @@ class LinearSolver:
                     raise
                 self._listener.note(f"MUMPS was short of workspace: trying again with {workspace}% to spare.")
                 self._forced[error.option] = workspace
+            except PETSc.Error as error:  # it wraps what a user's Schur approximation raises
+                raise error.__cause__ if error.__cause__ and is_shared(error.__cause__) else error from None
             except SingularError:
                 if not self._drop_a_level():
                     raise
@@ -151,7 +154,7 @@ class LinearSolver:
             ksp.setTolerances(rtol=float(petsc_options.given(f"{self._prefix}ksp_rtol") or rtol))
             self._write(right, right_side)
             solution.set(0)
-            iterations = self._reuse_or_rebuild(preconditioner, right, solution)
+            self._last_iterations = iterations = self._reuse_or_rebuild(preconditioner, right, solution)
             reason = ksp.getConvergedReason()
             is_usable = reason > 0 or reason == _OUT_OF_ITERATIONS
             reduction = ksp.getResidualNorm() / (right.norm() or 1) if is_usable else np.inf
@@ -181,7 +184,9 @@ class LinearSolver:
         ksp, digits = self._ksp, max(1, -np.log10(self._ksp.rtol or 1e-16))
         wasted = 0
         flow = preconditioner.level.flow
-        if self._factored_about is not None and not self._is_within(flow, self._factored_about, _FAR):
+        # Where solves are dear, new factors soon pay for themselves.
+        far = _FAR if self._last_iterations <= preconditioner.patience or self.plan.depth == 0 else _FAR / 10
+        if self._factored_about is not None and not self._is_within(flow, self._factored_about, far):
             self._cost_when_new = None
         if self._cost_when_new is not None and not self.plan.settings.paper:
             with phase("preconditioner"):

@@ -1,6 +1,6 @@
 """What every mesh offers, whichever way it was made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -59,13 +59,34 @@ class Facets:
         return Facets(self.block[chosen], self.cell[chosen], self.side[chosen])
 
     def gather(self, blocks: list[CellBlock], node_data: list[Array], degree: int) -> Array:
-        """(facet, node on it, ...) from one (cell, node, ...) array a block."""
-        side_nodes = [block.shape.side_nodes(degree) for block in blocks]
-        gathered = np.empty((len(self), side_nodes[0].shape[1], *node_data[0].shape[2:]), node_data[0].dtype)
-        for index, data in enumerate(node_data):
+        """(facet, node on it, ...) from one (cell, node, ...) array a block.
+
+        Beside quads, a triangle is padded with its first node.
+        """
+        tables = [[b.shape.side_nodes(degree, side) for side in range(len(b.shape.sides))] for b in blocks]
+        width = max(len(nodes) for table in tables for nodes in table)
+        gathered = np.empty((len(self), width, *node_data[0].shape[2:]), node_data[0].dtype)
+        for index, (table, data) in enumerate(zip(tables, node_data)):
+            padded = np.array([nodes + nodes[:1] * (width - len(nodes)) for nodes in table])
             here = self.block == index
-            gathered[here] = data[self.cell[here, None], side_nodes[index][self.side[here]]]
+            gathered[here] = data[self.cell[here, None], padded[self.side[here]]]
         return gathered
+
+    def corner_counts(self, blocks: list[CellBlock]) -> Array:
+        counts = np.zeros(len(self), dtype=int)
+        for index, block in enumerate(blocks):
+            here = self.block == index
+            counts[here] = np.array([len(side) for side in block.shape.sides])[self.side[here]]
+        return counts
+
+    def centres(self, blocks: list[CellBlock]) -> Array:
+        corners = self.gather(blocks, [block.points for block in blocks], 1)
+        counts = self.corner_counts(blocks)[:, None]
+        return (corners * (np.arange(corners.shape[1]) < counts)[:, :, None]).sum(axis=1) / counts
+
+    @staticmethod
+    def joined(parts: "Iterable[Facets]") -> "Facets":
+        return Facets(*np.concatenate([[part.block, part.cell, part.side] for part in parts], axis=1))
 
 
 @dataclass
@@ -79,11 +100,32 @@ class Location:
 
 @dataclass
 class Parents:
-    """Where a refined block's cells sit in the next coarser mesh, on the same rank."""
+    """Where a run of a refined block's cells sits in the next coarser mesh, on the same rank."""
 
+    block: int
     cell: Array
     child: Array  # which of `corners` each cell is
     corners: Array  # (child, corner, direction) in the parent's reference cell
+
+
+@dataclass(frozen=True)
+class Seam:
+    """Two boundary groups that are one, as the second is the first moved by `shift`."""
+
+    source: str
+    image: str
+    shift: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a mesh shares with its refinements and its coarser meshes."""
+
+    obstacle_size: float = np.inf  # the width of the smallest body in the flow
+    is_connected: bool = True
+    is_axisymmetric: bool = False  # then x is the axis, y the radius, and integrals cover the revolution
+    seams: tuple[Seam, ...] = ()
+    baffles: tuple[str, ...] = ()  # the groups along which it was cut open
 
 
 class Mesh:
@@ -100,9 +142,14 @@ class Mesh:
         self.groups = groups
         self.dim = blocks[0].shape.dim
         self.keeps_boundaries = True  # unlike a coarser grid with a facet that spans two of them
-        self.parents: list[Parents] | None = None
-        self.obstacle_size = np.inf  # the width of the smallest body in the flow
+        self.parent: Mesh | None = None  # the mesh that this one refines
+        self.parents: list[list[Parents]] | None = None  # by block, if the cells stayed on their ranks
+        self.traits = Traits()
+        self.inner_groups: frozenset[str] = frozenset()  # those with facets inside the flow
+        self.strays: dict[str, Array] = {}  # by group, the centres of its facets that are no cell's side
         self.aliases: dict[str, str] = {}  # the names of groups, by their numbers
+        self.hint = ""  # why groups may be missing
+        self.generated: bytes | None = None  # on rank 0, the file that Gmsh made of a geometry
         self.fingerprint = ""  # tells it from other meshes, but not from its own refinements
         self.spaces: dict[int, Any] = {}  # kept here by `space_on`
 
@@ -118,11 +165,23 @@ class Mesh:
     def bounds(self) -> Array:
         return extent_of(self.comm, self._points())
 
+    @cached_property
+    def rank_bounds(self) -> Array:
+        """(low or high, rank, direction)."""
+        return np.stack(self.comm.allgather(self.local_bounds), axis=1)
+
     def facet_corners(self) -> Array:
         return self.facets.gather(self.blocks, [block.points for block in self.blocks], 1)
 
-    def regrouped(self, rule: GroupRule) -> "Mesh":
+    def facet_centres(self) -> Array:
+        return self.facets.centres(self.blocks)
+
+    def regrouped(self, rule: GroupRule, traits: Traits) -> "Mesh":
         """The same mesh with other boundary groups."""
+        raise NotImplementedError
+
+    def cut_along(self, names: Iterable[str]) -> "Mesh":
+        """With the inner facets of these groups as boundaries, each with a side of its own."""
         raise NotImplementedError
 
     def refined(self) -> "Mesh":

@@ -6,11 +6,12 @@ import numpy as np
 
 from pgradiv.errors import InputError, find_name, format_point, suggest
 from pgradiv.mesh.base import CellBlock
-from pgradiv.mesh.reading import Elements, MeshFile
+from pgradiv.mesh.formats.content import Elements, MeshFile
 from pgradiv.mesh.shapes import SHAPES, Shape, invert
 from pgradiv.runtime import Array
 
 _SECOND_ORDER = {"line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27"}
+_SECOND_ORDER |= {"wedge15", "wedge18", "pyramid13", "pyramid14"}
 
 
 def shape_of(kind: str) -> Shape | None:
@@ -32,13 +33,11 @@ def flow_cells(file: MeshFile, region: str | None) -> tuple[list[CellBlock], Arr
         if (shape := shape_of(kind)) is None:
             raise InputError(
                 f"it has cells of the unsupported type '{kind}'. "
-                "Use triangles, quads, tetrahedra or hexahedra, of order 1 or 2."
+                "Use triangles, quads, tetrahedra, hexahedra, prisms or pyramids, of order 1 or 2."
             )
         if nodes.min() < 0 or nodes.max() >= len(file.points):
             raise InputError("a cell uses a node that the file lacks. Write the mesh again.")
         by_shape.setdefault(shape, []).append(nodes)
-    if dim == 3 and len(by_shape) > 1:
-        raise InputError("it mixes tetrahedra and hexahedra, which is unsupported. Use one of them.")
 
     is_vertex = np.zeros(len(file.points), dtype=bool)
     for shape, parts in by_shape.items():
@@ -117,12 +116,27 @@ def _morton_order(points: Array) -> Array:
 def _all_nodes(shape: Shape, points: Array, is_curved: bool) -> Array:
     """Add the nodes that a cell lacks, by blending those on its boundary."""
     groups = shape.node_corners(2 if is_curved else 1)
+    points = _in_standard_order(shape, points)
     nodes = list(points.swapaxes(0, 1))
     for group in groups[len(nodes) :]:
         dim = len(group).bit_length() - 1  # of the edge, face or cell whose centre it is
         inside = [(i, len(g).bit_length() - 1) for i, g in enumerate(groups) if set(g) < set(group)]
         nodes.append(sum(-((-0.5) ** (dim - d)) * nodes[i] for i, d in inside))
     return points if len(groups) == points.shape[1] else np.stack(nodes, axis=1)
+
+
+def _in_standard_order(shape: Shape, points: Array) -> Array:
+    """Formats order the nodes of degree 2 in their own ways, so each is recognised by where it lies."""
+    corners, count = len(shape.corners), points.shape[1]
+    if count == corners:
+        return points
+    sample = points[:: max(1, len(points) // 200)]
+    expected = shape.basis(1, shape.nodes(2)[corners:count]) @ sample[:, :corners]
+    distances = np.linalg.norm(expected[:, :, None] - sample[:, None, corners:], axis=3)
+    order = np.median(distances.argsort(axis=2).argsort(axis=2), axis=0).argmin(axis=1)
+    if len(set(order)) < len(order):  # too curved to tell
+        return points
+    return points[:, [*range(corners), *(corners + order)]]
 
 
 def _oriented(block: CellBlock) -> CellBlock:

@@ -1,19 +1,19 @@
-"""Reading a mesh on rank 0 and sharing it out with DMPlex."""
+"""Reading a mesh on rank 0 and sharing it out."""
 
 import hashlib
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from pgradiv import petsc_options
 from pgradiv.errors import errors_in
-from pgradiv.mesh.base import CellBlock, Facets
-from pgradiv.mesh.reading import read_file
-from pgradiv.mesh.shapes import QUAD
+from pgradiv.mesh.baffles import cut
+from pgradiv.mesh.base import CellBlock
+from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.mesh.topology import WholeMesh, assemble_mesh
-from pgradiv.mesh.unstructured import Unstructured
-from pgradiv.parallel import Exchange, on_root, shared_errors
+from pgradiv.mesh.unstructured import Unstructured, sent_to
+from pgradiv.parallel import on_root, shared_errors
 from pgradiv.runtime import Array, Comm, PETSc
 from pgradiv.timing import phase
 
@@ -22,65 +22,72 @@ _FEW_RANKS = 4  # their interfaces are too small for a graph partitioner to save
 
 
 @phase("read")
-def load(comm: Comm, path: Path, region: str | None) -> Unstructured:
-    with shared_errors(comm), errors_in(f"the mesh {path}"):
-        root_mesh = assemble_mesh(read_file(path), region) if comm.rank == 0 else None
-    empty, fingerprint = on_root(comm, lambda: _describe(root_mesh))
-    whole = root_mesh or empty
+def load(comm: Comm, read: Callable[[], MeshFile], name: str, region: str | None) -> Unstructured:
+    """Rank 0 alone calls `read`."""
+    with shared_errors(comm), errors_in(f"the mesh {name}"):
+        whole = assemble_mesh(read(), region) if comm.rank == 0 else None
+    mesh = _share(comm, whole)
+    mesh.fingerprint = on_root(comm, lambda: _fingerprint(whole))
 
-    owners, facets = _owners(comm, whole), whole.facets
-    blocks, facet_owner, facet_cell = [], np.zeros_like(facets.cell), np.zeros_like(facets.cell)
-    for index, (block, owner) in enumerate(zip(whole.blocks, owners)):
-        cells = Exchange(comm, owner)
-        blocks.append(CellBlock(block.shape, cells.send(block.vertices), cells.send(block.points)))
-        here = facets.block == index
-        facet_owner[here] = owner[facets.cell[here]]
-        facet_cell[here] = cells.reply(np.arange(len(blocks[-1])))[facets.cell[here]]
-    send = Exchange(comm, facet_owner).send
-    facets = Facets(send(facets.block), send(facet_cell), send(facets.side))
-    groups = {name: send(mask.astype(np.int8)) > 0 for name, mask in whole.groups.items()}
-    mesh = Unstructured(comm, blocks, whole.vertex_count, facets, groups)
-    mesh.aliases, mesh.obstacle_size, mesh.fingerprint = whole.aliases, whole.obstacle_size, fingerprint
+    def cutter(names: Iterable[str]) -> Unstructured:
+        with shared_errors(comm):
+            opened = None if whole is None else cut(whole, names)
+        result = _share(comm, opened)
+        result.fingerprint, result.generated = mesh.fingerprint, mesh.generated
+        return result
+
+    if mesh.inner_groups:  # only then does rank 0 keep the mesh whole
+        mesh.cutter = cutter
     return mesh
 
 
-def _describe(whole: WholeMesh | None) -> tuple[WholeMesh, str]:
-    """The mesh without its cells, and a hash of them and the groups."""
+def _share(comm: Comm, on_first_rank: WholeMesh | None) -> Unstructured:
+    empty = on_root(comm, lambda: _without_cells(on_first_rank))
+    whole = on_first_rank or empty
+    blocks, facets, groups = sent_to(comm, _owners(comm, whole), whole.blocks, whole.facets, whole.groups)
+    mesh = Unstructured(comm, blocks, whole.vertex_count, facets, groups)
+    mesh.aliases, mesh.traits, mesh.hint = whole.aliases, whole.traits, whole.hint
+    mesh.inner_groups, mesh.strays = frozenset(whole.inner), whole.strays
+    return mesh
+
+
+def _without_cells(whole: WholeMesh | None) -> WholeMesh:
     assert whole is not None
-    digest = hashlib.sha256()
-    for array in [a for b in whole.blocks for a in (b.vertices, b.points)] + [
-        whole.groups[n] for n in sorted(whole.groups)
-    ]:
-        digest.update(np.ascontiguousarray(array))
     blocks = [CellBlock(block.shape, block.vertices[:0], block.points[:0]) for block in whole.blocks]
-    groups = {name: mask[:0] for name, mask in whole.groups.items()}
-    empty = replace(whole, blocks=blocks, facets=whole.facets[np.arange(0)], groups=groups)
-    return empty, f"{sum(map(len, whole.blocks))} cells, hash {digest.hexdigest()[:12]}"
+    groups, none = {name: mask[:0] for name, mask in whole.groups.items()}, whole.facets[np.arange(0)]
+    return replace(whole, blocks=blocks, facets=none, groups=groups, inner=dict.fromkeys(whole.inner, none))
+
+
+def _fingerprint(whole: WholeMesh | None) -> str:
+    assert whole is not None
+    digest, cells = hashlib.sha256(), [array for b in whole.blocks for array in (b.vertices, b.points)]
+    for array in cells + [whole.groups[name] for name in sorted(set(whole.groups) - whole.unhashed)]:
+        digest.update(np.ascontiguousarray(array))
+    return f"{sum(map(len, whole.blocks))} cells, hash {digest.hexdigest()[:12]}"
 
 
 def _owners(comm: Comm, whole: WholeMesh) -> list[Array]:
     """By block, the rank that each of rank 0's cells goes to."""
-    blocks, dim = whole.blocks, whole.blocks[0].shape.dim
-    if comm.size == 1:
-        return [np.zeros(len(block), dtype=int) for block in blocks]
+    blocks = whole.blocks
     ends = np.cumsum([len(block) for block in blocks])
+    owner = np.zeros(ends[-1], dtype=int)
     limit = _LARGEST_GRAPH if comm.size > _FEW_RANKS else _LARGEST_GRAPH // 40
-    if comm.bcast(ends[-1]) > limit and not petsc_options.given("petscpartitioner_type"):
+    is_large = comm.bcast(ends[-1]) > limit and not petsc_options.given("petscpartitioner_type")
+    # DMPlex's cell lists have one cell type, and it would not know that a prism is three times the work.
+    if is_large or len(blocks) > 1 or blocks[0].shape.name in ("wedge", "pyramid"):
         places = np.ascontiguousarray(np.concatenate([block.points[:, 0] for block in blocks]).T)
-        owner = np.zeros(ends[-1], dtype=int)
-        _bisect(places, np.arange(ends[-1]), range(comm.size), owner)
-        return np.split(owner, ends)[:-1]
-    cells = blocks[0].vertices
-    if len(blocks) > 1:
-        # A cell list has one cell type. A quad stands in as two triangles, and follows the first.
-        assert blocks[1].shape is QUAD
-        cells = np.concatenate([cells, blocks[1].vertices[:, [0, 1, 2]], blocks[1].vertices[:, [0, 2, 3]]])
-    count = comm.bcast(len(cells))
+        work = np.concatenate([np.full(len(block), block.shape.volume) for block in blocks])
+        _bisect(places, work, np.arange(ends[-1]), range(comm.size), owner)
+    elif comm.size > 1:
+        owner = _partitioned(comm, whole)
+    return np.split(owner, ends)[:-1]
 
-    # Only the connections matter here, so DMPlex gets no edges, faces or real coordinates.
-    coordinates = np.zeros((whole.vertex_count if comm.rank == 0 else 0, dim))
-    listed = cells.astype(PETSc.IntType)
-    plex = PETSc.DMPlex().createFromCellList(dim, listed, coordinates, interpolate=False, comm=comm)
+
+def _partitioned(comm: Comm, whole: WholeMesh) -> Array:
+    """Only the connections matter here, so DMPlex gets no edges, faces or real coordinates."""
+    cells, dim = whole.blocks[0].vertices.astype(PETSc.IntType), whole.blocks[0].shape.dim
+    count, coordinates = comm.bcast(len(cells)), np.zeros((whole.vertex_count if comm.rank == 0 else 0, dim))
+    plex = PETSc.DMPlex().createFromCellList(dim, cells, coordinates, interpolate=False, comm=comm)
     plex.getPartitioner().setFromOptions()
     migration = plex.distribute(overlap=0)
     origins = migration.getGraph()[2][:, 1]  # rank 0's points, of which the cells come first
@@ -89,16 +96,17 @@ def _owners(comm: Comm, whole: WholeMesh) -> list[Array]:
         owner[theirs] = rank
     migration.destroy()
     plex.destroy()
-    return np.split(owner, ends)[:-1]
+    return owner
 
 
-def _bisect(places: Array, cells: Array, ranks: range, owner: Array) -> None:
+def _bisect(places: Array, work: Array, cells: Array, ranks: range, owner: Array) -> None:
     """Give each rank an equal, compact share: each cut is across the longest direction."""
     if len(ranks) == 1 or len(cells) == 0:
         owner[cells] = ranks.start
         return
-    half = len(ranks) // 2
-    mine, cut = places[:, cells], len(cells) * half // len(ranks)
-    cells = cells[np.argpartition(mine[np.ptp(mine, axis=1).argmax()], cut)]
-    _bisect(places, cells[:cut], ranks[:half], owner)
-    _bisect(places, cells[cut:], ranks[half:], owner)
+    half, mine = len(ranks) // 2, places[:, cells]
+    cells = cells[np.argsort(mine[np.ptp(mine, axis=1).argmax()])]
+    done = np.cumsum(work[cells])
+    middle = np.searchsorted(done, done[-1] * half / len(ranks) * (1 + 1e-12), side="right")
+    _bisect(places, work, cells[:middle], ranks[:half], owner)
+    _bisect(places, work, cells[middle:], ranks[half:], owner)

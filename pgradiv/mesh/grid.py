@@ -1,14 +1,16 @@
 """Boxes of quads or hexahedra, perhaps with a part cut out, partitioned by a DMDA."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
-from pgradiv.mesh.base import CellBlock, Facets, GroupRule, Location, Mesh
+from pgradiv.mesh.base import CellBlock, Facets, GroupRule, Groups, Location, Mesh, Traits
 from pgradiv.mesh.shapes import HEXAHEDRON, QUAD
+from pgradiv.parallel import global_sum
 from pgradiv.runtime import MPI, Array, Comm, PETSc
 
 
@@ -41,8 +43,10 @@ class Grid(Mesh):
         axes: list[list[Segment]],
         solid: Callable[[Array], Array] | None = None,
         rules: tuple[GroupRule, ...] = (),
+        original: "Grid | None" = None,
     ) -> None:
-        self.axes, self._solid, self._rules = axes, solid, rules
+        """`original` is the grid on which the groups were chosen."""
+        self.axes, self._solid, self._rules, self._original = axes, solid, rules, original
         self.lines = [np.unique(np.concatenate([part.lines() for part in axis])) for axis in axes]
         self._counts = np.array([len(lines) - 1 for lines in self.lines])
         self._start, self._size = _local_box(comm, self._counts)
@@ -73,13 +77,31 @@ class Grid(Mesh):
         )
         self.fingerprint = " × ".join(f"[{x[0]:.12g}, {x[-1]:.12g}] in {len(x) - 1}" for x in self.lines)
         for rule in rules:
-            self.groups = rule(self.facet_corners().mean(axis=1), self.groups)
+            self.groups = rule(self.facet_centres(), self.groups)
+        if original is not None:
+            self.traits = original.traits
+            self.keeps_boundaries = np.allclose(self._group_moments, original._group_moments, 0, 1e-9)
 
-    def regrouped(self, rule: GroupRule) -> "Grid":
-        return Grid(self.comm, self.axes, self._solid, (*self._rules, rule))
+    def regrouped(self, rule: GroupRule, traits: Traits) -> "Grid":
+        def on_our_facets(centres: Array, groups: Groups) -> Groups:
+            """A finer grid's facet goes with the one of ours that holds it."""
+            snapped = centres.copy()
+            for x, lines in zip(snapped.T, self.lines):
+                cell, is_along = (
+                    np.searchsorted(lines, x).clip(1, len(lines) - 1),
+                    (lines[0] < x) & (x < lines[-1]),
+                )
+                x[is_along] = ((lines[cell - 1] + lines[cell]) / 2)[is_along]
+            return rule(snapped, groups)
+
+        grid = Grid(self.comm, self.axes, self._solid, (*self._rules, on_our_facets))
+        grid.traits, grid._original = traits, grid
+        return grid
 
     def refined(self) -> "Grid":
-        return self._with_cells(lambda count: 2 * count)
+        grid = self._with_cells(lambda count: 2 * count)
+        grid.parent = self
+        return grid
 
     def coarser(self) -> "Grid | None":
         """Half the cells, rounded up: with an odd count the two grids are not nested."""
@@ -104,7 +126,17 @@ class Grid(Mesh):
 
     def _with_cells(self, count: Callable[[int], int]) -> "Grid":
         axes = [[replace(part, cells=count(part.cells)) for part in axis] for axis in self.axes]
-        return Grid(self.comm, axes, self._solid, self._rules)
+        return Grid(self.comm, axes, self._solid, self._rules, self._original)
+
+    @cached_property
+    def _group_moments(self) -> Array:
+        """Each group's area and first moments, with the box scaled to a unit one."""
+        low, high = np.transpose([lines[[0, -1]] for lines in self.lines])
+        corners = (self.facet_corners() - low) / (high - low)
+        sizes = np.ptp(corners, axis=1)
+        areas = np.where(sizes > 0, sizes, 1).prod(axis=1)
+        moments = areas[:, None] * np.column_stack([np.ones(len(areas)), corners.mean(axis=1)])
+        return global_sum(self.comm, np.array([moments[mask].sum(axis=0) for mask in self.groups.values()]))
 
     def _is_fluid(self, cells: Array) -> Array:
         fluid = ((cells >= 0) & (cells < self._counts)).all(axis=1)
@@ -116,7 +148,7 @@ class Grid(Mesh):
 
 def _local_box(comm: Comm, counts: Array) -> tuple[Array, Array]:
     """The first cell and the size of this rank's box. Ranks that the grid cannot feed get none."""
-    layout = _process_layout(comm.size, counts)
+    layout = process_layout(comm.size, counts)
     members = comm.Split(0 if comm.rank < math.prod(layout) else MPI.UNDEFINED)
     if members == MPI.COMM_NULL:
         return np.zeros_like(counts), np.zeros_like(counts)
@@ -127,14 +159,21 @@ def _local_box(comm: Comm, counts: Array) -> tuple[Array, Array]:
     return np.array(start), np.array(size)
 
 
-def _process_layout(ranks: int, counts: Array) -> tuple[int, ...]:
+def process_layout(ranks: int, counts: Array) -> tuple[int, ...]:
     """Ranks along each axis: as many as fit, with the smallest interfaces."""
-    divisors = [d for d in range(1, ranks + 1) if ranks % d == 0]
-    fitting = [
-        layout
-        for layout in product(divisors, repeat=len(counts))
-        if math.prod(layout) == ranks and (layout <= counts).all()
-    ]
-    if not fitting:
-        return _process_layout(ranks - 1, counts)
+    cells = [int(count) for count in counts]
+    for used in range(min(ranks, math.prod(cells)), 0, -1):
+        if fitting := list(_factorisations(used, cells)):
+            break
     return min(fitting, key=lambda layout: (layout / counts).sum())
+
+
+def _factorisations(number: int, bounds: list[int]) -> Iterator[tuple[int, ...]]:
+    """With a factor within each bound."""
+    if len(bounds) == 1:
+        yield (number,)
+        return
+    first = np.arange(-(-number // math.prod(bounds[1:])), min(bounds[0], number) + 1)
+    for factor in first[number % first == 0].tolist():
+        for rest in _factorisations(number // factor, bounds[1:]):
+            yield (factor, *rest)

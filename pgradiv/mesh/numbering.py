@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Mesh
+from pgradiv.mesh.periodic import fold
 from pgradiv.parallel import Exchange, Halo, Nodes, offsets_of
 from pgradiv.runtime import Array
 
@@ -34,9 +35,12 @@ def node_keys(block: CellBlock, degree: int, vertex_bound: int) -> Array:
     return np.stack(keys, axis=1)
 
 
-def number_nodes(mesh: Mesh, degree: int) -> Numbering:
+def number_nodes(mesh: Mesh, degree: int, folded: bool = False) -> Numbering:
+    """`folded` makes one node of each set that periodic boundaries map onto each other."""
     comm = mesh.comm
     cell_keys = [node_keys(block, degree, mesh.vertex_bound) for block in mesh.blocks]
+    if folded:
+        cell_keys = fold(mesh, degree, cell_keys)
     keys, key_of_entry = np.unique(np.concatenate([k.ravel() for k in cell_keys]), return_inverse=True)
 
     # Each key has a home rank, where the ranks that share it meet. The lowest of them owns it.

@@ -14,22 +14,47 @@ _POINTS_AT_A_TIME = 20_000
 _SLACK = {1: 1e-6, 2: 1e-2}
 
 
+class BoxTree:
+    """Boxes round runs of boxes, which works because those in a run are neighbours."""
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self._levels = [(low, high)]  # from the root
+        while len(low) > 1:
+            starts = np.arange(0, len(low), _BRANCHES)
+            low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+            self._levels.insert(0, (low, high))
+
+    def holding(self, points: Array) -> tuple[Array, Array]:
+        """Pairs of a point and a box that it is in."""
+        point, box = np.arange(len(points)), np.zeros(len(points), dtype=int)
+        for low, high in self._levels:
+            point, box = (
+                np.repeat(point, _BRANCHES),
+                (box[:, None] * _BRANCHES + np.arange(_BRANCHES)).ravel(),
+            )
+            point, box = point[box < len(low)], box[box < len(low)]
+            for axis in range(points.shape[1]):
+                x = points[point, axis]
+                is_inside = (low[box, axis] <= x) & (x <= high[box, axis])
+                point, box = point[is_inside], box[is_inside]
+        return point, box
+
+
 class CellFinder:
-    """A tree of boxes round runs of cells, which are neighbours because they follow a space-filling curve."""
+    """Cells that follow one another are neighbours, because they lie along a space-filling curve."""
 
     def __init__(self, blocks: list[CellBlock]) -> None:
         self._blocks = blocks
-        self._trees = [_boxes(block) if len(block) else [] for block in blocks]
+        self._trees = [_tree_of(block) for block in blocks]
 
     def locate(self, points: Array) -> Location:
         count = len(points)
         found = Location(np.full(count, -1), np.zeros(count, dtype=int), np.zeros(points.shape))
         outside = np.full(count, _SLACK[self._blocks[0].geometry_degree])
         for index, (block, tree) in enumerate(zip(self._blocks, self._trees)):
-            for first in range(0, count if tree else 0, _POINTS_AT_A_TIME):
-                point, cell = _candidates(
-                    tree, points, np.arange(first, min(first + _POINTS_AT_A_TIME, count))
-                )
+            for first in range(0, count, _POINTS_AT_A_TIME):
+                point, cell = tree.holding(points[first : first + _POINTS_AT_A_TIME])
+                point += first
                 reference, distance = _pull_back(block, cell, points[point])
                 better = np.flatnonzero(distance < outside[point])
                 better = better[np.argsort(-distance[better], kind="stable")]  # the best is written last
@@ -39,28 +64,10 @@ class CellFinder:
         return found
 
 
-def _boxes(block: CellBlock) -> list[tuple[Array, Array]]:
-    """Lower and upper corners, from the root to the cells."""
+def _tree_of(block: CellBlock) -> BoxTree:
     low, high = (reduce(extreme, block.points.swapaxes(0, 1)) for extreme in (np.minimum, np.maximum))
     margin = (high - low).max(axis=1, keepdims=True) * (1e-6 if block.geometry_degree == 1 else 0.1)
-    levels = [(low - margin, high + margin)]
-    while len(levels[0][0]) > 1:
-        low, high = levels[0]
-        starts = np.arange(0, len(low), _BRANCHES)
-        levels.insert(0, (np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)))
-    return levels
-
-
-def _candidates(tree: list[tuple[Array, Array]], points: Array, point: Array) -> tuple[Array, Array]:
-    box = np.zeros_like(point)
-    for low, high in tree:
-        point, box = np.repeat(point, _BRANCHES), (box[:, None] * _BRANCHES + np.arange(_BRANCHES)).ravel()
-        point, box = point[box < len(low)], box[box < len(low)]
-        for axis in range(points.shape[1]):
-            x = points[point, axis]
-            is_inside = (low[box, axis] <= x) & (x <= high[box, axis])
-            point, box = point[is_inside], box[is_inside]
-    return point, box
+    return BoxTree(low - margin, high + margin)
 
 
 def _pull_back(block: CellBlock, cell: Array, points: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Reference cells. Nodes are in VTK's order, which XDMF and meshio share."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import product
@@ -17,7 +18,7 @@ class Shape:
     centres: tuple[tuple[int, ...], ...]
     # The corners of each side, in order round it.
     sides: tuple[tuple[int, ...], ...] = ()
-    side_shape: "Shape | None" = None
+    simplex_axes: int = 0  # how many of the first axes span a simplex. The others are a tensor product.
 
     @property
     def dim(self) -> int:
@@ -25,7 +26,14 @@ class Shape:
 
     @property
     def is_simplex(self) -> bool:
-        return len(self.corners) == self.dim + 1
+        return self.simplex_axes == self.dim
+
+    @property
+    def volume(self) -> float:
+        return 1 / math.factorial(self.simplex_axes)
+
+    def side_shape(self, side: int) -> "Shape":
+        return {2: LINE, 3: TRIANGLE, 4: QUAD}[len(self.sides[side])]
 
     def node_corners(self, degree: int) -> tuple[tuple[int, ...], ...]:
         vertices = tuple((corner,) for corner in range(len(self.corners)))
@@ -35,44 +43,47 @@ class Shape:
         corners = np.array(self.corners, dtype=float)
         return np.array([corners[list(group)].mean(axis=0) for group in self.node_corners(degree)])
 
-    def side_nodes(self, degree: int) -> Array:
-        """(side, node): the nodes on each side, in the order of the side's own shape."""
-        assert self.side_shape is not None
+    def side_nodes(self, degree: int, side: int) -> list[int]:
+        """In the order of the side's own shape."""
         index = {frozenset(group): node for node, group in enumerate(self.node_corners(degree))}
-        groups = self.side_shape.node_corners(degree)
-        return np.array([[index[frozenset(side[c] for c in g)] for g in groups] for side in self.sides])
+        groups = self.side_shape(side).node_corners(degree)
+        return [index[frozenset(self.sides[side][corner] for corner in group)] for group in groups]
 
     @cached_property
     def centre(self) -> Array:
         return self.nodes(1).mean(axis=0)
 
     def side_normal(self, side: int) -> Array:
-        """By the right-hand rule from the side's corners, and scaled to its size. It may point inwards."""
-        corners = self.nodes(1)[list(self.sides[side])]
-        along = corners[1] - corners[0]
-        return np.array([along[1], -along[0]]) if self.dim == 2 else np.cross(along, corners[-1] - corners[0])
+        """Outward, and scaled to the side's size."""
+        corners = self.nodes(1)[list(self.outward_sides[side])]
+        return _right_handed_normal(corners)
 
     @cached_property
-    def outward_sides(self) -> Array:
-        """(side, corner), in the order that makes each normal point outwards."""
+    def outward_sides(self) -> list[tuple[int, ...]]:
+        """The corners of each, in the order that makes its normal point outwards."""
         offsets = self.nodes(1) - self.centre
-        return np.array(
-            [s if self.side_normal(i) @ offsets[s[0]] > 0 else s[::-1] for i, s in enumerate(self.sides)]
-        )
+        return [
+            s if _right_handed_normal(offsets[list(s)]) @ offsets[s[0]] > 0 else s[::-1] for s in self.sides
+        ]
+
+    @cached_property
+    def _planes(self) -> tuple[Array, Array]:
+        normals = np.array([self.side_normal(side) for side in range(len(self.sides))])
+        return normals, (normals * self.nodes(1)[[side[0] for side in self.sides]]).sum(axis=1)
 
     def __reduce__(self) -> tuple:
         return _shape_named, (self.name,)  # shapes are compared by identity, also on other ranks
 
     def distance_outside(self, points: Array) -> Array:
         """How far reference points lie outside the cell; not positive inside it."""
-        beyond = points.sum(axis=1) if self.is_simplex else points.max(axis=1)
-        return np.maximum(-points.min(axis=1), beyond - 1)
+        normals, offsets = self._planes
+        return (normals @ points.T - offsets[:, None]).max(axis=0)
 
     def monomials(self, degree: int, points: Array, derivative: int | None = None) -> Array:
-        """(point, monomial): a basis of P_k on simplices and of Q_k otherwise."""
+        """(point, monomial): a basis of P_k on simplices, of Q_k on boxes, and of their product on prisms."""
         columns = []
         for powers in product(range(degree + 1), repeat=self.dim):
-            if self.is_simplex and sum(powers) > degree:
+            if sum(powers[: self.simplex_axes]) > degree:
                 continue
             column = np.full(len(points), 1.0 if derivative is None else powers[derivative], dtype=float)
             for axis, power in enumerate(powers):
@@ -89,6 +100,34 @@ class Shape:
         """(reference direction, point, node)."""
         coefficients = _lagrange_coefficients(self, degree)
         return np.stack([self.monomials(degree, points, axis) @ coefficients for axis in range(self.dim)])
+
+
+class Pyramid(Shape):
+    """Its functions are rational, so that they are Q_k on the base and P_k on the triangles."""
+
+    @property
+    def volume(self) -> float:
+        return 1 / 3
+
+    def monomials(self, degree: int, points: Array, derivative: int | None = None) -> Array:
+        """ξ^i η^j w^m, with w = 1 − z, ξ = x/w, η = y/w, and i, j ≤ m ≤ k."""
+        w = 1 - points[:, 2]
+        xi, eta = (np.divide(x, w, out=np.full(len(w), 0.5), where=np.abs(w) > 1e-12) for x in points.T[:2])
+
+        def term(factor: int, i: int, j: int, m: int) -> Array:
+            return factor * xi**i * eta**j * w**m if factor else np.zeros(len(w))
+
+        columns = []
+        for m in range(degree + 1):
+            for i, j in product(range(m + 1), repeat=2):
+                slopes = (i, i - 1, j, m - 1), (j, i, j - 1, m - 1), (i + j - m, i, j, m - 1)
+                columns.append(term(1, i, j, m) if derivative is None else term(*slopes[derivative]))
+        return np.stack(columns, axis=1)
+
+
+def _right_handed_normal(corners: Array) -> Array:
+    along = corners[1] - corners[0]
+    return np.array([along[1], -along[0]]) if len(along) == 2 else np.cross(along, corners[-1] - corners[0])
 
 
 def _shape_named(name: str) -> Shape:
@@ -124,20 +163,33 @@ _HEX_EDGES = (*_QUAD_EDGES, (4, 5), (5, 6), (6, 7), (7, 4), (0, 4), (1, 5), (2, 
 _HEX_FACES = ((0, 3, 7, 4), (1, 2, 6, 5), (0, 1, 5, 4), (3, 2, 6, 7), (0, 1, 2, 3), (4, 5, 6, 7))
 
 LINE = Shape("line", ((0,), (1,)), ((0, 1),))
-TRIANGLE = Shape("triangle", ((0, 0), (1, 0), (0, 1)), _TRIANGLE_EDGES, _TRIANGLE_EDGES, LINE)
-QUAD = Shape("quad", ((0, 0), (1, 0), (1, 1), (0, 1)), (*_QUAD_EDGES, (0, 1, 2, 3)), _QUAD_EDGES, LINE)
+TRIANGLE = Shape("triangle", ((0, 0), (1, 0), (0, 1)), _TRIANGLE_EDGES, _TRIANGLE_EDGES, 2)
+QUAD = Shape("quad", ((0, 0), (1, 0), (1, 1), (0, 1)), (*_QUAD_EDGES, (0, 1, 2, 3)), _QUAD_EDGES)
 TETRA = Shape(
     "tetra",
     ((0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)),
     (*_TRIANGLE_EDGES, (0, 3), (1, 3), (2, 3)),
     ((0, 1, 2), (0, 1, 3), (1, 2, 3), (0, 2, 3)),
-    TRIANGLE,
+    3,
 )
 HEXAHEDRON = Shape(
     "hexahedron",
     tuple((*corner, z) for z in (0, 1) for corner in QUAD.corners),
     (*_HEX_EDGES, *_HEX_FACES, tuple(range(8))),
     _HEX_FACES,
-    QUAD,
 )
-SHAPES = {shape.name: shape for shape in (LINE, TRIANGLE, QUAD, TETRA, HEXAHEDRON)}
+_PRISM_QUADS = ((0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5))
+PRISM = Shape(
+    "wedge",
+    tuple((*corner, z) for z in (0, 1) for corner in TRIANGLE.corners),
+    (*_TRIANGLE_EDGES, (3, 4), (4, 5), (5, 3), (0, 3), (1, 4), (2, 5), *_PRISM_QUADS),
+    ((0, 1, 2), (3, 4, 5), *_PRISM_QUADS),
+    2,
+)
+PYRAMID = Pyramid(
+    "pyramid",
+    (*((*corner, 0) for corner in QUAD.corners), (0, 0, 1)),
+    (*_QUAD_EDGES, (0, 4), (1, 4), (2, 4), (3, 4), (0, 1, 2, 3)),
+    ((0, 1, 2, 3), *((*edge, 4) for edge in _QUAD_EDGES)),
+)
+SHAPES = {shape.name: shape for shape in (LINE, TRIANGLE, QUAD, TETRA, HEXAHEDRON, PRISM, PYRAMID)}

@@ -7,9 +7,9 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pgradiv.errors import InputError, format_point
-from pgradiv.mesh.base import CellBlock, Facets, Groups
+from pgradiv.mesh.base import CellBlock, Facets, Groups, Traits
 from pgradiv.mesh.cleaning import flow_cells, row_keys, shape_of
-from pgradiv.mesh.reading import MeshFile
+from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.runtime import Array
 
 
@@ -20,67 +20,82 @@ class WholeMesh:
     facets: Facets
     groups: Groups  # empty masks for groups that lie inside or beside the flow
     aliases: dict[str, str]  # the names of groups, by their numbers
-    obstacle_size: float
+    inner: dict[str, Facets]  # by group, both sides of its facets inside the flow
+    strays: dict[str, Array]  # by group, the centres of its facets that are no cell's side
+    traits: Traits
+    unhashed: set[str]
+    hint: str
 
 
 def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
     blocks, vertex_of = flow_cells(file, region)
     count, dim = int(vertex_of.max()) + 1, blocks[0].shape.dim
     facets = _boundary(blocks, count)
-    _require_connected(blocks, count)
-    corners = facets.gather(blocks, [block.vertices for block in blocks], 1)
+    _require_conforming(blocks, facets, count)
+    boundary = facet_vertices(blocks, facets)
 
-    groups: Groups = {}
+    listed: dict[str, list[tuple[Array, Array]]] = {}  # by group: facets' vertices, and their points
     aliases = {}
-    tagged = [block for block in file.elements if block.dim == dim - 1 and block.groups]
-    usable = [b for b in tagged if shape_of(b.kind) is blocks[0].shape.side_shape]
-    listed = [vertex_of[block.nodes[:, : corners.shape[1]].clip(0, len(vertex_of) - 1)] for block in usable]
-    keys = row_keys(np.concatenate([corners, *listed]) + 1, count + 1)
-    boundary_keys, *listed_keys = np.split(keys, np.cumsum([len(corners), *map(len, listed)])[:-1])
-    for block, block_keys in zip(usable, listed_keys):
-        for number, mask in block.groups.items():
+    for block in file.elements:
+        shape = shape_of(block.kind)
+        for number, mask in block.groups.items() if shape is not None and block.dim == dim - 1 else ():
+            assert shape is not None
+            nodes = block.nodes[mask, : len(shape.corners)].clip(0, len(vertex_of) - 1)
             name = file.names.get((dim - 1, number), number)
-            groups[name] = groups.get(name, False) | np.isin(boundary_keys, block_keys[mask])
+            listed.setdefault(name, []).append(
+                (_padded(vertex_of[nodes], dim), file.points[nodes, :dim].mean(axis=1))
+            )
             if name != number:
                 aliases[number] = name
-    points = facets.gather(blocks, [block.points for block in blocks], 1)
-    return WholeMesh(blocks, count, facets, groups, aliases, _obstacle_size(corners, points, count))
+
+    groups, inner, strays = {}, {}, {}
+    for name, parts in listed.items():
+        vertices, centres = (np.concatenate(part) for part in zip(*parts))
+        groups[name], is_outer = _common_rows(boundary, vertices, count)
+        if not is_outer.all():
+            near = sides_among(blocks, vertices[~is_outer])
+            is_listed, is_inner = _common_rows(facet_vertices(blocks, near), vertices[~is_outer], count)
+            inner |= {name: near[is_listed]} if is_listed.any() else {}
+            strays |= {} if is_inner.all() else {name: centres[~is_outer][~is_inner]}
+    for name, nodes in file.node_sets.items():
+        if name not in groups:  # it picks the facets that lie wholly in it
+            groups[name] = np.isin(boundary, [*vertex_of[nodes.clip(0, len(vertex_of) - 1)], -2]).all(axis=1)
+    traits, unhashed = traits_of(blocks, facets, count), file.unhashed | set(groups) - set(listed)
+    return WholeMesh(blocks, count, facets, groups, aliases, inner, strays, traits, unhashed, file.hint)
 
 
-def _boundary(blocks: list[CellBlock], count: int) -> Facets:
-    sides = np.concatenate(
-        [b.vertices[:, b.shape.outward_sides].reshape(-1, len(b.shape.sides[0])) for b in blocks]
+def traits_of(blocks: list[CellBlock], facets: Facets, count: int) -> Traits:
+    pieces = components([block.vertices for block in blocks], count).max() + 1
+    corners, points = (
+        facets.gather(blocks, data, 1) for data in zip(*((b.vertices, b.points) for b in blocks))
     )
-    if sides.shape[1] == 2:
-        turn = sides[:, 0] < sides[:, 1]
-    else:
-        lowest, rows = sides.argmin(axis=1), np.arange(len(sides))
-        turn = sides[rows, (lowest + 1) % sides.shape[1]] < sides[rows, lowest - 1]
-    # The two cells on a facet go round it in opposite directions, unless they lie on the same side of it.
-    keys = 2 * row_keys(sides, count) + turn
-    order = np.argsort(keys)
-    keys = keys[order]
-    overlapping = order[1:][keys[1:] == keys[:-1]]
-    is_shared = keys[1:] // 2 == keys[:-1] // 2
-    alone = np.sort(order[~(np.append(is_shared, False) | np.append(False, is_shared))])
-
-    starts = np.cumsum([0, *(len(block) * len(block.shape.sides) for block in blocks)])
-
-    def as_facets(places: Array) -> Facets:
-        block = np.searchsorted(starts, places, side="right") - 1
-        return Facets(
-            block, *np.divmod(places - starts[block], np.array([len(b.shape.sides) for b in blocks])[block])
-        )
-
-    if len(overlapping):
-        place = (
-            as_facets(overlapping[:1]).gather(blocks, [block.points for block in blocks], 1)[0].mean(axis=0)
-        )
-        raise InputError(f"it is tangled: cells overlap at {format_point(place)}. Mesh that place again.")
-    return as_facets(alone)
+    outlines, outline_of = np.unique(components([corners], count)[corners[:, 0]], return_inverse=True)
+    low, high = (np.full((len(outlines), points.shape[2]), sign * np.inf) for sign in (1, -1))
+    np.minimum.at(low, outline_of, points.min(axis=1))
+    np.maximum.at(high, outline_of, points.max(axis=1))
+    # More outlines than pieces mean that one is a body's.
+    return Traits(float((high - low).max(axis=1).min()) if len(outlines) > pieces else np.inf, pieces == 1)
 
 
-def _components(rows: list[Array], count: int) -> Array:
+def facet_vertices(blocks: list[CellBlock], facets: Facets) -> Array:
+    """In 3D there are four for each, of which a triangle's last is -2."""
+    vertices = facets.gather(blocks, [block.vertices for block in blocks], 1)
+    vertices[np.arange(vertices.shape[1]) >= facets.corner_counts(blocks)[:, None]] = -2
+    return _padded(vertices, blocks[0].shape.dim)
+
+
+def sides_among(blocks: list[CellBlock], vertices: Array, whole: bool = True) -> Facets:
+    """The cells' sides that have all their corners among these vertices, or else any."""
+    found = []
+    for index, block in enumerate(blocks):
+        is_among = np.isin(block.vertices, vertices)
+        for side, corners in enumerate(block.shape.sides):
+            cells = np.flatnonzero((np.all if whole else np.any)(is_among[:, corners], axis=1))
+            found.append(Facets(np.full(len(cells), index), cells, np.full(len(cells), side)))
+    return Facets.joined(found)
+
+
+def components(rows: list[Array], count: int) -> Array:
     """A label for each vertex, shared by those that rows connect."""
     first = np.concatenate([np.repeat(part[:, 0], part.shape[1] - 1) for part in rows])
     other = np.concatenate([part[:, 1:].ravel() for part in rows])
@@ -88,19 +103,62 @@ def _components(rows: list[Array], count: int) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
-def _require_connected(blocks: list[CellBlock], count: int) -> None:
-    pieces = _components([block.vertices for block in blocks], count).max() + 1
-    if pieces > 1:
-        raise InputError(
-            f"it falls into {pieces} pieces that share no node. "
-            "Merge coincident nodes (Coherence in Gmsh), or pick one piece with `region`."
-        )
+def _padded(vertices: Array, dim: int) -> Array:
+    return np.pad(vertices, ((0, 0), (0, 2 * (dim - 1) - vertices.shape[1])), constant_values=-2)
 
 
-def _obstacle_size(corners: Array, points: Array, count: int) -> float:
-    """The width of the smallest piece of the boundary, if there is more than one."""
-    pieces, piece_of = np.unique(_components([corners], count)[corners[:, 0]], return_inverse=True)
-    low, high = (np.full((len(pieces), points.shape[2]), sign * np.inf) for sign in (1, -1))
-    np.minimum.at(low, piece_of, points.min(axis=1))
-    np.maximum.at(high, piece_of, points.max(axis=1))
-    return float((high - low).max(axis=1).min()) if len(pieces) > 1 else np.inf
+def _common_rows(ones: Array, others: Array, count: int) -> tuple[Array, Array]:
+    """Masks of the rows of each that the other has too, with their vertices in any order."""
+    left, right = np.split(row_keys(np.concatenate([ones, others]) + 2, count + 2), [len(ones)])
+    return np.isin(left, right), np.isin(right, left)
+
+
+def _boundary(blocks: list[CellBlock], count: int) -> Facets:
+    """In the order of their blocks, cells and sides, on which a mesh's fingerprint depends."""
+    found = []
+    for width in sorted({len(side) for block in blocks for side in block.shape.sides}):
+        kinds = [
+            (index, side, block.vertices[:, corners])
+            for index, block in enumerate(blocks)
+            for side, corners in enumerate(block.shape.outward_sides)
+            if len(corners) == width
+        ]
+        alone, overlapping = _unpaired(np.concatenate([vertices for _, _, vertices in kinds]), count)
+        starts = np.cumsum([0, *(len(vertices) for _, _, vertices in kinds)])
+        places = overlapping[:1] if len(overlapping) else alone
+        kind = np.searchsorted(starts, places, side="right") - 1
+        block_of, side_of = np.array([pair[:2] for pair in kinds])[kind].T
+        found.append(Facets(block_of, places - starts[kind], side_of))
+        if len(overlapping):
+            place = format_point(found[-1].centres(blocks)[0])
+            raise InputError(f"it is tangled: cells overlap at {place}. Mesh that place again.")
+    facets = Facets.joined(found)
+    return facets[np.lexsort((facets.side, facets.cell, facets.block))]
+
+
+def _unpaired(sides: Array, count: int) -> tuple[Array, Array]:
+    """The sides that one cell alone has, and those with two cells on the same side of them."""
+    if sides.shape[1] == 2:
+        turn = sides[:, 0] < sides[:, 1]
+    else:
+        lowest, rows = sides.argmin(axis=1), np.arange(len(sides))
+        turn = sides[rows, (lowest + 1) % sides.shape[1]] < sides[rows, lowest - 1]
+    # The two cells on a facet go round it in opposite directions, unless they overlap.
+    keys = 2 * row_keys(sides, count) + turn
+    order = np.argsort(keys)
+    keys = keys[order]
+    is_shared = keys[1:] // 2 == keys[:-1] // 2
+    return order[~(np.append(is_shared, False) | np.append(False, is_shared))], order[1:][
+        keys[1:] == keys[:-1]
+    ]
+
+
+def _require_conforming(blocks: list[CellBlock], facets: Facets, count: int) -> None:
+    """Two triangles on a quad would pass for a slit in the fluid."""
+    vertices, counts = facet_vertices(blocks, facets), facets.corner_counts(blocks)
+    quads, triangles = vertices[counts == 4], vertices[counts == 3, :3]
+    if len(quads) and len(triangles):
+        halves = quads[:, [[0, 1, 2], [1, 2, 3]]].reshape(-1, 3)
+        if (is_half := _common_rows(triangles, halves, count)[0]).any():
+            place = format_point(facets[counts == 3][is_half].centres(blocks)[0])
+            raise InputError(f"a quad meets two triangles at {place}. Join such cells with pyramids.")

@@ -16,6 +16,7 @@ from pgradiv.parallel import on_root
 from pgradiv.runtime import Comm
 
 SOLUTION, DESCRIPTION, SUMMARY, CHECKPOINT = "solution.h5", "solution.xdmf", "summary.json", "checkpoint.h5"
+KEPT_MESH = "solution.msh"  # made of a case's geometry
 _PRIVATE = ".pgradiv-"  # starts the name of everything temporary
 _LOCK, _CURRENT = f"{_PRIVATE}lock", f"{_PRIVATE}current"
 
@@ -114,7 +115,7 @@ class Folder:
         for name in new:
             flush_to_disk(staging / name)
         old = self._own_files() if replaces_results else []
-        if set(old) - {CHECKPOINT} and self._switch_by_link(staging, new, old):
+        if set(old) - {CHECKPOINT, KEPT_MESH} and self._switch_by_link(staging, new, old):
             return
         if SUMMARY in old:
             (self.path / SUMMARY).unlink()

@@ -87,7 +87,9 @@ def _lay_out(path: Path, datasets: Mapping[str, tuple[tuple[int, ...], Any]]) ->
 
 
 def _reserve(path: Path, size: int) -> None:
-    with open(path, "ab") as file:
+    path.touch()
+    # Not for appending: where the file system has no fallocate, glibc reads and writes blocks in its place.
+    with open(path, "r+b") as file:
         try:
             os.posix_fallocate(file.fileno(), 0, size)
         except AttributeError:  # macOS has none

@@ -23,6 +23,7 @@ class Log(Observer):
     def __init__(self, final: Equations, verbose: bool = False) -> None:
         self.comm, self.final, self._verbose = final.comm, final, verbose
         self.history: list[Step] = []
+        self._flux_unit = final.problem.speed * final.problem.length ** (final.dim - 1)
         self._started = time.perf_counter()
 
     def note(self, message: str) -> None:
@@ -30,10 +31,11 @@ class Log(Observer):
 
     def header(self) -> None:
         problem, space = self.final.problem, self.final.space
-        shapes = [block.shape for block in space.mesh.blocks]
-        elements = " and ".join(
-            "{0}{1}-{0}{1}".format("P" if s.is_simplex else "Q", space.degree) for s in shapes
+        letters = (
+            {"wedge": "prism ", "pyramid": "pyramid "}.get(b.shape.name, "QP"[b.shape.is_simplex])
+            for b in space.mesh.blocks
         )
+        elements = " and ".join(f"{x}{space.degree}" + f"-{x}{space.degree}" * (len(x) == 1) for x in letters)
         ranks = f"{self.comm.size} rank{'s' * (self.comm.size > 1)}"
         sizes = "".join(
             f", {key} = {problem.identity[key]}" for key in ("h", "length") if problem.identity.get(key)
@@ -42,6 +44,7 @@ class Log(Observer):
             f"pgradiv: {problem.name}, Re = {problem.reynolds:.6g} ({problem.reynolds_definition})\n"
             f"ν (nu) = {problem.viscosity:.6g}, γ (gamma) = {problem.gamma:.6g}{sizes}\n"
             f"{elements} on {space.mesh.cell_count:,} cells: {self.final.unknowns:,} unknowns, {ranks}"
+            + "".join(f"\n{note}" for note in problem.notes)
         )
 
     def step(self, step: Step, iterate: Iterate) -> None:
@@ -77,14 +80,17 @@ class Log(Observer):
                 )
                 rows.append((key.replace("_", " "), ", ".join(values)))
         rows += [(f"force on {name}", format_point(force)) for name, force in summary["forces"].items()]
+        rows += [(f"torque on {name}", format_point(torque)) for name, torque in summary["torques"].items()]
         largest = max(map(abs, summary["fluxes"].values()), default=0)
-        rows += [
-            (f"flux out of {name}", f"{x:.6g}")
+        crossed = [
+            name
             for name, x in summary["fluxes"].items()
-            if abs(x) > 1e-12 * largest
+            if abs(x) > max(1e-9 * largest, 1e-12 * self._flux_unit)
         ]
+        rows += [(f"flux out of {name}", f"{summary['fluxes'][name]:.6g}") for name in crossed]
+        rows += [(f"mean pressure on {name}", f"{summary['mean_pressures'][name]:.8g}") for name in crossed]
         for probe in summary["probes"]:
-            text = f"velocity {format_point(probe['velocity'])}, pressure {probe['pressure']:.6g}"
+            text = f"velocity {format_point(probe['velocity'])}, pressure {probe['pressure']:.8g}"
             rows.append((f"at {format_point(probe['point'])}", text))
         for name, crossings in summary.get("separation", {}).items():
             rows += [(f"{c['kind']} on {name}", format_point(c["point"])) for c in crossings]

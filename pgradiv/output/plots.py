@@ -72,15 +72,17 @@ def sample_raster(solution: Solution) -> Raster:
     lines = [np.linspace(low[a], high[a], int(np.clip(size[a] / spacing, 60, 4000))) for a in axes]
     points = np.tile((low + high) / 2, (len(lines[1]), len(lines[0]), 1))
     points[..., axes] = np.stack(np.meshgrid(*lines), axis=-1)
-    flow, walls = solution.velocity[:, axes], np.zeros(1)
+    flow, walls = solution.fields["velocity"][:, axes], np.zeros(1)
     if space.dim == 2:
         flow, walls = (
             solution.fields["streamfunction"],
-            np.cumsum(solution.outline.flux[solution.outline.outer_loop()]),
+            np.cumsum(solution.outline.flux[solution.outline.outer_loops()[0]]),
         )
     mine = np.array_split(points.reshape(-1, space.dim), space.comm.size)[space.comm.rank]
     values = np.concatenate(
-        space.comm.allgather(solution.sample(np.column_stack([solution.pressure, flow]), mine))
+        space.comm.allgather(
+            solution.sample(np.column_stack([solution.fields["pressure"], flow]), mine, unfolded=True)
+        )
     )
     values = values.T.reshape(-1, *points.shape[:2])
     return Raster(axes, lines, values[0], values[1:], (walls.min(), walls.max()))

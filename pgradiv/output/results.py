@@ -2,29 +2,43 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pgradiv import timing
-from pgradiv.analysis.solution import Solution
-from pgradiv.equations.system import Equations
+from pgradiv.analysis.solution import Solution, in_three_dimensions
+from pgradiv.fem.space import Space
 from pgradiv.output import hdf5, tables, xdmf
-from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, SOLUTION, SUMMARY, Folder
+from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, KEPT_MESH, SOLUTION, SUMMARY, Folder
 from pgradiv.output.stored import state_datasets
 from pgradiv.output.summary import summarize, to_json
 from pgradiv.parallel import on_root
-from pgradiv.settings import Settings
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
 from pgradiv.studies.progress import Iterate, Step
 
 
 @timing.phase("output")
-def write_checkpoint(
-    folder: Folder, final: Equations, settings: Settings, iterate: Iterate | None, steps: Sequence[Step]
-) -> None:
-    datasets = state_datasets(final, settings, iterate, steps, converged=False)
+def write_checkpoint(folder: Folder, problem: Problem, state: Mapping[str, Array]) -> None:
     with folder.writing() as staging:
-        hdf5.write(folder.comm, staging / CHECKPOINT, datasets)
+        hdf5.write(folder.comm, staging / CHECKPOINT, state)
+        _keep_mesh(problem, staging)
+
+
+def write_fields(space: Space, path: Path, fields: Mapping[str, Array], more: Mapping[str, Array]) -> str:
+    """The mesh and these fields on it, with `more` datasets. Returns the XDMF text that describes them."""
+    order = hdf5.NaturalOrder(space)
+    datasets = {
+        "mesh/points": order.to_slice(in_three_dimensions(space.coordinates[: space.owned_count])),
+        "mesh/cells": xdmf.connectivity(space),
+        **{f"fields/{name}": order.to_slice(values) for name, values in fields.items()},
+    }
+    return xdmf.describe(space, path.name, hdf5.write(space.comm, path, {**datasets, **more}), fields)
+
+
+def _keep_mesh(problem: Problem, staging: Path) -> None:
+    content = problem.mesh.generated
+    on_root(problem.mesh.comm, lambda: content and (staging / KEPT_MESH).write_bytes(content))
 
 
 def write_results(
@@ -35,17 +49,10 @@ def write_results(
     fields = solution.fields
     with folder.writing(replaces_results=True) as staging:
         with timing.phase("output"):
-            order = hdf5.NaturalOrder(space)
             iterate = Iterate(equations, outcome.state, outcome.flow.parameters.nu)
             state = state_datasets(equations, solution.settings, iterate, outcome.steps, outcome.converged)
-            datasets = {
-                "mesh/points": order.to_slice(np.pad(solution.coordinates, ((0, 0), (0, 3 - space.dim)))),
-                "mesh/cells": xdmf.connectivity(space),
-                **{f"fields/{name}": order.to_slice(values) for name, values in fields.items()},
-            }
-            description = xdmf.describe(
-                space, SOLUTION, hdf5.write(comm, staging / SOLUTION, datasets | state), fields
-            )
+            description = write_fields(space.unfolded, staging / SOLUTION, fields, state)
+            _keep_mesh(solution.problem, staging)
             if not outcome.converged:
                 hdf5.write(comm, staging / CHECKPOINT, state)
             tables.write_lines(solution, staging)

@@ -12,6 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
@@ -31,7 +32,10 @@ def state_datasets(
     comm, level, rows, first = final.comm, None, np.zeros((0, final.layout.size)), 0
     if iterate is not None:
         order = NaturalOrder(iterate.equations.space)
-        rows, first = order.to_slice(iterate.state), order.rows.start
+        rows, first = (
+            order.to_slice(iterate.equations.physical(Flow(iterate.state, final.parameters))),
+            order.rows.start,
+        )
         level = next(i for i, equations in enumerate(final.levels()) if equations is iterate.equations)
     record = {
         "format_version": FORMAT_VERSION,
@@ -41,6 +45,7 @@ def state_datasets(
         "nu": iterate.nu if iterate else final.parameters.nu,
         "steps": [asdict(step) for step in steps],
         "checksum": _checksum(comm, rows, first),
+        "is_hydrostatic": True,
     }
     text = json.dumps(record).encode()
     signed = text + zlib.crc32(text).to_bytes(4, "little") if comm.rank == 0 else b""
@@ -69,6 +74,17 @@ class StoredState:
         if "problem" in differing:
             differing = ["problem"]
         return [f"{key} is {self.identity.get(key)} there and {identity.get(key)} here" for key in differing]
+
+    def is_superseded(self, identity: dict[str, Any]) -> bool:
+        """Whether it is of this problem as the first release discretised it: with inner walls left out, or
+        with a force's hydrostatic part in γ. Then it can only start a new solve."""
+        changed = {line.split()[0] for line in self.differences(identity)}
+        allowed = (
+            {"gamma", "baffles"}
+            if "baffles" in identity or identity.get("force", "None") != "None"
+            else set()
+        )
+        return "is_hydrostatic" not in self._record and bool(changed) and changed <= allowed
 
     def read(self, space: Space) -> Array:
         """With the fields that it was stored with."""

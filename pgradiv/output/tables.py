@@ -28,13 +28,13 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def write_lines(solution: Solution, folder: Path) -> None:
-    comm, dim = solution.space.comm, solution.space.dim
+    comm = solution.space.comm
     for name, line in solution.problem.report.lines.items():
         points = line.coordinates()
         velocity, pressure = solution.evaluate(points if comm.rank == 0 else [])
         distances = ((points - points[0]) ** 2).sum(axis=1) ** 0.5
         rows = [
-            {"distance": s, **dict(zip("xyz", x)), **dict(zip("uvw"[:dim], u)), "p": p}
+            {"distance": s, **dict(zip("xyz", x)), **dict(zip("uvw", u)), "p": p}
             for s, x, u, p in zip(distances.tolist(), points.tolist(), velocity.tolist(), pressure.tolist())
         ]
         on_root(comm, partial(write_csv, folder / f"line-{file_name(name)}.csv", rows))
@@ -46,7 +46,11 @@ def sweep_row(summary: Mapping[str, Any]) -> dict[str, Any]:
         key: summary[key] for key in ("Re", "converged", "unknowns", "nonlinear_iterations", "kinetic_energy")
     }
     row["linear_iterations"] = sum(summary["linear_iterations"])
-    row |= summary.get("reattachment", {})
+    return row | result_columns(summary) | {"seconds": summary["seconds"]["total"]}
+
+
+def result_columns(summary: Mapping[str, Any]) -> dict[str, Any]:
+    row = dict(summary.get("reattachment", {}))
     row |= {f"vortex_{key}": value for key, value in summary.get("primary_vortex", {}).items()}
     for name, force in summary["forces"].items():
         row |= {f"force_{name}_{axis}": value for axis, value in zip("xyz", force)}
@@ -54,4 +58,6 @@ def sweep_row(summary: Mapping[str, Any]) -> dict[str, Any]:
     for number, probe in enumerate(summary["probes"], start=1):
         row |= {f"probe{number}_{axis}": value for axis, value in zip("uvw", probe["velocity"])}
         row[f"probe{number}_p"] = probe["pressure"]
-    return row | {"seconds": summary["seconds"]["total"]}
+    for name, torque in summary.get("torques", {}).items():
+        row |= {f"torque_{name}_{axis}": value for axis, value in zip("xyz", torque)}
+    return row | {f"mean_pressure_{name}": value for name, value in summary.get("mean_pressures", {}).items()}

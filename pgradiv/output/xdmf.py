@@ -19,12 +19,19 @@ _CELL_TYPES = {
     ("quad", 2): ("Quadrilateral_9", 35),
     ("tetra", 2): ("Tetrahedron_10", 38),
     ("hexahedron", 2): ("Hexahedron_27", 50),
+    ("wedge", 1): ("Wedge", 8),
+    ("wedge", 2): ("Wedge_18", 41),
+    ("pyramid", 1): ("Pyramid", 7),
+    ("pyramid", 2): ("Pyramid_13", 39),  # it has no node at the centre of its base
 }
 
 
 def connectivity(space: Space) -> Array:
     """This rank's cells. On a mixed mesh, a flat list in which each cell starts with its type."""
     cells = [space.numbering.natural_index[nodes] for nodes in space.cell_nodes]
+    cells = [
+        nodes[:, :13] if b.shape.name == "pyramid" else nodes for b, nodes in zip(space.mesh.blocks, cells)
+    ]
     if len(cells) > 1:
         numbers = [_CELL_TYPES[block.shape.name, space.degree][1] for block in space.mesh.blocks]
         cells = [np.insert(nodes, 0, number, axis=1).ravel() for nodes, number in zip(cells, numbers)]

@@ -1,36 +1,54 @@
 """Matching the user's boundaries to a mesh's facets."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from pgradiv.errors import InputError, find_name, format_point, suggest
-from pgradiv.mesh.base import GroupRule, Groups, Mesh
+from pgradiv.mesh.base import Groups, Mesh
+from pgradiv.mesh.periodic import seam_between
 from pgradiv.parallel import extent_of, global_sum, shared_errors
-from pgradiv.problems.problem import Condition, Slip, Wall, evaluate_scalar
+from pgradiv.problems.conditions import Axis, Condition, Outflow, Periodic, Slip, Wall
+from pgradiv.problems.data import evaluate_scalar
 from pgradiv.runtime import Array
 
 # A group of the mesh, or a test of a facet's centre.
 _Source = str | Callable[..., Any]
+_ON_AXIS = 1e-9  # of the mesh's size
 
 
 class Boundaries:
     """A boundary's name is the user's, in the mesh's letter case."""
 
-    def __init__(self, mesh: Mesh, conditions: Mapping[Any, Condition]) -> None:
-        self._mesh = mesh
+    def __init__(self, mesh: Mesh, conditions: Mapping[Any, Condition], axisymmetric: bool) -> None:
+        self._mesh, self._is_axisymmetric = mesh, axisymmetric
         self._sources: dict[str, _Source] = {}
         self.conditions: dict[str, Condition] = {}
         for key, condition in conditions.items():
-            if not isinstance(condition, Condition):
-                raise InputError(f"boundary.{key} must be a Wall, Velocity, Outflow or Slip.")
             name = self._spelling(str(key))
             if name in self.conditions:
                 raise InputError(f"boundary.{key} is given twice. Keep one.")
             self._sources[name] = condition.where or self._group(name, f"boundary.{key}")
             self.conditions[name] = condition
+        self._pairs = self._pair_periodic()
+        self._baffles = [name for name in self.conditions if self._sources[name] in mesh.inner_groups]
+        for name in self._baffles:
+            if isinstance(self.conditions[name], Outflow | Periodic):
+                raise InputError(
+                    f"boundary.{name} has facets inside the flow, where only a wall, a slip wall or a velocity "
+                    "can be. Take them out of the group or, if they part the fluid from a solid, set `region`."
+                )
+        if self._baffles:
+            self._mesh = mesh.cut_along(str(self._sources[name]) for name in self._baffles)
+
+    @property
+    def strays(self) -> dict[str, Array]:
+        """By boundary, the centres of its group's facets that are no cell's side."""
+        groups = self._mesh.strays
+        return {name: groups[source] for name in self.conditions if (source := self._sources[name]) in groups}
 
     def named(self, keys: Iterable[Any], what: str) -> list[str]:
         """Names from a report: boundaries with a condition, or any other group of the mesh."""
@@ -38,22 +56,89 @@ class Boundaries:
         for name in names:
             if name not in self._sources:
                 self._sources[name] = self._group(name, what)
+                if self._sources[name] in self._mesh.inner_groups and self._mesh.traits.baffles == ():
+                    raise InputError(
+                        f"{what}: '{name}' has facets inside the flow. Report on boundaries only."
+                    )
         return names
 
-    def rule(self) -> GroupRule:
-        """Checks that each facet gets one condition. A boundary within another is taken out of it."""
+    def grouped(self) -> Mesh:
+        """The mesh with these boundaries as its groups. A boundary within another is taken out of it."""
         mesh, comm = self._mesh, self._mesh.comm
-        corners = mesh.facet_corners()
         with shared_errors(comm):
-            picked = self._pick(corners.mean(axis=1), mesh.groups)
-        masks = np.array(list(picked.values()), dtype=float).reshape(len(picked), len(corners))
-        shared, index = global_sum(comm, masks @ masks.T), {name: i for i, name in enumerate(picked)}
-        for name, i in index.items():
-            if shared[i, i] == 0:
+            picked = self._pick(mesh.facet_centres(), mesh.groups)
+        for name, mask in picked.items():
+            if global_sum(comm, int(mask.sum())) == 0:
                 raise InputError(self._why_empty(name))
+        axis = self._add_axis(picked) if self._is_axisymmetric else None
+        yields = self._overlaps(picked, axis)
+        self._require_covered(
+            ~np.any([np.zeros(len(mesh.facets)), *map(picked.get, self.conditions)], axis=0)
+        )
 
-        yields: list[tuple[str, str]] = []  # the first gives its common facets to the second
-        for name, other in permutations(self.conditions, 2):
+        def regroup(centres: Array, groups: Groups) -> Groups:
+            with shared_errors(comm):
+                whole = self._pick(centres, groups)
+            result = dict(whole)
+            for name, other in yields:
+                result[name] = result[name] & ~whole[other]
+            return result
+
+        final = regroup(mesh.facet_centres(), mesh.groups)
+        seams = tuple(seam_between(mesh, *pair, final) for pair in self._pairs)
+        return mesh.regrouped(
+            regroup, replace(mesh.traits, is_axisymmetric=self._is_axisymmetric, seams=seams)
+        )
+
+    def _pair_periodic(self) -> list[tuple[str, str]]:
+        pairs: list[tuple[str, str]] = []
+        for name, condition in list(self.conditions.items()):
+            if isinstance(condition, Periodic) and not any(name in pair for pair in pairs):
+                (partner,) = self.named([condition.partner], f"boundary.{name}.with")
+                theirs = self.conditions.setdefault(partner, Periodic(name))
+                if (
+                    partner == name
+                    or not isinstance(theirs, Periodic)
+                    or not find_name(theirs.partner, [name])
+                ):
+                    raise InputError(
+                        f"boundary.{name} is periodic with '{partner}', which must be another boundary "
+                        "with no other condition."
+                    )
+                pairs.append((name, partner))
+        return pairs
+
+    def _add_axis(self, picked: Groups) -> str | None:
+        """The facets on y = 0. They keep the name of a boundary that has no others."""
+        mesh = self._mesh
+        tolerance = _ON_AXIS * np.ptp(mesh.bounds, axis=0).max()
+        if mesh.dim != 2 or mesh.bounds[0, 1] < -tolerance:
+            raise InputError("axisymmetric needs a 2D mesh with y ≥ 0, as x is the axis and y the radius.")
+        is_on = mesh.facet_centres()[:, 1] <= tolerance
+        if not global_sum(mesh.comm, int(is_on.sum())):
+            return None
+        axis = "axis"
+        while axis in self._sources:
+            axis += "_"
+        for name in [
+            name for name in self.conditions if not global_sum(mesh.comm, int((picked[name] & ~is_on).sum()))
+        ]:
+            if not isinstance(self.conditions[name], Slip):
+                raise InputError(f"boundary.{name} lies on the axis, which needs no condition. Leave it out.")
+            axis = name
+            del self.conditions[name]
+        self.conditions[axis], self._sources[axis], picked[axis] = Axis(), lambda x, y: y <= tolerance, is_on
+        return axis
+
+    def _overlaps(self, picked: Groups, axis: str | None) -> list[tuple[str, str]]:
+        """Pairs of which the first gives its common facets to the second."""
+        masks = np.array(list(picked.values()), dtype=float).reshape(len(picked), len(self._mesh.facets))
+        shared, index = (
+            global_sum(self._mesh.comm, masks @ masks.T),
+            {name: i for i, name in enumerate(picked)},
+        )
+        yields = [(name, axis) for name in self.conditions if axis is not None and name != axis]
+        for name, other in permutations([name for name in self.conditions if name != axis], 2):
             i, j = index[name], index[other]
             kind = type(self.conditions[name])
             if shared[i, j] == 0 or (kind in (Wall, Slip) and kind is type(self.conditions[other])):
@@ -66,19 +151,9 @@ class Boundaries:
             elif not is_same and not shared[i, j] == shared[i, i] < shared[j, j]:
                 raise InputError(
                     f"boundary.{name} and boundary.{other} overlap on {shared[i, j]:.0f} facets and "
-                    "give them "
-                    "different conditions. Separate them, with `where` if need be."
+                    "give them different conditions. Separate them, with `where` if need be."
                 )
-        self._require_covered(~masks[: len(self.conditions)].any(axis=0), corners)
-
-        def regroup(centres: Array, groups: Groups) -> Groups:
-            whole = self._pick(centres, groups)
-            result = dict(whole)
-            for name, other in yields:
-                result[name] = result[name] & ~whole[other]
-            return result
-
-        return regroup
+        return yields
 
     def _pick(self, centres: Array, groups: Groups) -> Groups:
         return {
@@ -99,10 +174,11 @@ class Boundaries:
             key for key, source in self._sources.items() if callable(source) and what.startswith("report")
         ]
         if not mesh.groups and not picked:
-            raise InputError(f"{what}: the mesh has no boundary groups. Pick the facets with `where`.")
-        raise InputError(
-            f"{what}: the mesh has no boundary group '{name}'. {suggest(name, [*mesh.groups, *picked])}"
-        )
+            raise InputError(
+                f"{what}: the mesh has no boundary groups. Pick the facets with `where`.{mesh.hint}"
+            )
+        advice = mesh.hint.strip() or suggest(name, [*mesh.groups, *picked])
+        raise InputError(f"{what}: the mesh has no boundary group '{name}'. {advice}")
 
     def _why_empty(self, name: str) -> str:
         if callable(self._sources[name]):
@@ -111,20 +187,31 @@ class Boundaries:
                 f"boundary.{name}.where holds at no boundary facet's centre. The mesh spans {low} to {high}."
             )
         return (
-            f"boundary.{name}: that group lies inside or beside the flow, not on its boundary. "
-            "Leave it out or, if it parts the fluid from a solid, set `region`."
+            f"boundary.{name}: that group lies inside or beside the flow, on no side of its cells. Leave it "
+            "out or, if it is a baffle, embed it in the mesh (in Gmsh: Curve{…} In Surface{…})."
         )
 
-    def _require_covered(self, is_bare: Array, corners: Array) -> None:
+    def _require_covered(self, is_bare: Array) -> None:
         mesh = self._mesh
         count = global_sum(mesh.comm, int(is_bare.sum()))
         if count == 0:
             return
-        low, high = map(format_point, extent_of(mesh.comm, corners[is_bare].reshape(-1, mesh.dim)))
+        low, high = map(
+            format_point, extent_of(mesh.comm, mesh.facet_corners()[is_bare].reshape(-1, mesh.dim))
+        )
         groups = [
             name for name, mask in mesh.groups.items() if global_sum(mesh.comm, int((mask & is_bare).sum()))
         ]
         remedy = "They are in no group: add a [boundary.NAME] that picks them with `where`."
         if groups:
             remedy = f"Add {', '.join(f'[boundary.{name}]' for name in groups)}."
+        if self._baffles:
+            remedy += (
+                f" boundary.{self._baffles[0]} lies inside the mesh: "
+                "if it parts the fluid from a solid, set `region`."
+            )
+        elif not mesh.traits.is_connected:
+            remedy += (
+                " The mesh has pieces that share no node: if they should, merge those (Coherence in Gmsh)."
+            )
         raise InputError(f"{count} boundary facets between {low} and {high} have no condition. {remedy}")

@@ -10,7 +10,8 @@ import numpy as np
 from pgradiv.mesh.base import Groups
 from pgradiv.mesh.grid import Grid, Segment
 from pgradiv.problems.catalogue import CATALOGUE, Specification
-from pgradiv.problems.problem import Condition, Outflow, Problem, Velocity, Wall
+from pgradiv.problems.conditions import Condition, Outflow, Velocity, Wall
+from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array, Comm
 
 
@@ -86,6 +87,7 @@ def build(spec: Specification, comm: Comm) -> Problem:
         reynolds=spec.reynolds,
         reynolds_definition=entry.reynolds_definition,
         features=layout.features,
+        is_built_in=True,
         keeps_block_triangular=len(spec.breaks) == 2 and spec.h >= entry.h,
         identity={
             "problem": spec.name,

@@ -1,34 +1,37 @@
 """Case files. docs/cases.md has the format."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pgradiv.errors import InputError, errors_in, find_name, suggest
+from pgradiv.errors import InputError, errors_in, find_name
 from pgradiv.mesh.base import Mesh
+from pgradiv.mesh.reading import Source
 from pgradiv.parallel import on_root
+from pgradiv.problems.case_tables import Reader
+from pgradiv.problems.catalogue import require_discretization, require_positive
 from pgradiv.problems.custom import box, define
-from pgradiv.problems.expressions import Expression
-from pgradiv.problems.problem import Condition, Line, Outflow, Problem, Report, Scalar, Slip, Velocity, Wall
-from pgradiv.problems.table import Table, integer, list_of, named_entries, number, read_toml, text
+from pgradiv.problems.overrides import apply_overrides, read_parameters
+from pgradiv.problems.problem import Problem
+from pgradiv.problems.table import Table, boolean, list_of, read_toml, text
 from pgradiv.runtime import Comm, as_mpi_comm
 
-_KEYS = [
-    "mesh",
+_MESH_KEYS = ("mesh", "region", "facets", "scale", "mesh_size")
+_NUMBERS = ("density", "gamma", "speed", "length")
+_KEYS = (
+    *_MESH_KEYS,
     "box",
-    "region",
     "degree",
     "viscosity",
-    "density",
+    *_NUMBERS,
     "force",
-    "gamma",
-    "speed",
-    "length",
+    "drag",
     "stabilization",
-    "boundary",
-    "report",
-]
-_TYPES = {"wall": Wall, "velocity": Velocity, "outflow": Outflow, "slip": Slip, "symmetry": Slip}
+    "axisymmetric",
+)
+_TABLES = ("parameters", "boundary", "time", "report")
 
 
 def load_case(
@@ -37,122 +40,122 @@ def load_case(
     degree: int | None = None,
     refine: int = 0,
     gamma: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
     comm: Comm = None,
 ) -> Problem:
-    """`degree` and `gamma` replace the file's."""
-    return Case(Path(path), as_mpi_comm(comm)).problem(degree, refine, gamma)
+    """`degree` and `gamma` replace the file's, and `overrides` any of its keys, as `--set` does."""
+    case = Case(Path(path), as_mpi_comm(comm), overrides or {}, degree)
+    return case.problem(case.mesh(), refine, gamma)
 
 
-def read_mesh(path: str | os.PathLike, *, region: str | int | None = None, comm: Comm = None) -> Mesh:
-    """`region` is the name or number of the group of cells that holds the fluid."""
-    from pgradiv.mesh.distribution import load  # meshio is slow to import
-
-    return load(as_mpi_comm(comm), Path(path), None if region is None else str(region))
+def read_mesh(
+    path: str | os.PathLike,
+    *,
+    region: str | int | None = None,
+    facets: str | os.PathLike | None = None,
+    scale: float = 1.0,
+    degree: int = 2,
+    mesh_size: float = 1.0,
+    comm: Comm = None,
+) -> Mesh:
+    """With the case keys of the same names. `degree` and `mesh_size` are for a Gmsh geometry."""
+    files = Path(path), None if region is None else str(region), None if facets is None else Path(facets)
+    return _checked(Source(*files, scale, degree, mesh_size)).read(as_mpi_comm(comm))
 
 
 class Case:
-    def __init__(self, path: Path, comm: Comm) -> None:
-        self.path = path
+    def __init__(
+        self, path: Path, comm: Comm, overrides: Mapping[str, Any], degree: int | None = None
+    ) -> None:
+        self.path, self._comm = path, comm
         with errors_in(str(path)):
-            self._table = Table(on_root(comm, lambda: read_toml(path)), "", _KEYS)
-            self._table.required("viscosity", number)
-            self.mesh = self._mesh(comm)
+            content = on_root(comm, lambda: read_toml(path))
+            apply_overrides(content, overrides)
+            self._table = table = Table(content, "", (*_KEYS, *_TABLES))
+            self._parameters = read_parameters(table.raw("parameters"), 3)
+            self._numbers = Reader(self._parameters)
+            table.required("viscosity", lambda value: value)
+            in_file = table.optional("degree", self._numbers.integer)
+            self.degree = next(value for value in (degree, in_file, 2) if value is not None)
+            if ("mesh" in table) == ("box" in table):
+                raise InputError('give either mesh = "FILE" or a [box] table.')
+            self.source = self._source() if "mesh" in table else None
 
-    def problem(self, degree: int | None = None, refine: int = 0, gamma: float | None = None) -> Problem:
+    def mesh(self, **changes: Any) -> Mesh:
+        """`changes` are to its source."""
+        with errors_in(str(self.path)):
+            return self._box() if self.source is None else replace(self.source, **changes).read(self._comm)
+
+    def problem(self, mesh: Mesh, refine: int = 0, gamma: float | None = None) -> Problem:
         table = self._table
         with errors_in(str(self.path)):
+            axisymmetric = bool(table.optional("axisymmetric", boolean))
+            read = Reader(self._parameters, mesh.dim, axisymmetric, "time" in table)
             arguments = table.given(
-                degree=integer,
-                force=self._vector,
+                force=read.vector,
+                drag=read.datum,
                 stabilization=lambda value: text(value).lower(),
-                **dict.fromkeys(("viscosity", "density", "gamma", "speed", "length"), number),
+                **dict.fromkeys(("viscosity", *_NUMBERS), read.number),
             )
-            arguments |= {
-                key: value for key, value in (("degree", degree), ("gamma", gamma)) if value is not None
-            }
-            entries = named_entries(table.raw("boundary"), "boundary")
-            boundaries = {name: self._condition(entry, f"boundary.{name}") for name, entry in entries.items()}
-            report = _report(table.raw("report"))
-            return define(
-                self.mesh,
-                boundaries=boundaries,
+            problem = define(
+                mesh,
+                boundaries=read.conditions(table.raw("boundary")),
+                degree=self.degree,
                 refine=refine,
-                report=report,
+                report=read.report(table.raw("report")),
                 name=self.path.stem,
-                **arguments,
+                axisymmetric=axisymmetric,
+                time=read.time(table.raw("time")) if "time" in table else None,
+                **arguments | ({} if gamma is None else {"gamma": gamma}),
             )
+        if self.source is not None and self.source.is_geometry:  # a kept mesh's fingerprint would not tell
+            problem = replace(problem, identity={**problem.identity, "mesh_size": self.source.mesh_size})
+        return problem
 
-    def _mesh(self, comm: Comm) -> Mesh:
+    def _source(self) -> Source:
         table = self._table
-        if ("mesh" in table) == ("box" in table):
-            raise InputError('give either mesh = "FILE" or a [box] table.')
-        if "mesh" in table:
-            name = table.required("mesh", text)
-            file = on_root(comm, lambda: _find_file(self.path.parent, name))
-            return read_mesh(file, region=table.optional("region", text), comm=comm)
-        if "region" in table:
-            raise InputError("a box has no region. Leave that key out.")
-        sizes = Table(table.raw("box"), "box", ("lower", "upper", "cells"))
-        lower, upper = (sizes.required(key, list_of(number)) for key in ("lower", "upper"))
-        return box(lower, upper, sizes.required("cells", list_of(integer)), comm=comm)
+        names = table.given(mesh=text, facets=text)
+        files = on_root(
+            self._comm, lambda: {key: _find_file(self.path.parent, key, n) for key, n in names.items()}
+        )
+        sizes = table.given(scale=self._numbers.number, mesh_size=self._numbers.number)
+        region = table.optional("region", text)
+        return _checked(Source(files["mesh"], region, files.get("facets"), degree=self.degree, **sizes))
 
-    def _condition(self, entry: Any, path: str) -> Condition:
-        table = Table(entry, path, ("type", "velocity", "pressure", "where"))
-        implied = "velocity" if "velocity" in table else "outflow" if "pressure" in table else None
-        kind = table.optional("type", lambda value: text(value).lower()) or implied
-        if kind is None:
-            raise InputError(
-                f'{path} has no condition. Give it a velocity, or type = "wall", "outflow" or "slip".'
-            )
-        if kind not in _TYPES:
-            raise InputError(f"{path}.type: there is no type '{kind}'. {suggest(kind, _TYPES)}")
-        for key, owner in (("velocity", "velocity"), ("pressure", "outflow")):
-            if key in table and kind != owner:
-                raise InputError(f"{path}.{key} does not go with the type '{kind}'. Leave one of them out.")
-        values = [table.required("velocity", self._vector)] if kind == "velocity" else []
-        return _TYPES[kind](*values, **table.given(pressure=self._scalar, where=self._test))
-
-    def _scalar(self, value: Any) -> Scalar:
-        return Expression(value, self.mesh.dim) if isinstance(value, str) else number(value)
-
-    def _vector(self, value: Any) -> list[Scalar]:
-        components, dim = list_of(self._scalar)(value), self.mesh.dim
-        if len(components) == dim + 1 == 3 and components[2] == 0:
-            components.pop()
-        if len(components) != dim:
-            raise InputError(
-                f"the mesh is {dim}D, so give a list of {dim} components, not {len(components)}."
-            )
-        return components
-
-    def _test(self, value: Any) -> Expression:
-        expression = Expression(text(value), self.mesh.dim)
-        if not expression.is_condition:
-            raise InputError(f"'{value}' is no comparison. Write one such as \"x > 2.199\".")
-        return expression
+    def _box(self) -> Mesh:
+        table, read = self._table, self._numbers
+        for key in ("region", "facets", "mesh_size"):
+            if key in table:
+                raise InputError(f"a box has no {key}. Leave that key out.")
+        sizes, scale = (
+            Table(table.raw("box"), "box", ("lower", "upper", "cells")),
+            table.optional("scale", read.number),
+        )
+        require_positive("scale", scale := 1.0 if scale is None else scale)
+        lower, upper = (
+            [scale * x for x in sizes.required(key, list_of(read.number))] for key in ("lower", "upper")
+        )
+        return box(lower, upper, sizes.required("cells", list_of(read.integer)), comm=self._comm)
 
 
-def _report(entry: Any) -> Report:
-    table = Table(entry, "report", ("forces", "fluxes", "probes", "lines", "separation"))
-    lines = {}
-    for name, content in named_entries(table.raw("lines"), "report.lines").items():
-        line = Table(content, f"report.lines.{name}", ("start", "end", "points"))
-        start, end = (line.required(key, list_of(number)) for key in ("start", "end"))
-        lines[name] = Line(start, end, **line.given(points=integer))
-    names = list_of(text)
-    return Report(
-        lines=lines,
-        **table.given(forces=names, fluxes=names, separation=names, probes=list_of(list_of(number))),
-    )
+def _checked(source: Source) -> Source:
+    require_positive("scale", source.scale)
+    require_positive("mesh_size", source.mesh_size)
+    require_discretization(source.degree, None)
+    if source.mesh_size != 1 and not source.is_geometry:
+        raise InputError("mesh_size is for a Gmsh geometry (.geo). To refine a mesh, use --refine.")
+    if source.facets is not None and source.is_geometry:
+        raise InputError("facets is for a mesh file. A geometry has its own physical groups.")
+    return source
 
 
-def _find_file(folder: Path, name: str) -> Path:
+def _find_file(folder: Path, key: str, name: str) -> Path:
     """Also by a name from Windows, in another letter case or with backslashes."""
     path = folder
     for part in Path(os.path.expanduser(name.replace("\\", "/"))).parts:
         if not os.path.exists(path / part) and os.path.isdir(path):
             part = find_name(part, os.listdir(path)) or part
         path /= part
-    if not os.path.isfile(path):
-        raise InputError(f"mesh: there is no file {path}. Its name counts from the case file's folder.")
+    if not os.path.exists(path):
+        raise InputError(f"{key}: there is no file {path}. Its name counts from the case file's folder.")
     return path

@@ -1,6 +1,5 @@
 """Users' own problems, from a mesh and boundary conditions."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -18,8 +17,13 @@ from pgradiv.parallel import global_sum
 from pgradiv.problems import checks, scales
 from pgradiv.problems.boundaries import Boundaries
 from pgradiv.problems.catalogue import PAPER_GAMMA, require_discretization, require_positive
-from pgradiv.problems.expressions import Expression
-from pgradiv.problems.problem import Condition, Problem, Report, Vector
+from pgradiv.problems.conditions import Condition
+from pgradiv.problems.data import Datum, Vector
+from pgradiv.problems.given import Given, has_swirl
+from pgradiv.problems.identity import describe
+from pgradiv.problems.problem import Problem, Report, Time
+from pgradiv.problems.slip import has_curved_slip
+from pgradiv.problems.velocities import GivenVelocities
 from pgradiv.runtime import Comm, as_mpi_comm
 from pgradiv.timing import phase
 
@@ -58,6 +62,9 @@ def define(
     length: float | None = None,
     stabilization: str | None = None,
     name: str = "case",
+    drag: Datum | str | None = None,
+    axisymmetric: bool = False,
+    time: Time | None = None,
 ) -> Problem:
     """The problem that a case file with the same keys describes. docs/cases.md explains them."""
     for what, value in {"viscosity": viscosity, "density": density, "speed": speed, "length": length}.items():
@@ -69,33 +76,44 @@ def define(
         raise InputError(
             f"there is no stabilization '{stabilization}'. {suggest(stabilization, STABILIZATIONS)}"
         )
-
-    matched, report = Boundaries(mesh, boundaries), report or Report()
-    for key in ("forces", "fluxes", "separation"):
-        if (names := getattr(report, key)) is not None:
-            spelled: Any = matched.named([names] if isinstance(names, str) else names, f"report.{key}")
-            report = replace(report, **{key: spelled})
-    mesh = mesh.regrouped(matched.rule())
-    require_least_memory(
-        mesh.comm, Layout(mesh.dim).size * node_count_after(mesh, degree, refine), mesh.dim, degree
-    )
+    given = Given(mesh.dim, time)
+    matched = Boundaries(mesh, {key: given.condition(key, c) for key, c in boundaries.items()}, axisymmetric)
+    report = _spelled(report or Report(), matched)
+    mesh = matched.grouped()
+    unknowns = Layout(mesh.dim).size * node_count_after(mesh, degree, refine)
+    require_least_memory(mesh.comm, unknowns, mesh.dim, degree)
 
     # The scales come from the mesh as it was given, so that refining it leaves γ as it is.
     space = space_on(mesh, degree)
-    problem = Problem(name, mesh, degree, viscosity, 0.0, matched.conditions, force, density, report)
-    problem = replace(problem, length=length or scales.typical_length(space))
+    problem = Problem(
+        name, mesh, degree, viscosity, 0.0, matched.conditions, given.datum(force, "force"), density
+    )
+    problem = replace(problem, report=report, drag=given.datum(drag, "drag", may_vary=False), time=given.time)
+    problem = replace(problem, has_swirl=has_swirl(problem), has_curved_slip=has_curved_slip(problem, space))
+    problem = replace(problem, length=length or scales.typical_length(problem, space))
     problem = replace(problem, speed=speed or scales.typical_speed(problem, space))
-    checks.check(problem, space)
+    checks.check_report(report, space)
+    notes = list(checks.notes_on_strays(matched.strays, space))
+    notes += [
+        f"'{group}' has facets inside the flow, which are a thin baffle." for group in mesh.traits.baffles
+    ]
+    notes += [f"The fluid is in {len(space.pieces)} separate pieces."] * (len(space.pieces) > 1)
     gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
+    optional = {
+        "drag": problem.drag,
+        "axisymmetric": axisymmetric or None,
+        "baffles": mesh.traits.baffles or None,
+    }
     identity = {
         **{"problem": "case", "mesh": mesh.fingerprint, "refine": refine, "degree": degree},
         **{"viscosity": viscosity, "gamma": gamma, "density": density, "stabilization": stabilization},
-        "force": _describe(force),
-        **{f"boundary.{key}": _describe(condition) for key, condition in matched.conditions.items()},
+        "force": describe(problem.force),
+        **{f"boundary.{key}": describe(condition) for key, condition in matched.conditions.items()},
+        **{key: describe(value) for key, value in optional.items() if value is not None},
     }
     for _ in range(refine):
         mesh = mesh.refined()
-    return replace(
+    problem = replace(
         problem,
         mesh=mesh,
         gamma=gamma,
@@ -104,6 +122,24 @@ def define(
         stabilization_gain=STABILIZATIONS[stabilization],
         identity=identity,
     )
+    return replace(problem, notes=(*notes, *_notes_on_fluxes(problem)))
+
+
+def _spelled(report: Report, matched: Boundaries) -> Report:
+    for key in ("forces", "fluxes", "separation", "torques"):
+        if (names := getattr(report, key)) is not None:
+            spelled: Any = matched.named([names] if isinstance(names, str) else names, f"report.{key}")
+            report = replace(report, **{key: spelled})
+    return report
+
+
+def _notes_on_fluxes(problem: Problem) -> list[str]:
+    """On the final mesh, since that decides what is really imposed."""
+    velocities = GivenVelocities(problem, space_on(problem.mesh, problem.degree))
+    samples = [velocities.at(time) for time in (problem.sample_times if velocities.varies else [0.0])]
+    for fault in (fault for imposed in samples for fault in imposed.faults):
+        raise InputError(fault)
+    return next((imposed.notes for imposed in samples if imposed.notes), [])
 
 
 def at_reynolds(problem: Problem, reynolds: float) -> Problem:
@@ -122,12 +158,12 @@ def node_count_after(mesh: Mesh, degree: int, refine: int) -> int:
     dim, m = mesh.dim, degree * 2 ** int(refine)
     if m <= 2:
         return space_on(mesh, m).node_count
-    volume = sum(
-        global_sum(mesh.comm, len(b)) / (math.factorial(dim) if b.shape.is_simplex else 1)
-        for b in mesh.blocks
-    )
-    surface = global_sum(mesh.comm, len(mesh.facets)) / (
-        2 if dim == 3 and mesh.blocks[0].shape.is_simplex else 1
+    volume = sum(global_sum(mesh.comm, len(block)) * block.shape.volume for block in mesh.blocks)
+    is_open = np.ones(len(mesh.facets), dtype=bool)
+    for seam in mesh.traits.seams:
+        is_open &= ~(mesh.groups[seam.source] | mesh.groups[seam.image])
+    surface = global_sum(
+        mesh.comm, np.where(mesh.facets.corner_counts(mesh.blocks) == 3, 0.5, 1)[is_open].sum()
     )
 
     def leading(parts: int) -> float:
@@ -135,14 +171,3 @@ def node_count_after(mesh: Mesh, degree: int, refine: int) -> int:
 
     one, two = (space_on(mesh, k).node_count - leading(k) for k in (1, 2))
     return round(leading(m) + one + (two - one) * (m - 1))
-
-
-def _describe(value: Any) -> str:
-    if isinstance(value, Condition):
-        parts = [_describe(part) for part in vars(value).values() if part is not None]
-        return " ".join([type(value).__name__.lower(), *parts])
-    if isinstance(value, list | tuple | np.ndarray):
-        return f"[{', '.join(map(_describe, value))}]"
-    if value is None or isinstance(value, Expression):
-        return str(value)
-    return "function" if callable(value) else str(value if isinstance(value, str) else float(value))

@@ -1,16 +1,16 @@
-"""Arithmetic in x, y and z from case files. It is parsed and walked here, and never run as Python."""
+"""Arithmetic in x, y, z and t. It is parsed and walked here, and never run as Python."""
 
 import ast
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from pgradiv.errors import InputError, suggest
+from pgradiv.errors import InputError, find_name, suggest
 from pgradiv.runtime import Array
 
 LONGEST, DEEPEST = 1000, 50
@@ -61,24 +61,32 @@ _SPELLINGS: dict[str, Any] = {
     "×": "*",
     "·": "*",
     "π": "pi",
+    "Π": "pi",
     "≤": "<=",
     "≥": ">=",
     "²": "**2",
 }
 
+RESERVED = {*"xyzt", *_CONSTANTS, *_FUNCTIONS, "and", "or", "not"}
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+
 
 class Expression:
     """Called with the coordinate arrays. Comparisons give 1 or 0."""
 
-    def __init__(self, text: str, dim: int) -> None:
+    def __init__(
+        self, text: str, dim: int, parameters: Mapping[str, str] | None = None, has_time: bool = False
+    ) -> None:
+        """`parameters` are names with the text that stands for them."""
         if len(text) > LONGEST:
             raise InputError(f"the expression is longer than the limit of {LONGEST} characters. Shorten it.")
         if np.cumsum([0, *((c == "(") - (c == ")") for c in text)]).max() > DEEPEST:
             raise _too_deep()
-        self._variables, self._text = "xyz"[:dim], text
-        plain = re.sub(
-            r"&+", " and ", re.sub(r"\|+", " or ", text.lower().translate(str.maketrans(_SPELLINGS)))
-        )
+        self._variables, self._text, self._parameters = "xyz"[:dim] + "t" * has_time, text, parameters or {}
+        plain = _NAME.sub(self._substitute, text.translate(str.maketrans(_SPELLINGS))).lower()
+        plain = re.sub(r"&+", " and ", re.sub(r"\|+", " or ", plain))
+        if len(plain) > 10 * LONGEST:
+            raise InputError("the expression is too long with its parameters written out. Shorten it.")
         try:
             if "#" in plain:
                 raise SyntaxError
@@ -90,15 +98,23 @@ class Expression:
         except (RecursionError, MemoryError):
             raise _too_deep() from None
         self(*np.zeros((dim, 1)))  # finds what is not allowed
+        self.variables = {node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name)} & set(
+            "xyzt"
+        )
+
+    def _substitute(self, match: re.Match) -> str:
+        """A parameter in another letter case counts only if it is no name of ours, so T is not t."""
+        name = match[0] if match[0].lower() in RESERVED else find_name(match[0], self._parameters)
+        return f"({self._parameters[name]})" if name in self._parameters else match[0]
 
     @property
     def is_condition(self) -> bool:
         tree = self._tree
         return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(getattr(tree, "op", None), ast.Not)
 
-    def __call__(self, *coordinates: Array) -> Any:
+    def __call__(self, *coordinates: Array, t: float = 0.0) -> Any:
         with np.errstate(all="ignore"):
-            return self._value(self._tree, _CONSTANTS | dict(zip(self._variables, coordinates)), 0)
+            return self._value(self._tree, _CONSTANTS | dict(zip(self._variables, (*coordinates, t))), 0)
 
     def __str__(self) -> str:
         return ast.unparse(self._tree)
@@ -115,7 +131,11 @@ class Expression:
                 return float(number) if abs(number) < 1e308 else math.inf
             case ast.Name(id=name):
                 if name not in names:
-                    raise InputError(f"'{self._text}' uses the unknown name '{name}'. {suggest(name, names)}")
+                    advice = suggest(name, [*names, *self._parameters])
+                    advice += " The time t needs a run in time, and is for boundary data and forces." * (
+                        name == "t"
+                    )
+                    raise InputError(f"'{self._text}' uses the unknown name '{name}'. {advice}")
                 return names[name]
             case ast.UnaryOp(op=operator) if type(operator) in _OPERATORS:
                 return _OPERATORS[type(operator)](*values(node.operand))

@@ -1,57 +1,17 @@
 """A flow problem. The built-in problems, case files and the Python API all make this one object."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pgradiv.errors import InputError, format_point
-from pgradiv.fem.space import Space
+from pgradiv.layout import Layout
 from pgradiv.mesh.base import Mesh
-from pgradiv.parallel import shared_errors
+from pgradiv.problems.conditions import Condition
+from pgradiv.problems.data import Datum, Vector
 from pgradiv.runtime import Array
-
-# A number, or a function of the coordinate arrays x, y and, in 3D, z.
-Scalar = float | Callable[..., Any]
-# One of those for each direction, or one function that gives all directions.
-Vector = Sequence[Scalar] | Callable[..., Any]
-
-FLAT = 1e-6  # normals are the same if the eigenvalues of their products are this far apart: about 0.1°
-
-
-@dataclass(frozen=True)
-class Wall:
-    """No slip."""
-
-    where: Callable[..., Any] | None = None
-
-
-@dataclass(frozen=True)
-class Velocity:
-    """A given velocity. Where it meets a wall, the wall holds."""
-
-    value: Vector
-    where: Callable[..., Any] | None = None
-
-
-@dataclass(frozen=True)
-class Outflow:
-    """The natural condition ν ∂u/∂n + (γ div u − p) n = −pressure n."""
-
-    pressure: Scalar = 0.0
-    where: Callable[..., Any] | None = None
-
-
-@dataclass(frozen=True)
-class Slip:
-    """No flow through a flat boundary and no shear along it: a slip wall or a plane of symmetry."""
-
-    where: Callable[..., Any] | None = None
-
-
-Condition = Wall | Velocity | Outflow | Slip
 
 
 @dataclass(frozen=True)
@@ -68,13 +28,26 @@ class Line:
 
 @dataclass(frozen=True)
 class Report:
-    """What to measure. Forces, fluxes and separation name boundaries; None stands for all."""
+    """What to measure. Forces, fluxes, separation and torques name boundaries; None stands for all."""
 
     forces: Sequence[str] | None = None
     fluxes: Sequence[str] | None = None
     probes: Sequence[Sequence[float]] = ()
     lines: Mapping[str, Line] = field(default_factory=dict)
     separation: Sequence[str] = ()
+    torques: Sequence[str] = ()
+    origin: Sequence[float] | None = None  # of the torques
+
+
+@dataclass(frozen=True)
+class Time:
+    """A run in time. Without a `step`, steps adapt."""
+
+    end: float
+    step: float | None = None
+    initial: str | Vector = "rest"  # or "steady"
+    write_every: float | None = None
+    tolerance: float | None = None  # of adaptive steps
 
 
 @dataclass(frozen=True)
@@ -90,6 +63,10 @@ class Problem:
     force: Vector | None = None  # per unit mass
     density: float = 1.0
     report: Report = Report()
+    drag: Datum | None = None
+    time: Time | None = None
+    has_swirl: bool = False
+    has_curved_slip: bool = False
     # The flow's own units, in which tolerances are measured.
     speed: float = 1.0
     length: float = 1.0
@@ -99,68 +76,29 @@ class Problem:
     stabilization_gain: float = 1.0
     # Further results that suit this flow: "primary_vortex", "reattachment".
     features: tuple[str, ...] = ()
+    # Then boundary data are plain nodal values, as in the paper, and forces are as first released.
+    is_built_in: bool = False
     keeps_block_triangular: bool = False  # whether `--solver auto` is the paper's P̂, however slow
+    notes: tuple[str, ...] = ()  # for the log
     # Everything that fixes the discrete solution, for telling whether a checkpoint belongs to it.
     identity: Mapping[str, Any] = field(default_factory=dict)
 
     @property
-    def is_enclosed(self) -> bool:
-        """Whether the pressure is fixed only up to a constant."""
-        return not any(isinstance(condition, Outflow) for condition in self.conditions.values())
+    def layout(self) -> Layout:
+        return Layout(self.mesh.dim + self.has_swirl)
 
-    def facets_with(self, kind: type, mesh: Mesh) -> Array:
+    @property
+    def sample_times(self) -> Array:
+        """Enough of them to find the size of data that vary in time. They are uneven, so no period hides."""
+        if self.time is None:
+            return np.zeros(1)
+        return self.time.end * np.concatenate([[0, 0.5, 1], np.arange(1, 30) * 0.6180339887 % 1])
+
+    def boundaries(self, kind: Any) -> Iterator[tuple[str, Any]]:
+        """The names and conditions of this kind."""
+        return ((name, c) for name, c in self.conditions.items() if isinstance(c, kind))
+
+    def facets_with(self, kind: Any, mesh: Mesh) -> Array:
         """A mask of the facets with this kind of condition, on the problem's mesh or a coarser one."""
-        masks = [
-            mesh.groups[name] for name, condition in self.conditions.items() if isinstance(condition, kind)
-        ]
+        masks = [mesh.groups[name] for name, _ in self.boundaries(kind)]
         return np.any([np.zeros(len(mesh.facets), dtype=bool), *masks], axis=0)
-
-
-def given_velocities(problem: Problem, space: Space) -> tuple[Array, Array]:
-    """A mask of the local nodes whose velocity is given, and the values. Walls come first, then as listed."""
-    is_given = space.nodes_on(problem.facets_with(Wall, space.mesh))
-    values = np.zeros((space.local_count, space.dim))
-    for name, condition in problem.conditions.items():
-        if isinstance(condition, Velocity):
-            nodes = space.nodes_on(space.mesh.groups[name]) & ~is_given
-            with shared_errors(space.comm):
-                values[nodes] = evaluate_vector(
-                    condition.value, space.coordinates[nodes].T, f"boundary.{name}.velocity"
-                ).T
-            is_given |= nodes
-    return is_given, values
-
-
-def normal_products(space: Space, chosen: Array) -> Array:
-    """At each local node, the sum of n nᵀ over the chosen facets that touch it."""
-    products = np.zeros((space.local_count, space.dim, space.dim))
-    for sides in space.sides(chosen):
-        mean = np.einsum("afp,bfp->fab", sides.normal, sides.normal) / sides.normal.shape[2]
-        np.add.at(products, space.facet_nodes[sides.facets], mean[:, None])
-    return space.halo.combine(products)
-
-
-def evaluate_scalar(value: Scalar, points: Array, what: str) -> Array:
-    """`value` at points given as (direction, ...)."""
-    with np.errstate(all="ignore"):
-        result = value(*points) if callable(value) else value
-    try:
-        values = np.broadcast_to(np.asarray(result, dtype=float), points.shape[1:])
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be a number, or give one number for each point.") from None
-    bad = ~np.isfinite(values)
-    if bad.any():
-        raise InputError(
-            f"{what} gives {values[bad][0]} at {format_point(points[:, bad][:, 0])}. "
-            "Make it finite everywhere that it applies."
-        )
-    return values
-
-
-def evaluate_vector(value: Vector, points: Array, what: str) -> Array:
-    """(direction, ...)."""
-    with np.errstate(all="ignore"):
-        components = value(*points) if callable(value) else value
-    if not hasattr(components, "__len__") or len(components) != len(points):
-        raise InputError(f"{what} needs {len(points)} components, one for each direction of the mesh.")
-    return np.array([evaluate_scalar(component, points, what) for component in components])

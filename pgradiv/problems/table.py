@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -83,17 +83,17 @@ def named_entries(content: Any, path: str) -> dict[str, Any]:
     return content
 
 
-def number(value: Any) -> float:
+def number(value: Any, parameters: Mapping[str, str] | None = None) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise InputError(f"{_shown(value)} is not a number. Write one such as 0.5.")
-    result = float(Expression(value, 0)()) if isinstance(value, str) else value
+    result = float(Expression(value, 0, parameters)()) if isinstance(value, str) else value
     if not abs(result) < 1e300:
         raise InputError(f"{_shown(value)} is not finite (NaN or infinite). Write a number such as 0.5.")
     return float(result)
 
 
-def integer(value: Any) -> int:
-    result = number(value)
+def integer(value: Any, parameters: Mapping[str, str] | None = None) -> int:
+    result = number(value, parameters)
     if result != math.floor(result):
         raise InputError(f"{_shown(value)} is not a whole number. Write one such as 2.")
     return int(result)
@@ -103,6 +103,12 @@ def text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, int | str) or "\0" in str(value):
         raise InputError(f"{_shown(value)} is not a name. Write one in quotes.")
     return str(value).strip()
+
+
+def boolean(value: Any) -> bool:
+    if str(value).strip().lower() not in ("true", "false"):
+        raise InputError(f"{_shown(value)} is neither true nor false. Write one of those.")
+    return str(value).strip().lower() == "true"
 
 
 def list_of(convert: Callable[[Any], Value]) -> Callable[[Any], list[Value]]:

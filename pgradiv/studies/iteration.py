@@ -28,7 +28,6 @@ class Attempt:
     residuals: list[float]  # at the start, and after each step
     updates: list[float] = field(default_factory=list)
     converged: bool = False
-    was_shortened: bool = False  # whether the line search cut the last step
     was_solved: bool = True  # whether the last step's linear system was
 
     @property
@@ -96,7 +95,7 @@ class Iteration:
             moved = self._advance(flow, rule.accelerate(flow.state, update), norm if searches else np.inf)
             if moved is None:
                 break
-            flow, residual, norm, attempt.was_shortened = moved
+            flow, residual, norm = moved
             attempt.state, attempt.was_solved = flow.state, result.converged or result.reduction < _UNSOLVED
             attempt.residuals.append(norm)
             attempt.updates.append(size / self.speed_of(flow.state))
@@ -113,14 +112,14 @@ class Iteration:
             residual = self.equations.residual(flow)
             return residual, self.equations.norm(residual)
 
-    def _advance(self, flow: Flow, update: Array, bound: float) -> tuple[Flow, Array, float, bool] | None:
-        """As much of the update as brings the residual under `bound`, and whether that is less than all."""
+    def _advance(self, flow: Flow, update: Array, bound: float) -> tuple[Flow, Array, float] | None:
+        """As much of the update as brings the residual under `bound`, or None."""
         length = self._options.damping
-        for tries in range(_BACKTRACKS + 1):
+        for _ in range(_BACKTRACKS + 1):
             moved = replace(flow, state=self.equations.normalized(flow.state + length * update))
             residual, norm = self._residual(moved)
             if norm < (1 - 1e-4 * length) * bound:
-                return moved, residual, norm, tries > 0
+                return moved, residual, norm
             # The squared residual's slope is −2 bound² at the start. Go to the low point of that parabola.
             excess = (norm / bound) ** 2 - 1 + 2 * length if norm < 1e100 * bound else np.inf
             length *= np.clip(length / excess, 0.1, 0.5)

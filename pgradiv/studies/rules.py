@@ -14,10 +14,7 @@ _ROUNDING = 1e-10  # of the residual at rest: no tolerance asks for less
 _LOOSEST, _TIGHTEST = 0.1, 1e-4  # linear solves
 _FIRST_LINEAR_RTOL = 2e-2
 _MOST_NEWTON_STEPS = 25
-_WILD = {
-    True: 3,
-    False: 0.7,
-}  # updates over the flow's speed from which Newton is lost, with a line search or not
+_LARGE, _WILD = 0.7, 3  # updates, over the flow's speed. Only a line search can recover from between them.
 
 
 def plain_rule(iteration: Iteration, is_newton: bool, rtol: float) -> Rule:
@@ -41,14 +38,12 @@ def plain_rule(iteration: Iteration, is_newton: bool, rtol: float) -> Rule:
 def newton(
     iteration: Iteration, flow: Flow, rtol: float, line_search: bool, is_wary: bool = False
 ) -> Attempt:
-    """A wary run gives up at once if its first step is large and overshoots: the start is too far off."""
+    """A wary run gives up at the first large update, as Picard is the cheaper way from a start so far off."""
 
     def gives_up(attempt: Attempt) -> bool:
         progress = attempt.residuals if line_search else attempt.updates
         is_stuck = len(progress) > 3 and progress[-1] > 0.7 * progress[-4]
-        is_lost = max(attempt.updates, default=0) > _WILD[line_search]
-        if is_wary and len(attempt.updates) == 1:
-            is_lost |= attempt.was_shortened and attempt.updates[0] > _WILD[False] / 2
+        is_lost = max(attempt.updates, default=0) > (_WILD if line_search and not is_wary else _LARGE)
         return is_stuck or is_lost or len(progress) > _MOST_NEWTON_STEPS
 
     rule = replace(plain_rule(iteration, True, rtol), line_search=line_search, gives_up=gives_up)

@@ -20,4 +20,7 @@ def values_on(target: Space, source: Space, values: Array) -> Array:
 
 
 def as_guess(equations: Equations, source: Space, state: Array) -> Array:
-    return equations.normalized(equations.constraints.impose(values_on(equations.space, source, state)))
+    """`state` has the real pressure."""
+    if state.shape[1] != equations.layout.size:
+        raise InputError("that solution has other fields than this problem.")
+    return equations.from_physical(values_on(equations.space, source, state))

@@ -11,9 +11,9 @@ import numpy as np
 ENVIRONMENT = {"WM_PROJECT_DIR": os.environ.get("WM_PROJECT_DIR", "/usr/share/openfoam")}
 DENSITY = 998.2
 
-# The fastest that converged, of SIMPLEC with U relaxed by 0.9 or 0.95, and GAMG alone or inside CG.
-_RELAXATION = os.environ.get("RELAX", "0.9")
-_PRESSURE = os.environ.get("PSOLVER", "solver GAMG; smoother GaussSeidel;")
+# SIMPLEC with U relaxed by 0.9, and GAMG inside CG, were tried too, and were no faster.
+_RELAXATION = 0.95
+_PRESSURE = "solver GAMG; smoother GaussSeidel;"
 _ELBOW = {
     "system/controlDict": "application simpleFoam; startFrom startTime; startTime 0; stopAt endTime;"
     "endTime 3000; deltaT 1; writeControl timeStep; writeInterval 3000; writeFormat ascii;",

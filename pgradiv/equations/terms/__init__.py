@@ -2,8 +2,11 @@
 
 from pgradiv.equations.terms.base import Term
 from pgradiv.equations.terms.convection import Convection
+from pgradiv.equations.terms.drag import Drag
 from pgradiv.equations.terms.inertia import Inertia
 from pgradiv.equations.terms.load import Load
+from pgradiv.equations.terms.open_boundaries import Backflow, CurvedSlip
+from pgradiv.equations.terms.revolution import Centrifugal, HoopViscosity
 from pgradiv.equations.terms.stokes import GradDiv, Incompressibility, PressureStabilization, Viscosity
 from pgradiv.equations.terms.upwinding import Upwinding
 
@@ -14,6 +17,11 @@ TERMS: tuple[type[Term], ...] = (
     Incompressibility,
     PressureStabilization,
     Load,
+    Drag,
+    HoopViscosity,
+    Centrifugal,
+    CurvedSlip,
+    Backflow,
     Inertia,
     Upwinding,
 )

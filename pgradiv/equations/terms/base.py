@@ -1,11 +1,15 @@
 """What a term of the weak form offers."""
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pgradiv.equations.flow import Sample
+from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout, fields_in
+from pgradiv.parallel import shared_errors
+from pgradiv.problems.data import evaluate_scalar
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 
@@ -39,3 +43,11 @@ class Term:
         """`residual` is this rank's share, on its local nodes."""
         for equation, field, entries, factor in self.linearisation(flow):
             residual[:, equation] += factor * (self.space.graph.local_matrix(entries) @ flow.state[:, field])
+
+    def at_points(self, datum: Any, what: str, time: float = 0.0, least: float = -math.inf) -> list[Array]:
+        """The user's datum at the quadrature points of each run of cells."""
+        with shared_errors(self.space.comm):
+            values = [evaluate_scalar(datum, cells.positions(), what, time) for cells in self.space.cells]
+            if any((part < least).any() for part in values):
+                raise InputError(f"{what} must be {least:g} or more, everywhere.")
+        return values

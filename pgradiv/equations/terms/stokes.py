@@ -20,7 +20,7 @@ class GradDiv(Term):
     """γ (div u, div v)"""
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
-        for (a, b), entries in self.space.matrices.derivative_products.items():
+        for (a, b), entries in self.space.matrices.divergence_products.items():
             yield Block(a, b, entries, flow.parameters.gamma)
 
 

@@ -1,17 +1,27 @@
-"""Gmsh's physical groups. meshio keeps one for each entity and one for each name, and so loses some."""
+"""Gmsh's files. We read their physical groups: meshio keeps one for each entity, and so loses some."""
 
 import io
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
+import meshio
 import numpy as np
 
 from pgradiv.errors import InputError
+from pgradiv.mesh.formats.content import MeshFile, require_room
+from pgradiv.mesh.formats.through_meshio import read_copy, tagged
 from pgradiv.runtime import Array
 from pgradiv.text import decode
 
 _BINARY_HEADER = re.compile(rb"\$MeshFormat\s+\S+\s+1\s")
+
+_SAVE_ALL = (
+    " All its elements are in group 0, as Mesh.SaveAll (-save_all) leaves them in format 2.2. "
+    "Turn that off, or save it in format 4.1."
+)
+_SPARSEST_NUMBERS = 1000  # meshio makes a table as long as the highest node number
 
 
 @dataclass
@@ -21,7 +31,24 @@ class GmshFile:
     physicals: dict[tuple[int, int], list[int]] | None  # by dimension and entity; format 2 has none
 
 
-def split(data: bytes) -> GmshFile:
+def read(path: Path) -> MeshFile:
+    return parse(path.read_bytes())
+
+
+def parse(data: bytes) -> MeshFile:
+    parts = _split(data)
+    mesh = read_copy(meshio.gmsh.read, parts.bare)
+    elements = tagged(mesh, ["gmsh:physical"])
+    if parts.physicals is not None:
+        for block, entities in zip(elements, mesh.cell_data["gmsh:geometrical"]):
+            numbers = parts.physicals.get((block.dim, int(entities[0])), []) if len(entities) else []
+            block.groups = {str(number): np.ones(len(entities), dtype=bool) for number in numbers}
+    names = {(dim, str(number)): name for (dim, number), name in parts.names.items()}
+    is_wiped = parts.physicals is None and all(set(block.groups) <= {"0"} for block in elements)
+    return MeshFile(mesh.points, elements, names, hint=_SAVE_ALL if is_wiped else "")
+
+
+def _split(data: bytes) -> GmshFile:
     is_binary = bool(_BINARY_HEADER.search(data[:4096]))
     if not is_binary:
         data = decode(data).encode()
@@ -41,6 +68,8 @@ def split(data: bytes) -> GmshFile:
             )
         if not is_binary and re.search(rb"\n\s*\n", body[:4096] + body[-4096:]):
             body = re.sub(rb"\n\s*\n", b"\n", body)
+        if name != b"MeshFormat":
+            _require_room(body, name.decode().lower(), header, is_binary)
         bare += b"$%s\n%s$End%s\n" % (name, body, name)
 
     lines = decode(_section(data, b"PhysicalNames") or b"").replace("\t", " ")
@@ -56,6 +85,18 @@ def split(data: bytes) -> GmshFile:
     return GmshFile(
         bare, names, _physicals(_reader(entities, is_binary), f"u{int(size)}", float(version) < 4.1)
     )
+
+
+def _require_room(section: bytes, what: str, header: bytes, is_binary: bool) -> None:
+    version, _, size = header.split()[:3]
+    if float(version) < 4:
+        count = highest = int(section[:40].split()[0])
+    else:
+        numbers = _reader(section[:200], is_binary)(f"u{int(size)}", 4 if float(version) > 4 else 2).tolist()
+        count, highest = max(numbers[:2]), numbers[-1]
+    require_room(count, what, len(section), 4)
+    if what == "nodes" and highest > max(_SPARSEST_NUMBERS * count, 10**8):
+        raise InputError(f"its {count:,} nodes have numbers up to {highest:,}. Renumber them in Gmsh.")
 
 
 def _section(data: bytes, name: bytes) -> bytes | None:

@@ -1,0 +1,78 @@
+"""The numbers that a problem's report asks for. A run in time takes them at every step."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pgradiv.analysis import fields
+from pgradiv.analysis.boundary import Surfaces
+from pgradiv.analysis.tractions import Tractions
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.fem.interpolation import Interpolation, at_points
+from pgradiv.problems.conditions import Axis, Outflow, Periodic
+from pgradiv.runtime import Array
+
+
+class Reporter:
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._space, self._problem = equations, equations.space, equations.problem
+        self.surfaces = Surfaces(equations)
+
+    def pressure(self, flow: Flow) -> Array:
+        """As it is reported: times the density, and for degree 2 projected."""
+        solved = flow.state[:, self._equations.layout.pressure]
+        smooth = solved if self._space.degree == 1 else self._filter(solved)
+        return self._problem.density * (smooth + self._equations.pressure_offset(flow))
+
+    def numbers(self, flow: Flow, pressure: Array) -> dict[str, Any]:
+        problem, report, space, surfaces = self._problem, self._problem.report, self._space, self.surfaces
+        velocity, tractions = flow.state[:, self._equations.layout.velocity], Tractions(surfaces, flow)
+        local_velocity, local_pressure = space.halo.extend(velocity), space.halo.extend(pressure)
+        real = [name for name, condition in problem.conditions.items() if not isinstance(condition, Axis)]
+        loaded = [name for name in real if not isinstance(problem.conditions[name], Periodic)]
+        loaded = loaded if report.forces is None else list(report.forces)
+        crossed = real if report.fluxes is None else list(report.fluxes)
+        origin = np.array([*(report.origin if report.origin is not None else ()), 0, 0, 0][:3], dtype=float)
+        at_probes = space.comm.bcast(self._at_probes(np.column_stack([velocity, pressure])))
+        return {
+            "kinetic_energy": fields.kinetic_energy(space, velocity),
+            "forces": {name: (problem.density * tractions.force(name)).tolist() for name in loaded},
+            "torques": {
+                name: (problem.density * tractions.torque(name, origin)).tolist() for name in report.torques
+            },
+            "fluxes": {
+                name: float(np.subtract(*surfaces.flow_through(name, local_velocity))) for name in crossed
+            },
+            "mean_pressures": {
+                name: surfaces.mean(name, local_pressure) for name in dict.fromkeys(real + crossed)
+            },
+            "probes": [
+                {"point": [float(x) for x in point], "velocity": list(u), "pressure": p}
+                for point, (*u, p) in zip(report.probes, at_probes.tolist())
+            ],
+        }
+
+    def warnings(self, flow: Flow) -> list[str]:
+        warnings, velocity = [], self._space.halo.extend(flow.state[:, self._equations.layout.velocity])
+        for name, _ in self._problem.boundaries(Outflow):
+            leaving, entering = self.surfaces.flow_through(name, velocity)
+            # Where more enters than leaves, the boundary is an inlet driven by its pressure.
+            if 1e-6 * leaving < entering < leaving:
+                option = " (--length)" if self._problem.identity.get("length") else ""
+                warnings.append(
+                    f"backflow at '{name}': {100 * entering / leaving:.2g}% of what leaves comes back in, "
+                    f"so an eddy may cross it. Use a longer domain{option}."
+                )
+        return warnings
+
+    @cached_property
+    def _filter(self) -> fields.PressureFilter:
+        return fields.PressureFilter(self._space)
+
+    @cached_property
+    def _at_probes(self) -> Interpolation:
+        space = self._space
+        points = np.reshape(self._problem.report.probes, (-1, space.dim)).astype(float)
+        return at_points(space, points if space.comm.rank == 0 else points[:0])

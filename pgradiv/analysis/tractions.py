@@ -1,0 +1,142 @@
+"""What the fluid does to the boundaries, for density 1: forces, torques and the wall shear stress."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pgradiv.analysis.boundary import Surfaces, moments
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.terms.open_boundaries import CurvedSlip, damped_outflows
+from pgradiv.fem.interpolation import between
+from pgradiv.fem.normals import node_normals
+from pgradiv.fem.scalar import MASS_SOLVER, solve_scalar
+from pgradiv.fem.sides import Sides
+from pgradiv.fem.space import space_on
+from pgradiv.layout import RADIAL, SWIRL
+from pgradiv.parallel import global_sum
+from pgradiv.problems.conditions import Slip, Wall
+from pgradiv.runtime import Array
+
+
+class Tractions:
+    """They come from the momentum residual, which converges faster than the integral of the stress."""
+
+    def __init__(self, surfaces: Surfaces, flow: Flow) -> None:
+        self._surfaces, self._flow = surfaces, flow
+        self._equations = equations = surfaces.equations
+        self._space, self._problem, self._layout = equations.space, equations.problem, equations.layout
+        self._state = self._space.halo.extend(flow.state)
+        self._potential = self._space.halo.extend(equations.pressure_offset(flow))
+        # What the form lacks of the full stress. It has that part on slip boundaries, if it matters there.
+        self._is_full = self._problem.facets_with(Slip, self._space.mesh) & CurvedSlip.is_in(self._problem)
+
+    def force(self, name: str) -> Array:
+        total = global_sum(self._space.comm, self._nodal_forces(name).sum(axis=0))[: self._space.dim]
+        if self._space.is_axisymmetric:
+            total[RADIAL] = 0  # it cancels round the axis
+        return total
+
+    def torque(self, name: str, origin: Array) -> Array:
+        space, forces = self._space, self._nodal_forces(name)
+        points = space.coordinates[: space.owned_count]
+        if space.is_axisymmetric:
+            about_axis = points[:, RADIAL] @ forces[:, SWIRL] if self._problem.has_swirl else 0.0
+            mine = np.array([about_axis, 0, 0]) - np.cross(origin, [forces[:, 0].sum(), 0, 0])
+        else:
+            arms, forces = (np.pad(part, ((0, 0), (0, 3 - space.dim))) for part in (points, forces))
+            mine = np.cross(arms - origin, forces).sum(axis=0)
+        return global_sum(space.comm, mine)
+
+    def wall_shear(self) -> Array:
+        """The stress along fixed and moving walls, at owned nodes, and 0 elsewhere.
+
+        Nodal reactions are moments of the stress. Those of degree 2 alternate from node to node, so the
+        stress is the function of degree 1 that has the same moments.
+        """
+        space, layout, groups = self._space, self._layout, self._space.mesh.groups
+        moving = self._equations.constraints.moving_walls(self._flow.parameters.time)
+        chosen = np.any([self._problem.facets_with(Wall, space.mesh), *map(groups.get, moving)], axis=0)
+        patch, linear = self._surfaces.patch_of(chosen), space_on(space.mesh, 1)
+
+        def without_pressure(sides: Sides) -> Array:
+            return self._transposed(sides) - self._along_normal(sides, self._isotropic(sides))
+
+        viscous = -patch.part_of(self._reactions, self._traction)
+        viscous -= moments(space, patch.held, without_pressure, layout.components)
+        spread = between(linear, space)
+        runs = space.sides(chosen)
+        entries = np.concatenate(
+            [np.zeros(0, dtype=np.intp), *(s.entries(linear.graph) for s in linear.sides(chosen))]
+        )
+        mass = linear.graph.sum_cells(
+            (s.cells.dx @ s.cells.element.of_degree(1).basis_by_basis for s in runs), entries
+        )
+        if space.degree == 1:  # lumped, which damps the noise of an uneven mesh
+            sums = linear.graph.local_matrix(mass) @ np.ones(linear.local_count)
+            mass[:], mass[linear.graph.diagonal] = 0, sums
+        mass = linear.graph.with_identity(mass, ~linear.nodes_on(chosen))
+        right_sides = spread.transposed(viscous * patch.is_on[:, None])
+        stress = spread(solve_scalar(linear, mass, right_sides, "shear_", MASS_SOLVER)) * patch.is_on[:, None]
+        normals = node_normals(space, runs)[: space.owned_count]
+        stress[:, : space.dim] -= normals * (normals * stress[:, : space.dim]).sum(axis=1, keepdims=True)
+        return stress
+
+    @cached_property
+    def _reactions(self) -> Array:
+        return self._equations.reactions(self._flow)[:, self._layout.velocity]
+
+    def _nodal_forces(self, name: str) -> Array:
+        patch, width = self._surfaces.patch(name), self._layout.components
+        held = patch.part_of(self._reactions, self._traction, self._problem.is_built_in)
+
+        def unseen(sides: Sides) -> Array:
+            """What no reaction holds: the rest of the stress, and the hydrostatic pressure."""
+            potential = sides.cells.values(sides.cells.gather(self._potential))
+            return self._transposed(sides) * ~self._is_full[sides.facets, None] - self._along_normal(
+                sides, potential
+            )
+
+        free = moments(self._space, patch.free, self._free_traction, width)
+        return -(held + free + moments(self._space, patch.held + patch.free, unseen, width))
+
+    def _free_traction(self, sides: Sides) -> Array:
+        """On an outflow the condition gives it."""
+        equations, cells, traction = self._equations, sides.cells, self._traction(sides)
+        for outflow, excess in equations.hydrostatics(self._flow.parameters.time).outflows:
+            here, there = np.intersect1d(sides.facets, outflow.facets, return_indices=True)[1:]
+            if len(here):
+                traction[:, here] = self._along_normal(outflow, -excess)[:, there]
+        for name in damped_outflows(self._problem):
+            entering = (
+                sides.normal_component(self._state).clip(max=0)
+                * self._space.mesh.groups[name][sides.facets, None]
+            )
+            traction += 0.5 * entering * cells.values(cells.gather(self._state[:, self._layout.velocity]))
+        return traction
+
+    def _traction(self, sides: Sides) -> Array:
+        """The weak form's own, from the fields at the boundary."""
+        gradient = sides.cells.gradients(sides.cells.gather(self._state[:, self._layout.velocity]))
+        traction = self._viscosity(sides) * (gradient * sides.normal[:, None]).sum(axis=0)
+        traction += self._transposed(sides) * self._is_full[sides.facets, None]
+        return traction + self._along_normal(sides, self._isotropic(sides))
+
+    def _isotropic(self, sides: Sides) -> Array:
+        """γ div u − p."""
+        cells, gathered = sides.cells, sides.cells.gather(self._state)
+        divergence = np.trace(cells.gradients(gathered[: cells.dim]))
+        if cells.radius is not None:
+            divergence = divergence + cells.values(gathered[RADIAL]) / cells.radius.clip(1e-100)
+        return self._flow.parameters.gamma * divergence - cells.values(gathered[self._layout.pressure])
+
+    def _transposed(self, sides: Sides) -> Array:
+        velocity = sides.cells.gather(self._state[:, self._layout.velocity])
+        return self._viscosity(sides) * np.einsum(
+            "abfpj,bfj->afp", self._surfaces.transposed_table(sides), velocity
+        )
+
+    def _viscosity(self, sides: Sides) -> Array | float:
+        return self._flow.parameters.nu
+
+    def _along_normal(self, sides: Sides, size: Array) -> Array:
+        return np.pad(size * sides.normal, ((0, self._layout.components - self._space.dim), (0, 0), (0, 0)))

@@ -1,0 +1,86 @@
+"""Terms on the boundaries where the velocity is not given."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from pgradiv.equations.flow import Sample
+from pgradiv.equations.stress import transposed_traction
+from pgradiv.equations.terms.base import Block, Term
+from pgradiv.fem.graph import Entries
+from pgradiv.fem.sides import Sides
+from pgradiv.problems.conditions import FlowRate, Outflow, Slip, Velocity
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
+
+
+class CurvedSlip(Term):
+    """ν (∇uᵀn − n div u, v) on slip boundaries.
+
+    Without it the natural condition there would be ∂u/∂n = 0, which on a curved wall leaves a shear stress.
+    """
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return problem.has_curved_slip or problem.has_swirl
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        for (a, b), entries in self._entries.items():
+            yield Block(a, b, entries, flow.parameters.nu)
+
+    @cached_property
+    def _entries(self) -> Entries:
+        runs = self.space.sides(self.problem.facets_with(Slip, self.space.mesh))
+        tables = {sides: transposed_traction(sides, self.layout.components) for sides in runs}
+
+        def matrices(sides: Sides, a: int, b: int) -> Array:
+            return np.einsum("fp,pi,fpj->fij", sides.cells.dx, sides.cells.basis, tables[sides][a, b])
+
+        pairs = [(a, b) for a in self.components for b in self.components]
+        return {(a, b): self.space.sum_sides(runs, partial(matrices, a=a, b=b)) for a, b in pairs}
+
+
+class Backflow(Term):
+    """−½ (min(a·n, 0) u, v) on outflows. It takes out the energy that re-entering flow brings in."""
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return bool(damped_outflows(problem))
+
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        for sides in self._runs:
+            cells, velocity = sides.cells, self.layout.velocity
+            force = (
+                -0.5
+                * sides.normal_component(flow.wind).clip(max=0)
+                * cells.values(cells.gather(flow.state[:, velocity]))
+            )
+            residual[:, velocity] += self.space.sum_at_nodes([(cells.nodes, cells.against_basis(force))])
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        def by_wind(sides: Sides, a: int, b: int) -> Array:
+            u = sides.cells.values(sides.cells.gather(flow.state[:, a]))
+            return sides.cells.mass((sides.normal_component(flow.wind) < 0) * sides.normal[b] * u)
+
+        entering = self.space.sum_sides(
+            self._runs, lambda s: s.cells.mass(s.normal_component(flow.wind).clip(max=0))
+        )
+        for a in self.components:
+            yield Block(a, a, entering, -0.5)
+            for b in range(self.space.dim) if flow.newton else ():
+                yield Block(a, b, self.space.sum_sides(self._runs, partial(by_wind, a=a, b=b)), -0.5)
+
+    @cached_property
+    def _runs(self) -> list[Sides]:
+        return self.space.sides(
+            np.any([self.space.mesh.groups[name] for name in damped_outflows(self.problem)], axis=0)
+        )
+
+
+def damped_outflows(problem: Problem) -> list[str]:
+    """In time that is the default, unless no velocity is given: then the flow is meant to enter by an outflow."""
+    by_default = problem.time is not None and any(problem.boundaries(Velocity | FlowRate))
+    return [
+        name for name, c in problem.boundaries(Outflow) if (by_default if c.backflow is None else c.backflow)
+    ]

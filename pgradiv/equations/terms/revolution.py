@@ -1,0 +1,46 @@
+"""What the turning of the radial and swirl directions adds to an axisymmetric flow. y is the radius r."""
+
+from collections.abc import Iterator
+
+from pgradiv.equations.flow import Sample
+from pgradiv.equations.terms.base import Block, Term
+from pgradiv.layout import RADIAL, SWIRL
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
+
+
+class HoopViscosity(Term):
+    """ν (u_r/r, v_r/r) + ν (u_θ/r, v_θ/r)"""
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return problem.mesh.traits.is_axisymmetric
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        for a in self.components[RADIAL:]:
+            yield Block(a, a, self.space.matrices.hoop, flow.parameters.nu)
+
+
+class Centrifugal(Term):
+    """−(a_θ u_θ/r, v_r) + (a_θ u_r/r, v_θ)"""
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return problem.has_swirl
+
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        turning = self.space.graph.local_matrix(self._over_radius(flow.wind[:, SWIRL]))
+        residual[:, RADIAL] -= turning @ flow.state[:, SWIRL]
+        residual[:, SWIRL] += turning @ flow.state[:, RADIAL]
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        turning = self._over_radius(flow.wind[:, SWIRL])
+        yield Block(RADIAL, SWIRL, turning, -2 if flow.newton else -1)
+        yield Block(SWIRL, RADIAL, turning)
+        if flow.newton:
+            yield Block(SWIRL, SWIRL, self._over_radius(flow.state[:, RADIAL]))
+
+    def _over_radius(self, nodal: Array) -> Array:
+        return self.space.assemble_matrix(
+            lambda cells: cells.mass(cells.values(cells.gather(nodal)) / cells.radius)
+        )

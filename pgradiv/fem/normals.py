@@ -1,0 +1,38 @@
+"""A boundary's normals at its nodes. All results are local arrays."""
+
+import numpy as np
+
+from pgradiv.fem.sides import Sides
+from pgradiv.fem.space import Space
+from pgradiv.runtime import Array
+
+
+def normal_products(space: Space, runs: list[Sides]) -> Array:
+    """The sum of n nᵀ over the facets that touch each node. Its eigenvalues tell how far apart they are."""
+    products = np.zeros((space.local_count, space.dim, space.dim))
+    for sides in runs:
+        mean = np.einsum("afp,bfp->fab", sides.normal, sides.normal) / sides.normal.shape[2]
+        np.add.at(products, sides.nodes, mean[:, None])
+    return space.halo.combine(products)
+
+
+def flux_weights(space: Space, runs: list[Sides]) -> Array:
+    """The integrals of φ_i n. Summed against nodal velocities, they give the flux."""
+    parts = ((sides.cells.nodes, sides.cells.against_basis(sides.normal)) for sides in runs)
+    return space.halo.combine(space.sum_at_nodes(parts, space.dim))
+
+
+def node_normals(space: Space, runs: list[Sides]) -> Array:
+    """Of length 1, or 0 off the boundary and at a baffle's rim.
+
+    Along the flux weights, so that velocities across them carry no flux. A node whose function has next
+    to no integral, as at a quadratic triangle's corner, gets the surface's own normal.
+    """
+    weights = flux_weights(space, runs)
+    squares = space.sum_at_nodes((sides.cells.nodes, sides.cells.dx @ sides.cells.basis**2) for sides in runs)
+    surface = space.sum_at_nodes(((sides.nodes, sides.node_normals()) for sides in runs), space.dim)
+    squares, surface = space.halo.combine(squares), space.halo.combine(surface)
+    is_defined = np.linalg.norm(surface, axis=1, keepdims=True) > 0.1
+    has_weight = np.linalg.norm(weights, axis=1) > 0.5 * squares.clip(1e-300)
+    normals = np.where(has_weight[:, None], weights, surface)
+    return is_defined * normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)

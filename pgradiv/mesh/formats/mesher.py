@@ -1,0 +1,72 @@
+"""What needs Gmsh itself: meshing a geometry, and the formats that only it reads."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from pgradiv.errors import InputError
+from pgradiv.mesh.formats import gmsh, through_meshio
+from pgradiv.mesh.formats.content import MeshFile
+from pgradiv.runtime import Array
+from pgradiv.text import decode
+
+_COMMANDS = re.compile(r"\b(System|SystemCall|NonBlockingSystemCall|OnelabRun)\b")
+
+
+def generate(geometry: Path, degree: int, size: float, sizes: Array | None = None) -> bytes:
+    """A Gmsh file's content. `sizes` are rows of a point and the cell size there, in place of the geometry's."""
+    text = decode(geometry.read_bytes())
+    if command := _COMMANDS.search(re.sub(r'"[^"\n]*"|//.*|/\*(?s:.*?)\*/', " ", text)):
+        raise InputError(f"it would run a program, by {command[0]}. Mesh it yourself if you trust it.")
+    with tempfile.TemporaryDirectory() as folder:
+        source, field = geometry.resolve(), None
+        if text.encode() != geometry.read_bytes().replace(b"\r\n", b"\n"):  # Gmsh reads plain UTF-8 only
+            (source := Path(folder, geometry.name)).write_text(text, encoding="utf-8")
+        if sizes is not None:
+            np.save(field := f"{folder}/sizes.npy", sizes)
+        return _run(source, Path(folder), degree, size, field)
+
+
+def convert(path: Path) -> MeshFile:
+    with tempfile.TemporaryDirectory() as folder:
+        # A copy, because Gmsh would also run a script named like the file.
+        copy = Path(folder, "source" + {".fem": ".bdf"}.get(path.suffix.lower(), path.suffix.lower()))
+        shutil.copy(path, copy)
+        return gmsh.parse(_run(copy, Path(folder), None, 1.0, None))
+
+
+def read_with_either(path: Path) -> MeshFile:
+    try:
+        return through_meshio.read(path)
+    except (Exception, SystemExit):  # meshio reads only some of what programs write in these formats
+        return convert(path)
+
+
+def _run(source: Path, folder: Path, degree: int | None, size: float, field: str | None) -> bytes:
+    target = folder / "result.msh"
+    job = {"source": str(source), "target": str(target), "degree": degree, "size": size, "field": field}
+    # Run by its path, it would take this folder's gmsh.py for Gmsh.
+    start = f"import runpy; runpy.run_path({str(Path(__file__).with_name('gmsh_worker.py'))!r}, run_name='__main__')"
+    result = subprocess.run(
+        [sys.executable, "-c", start, json.dumps(job)],
+        cwd=folder,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    message = (result.stderr.strip().splitlines() or ["it crashed"])[-1]
+    if message.startswith("missing: "):
+        raise InputError(
+            f"it needs Gmsh's Python module, which does not load ({message.partition(' ')[2]}). "
+            "Run scripts/setup gmsh, or pip install gmsh."
+        )
+    if result.returncode != 0 or not target.exists():
+        raise InputError(f"Gmsh failed on it: {message.rstrip('.')}.")
+    return target.read_bytes()

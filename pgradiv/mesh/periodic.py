@@ -1,0 +1,64 @@
+"""Periodic boundaries: which nodes are images of each other."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from pgradiv.errors import InputError, format_point
+from pgradiv.mesh.base import Mesh, Seam
+from pgradiv.parallel import extent_of, gather_everywhere
+from pgradiv.runtime import Array
+
+_TOLERANCE = 1e-6  # of the mesh's size
+
+
+def seam_between(mesh: Mesh, source: str, image: str, chosen: dict[str, Array]) -> Seam:
+    """`chosen` has the two boundaries' facets."""
+    corners = mesh.facet_corners()
+    one, other = (
+        extent_of(mesh.comm, corners[chosen[name]].reshape(-1, mesh.dim)) for name in (source, image)
+    )
+    return Seam(source, image, tuple((other - one).mean(axis=0).tolist()))
+
+
+def fold(mesh: Mesh, degree: int, cell_keys: list[Array]) -> list[Array]:
+    """With each node's key replaced by the lowest among its images. All ranks see these boundaries whole."""
+    keys = mesh.facets.gather(mesh.blocks, cell_keys, degree)
+    points = mesh.facets.gather(mesh.blocks, [block.node_points(degree) for block in mesh.blocks], degree)
+
+    def nodes_of(name: str) -> tuple[Array, Array]:
+        chosen = mesh.groups[name]
+        distinct, first = np.unique(gather_everywhere(mesh.comm, keys[chosen].ravel()), return_index=True)
+        return distinct, gather_everywhere(mesh.comm, points[chosen].reshape(-1, mesh.dim))[first]
+
+    tolerance = _TOLERANCE * np.ptp(mesh.bounds, axis=0).max()
+    pairs = np.hstack(
+        [_matched(s, *nodes_of(s.source), *nodes_of(s.image), tolerance) for s in mesh.traits.seams]
+    )
+    involved, ends = np.unique(pairs, return_inverse=True)
+    links = scipy.sparse.coo_matrix(
+        (np.ones(pairs.shape[1]), tuple(ends.reshape(2, -1))), (len(involved),) * 2
+    )
+    labels = connected_components(links, directed=False)[1]
+    lowest = involved[np.unique(labels, return_index=True)[1]][labels]
+    places = [np.searchsorted(involved, part).clip(max=len(involved) - 1) for part in cell_keys]
+    return [np.where(involved[place] == part, lowest[place], part) for part, place in zip(cell_keys, places)]
+
+
+def _matched(
+    seam: Seam, keys: Array, points: Array, image_keys: Array, images: Array, tolerance: float
+) -> Array:
+    from scipy.spatial import cKDTree  # which is slow to import
+
+    distances, nearest = cKDTree(images).query(points + seam.shift)
+    if len(points) != len(images) or distances.max() > tolerance or not np.any(seam.shift):
+        fault = f"the node at {format_point(points[distances.argmax()])} has no partner"
+        if len(points) != len(images):
+            fault = f"they have {len(points)} and {len(images)} nodes"
+        shift = ", ".join(f"{x:.6g}" for x in (*seam.shift, 0)[:3])
+        raise InputError(
+            f"boundary.{seam.source} and boundary.{seam.image} do not match, as periodic ones must: {fault}. "
+            f"Mesh one as a moved copy of the other. In Gmsh: Periodic {'Curve' if len(seam.shift) == 2 else 'Surface'}"
+            f"{{second}} = {{first}} Translate {{{shift}}};"
+        )
+    return np.array([keys, image_keys[nearest]])

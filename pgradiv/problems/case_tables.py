@@ -1,0 +1,115 @@
+"""From a case file's values and tables to the arguments of `define`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pgradiv.errors import InputError, suggest
+from pgradiv.problems.conditions import Condition, FlowRate, Outflow, Periodic, Slip, Velocity, Wall
+from pgradiv.problems.data import Datum
+from pgradiv.problems.expressions import Expression
+from pgradiv.problems.problem import Line, Report, Time
+from pgradiv.problems.table import Table, boolean, integer, list_of, named_entries, number, text
+
+# Each type of boundary, with its keys. The first key implies the type.
+_TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
+    "wall": (Wall, ()),
+    "velocity": (Velocity, ("velocity",)),
+    "flow_rate": (FlowRate, ("flow_rate", "profile")),
+    "outflow": (Outflow, ("pressure", "backflow")),
+    "slip": (Slip, ()),
+    "symmetry": (Slip, ()),
+    "axis": (Slip, ()),
+    "periodic": (Periodic, ("with",)),
+}
+BOUNDARY_KEYS = ("type", "where", *(key for _, keys in _TYPES.values() for key in keys))
+
+
+@dataclass(frozen=True)
+class Reader:
+    parameters: Mapping[str, str]
+    dim: int = 0
+    is_axisymmetric: bool = False
+    has_time: bool = False
+
+    def number(self, value: Any) -> float:
+        return number(value, self.parameters)
+
+    def integer(self, value: Any) -> int:
+        return integer(value, self.parameters)
+
+    def datum(self, value: Any) -> Datum:
+        return (
+            Expression(value, self.dim, self.parameters, self.has_time)
+            if isinstance(value, str)
+            else number(value)
+        )
+
+    def vector(self, value: Any) -> list[Datum]:
+        components, dim = list_of(self.datum)(value), self.dim
+        if len(components) == dim + 1 == 3 and components[2] == 0:
+            components.pop()
+        if len(components) != dim and not (self.is_axisymmetric and len(components) == 3):
+            raise InputError(
+                f"the mesh is {dim}D, so give a list of {dim} components, not {len(components)}."
+            )
+        return components
+
+    def conditions(self, content: Any) -> dict[str, Condition]:
+        entries = named_entries(content, "boundary")
+        return {name: self._condition(entry, f"boundary.{name}") for name, entry in entries.items()}
+
+    def report(self, content: Any) -> Report:
+        table = Table(
+            content, "report", ("forces", "fluxes", "probes", "lines", "separation", "torques", "origin")
+        )
+        lines, point, names = {}, list_of(self.number), list_of(text)
+        for name, entry in named_entries(table.raw("lines"), "report.lines").items():
+            line = Table(entry, f"report.lines.{name}", ("start", "end", "points"))
+            start, end = (line.required(key, point) for key in ("start", "end"))
+            lines[name] = Line(start, end, **line.given(points=self.integer))
+        boundaries = table.given(forces=names, fluxes=names, separation=names, torques=names)
+        return Report(lines=lines, **boundaries, **table.given(probes=list_of(point), origin=point))
+
+    def time(self, content: Any) -> Time:
+        table = Table(content, "time", ("end", "step", "initial", "write_every", "tolerance"))
+        numbers = table.given(**dict.fromkeys(("step", "write_every", "tolerance"), self.number))
+        initial = table.given(
+            initial=lambda value: self.vector(value) if isinstance(value, list) else text(value).lower()
+        )
+        return Time(table.required("end", self.number), **numbers, **initial)
+
+    def _condition(self, entry: Any, path: str) -> Condition:
+        table = Table(entry, path, BOUNDARY_KEYS)
+        implied = next((kind for kind, (_, keys) in _TYPES.items() if keys and keys[0] in table), None)
+        kind = table.optional("type", lambda value: text(value).lower()) or implied
+        if kind is None:
+            raise InputError(
+                f'{path} has no condition. Give it a velocity or a flow_rate, or type = "wall", "outflow" or "slip".'
+            )
+        if kind not in _TYPES:
+            raise InputError(f"{path}.type: there is no type '{kind}'. {suggest(kind, _TYPES)}")
+        if kind == "axis" and not self.is_axisymmetric:
+            raise InputError(f"{path} is an axis, so add axisymmetric = true.")
+        kind = "flow_rate" if kind == "velocity" and implied == "flow_rate" else kind
+        make, keys = _TYPES[kind]
+        for key in BOUNDARY_KEYS[2:]:
+            if key in table and key not in keys:
+                raise InputError(f"{path}.{key} does not go with the type '{kind}'. Leave one of them out.")
+        required = {
+            "velocity": self.vector,
+            "flow_rate": Reader(self.parameters, 0, False, self.has_time).datum,
+            "with": text,
+        }
+        return make(
+            *(table.required(key, required[key]) for key in keys if key in required),
+            **table.given(
+                pressure=self.datum, backflow=boolean, profile=lambda v: text(v).lower(), where=self._test
+            ),
+        )
+
+    def _test(self, value: Any) -> Expression:
+        expression = Expression(text(value), self.dim, self.parameters)
+        if not expression.is_condition:
+            raise InputError(f"'{value}' is no comparison. Write one such as \"x > 2.199\".")
+        return expression

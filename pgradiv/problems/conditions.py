@@ -1,0 +1,66 @@
+"""What may hold on a boundary. `where` picks its facets by their centres, in place of a group of the mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pgradiv.problems.data import Datum, Vector
+
+Where = Callable[..., Any] | str | None
+PROFILES = ("developed", "uniform")
+
+
+@dataclass(frozen=True)
+class Wall:
+    """No slip."""
+
+    where: Where = None
+
+
+@dataclass(frozen=True)
+class Velocity:
+    """A given velocity. Where it meets a wall, the wall holds."""
+
+    value: Vector
+    where: Where = None
+
+
+@dataclass(frozen=True)
+class FlowRate:
+    """The volume that enters in unit time: a number, or a function of t."""
+
+    rate: Datum
+    profile: str = "developed"
+    where: Where = None
+
+
+@dataclass(frozen=True)
+class Outflow:
+    """The natural condition ν ∂u/∂n + (γ div u − p) n = −pressure n."""
+
+    pressure: Datum = 0.0
+    where: Where = None
+    backflow: bool | None = None  # whether re-entering flow is damped
+
+
+@dataclass(frozen=True)
+class Slip:
+    """No flow through it and no shear stress: a slip wall or a plane of symmetry."""
+
+    where: Where = None
+
+
+@dataclass(frozen=True)
+class Axis(Slip):
+    """The axis of an axisymmetric flow, on which there is no swirl either."""
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """One with the boundary `partner`, of which it is a moved copy."""
+
+    partner: str
+    where: Where = None
+
+
+Condition = Wall | Velocity | FlowRate | Outflow | Slip | Periodic

@@ -1,0 +1,75 @@
+"""Users' data: numbers, expressions and functions, evaluated at points."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pgradiv.errors import InputError, format_point
+from pgradiv.problems.expressions import Expression
+from pgradiv.runtime import Array
+
+# A number, or a function of the coordinate arrays x, y and, in 3D, z. With a parameter t, of the time too.
+Datum = float | Callable[..., Any]
+# One of those for each component, or one function that gives all components.
+Vector = Sequence[Datum] | Callable[..., Any]
+
+
+def varies_in_time(value: Any) -> bool:
+    if isinstance(value, Expression):
+        return "t" in value.variables
+    if isinstance(value, list | tuple):
+        return any(map(varies_in_time, value))
+    with suppress(TypeError, ValueError, KeyError):
+        return inspect.signature(value).parameters["t"].default is inspect.Parameter.empty
+    return False
+
+
+def call(value: Any, points: Array, time: float) -> Any:
+    with np.errstate(all="ignore"):
+        if not callable(value):
+            return value
+        return value(*points, t=time) if varies_in_time(value) else value(*points)
+
+
+def evaluate_scalar(value: Datum, points: Array, what: str, time: float = 0.0) -> Array:
+    """`value` at points given as (direction, ...). A function is never called without points."""
+    if 0 in points.shape[1:]:
+        return np.zeros(points.shape[1:])
+    result = call(value, points, time)
+    try:
+        values = np.broadcast_to(np.asarray(result, dtype=float), points.shape[1:])
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number, or give one number for each point.") from None
+    bad = ~np.isfinite(values)
+    if bad.any():
+        place = [format_point(points[:, bad][:, 0])] * bool(len(points)) + [
+            f"t = {time:.6g}"
+        ] * varies_in_time(value)
+        raise InputError(
+            f"{what} gives {values[bad][0]} at {' and '.join(place) or 'all times'}. "
+            "Make it finite everywhere that it applies."
+        )
+    return values
+
+
+def evaluate_vector(value: Vector, points: Array, what: str, time: float = 0.0, width: int = 0) -> Array:
+    """(component, ...). With a `width` above the dimension, the last component is a swirl that may be left out."""
+    dim, width = len(points), width or len(points)
+    if 0 in points.shape[1:]:
+        return np.zeros((width, *points.shape[1:]))
+    components = call(value, points, time)
+    if not hasattr(components, "__len__") or not dim <= len(components) <= width:
+        raise InputError(f"{what} needs {dim} components, one for each direction of the mesh.")
+    return np.array([evaluate_scalar(part, points, what, time) for part in [*components, 0][:width]])
+
+
+def parsed(value: Any, dim: int, has_time: bool) -> Any:
+    """With text, also in a list, made an expression."""
+    if isinstance(value, str):
+        return Expression(value, dim, has_time=has_time)
+    if isinstance(value, list | tuple) and any(isinstance(part, str) for part in value):
+        return [parsed(part, dim, has_time) for part in value]
+    return value

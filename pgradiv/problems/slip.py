@@ -1,0 +1,49 @@
+"""Which directions slip boundaries leave free at each node."""
+
+import numpy as np
+
+from pgradiv.fem.normals import node_normals, normal_products
+from pgradiv.fem.space import Space
+from pgradiv.parallel import global_max
+from pgradiv.problems.conditions import Axis, Slip
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
+
+# Ratios of the eigenvalues of Σ n nᵀ round a node.
+_FLAT = 1e-6  # normals within about 0.1° are the same
+_CORNER = np.tan(np.radians(40) / 2) ** 2  # a curved boundary has an edge where it turns by 40° or more
+
+
+def has_curved_slip(problem: Problem, space: Space) -> bool:
+    for name, _ in problem.boundaries(Slip):
+        strengths = np.linalg.eigvalsh(normal_products(space, space.sides(space.mesh.groups[name])))
+        spread = strengths[:, :-1] / strengths[:, -1:].clip(1e-300)
+        if global_max(space.comm, (spread > _FLAT) & (spread < _CORNER)):
+            return True
+    return False
+
+
+def slip_projectors(problem: Problem, space: Space) -> tuple[Array, Array]:
+    """The local nodes on slip boundaries and, for each, the projector onto its free velocities."""
+    dim, width = space.dim, problem.layout.components
+    if not any(problem.boundaries(Slip)):
+        return np.zeros(0, dtype=int), np.zeros((0, width, width))
+    runs = space.sides(problem.facets_with(Slip, space.mesh))
+    products = normal_products(space, runs)
+    nodes = np.flatnonzero(products.any(axis=(1, 2)))
+    strengths, directions = np.linalg.eigh(products[nodes])
+    is_free = strengths <= (_CORNER if problem.has_curved_slip else _FLAT) * strengths[:, -1:]
+    projectors = np.tile(np.eye(width), (len(nodes), 1, 1))
+    projectors[:, :dim, :dim] = (directions * is_free[:, None, :]) @ directions.transpose(0, 2, 1)
+    if problem.has_curved_slip:
+        normals = node_normals(space, runs)[nodes]
+        is_smooth = (is_free.sum(axis=1) == dim - 1) & normals.any(axis=1)
+        projectors[is_smooth, :dim, :dim] = (
+            np.eye(dim) - normals[is_smooth, :, None] * normals[is_smooth, None, :]
+        )
+    if space.is_axisymmetric:
+        on_axis = space.nodes_on(problem.facets_with(Axis, space.mesh))[nodes]
+        # Only the axial velocity is left there, and not even that on a body's nose.
+        projectors[on_axis] = 0
+        projectors[on_axis, 0, 0] = products[nodes[on_axis], 0, 0] <= _FLAT * strengths[on_axis, -1]
+    return nodes, projectors
