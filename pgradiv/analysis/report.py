@@ -23,8 +23,11 @@ class Reporter:
     def pressure(self, flow: Flow) -> Array:
         """As it is reported: times the density, and for degree 2 projected."""
         solved = flow.state[:, self._equations.layout.pressure]
-        smooth = solved if self._space.degree == 1 else self._filter(solved)
-        return self._problem.density * (smooth + self._equations.pressure_offset(flow))
+        if self._space.degree == 2:
+            known = self._equations.hydrostatics(flow.parameters.time)
+            rough = (known.potential - known.smooth)[: len(solved)]
+            solved = self._filter(solved + rough) - rough
+        return self._problem.density * (solved + self._equations.pressure_offset(flow))
 
     def numbers(self, flow: Flow, pressure: Array) -> dict[str, Any]:
         problem, report, space, surfaces = self._problem, self._problem.report, self._space, self.surfaces

@@ -4,13 +4,9 @@ The equations are solved for the pressure less this potential. So however large 
 meets no stabilization, and sets no scale.
 """
 
-from collections.abc import Iterator
-from functools import cache
-
 import numpy as np
 
 from pgradiv.fem.cells import Cells
-from pgradiv.fem.element import Element
 from pgradiv.fem.scalar import solve_poisson
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
@@ -21,7 +17,8 @@ from pgradiv.problems.problem import Problem
 from pgradiv.runtime import MPI, Array
 
 _ROUNDING = 1e-10  # of the force: less than this is left of a gradient, and must not stir still water
-_PATH_POINTS = 5  # Gauss points on each line integral
+_NODES, _SHARES = np.polynomial.legendre.leggauss(5)
+_FRACTIONS, _WEIGHTS = (_NODES + 1) / 2, _SHARES / 2  # for line integrals
 
 
 def load_varies(problem: Problem) -> bool:
@@ -32,6 +29,10 @@ class Hydrostatics:
     def __init__(self, problem: Problem, space: Space, time: float = 0.0) -> None:
         self._problem, self._space, self._time = problem, space, time
         self.potential = np.zeros(space.local_count)
+        self.smooth = self.potential  # as much of it as the real pressure surely has too
+        # For each run of cells, the potential less the cell's own, which is what the stabilization must spare.
+        # They differ unless the force is a gradient, as only the cell's own is free of far boundaries.
+        self.misfits: list[Array] = []
         self.forces: list[Array] = []  # what is left of the force, for each run of cells
         self.outflows: list[tuple[Sides, Array]] = []  # and of their pressures, at the quadrature points
         if problem.force is not None:
@@ -54,45 +55,52 @@ class Hydrostatics:
         # No periodic pressure can balance a mean force along the period.
         shifts = np.reshape([seam.shift for seam in space.mesh.traits.seams], (-1, dim))
         along_periods = np.linalg.pinv(shifts) @ shifts if len(shifts) else np.zeros((dim, dim))
-        if (high - low).max() <= 1e-14 * size:
-            driving = along_periods @ low
-            self.potential = space.coordinates @ (low - driving)
-            for force in forces:
-                force[:dim] = driving[:, None, None]
-        else:
+        is_constant = (high - low).max() <= 1e-14 * size
+        total = sum((force[:dim] * cells.dx).sum(axis=(1, 2)) for cells, force in zip(space.cells, forces))
+        mean = low if is_constant else global_sum(comm, total) / space.volume
+        driving = along_periods @ mean
+        self.potential = self.smooth = space.coordinates @ (mean - driving)
+        if not is_constant:
             with shared_errors(comm):
-                for cells, force in zip(space.cells, forces):
-                    force[:dim] = self._interpolated_force(cells)
-            self.potential = self._best_potential([force[:dim] for force in forces], along_periods)
-            for cells, force in zip(space.cells, forces):
-                force[:dim] -= cells.gradients(cells.gather(self.potential))
-        if (
-            max(global_max(comm, np.abs(np.concatenate([force.ravel() for force in forces]))), 0)
-            > _ROUNDING * size
-        ):
+                works = [
+                    self._interpolate(cells, force[:dim], mean) for cells, force in zip(space.cells, forces)
+                ]
+            varying = self._best_potential([force[:dim] for force in forces])
+            self.potential = self.potential + varying
+            for cells, force, work in zip(space.cells, forces, works):
+                force[:dim] -= cells.gradients(cells.gather(varying))
+                self.misfits.append(cells.gather(varying) - work)
+        for force in forces:
+            force[:dim] = driving[:, None, None] + (0 if is_constant else force[:dim])
+        if global_max(comm, np.abs(np.concatenate([force.ravel() for force in forces]))) > _ROUNDING * size:
             self.forces = forces
+        else:
+            self.smooth, self.misfits = self.potential, []
 
-    def _interpolated_force(self, cells: Cells) -> Array:
-        """At each quadrature point, the gradient of the interpolated work done on the way to the nodes.
+    def _interpolate(self, cells: Cells, force: Array, mean: Array) -> Array:
+        """Replaces the force less its mean, at each quadrature point, by the gradient of the interpolated
+        work that it does on the way to the nodes. Returns that work from each cell's centre.
 
-        That is the force to the order of the elements. If it has a potential, it is exactly the gradient
-        of that potential's interpolant, which a discrete pressure can balance.
+        That is the force to the order of the elements. But if it has a potential, it is exactly the
+        gradient of that potential's interpolant, which a discrete pressure can balance.
         """
-        geometry, work = np.ascontiguousarray(cells.geometry.transpose(2, 0, 1)), []
-        for places, tangents in _paths(cells.element, cells.geometry_degree):
-            density = (self._force(geometry @ places)[: cells.dim] * (geometry @ tangents)).sum(axis=0)
-            work.append(density.reshape(len(density), cells.basis.shape[1], _PATH_POINTS).sum(axis=2))
-        reference = np.einsum("pcn,rpn->rcp", work, cells.element.gradients)
-        return (cells.inverse * reference[:, None]).sum(axis=0)
+        to_nodes = cells.shape.basis(cells.geometry_degree, cells.shape.nodes(cells.degree))
+        nodes = cells.geometry.transpose(2, 0, 1) @ to_nodes.T
 
-    def _best_potential(self, forces: list[Array], along_periods: Array) -> Array:
+        def work_from(start: Array) -> Array:
+            ways = nodes - start[..., None]
+            along = self._force(start[..., None, None] + ways[..., None] * _FRACTIONS)[: cells.dim] @ _WEIGHTS
+            return ((along - mean[:, None, None]) * ways).sum(axis=0)
+
+        works = [work_from(start) for start in np.moveaxis(cells.positions(), 2, 0)]
+        reference = np.einsum("pcn,rpn->rcp", works, cells.element.gradients)
+        force[:] = (cells.inverse * reference[:, None]).sum(axis=0)
+        return work_from(nodes.mean(axis=2))
+
+    def _best_potential(self, forces: list[Array]) -> Array:
         space = self._space
-        total = global_sum(
-            space.comm, sum((f * cells.dx).sum(axis=(1, 2)) for cells, f in zip(space.cells, forces))
-        )
-        driving = (along_periods @ total / space.volume)[:, None, None]
         load = space.sum_at_nodes(
-            (c.nodes, c.against_gradients(f - driving)) for c, f in zip(space.cells, forces)
+            (cells.nodes, cells.against_gradients(f)) for cells, f in zip(space.cells, forces)
         )
         is_pinned = np.isin(space.numbering.natural_index, space.pieces.first_nodes)
         return space.halo.extend(solve_poisson(space, load, is_pinned, 0 * load, "hydrostatic_", rtol=1e-13))
@@ -110,24 +118,9 @@ class Hydrostatics:
                     np.minimum.at(lowest, label[sides.nodes], given[-1][1] - self.potential[sides.nodes])
         space.comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
         noise = 1e-13 * global_max(space.comm, np.abs(self.potential))
-        self.potential = self.potential + np.nan_to_num(lowest, posinf=0)[label]
+        level = np.nan_to_num(lowest, posinf=0)[label]
+        self.potential, self.smooth = self.potential + level, self.smooth + level
         for sides, pressure in given:
             excess = pressure - self.potential[sides.nodes]
             excess[np.abs(excess) <= noise + 4e-16 * np.abs(pressure)] = 0
             self.outflows.append((sides, sides.interpolated(excess)))
-
-
-@cache
-def _paths(element: Element, geometry_degree: int) -> list[tuple[Array, Array]]:
-    """For each quadrature point, the geometry's basis along the straight ways to the nodes in the reference
-    cell, and its derivative along them times the Gauss weights. Both are (geometry's node, node · path point)."""
-    shape, (fractions, weights) = element.shape, np.polynomial.legendre.leggauss(_PATH_POINTS)
-
-    def tables() -> Iterator[tuple[Array, Array]]:
-        for start in element.points:
-            ways = np.repeat(shape.nodes(element.degree) - start, _PATH_POINTS, axis=0)
-            points = start + ways * np.resize((fractions + 1) / 2, len(ways))[:, None]
-            slopes = np.einsum("rpn,pr->np", shape.basis_gradients(geometry_degree, points), ways)
-            yield shape.basis(geometry_degree, points).T, slopes * np.resize(weights / 2, len(ways))
-
-    return list(tables())

@@ -166,6 +166,9 @@ def scheduler():
     for name in ("scontrol", "qsub"):
         Path("bin", name).write_text(f'#!/bin/sh\necho {name} "$@" >>calls\n')
         Path("bin", name).chmod(0o755)
+    job = "queue = long\n    Resource_List.select = 1:ncpus=2:mp\n\tiprocs=2\n    Resource_List.walltime = 09:00:00"
+    Path("bin/qstat").write_text(f"#!/bin/sh\necho '{job}'\n")
+    Path("bin/qstat").chmod(0o755)
     Path("nodes").write_text("localhost\nlocalhost\n")
     return {
         **{
@@ -211,4 +214,19 @@ def test_the_pbs_job_submits_itself_again(scheduler):
         assert process.wait(TIMEOUT) == 4
     scheduler["PGRADIV_OPTIONS"] += f" {QUICKLY}"
     execute([ROOT / "runs/pbs-job.sh"], env=scheduler)
-    assert Path("calls").read_text().count("qsub") == 1 and summary("out")["converged"]
+    assert summary("out")["converged"] and Path("calls").read_text().split() == [
+        *["qsub", "-q", "long", "-l", "select=1:ncpus=2:mpiprocs=2", "-l", "walltime=09:00:00", "-v"],
+        "PGRADIV_SECONDS,PGRADIV_OPTIONS,PGRADIV_VENV,PGRADIV_LAUNCHER,PGRADIV_QSUB",
+        str(ROOT / "runs/pbs-job.sh"),
+    ]
+
+
+def test_initial_on_a_box_one_cell_thick():
+    Path("case.toml").write_text(
+        meshes.CHANNEL.format(*meshes.SIDES, mesh="").replace(
+            'mesh = ""', "box = {lower = [0, 0], upper = [1, 1], cells = [8, 1]}"
+        )
+    )
+    run("--case case.toml --output coarse")
+    run("--case case.toml --refine 1 --initial coarse --nonlinear newton --output fine")
+    assert summary("fine")["nonlinear_iterations"] == 1

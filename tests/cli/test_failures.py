@@ -5,6 +5,8 @@ import meshes
 import pytest
 from support import contents, python, refusal, run, summary
 
+from pgradiv.runtime import PETSc
+
 
 @pytest.mark.parametrize(
     ("options", "message"),
@@ -105,7 +107,38 @@ def test_check_reports_without_solving():
 
 def test_doctor():
     text = run("--doctor", ranks=2).stdout
-    assert all(
-        word in text
-        for word in ("petsc", "MPI ranks      2", "BLAS threads", "MUMPS", "hypre", "parallel HDF5", "ok:")
+    facts = {line[:14].strip(): line[15:] for line in text.splitlines()}
+    assert facts["petsc"] == ".".join(map(str, PETSc.Sys.getVersion()))
+    assert (facts["MPI ranks"], facts["MUMPS"]) == ("2 on 1 node(s)", "yes")
+    assert facts["hypre"].startswith("yes" if PETSc.Sys.hasExternalPackage("hypre") else "no")
+    assert facts["BLAS threads"].startswith(("1 (", "no optimised"))
+    assert float(facts["tiny solve"].split()[-1]) < 1e-8
+
+
+def test_doctor_finds_a_broken_installation():
+    code = """if True:
+        import pgradiv.cli, pgradiv.fem.cells as module
+        module.Cells.convection = lambda *given, original=module.Cells.convection: original(*given)[:, ::-1]
+        raise SystemExit(pgradiv.cli.main(["--doctor"]))"""
+    assert "tiny solve" not in python(code, status=1).stdout
+
+
+def test_small_updates_alone_are_not_convergence():
+    options = (
+        "--problem cavity --h 1/16 --Re 1000 --nonlinear picard -ksp_max_it 2 -fieldsplit_u_pc_type bjacobi"
     )
+    assert "Did not converge" in run(f"{options} --max-iterations 60", status=3).stdout
+
+
+@pytest.mark.parametrize("fault", ["solution.Solution.results", "fields.vorticity"])
+def test_a_failed_analysis_keeps_the_flow(fault):
+    options = "--problem cavity --h 1/8 --Re 1000 --output out --resume"
+    code = f"""if True:
+        import pgradiv.cli
+        from pgradiv.analysis import fields, solution
+        {fault} = None
+        raise SystemExit(pgradiv.cli.main("{options}".split()))"""
+    python(code, status=1)
+    assert list(contents("out")) == ["checkpoint.h5"]
+    assert "Newton" not in run(options, ranks=2).stdout
+    assert summary("out")["converged"] and summary("out")["kinetic_energy"] == pytest.approx(0.1815754718)

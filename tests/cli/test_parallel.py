@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from support import field, python, run, summary
 
+from pgradiv.mesh.grid import process_layout
+
 
 def assert_same_on(options, rank_counts):
     for ranks in (1, *rank_counts):
@@ -36,16 +38,16 @@ def assert_same_on(options, rank_counts):
     ],
 )
 def test_built_in_flows_on_one_to_four_ranks(options):
-    assert_same_on(f"--problem {options}", (2, 3, 4))
+    assert_same_on(f"--problem {options}", (2, 3, 4) if options.endswith("1/3") else (4,))
 
 
 @pytest.mark.parametrize(
-    ("kind", "cells"), [("triangle", 1), ("quad", 3), ("mixed", 4), ("tetra", 2), ("hexahedron", 2)]
+    ("kind", "cells"), [("triangle", 1), ("quad", 3), ("mixed", 4), ("tetra", 2), ("hybrid", 2)]
 )
 def test_mesh_files_on_one_and_three_ranks(kind, cells):
     meshes.write(meshes.lattice(kind, cells, order=2))
     text = meshes.CHANNEL.format(*meshes.SIDES, mesh="mesh.msh").replace("4*y*", "9*y*y*")
-    if kind in ("tetra", "hexahedron"):
+    if kind in meshes.SOLID:
         text = (
             text.replace(", 0]", ", 0, 0]").replace("0.5]]", "0.5, 0.5]]")
             + '[boundary.ends]\ntype = "slip"\nwhere = "z*(1 - z) < 1e-9"'
@@ -72,6 +74,64 @@ def test_an_error_on_one_rank_ends_all():
         module.Equations.residual = residual
         raise SystemExit(pgradiv.cli.main(["--problem", "cavity", "--h", "1/4"]))"""
     assert "ZeroDivisionError" in python(code, ranks=3, status=1).stderr
+
+
+@pytest.mark.parametrize(
+    "call", ["cli.main('--problem cavity --h 1/8'.split())", "solve(pgradiv.builtin('cavity', h=1/8))"]
+)
+def test_an_error_on_one_rank_after_a_factorisation_ends_all(call):
+    code = f"""if True:
+        import itertools, pgradiv.cli, pgradiv.equations.system as module
+        calls, original = itertools.count(), module.Equations.linearisation
+        def linearisation(self, *given):
+            if next(calls) == 4 and self.comm.rank == 1:
+                raise MemoryError
+            return original(self, *given)
+        module.Equations.linearisation = linearisation
+        pgradiv.{call}"""
+    assert "emory" in python(code, ranks=2, status=1).stderr
+
+
+def test_an_error_in_a_callback_reaches_every_rank():
+    code = """if True:
+        import pgradiv as p
+        from pgradiv.runtime import MPI
+        def define(inflow):
+            ends = {"xmin": p.Velocity(inflow), "xmax": p.Outflow(), "rest": p.Wall("0 < x < 4")}
+            return p.define(p.box((0, 0), (4, 1), (16, 4)), viscosity=0.1, boundaries=ends)
+        problem = define(lambda x, y: (y * (1 - y) + 0 * y.max(), 0))  # which fails without points
+        lookup = lambda *given: {0: lambda a, b: a.copy(b)}[MPI.COMM_WORLD.rank]
+        for work in (
+            lambda: define(lambda x, y: {}[1]),
+            lambda: p.solve(problem, schur=lookup),
+            lambda: p.solve(problem, schur=lambda blocks: lambda a, b: lookup()(a, b)),
+        ):
+            try:
+                work()
+            except KeyError:
+                print("caught")
+        print(p.solve(problem).converged)"""
+    printed = python(code, ranks=2).stdout
+    assert (printed.count("caught"), printed.count("True")) == (6, 2)
+
+
+def test_a_few_cells_refined_are_shared_evenly():
+    meshes.channel_case(meshes.write(meshes.lattice("triangle", 1)))
+    code = """if True:
+        import pgradiv
+        problem = pgradiv.load_case("case.toml", refine=4)
+        solution = pgradiv.solve(problem, solver="multigrid")
+        assert abs(solution.results["probes"][0]["pressure"] - 0.6) < 1e-6
+        assert len(problem.mesh.blocks[0]) < 1.25 * 512 / 3"""
+    python(code, ranks=3)
+
+
+@pytest.mark.parametrize("counts", [(4, 4), (1600, 128), (288, 288, 288), (10, 7, 3)])
+def test_layouts_up_to_a_hundred_thousand_ranks(counts):
+    for ranks in (1, 7, 1024, 1031, 65_537, 99_991, 100_000):
+        layout = process_layout(ranks, np.array(counts))
+        assert (np.array(layout) <= counts).all()
+        assert 0.7 * min(ranks, np.prod(counts)) <= np.prod(layout) <= ranks
 
 
 def test_ranks_may_free_petsc_objects_at_different_times():

@@ -8,20 +8,31 @@ from pgradiv.fem.cells import Cells
 from pgradiv.fem.element import element
 from pgradiv.fem.matrices import fluctuation_products
 from pgradiv.fem.quadrature import cell_rule
-from pgradiv.mesh.shapes import HEXAHEDRON, QUAD, TETRA, TRIANGLE
+from pgradiv.mesh.shapes import HEXAHEDRON, PRISM, PYRAMID, QUAD, TETRA, TRIANGLE
 
 pytestmark = [
-    pytest.mark.parametrize("shape", [TRIANGLE, QUAD, TETRA, HEXAHEDRON], ids=lambda shape: shape.name),
+    pytest.mark.parametrize(
+        "shape", [TRIANGLE, QUAD, TETRA, HEXAHEDRON, PRISM, PYRAMID], ids=lambda shape: shape.name
+    ),
     pytest.mark.parametrize("degree", [1, 2]),
 ]
 
 
 def test_quadrature_is_exact_for_the_convection_term(shape, degree):
     points, weights = cell_rule(shape, degree)
-    for powers in product(range(3 * degree), repeat=shape.dim):
-        if sum(powers) < 3 * degree:
-            on_simplex = prod(map(factorial, powers)) / factorial(sum(powers) + shape.dim)
-            exact = on_simplex if shape.is_simplex else 1 / prod(power + 1 for power in powers)
+    # On a simplex the term has degree 3k − 1. On a box that is its degree along the wind, and across it 3k.
+    # The paper's k + 1 Gauss points reach 2k + 1, which for Q2 falls one short across the wind.
+    highest = 3 * degree - 1 if shape.is_simplex else 2 * degree + 1
+    axes = shape.simplex_axes
+    for powers in product(range(highest + 1), repeat=shape.dim):
+        if sum(powers[:axes]) < 3 * degree:
+            on_simplex = prod(map(factorial, powers[:axes])) / factorial(sum(powers[:axes]) + axes)
+            exact = on_simplex / prod(power + 1 for power in powers[axes:])
+            if shape is PYRAMID:  # a cube, collapsed. Its functions are polynomials there.
+                i, j, k = powers
+                if sum(powers) > highest:
+                    continue
+                exact = factorial(i + j + 2) * factorial(k) / factorial(i + j + k + 3) / (i + 1) / (j + 1)
             assert weights @ (points**powers).prod(axis=1) == pytest.approx(exact, rel=1e-13)
 
 

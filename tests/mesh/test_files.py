@@ -137,14 +137,33 @@ def test_bad_cells_are_refused(kind, place, message):
         pgradiv.read_mesh(meshes.write(mesh))
 
 
-def test_unsupported_cells_and_loose_pieces_are_refused():
-    corners = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0.0]])
-    meshio.write("mesh.vtu", meshio.Mesh(np.vstack([corners, corners + [0, 0, 1]]), [("wedge", [range(6)])]))
-    with pytest.raises(pgradiv.InputError, match="unsupported type 'wedge'"):
-        pgradiv.read_mesh("mesh.vtu")
-    meshio.write(
-        "mesh.vtu",
-        meshio.Mesh(np.vstack([corners, corners + [2, 0, 0]]), [("triangle", [[0, 1, 2], [3, 4, 5]])]),
+def test_a_refusal_names_its_cause(monkeypatch):
+    def refusal(name, content):
+        Path(name).write_bytes(content)
+        with pytest.raises(pgradiv.InputError) as caught:
+            pgradiv.read_mesh(name)
+        return str(caught.value)
+
+    gmsh = Path(meshes.write(lattice("quad", 2))).read_bytes()
+    assert "claims 900,000,000 nodes" in refusal("a.msh", gmsh.replace(b"$Nodes\n9", b"$Nodes\n900000000"))
+    assert "claims 900,000,000 nodes" in refusal("a.su2", b"NDIME= 2\nNPOIN= 900000000\n0 0\n")
+    assert "no mesh format" in refusal("a.ccm", b"x") and "Export the mesh as text" in refusal("a.mph", b"x")
+    assert "would run a program" in refusal("a.geo", b'SystemCall "touch ran";') and not Path("ran").exists()
+    assert "syntax error" in refusal("a.geo", b"Point(1 = {0, 0, 0};")
+    monkeypatch.setattr(meshio, "read", lambda path: __import__("no_such_reader"))
+    assert "needs the Python module no_such_reader" in refusal("a.h5m", b"x")
+
+
+def test_an_empty_su2_marker():
+    name, groups = write_su2(lattice("quad", 2))
+    Path(name).write_text(
+        Path(name).read_text().replace("NMARK= 4\n", "NMARK= 5\nMARKER_TAG= none\nMARKER_ELEMS= 0\n")
     )
-    with pytest.raises(pgradiv.InputError, match="2 pieces"):
-        pgradiv.read_mesh("mesh.vtu")
+    assert_poiseuille(pgradiv.load_case(channel_case(name, groups)))
+
+
+def test_groups_that_save_all_wiped():
+    mesh = lattice("quad", 2)
+    mesh.cell_data["gmsh:physical"] = [0 * tags for tags in mesh.cell_data["gmsh:physical"]]
+    with pytest.raises(pgradiv.InputError, match=r"Mesh\.SaveAll"):
+        pgradiv.load_case(channel_case(meshes.write(mesh)))

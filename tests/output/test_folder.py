@@ -1,10 +1,13 @@
+import errno
+import fcntl
 import os
 import shutil
 from pathlib import Path
 
 import pytest
-from support import contents, python, refusal, run
+from support import contents, field, python, refusal, run
 
+import pgradiv
 from pgradiv.output.folder import Folder
 from pgradiv.runtime import MPI
 
@@ -81,3 +84,15 @@ def test_a_second_job_is_turned_away():
     with Folder(MPI.COMM_SELF, Path("out"), False):
         assert "another job" in refusal(f"{SMALL} --overwrite", ranks=2)
         assert "another job" in refusal(f"{SMALL} --resume")
+
+
+def test_a_file_system_without_fallocate(monkeypatch):
+    def emulate(descriptor, offset, size):  # as glibc does there
+        flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
+        if flags & os.O_APPEND or not flags & os.O_RDWR:
+            raise OSError(errno.EBADF, "Bad file descriptor")
+        os.ftruncate(descriptor, max(size, os.fstat(descriptor).st_size))
+
+    monkeypatch.setattr(os, "posix_fallocate", emulate)
+    pgradiv.save(pgradiv.solve(pgradiv.builtin("channel", h=1)), "out")
+    assert field("out", "velocity").max() == pytest.approx(1)

@@ -11,8 +11,10 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import pgradiv
+from pgradiv.mesh.shapes import SHAPES
 
 VTK_TYPES = {"triangle": (5, 22), "quad": (9, 28), "tetra": (10, 24), "hexahedron": (12, 29)}
+VTK_TYPES |= {"wedge": (13, 32), "pyramid": (14, 27)}
 
 
 def read_with_vtk(path, time=None):
@@ -27,7 +29,7 @@ def point_field(grid, name):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize("kind", ["triangle", "quad", "mixed", "tetra", "hexahedron"])
+@pytest.mark.parametrize("kind", meshes.KINDS)
 def test_every_cell_type_reads_back_after_a_move(kind, degree):
     mesh = pgradiv.read_mesh(meshes.write(meshes.lattice(kind, 2, mapping=lambda points: points)))
     shear = pgradiv.Velocity(lambda *x: (x[1], 0, 0)[: len(x)], where=lambda *x: True)
@@ -40,12 +42,14 @@ def test_every_cell_type_reads_back_after_a_move(kind, degree):
     grid = read_with_vtk("moved/solution.xdmf")
     points = vtk_to_numpy(grid.GetPoints().GetData())
     assert np.abs(point_field(grid, "velocity") - points[:, 1:2] * [1, 0, 0]).max() < 1e-6
-    types = {VTK_TYPES[name][degree - 1] for name in (("triangle", "quad") if kind == "mixed" else (kind,))}
+    types = {VTK_TYPES[name][degree - 1] for name in (block.shape.name for block in mesh.blocks)}
     assert {grid.GetCellType(i) for i in range(grid.GetNumberOfCells())} == types
     for index in range(grid.GetNumberOfCells()):  # each node is where VTK expects it
         cell = grid.GetCell(index)
         nodes = vtk_to_numpy(cell.GetPoints().GetData())
         reference = np.c_[np.reshape(cell.GetParametricCoords(), (-1, 3)), np.ones(len(nodes))]
+        if cell.GetCellType() in VTK_TYPES["pyramid"]:  # VTK's reference cell for it is a collapsed cube
+            reference[:, :3] = SHAPES["pyramid"].nodes(degree)[: len(nodes)]
         assert np.allclose(reference @ np.linalg.lstsq(reference, nodes, rcond=None)[0], nodes)
     if degree == 1:
         sizes = vtkCellSizeFilter()
@@ -54,7 +58,7 @@ def test_every_cell_type_reads_back_after_a_move(kind, degree):
         assert vtk_to_numpy(
             sizes.GetOutput().GetCellData().GetArray("Area" if mesh.dim == 2 else "Volume")
         ).sum() == pytest.approx(1)
-    if (kind, degree) != ("mixed", 2):  # which meshio cannot read
+    if degree == 1 or kind not in ("mixed", *meshes.HYBRID):  # which meshio cannot read
         assert np.array_equal(
             meshio.read("moved/solution.xdmf").point_data["velocity"], point_field(grid, "velocity")
         )
@@ -65,7 +69,9 @@ def test_the_step_has_no_masked_nodes_and_all_its_fields():
     folder = Path("results/step-Re100-Q2-h1_4")
     assert str(folder / "solution.xdmf") in result.stdout and "2,307 unknowns, 3 ranks" in result.stdout
     mesh = meshio.read(folder / "solution.xdmf")
-    assert set(mesh.point_data) == {"velocity", "pressure", "pressure_raw", "vorticity", "streamfunction"}
+    assert set(mesh.point_data) == {
+        *["velocity", "pressure", "pressure_raw", "vorticity", "streamfunction", "wall_shear_stress"]
+    }
     assert len(np.unique(mesh.cells_dict["quad9"])) == len(mesh.points) == summary(folder)["unknowns"] / 3
     assert not (mesh.points[:, :2] < 0).all(axis=1).any()
     assert sorted(path.name for path in folder.iterdir()) == summary(folder)["files"]

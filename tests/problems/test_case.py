@@ -5,6 +5,7 @@ from pathlib import Path
 import meshes
 import numpy as np
 import pytest
+from support import run, summary
 
 import pgradiv
 
@@ -120,10 +121,26 @@ def test_messages_name_the_file_the_key_and_the_remedy(text, old, new, message):
         load(text.replace(old, new))
 
 
-def test_slip_needs_a_flat_boundary(text):
-    meshes.write(meshes.lattice("quad", 4, mapping=lambda points: points + [0, 0.1] * points[:, ::-1] ** 2))
-    with pytest.raises(pgradiv.InputError, match="boundary.ymin is curved"):
-        load(text.replace('"wall"', '"slip"'))
+def test_parameters_and_overrides(text):
+    text = text.replace("4*y*(1 - y)", "Shape*T").replace("= 0.1", '= "1/Re"')
+    text += '[parameters]\nRe = 10\nT = "4 * U"\nshape = "y*(1 - y)"'.replace("Re = 10", "Re = 10\nU = 1")
+    meshes.assert_poiseuille(load(text))
+    changed = load(text, overrides={"U": 2, "parameters.Re": "5*4", "boundary.XMAX.pressure": 7})
+    assert (changed.speed, changed.viscosity, changed.conditions["xmax"].pressure) == (2, 0.05, 7)
+    for key, message in {
+        "parameters.V": "no such parameter",
+        "viscosity.a": "no table",
+        "vicsosity": "Did you",
+    }.items():
+        with pytest.raises(pgradiv.InputError, match=message):
+            load(text, overrides={key: 1})
+
+
+def test_set_varies_a_case_and_its_folder(text):
+    Path("case.toml").write_text(text)
+    run("--case case.toml --set density=2 --set boundary.xmin.velocity=['8*y*(1-y)',0]".replace("'", "\\'"))
+    (folder,) = Path("results").glob("case-density_2-boundary.xmin.velocity*")
+    assert summary(folder)["probes"][0]["pressure"] == pytest.approx(2.4)
 
 
 def test_a_box_case_is_the_built_in_cavity():

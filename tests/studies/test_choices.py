@@ -5,7 +5,7 @@ from functools import cache
 import meshes
 import numpy as np
 import pytest
-from support import ROOT, needs_hypre, petsc_options, run, summary
+from support import ROOT, needs_hypre, petsc_options, python, run, summary
 
 import pgradiv
 
@@ -86,6 +86,7 @@ def test_the_default_is_the_papers_preconditioner():
         ("-ksp_type gcr -fieldsplit_p_pc_type jacobi", "type: gcr"),
         ("-pc_fieldsplit_schur_fact_type full", "factorization FULL"),
         ("-ksp_type preonly -pc_type lu", "type: preonly"),
+        ("-snes_rtol 1e-3 -snes_monitor -snes_converged_reason", "1 SNES Function norm"),
         pytest.param("-fieldsplit_u_pc_type hypre", "BoomerAMG", marks=needs_hypre),
     ],
 )
@@ -125,3 +126,60 @@ def test_multigrid_in_parallel(flow, solver):
     assert "multigrid" in parallel["linear_solver"]
     assert parallel["kinetic_energy"] == pytest.approx(serial["kinetic_energy"], rel=1e-6)
     assert np.mean(parallel["linear_iterations"]) <= 1.3 * np.mean(serial["linear_iterations"]) + 1
+
+
+@pytest.mark.parametrize("option", ["pc_type", "fieldsplit_u_pc_type"])
+def test_incomplete_factors_can_be_chosen(option):
+    with petsc_options(**{option: "ilu"}):
+        assert pgradiv.solve(pgradiv.builtin("cavity", Re=10, h=1 / 4, degree=1)).converged
+
+
+def test_a_singular_matrix_raises():
+    def nothing(blocks):
+        blocks.S_hat.zeroEntries()
+        return blocks.S_hat
+
+    with pytest.raises(pgradiv.SolverError, match="singular"):
+        pgradiv.solve_oseen(pgradiv.builtin("cavity", h=1 / 2), schur=nothing)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("--problem step", "block triangular: MUMPS"),
+        ("--problem cavity --h 1/40", "multigrid (2 levels) on all"),
+        ("--problem cavity --h 1/40 --schur mass", "block triangular: MUMPS"),
+        ("--problem cavity --h 1/40 -fieldsplit_p_pc_type jacobi", "block triangular: MUMPS"),
+        (f"--case {ROOT}/runs/cylinder.toml --refine 3", "multigrid (4 levels) on all"),
+    ],
+)
+def test_what_auto_picks(options, expected):
+    assert f"Linear solver: {expected}" in run(f"{options} --check").stdout
+
+
+ALGEBRAIC = """if True:
+    import sys
+    sys.path.insert(0, {tests!r})
+    import meshes, pgradiv as p, pgradiv.linear.plan as plan
+    from pgradiv.parallel import global_max
+    plan._AGGREGATES_FROM.update({{2: 300, 3: 400}})
+    for kind, n, degree in {meshes}:
+        # Thin cells on a tilted slip wall, in enclosed flow.
+        mesh = meshes.read(kind, n, mapping=lambda x: x ** [1, 2, 1][: x.shape[1]] + 0.2 * x[:, [1, 0, 2][: x.shape[1]]])
+        sides = dict.fromkeys(meshes.SIDES[: 2 * mesh.dim], p.Wall())
+        sides |= {{"ymin": p.Slip(), "ymax": p.Velocity([1, 0.2, 0][: mesh.dim])}}
+        problem = p.define(mesh, viscosity=0.02, boundaries=sides, degree=degree)
+        fast, exact = (p.solve(problem, solver=solver, rtol=1e-8) for solver in ("multigrid", "direct"))
+        assert fast.converged and fast.outcome.plan.aggregations > 0, kind
+        assert max(fast.linear_iterations) < 30 and global_max(mesh.comm, abs(fast.velocity - exact.velocity)) < 1e-7"""
+
+
+@pytest.mark.parametrize(
+    ("ranks", "cases"),
+    [
+        (None, [("triangle", 30, 1), ("quad", 16, 2), ("tetra", 5, 2), ("hexahedron", 8, 1)]),
+        (3, [("mixed", 30, 1), ("hybrid", 7, 1), ("wedge", 5, 2)]),
+    ],
+)
+def test_algebraic_levels_give_the_direct_solvers_flow(ranks, cases):
+    python(ALGEBRAIC.format(tests=str(ROOT / "tests"), meshes=cases), ranks)

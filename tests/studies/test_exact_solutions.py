@@ -45,9 +45,9 @@ def beltrami_pressure(*x):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize("kind", ["triangle", "quad", "mixed", "tetra", "hexahedron"])
+@pytest.mark.parametrize("kind", meshes.KINDS)
 def test_rates_on_distorted_meshes(kind, degree):
-    is_3d, errors = kind in ("tetra", "hexahedron"), []
+    is_3d, errors = kind in meshes.SOLID, []
     sizes = np.array([6, 12] if is_3d else [16, 32]) // degree
     for cells in sizes:
         problem = pgradiv.define(
@@ -57,7 +57,7 @@ def test_rates_on_distorted_meshes(kind, degree):
             boundaries={"sides": pgradiv.Velocity(beltrami, where=lambda *x: True)},
             force=lambda *x: 0.5 * (4 if is_3d else 8) * beltrami(*x),
         )
-        solution = pgradiv.solve(problem, solver="direct", rtol=1e-8)
+        solution = pgradiv.solve(problem, rtol=1e-8)
         errors.append(
             [
                 l2_error(solution, solution.velocity, beltrami),

@@ -44,6 +44,10 @@ def read_freefem(path: Path) -> MeshFile:
 def read_comsol(path: Path) -> MeshFile:
     """Its comments say what each number is. Boundaries count from 0 in the file, and from 1 in COMSOL."""
     text = decode(path.read_bytes())
+    if len(re.findall(r"^\d+ Mesh *# *class", text, re.M)) != 1:
+        raise InputError(
+            "it does not hold exactly one COMSOL mesh. Form a union, mesh it, and export that mesh."
+        )
     head, *types = re.split(r"^\d+ (\w+) *# *type name", text, flags=re.M)
     dim, lowest = _labelled(head, "sdim"), _labelled(head, "lowest mesh")
     count = _labelled(head, "number of mesh")
