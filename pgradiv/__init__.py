@@ -1,4 +1,4 @@
-"""Steady incompressible flow in parallel. `__all__` is the public interface: see docs/python.md."""
+"""Laminar incompressible flow in parallel. `__all__` is the public interface: see docs/python.md."""
 
 import importlib
 from typing import Any
@@ -9,10 +9,13 @@ __version__ = "0.1.0"
 
 # Imported on first use, because loading PETSc starts MPI and takes a second.
 _MODULES = {
-    "api": ("builtin", "solve", "solve_oseen", "blocks", "save"),
+    "api": ("builtin", "solve", "solve_oseen", "blocks", "save", "stability", "critical"),
     "problems.case": ("load_case", "read_mesh"),
     "problems.custom": ("box", "define"),
-    "problems.problem": ("Problem", "Report", "Line"),
+    "problems.problem": ("Problem", "Report", "Line", "Time"),
+    "problems.scalars": ("Scalar", "Value", "Flux", "Transfer"),
+    "problems.rheology": ("PowerLaw", "CarreauYasuda"),
+    "studies.stability": ("Spectrum",),
     "problems.conditions": ("Wall", "Velocity", "FlowRate", "Outflow", "Slip", "Periodic"),
     "analysis.solution": ("Solution",),
     "linear.blocks": ("Blocks",),

@@ -1,15 +1,24 @@
 """The functions of the public interface. docs/python.md explains them. All ranks call each together."""
 
 import os
+from array import array
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pgradiv import timing
+from pgradiv.analysis.history import history_row, time_results
+from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.solution import Solution
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.errors import InputError
 from pgradiv.linear.blocks import Blocks, copy_blocks
 from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.operators import NestedOperator
@@ -18,15 +27,21 @@ from pgradiv.memory import require_least_memory
 from pgradiv.output.folder import Folder
 from pgradiv.output.log import Log
 from pgradiv.output.results import write_results
+from pgradiv.output.stored import past_datasets, state_datasets
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.builtin import build
 from pgradiv.problems.catalogue import specify
+from pgradiv.problems.custom import at_reynolds
 from pgradiv.problems.data import Vector, evaluate_vector, parsed
-from pgradiv.problems.problem import Problem
+from pgradiv.problems.problem import Problem, Time
 from pgradiv.runtime import Array, Comm, as_mpi_comm
 from pgradiv.settings import Settings
-from pgradiv.studies.progress import Observer
-from pgradiv.studies.steady import solve_flow, solve_linear
+from pgradiv.studies.bdf import Past
+from pgradiv.studies.critical import find_onset
+from pgradiv.studies.evolution import evolve, starting_state
+from pgradiv.studies.progress import Iterate, Observer
+from pgradiv.studies.stability import Spectrum, least_stable
+from pgradiv.studies.steady import Outcome, solve_flow, solve_linear
 from pgradiv.studies.transfer import as_guess, values_on
 
 Wind = Vector | Solution | None
@@ -41,22 +56,83 @@ def builtin(
     gamma: float | None = None,
     length: float | None = None,
     stretch: float = 1.0,
+    time: Time | None = None,
     comm: Comm = None,
 ) -> Problem:
     """A built-in problem, with the command's options and defaults."""
     spec, comm = specify(name, Re, h, degree, gamma, length, stretch), as_mpi_comm(comm)
     require_least_memory(comm, spec.unknowns, len(spec.breaks), degree)
-    return build(spec, comm)
+    return build(spec, comm, time)
 
 
 def solve(
-    problem: Problem, *, initial: Solution | None = None, verbose: bool = False, **settings: Any
+    problem: Problem,
+    *,
+    initial: Solution | None = None,
+    verbose: bool = False,
+    on_step: Callable[[Solution], Any] | None = None,
+    **settings: Any,
 ) -> Solution:
-    """Solve Navier–Stokes. A run that does not converge gives its last iterate, with `converged` false."""
+    """Solve Navier–Stokes, in time if the problem has one. A run that does not converge gives its last
+    iterate, with `converged` false."""
     equations, chosen = _prepare(problem, settings)
-    guess = None if initial is None else as_guess(equations, initial.space, initial.state)
+    guess = (
+        None
+        if initial is None
+        else as_guess(equations, initial.space, initial.equations.layout, initial.state)
+    )
     observer = Log(equations, verbose=True) if verbose else Observer()
-    return Solution(equations, solve_flow(equations, chosen, observer, guess), chosen)
+    if problem.time is None:
+        return Solution(equations, solve_flow(equations, chosen, observer, guess), chosen)
+    past = Past([0.0], [starting_state(equations, chosen, observer) if guess is None else guess])
+    reporter, plan, columns = (
+        Reporter(equations),
+        plan_for(equations, chosen),
+        defaultdict(lambda: array("d")),
+    )
+
+    def record(flow: Flow, past: Past) -> None:
+        for name, value in history_row(past.time, reporter.numbers(flow, reporter.pressure(flow))).items():
+            columns[name].append(value)
+        if on_step is not None:
+            present = Solution(equations, Outcome(flow, True, [], plan), chosen)
+            with shared_errors(equations.comm, may_communicate=True):
+                on_step(present)
+
+    solution = Solution(equations, evolve(equations, chosen, observer, past, record), chosen)
+    solution.history, solution.past = {name: np.array(values) for name, values in columns.items()}, past
+    solution.more_results["time"] = time_results(problem, solution.history, past.step_count)
+    return solution
+
+
+def stability(solution: Solution, modes: int = 4) -> Spectrum:
+    """The least stable modes of a steady flow. The solution's results and files gain them too."""
+    if (
+        solution.problem.time is not None
+        or not solution.converged
+        or not isinstance(modes, Integral)
+        or modes < 1
+    ):
+        raise InputError("stability needs a converged steady flow, and 1 or more modes.")
+    spectrum = least_stable(
+        solution.equations, solution.outcome.flow, int(modes), solution.settings, Observer()
+    )
+    solution.add_spectrum(spectrum)
+    return spectrum
+
+
+def critical(
+    problem: Problem, low: float, high: float, *, verbose: bool = False, **settings: Any
+) -> Solution:
+    """The flow at the Reynolds number between these where it loses stability."""
+    equations, chosen = _prepare(problem, settings)
+    if problem.time is not None:
+        raise InputError("the onset is that of a steady flow, so leave out the time.")
+    observer = Log(equations) if verbose else Observer()
+    onset = find_onset(
+        lambda reynolds: Equations(at_reynolds(problem, reynolds)), low, high, 1, chosen, observer
+    )
+    return Solution.at_onset(*onset, chosen)
 
 
 def solve_oseen(
@@ -85,19 +161,27 @@ def save(
 ) -> None:
     """Write the files that the command writes."""
     with Folder(solution.space.comm, Path(folder), may_be_taken=overwrite) as claimed:
-        write_results(claimed, solution, plot, {}, solution.outcome.steps)
+        equations, outcome = solution.equations, solution.outcome
+        if solution.past is not None:
+            state = past_datasets(equations, solution.settings, solution.past, 0, outcome.converged)
+        else:
+            iterate = Iterate(equations, outcome.state, outcome.flow.parameters.nu)
+            state = state_datasets(equations, solution.settings, iterate, outcome.steps, outcome.converged)
+        write_results(claimed, solution, state, plot, {}, outcome.steps)
 
 
 def _prepare(problem: Problem, settings: dict[str, Any]) -> tuple[Equations, Settings]:
     timing.restart()
     chosen, equations = Settings(**settings), Equations(problem)
     check_back_ends(chosen)
-    check_resources(equations.comm, plan_for(equations, chosen))
+    check_resources(equations.comm, plan_for(equations.coupled, chosen))
     return equations, chosen
 
 
 def _nodal_wind(equations: Equations, wind: Wind) -> Array:
     space = equations.space
+    if equations.problem.scalars or equations.problem.thinning is not None:
+        raise InputError("the Oseen problem has no scalars, and a constant viscosity. Use solve.")
     if isinstance(wind, Solution):
         return values_on(space, wind.space, wind.velocity)
     points = space.coordinates[: space.owned_count]

@@ -8,14 +8,19 @@ RADIAL, SWIRL = 1, 2  # an axisymmetric velocity's components, after the axial o
 @dataclass(frozen=True)
 class Layout:
     components: int  # of the velocity
+    scalar_names: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
-        return self.components + 1
+        return self.components + len(self.scalar_names) + 1
 
     @property
     def velocity(self) -> slice:
         return slice(0, self.components)
+
+    @property
+    def scalars(self) -> dict[str, int]:
+        return {name: self.components + place for place, name in enumerate(self.scalar_names)}
 
     @property
     def pressure(self) -> int:
@@ -29,6 +34,14 @@ class Layout:
     @property
     def everything(self) -> slice:
         return slice(0, self.size)
+
+    def places_in(self, wider: "Layout") -> list[int]:
+        """Where its fields are in a layout with more scalars."""
+        return [
+            *fields_in(self.velocity),
+            *(wider.scalars[name] for name in self.scalar_names),
+            wider.pressure,
+        ]
 
 
 def fields_in(part: slice) -> range:

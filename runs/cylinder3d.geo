@@ -1,5 +1,4 @@
 // Benchmark 3D-1Z of Schäfer and Turek (1996): a cylinder across a square duct. Metres.
-//   gmsh -3 -order 2 cylinder3d.geo
 SetFactory("OpenCASCADE");
 Box(1) = {0, 0, 0, 2.5, 0.41, 0.41};
 Cylinder(2) = {0.5, 0.2, 0, 0, 0, 0.41, 0.05};

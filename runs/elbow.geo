@@ -1,5 +1,4 @@
 // A pipe of 10 mm bore: 30 mm along x, a quarter turn of radius 20 mm, then 60 mm along y. Metres.
-//   gmsh -3 -order 2 elbow.geo
 SetFactory("OpenCASCADE");
 r = 0.005;
 Cylinder(1) = {-0.03, 0, 0, 0.03, 0, 0, r};

@@ -46,14 +46,21 @@ class Surfaces:
     """The patches of one problem's boundaries, which a run in time uses at every step."""
 
     def __init__(self, equations: Equations) -> None:
-        self.equations, self.space, self._patches = equations, equations.space, dict[str, Patch]()
+        self.equations, self.space, self._patches = equations, equations.space, dict[tuple, Patch]()
         self._is_held = ~equations.problem.facets_with(Outflow | Periodic, self.space.mesh)
         self._tables: dict[Sides, Array] = {}
 
-    def patch(self, name: str) -> Patch:
-        if name not in self._patches:
-            self._patches[name] = self.patch_of(self.space.mesh.groups[name])
-        return self._patches[name]
+    def patch(self, name: str, held: tuple[str, ...] | None = None) -> Patch:
+        """`held` are the boundaries with reactions, if those are not the velocity's."""
+        if (name, held) not in self._patches:
+            groups = self.space.mesh.groups
+            is_held = (
+                self._is_held
+                if held is None
+                else np.any([groups[name] & False, *map(groups.get, held)], axis=0)
+            )
+            self._patches[name, held] = Patch(self.space, groups[name], is_held)
+        return self._patches[name, held]
 
     def patch_of(self, chosen: Array) -> Patch:
         return Patch(self.space, chosen, self._is_held)

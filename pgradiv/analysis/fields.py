@@ -1,7 +1,8 @@
-"""Fields that are L² projections: the vorticity and the filtered pressure."""
+"""Fields that are L² projections: the vorticity, the shear rate and the filtered pressure."""
 
 import numpy as np
 
+from pgradiv.equations.terms.thinning import Strain
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.scalar import MASS_SOLVER, solve_scalar
@@ -27,6 +28,12 @@ def vorticity(space: Space, velocity: Array) -> Array:
 
     result = projected(space, space.assemble(curl), "vorticity_")
     return result[:, 0] if result.shape[1] == 1 else result
+
+
+def shear_rate(space: Space, velocity: Array) -> Array:
+    local = np.asfortranarray(space.halo.extend(velocity))
+    moments = space.assemble(lambda cells: cells.against_basis(Strain(cells, local).rate))
+    return np.abs(projected(space, moments[:, None], "shear_")[:, 0])
 
 
 def projected(space: Space, local_moments: Array, prefix: str) -> Array:

@@ -7,10 +7,13 @@ import numpy as np
 
 from pgradiv.analysis import fields
 from pgradiv.analysis.boundary import Surfaces
+from pgradiv.analysis.fields import PressureFilter
+from pgradiv.analysis.scalars import scalar_fluxes
 from pgradiv.analysis.tractions import Tractions
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.fem.interpolation import Interpolation, at_points
+from pgradiv.fem.interpolation import Interpolation, at_points, unfold
+from pgradiv.parallel import shared_errors
 from pgradiv.problems.conditions import Axis, Outflow, Periodic
 from pgradiv.runtime import Array
 
@@ -31,15 +34,22 @@ class Reporter:
 
     def numbers(self, flow: Flow, pressure: Array) -> dict[str, Any]:
         problem, report, space, surfaces = self._problem, self._problem.report, self._space, self.surfaces
-        velocity, tractions = flow.state[:, self._equations.layout.velocity], Tractions(surfaces, flow)
+        reactions, scalars = self._equations.reactions(flow), self.scalars(flow)
+        velocity, tractions = (
+            flow.state[:, self._equations.layout.velocity],
+            Tractions(surfaces, flow, reactions),
+        )
         local_velocity, local_pressure = space.halo.extend(velocity), space.halo.extend(pressure)
         real = [name for name, condition in problem.conditions.items() if not isinstance(condition, Axis)]
         loaded = [name for name in real if not isinstance(problem.conditions[name], Periodic)]
         loaded = loaded if report.forces is None else list(report.forces)
         crossed = real if report.fluxes is None else list(report.fluxes)
         origin = np.array([*(report.origin if report.origin is not None else ()), 0, 0, 0][:3], dtype=float)
-        at_probes = space.comm.bcast(self._at_probes(np.column_stack([velocity, pressure])))
-        return {
+        sampled = {"velocity": velocity, "pressure": pressure, **scalars} if len(report.probes) else {}
+        at_probes = space.comm.bcast(
+            {name: self._at_probes(values).tolist() for name, values in sampled.items()}
+        )
+        numbers: dict[str, Any] = {
             "kinetic_energy": fields.kinetic_energy(space, velocity),
             "forces": {name: (problem.density * tractions.force(name)).tolist() for name in loaded},
             "torques": {
@@ -52,10 +62,41 @@ class Reporter:
                 name: surfaces.mean(name, local_pressure) for name in dict.fromkeys(real + crossed)
             },
             "probes": [
-                {"point": [float(x) for x in point], "velocity": list(u), "pressure": p}
-                for point, (*u, p) in zip(report.probes, at_probes.tolist())
+                {
+                    "point": [float(x) for x in point],
+                    **{name: values[index] for name, values in at_probes.items()},
+                }
+                for index, point in enumerate(report.probes)
             ],
         }
+        measured = list(dict.fromkeys(real + crossed))
+        for name, values in scalars.items():
+            local = space.halo.extend(values)
+            numbers.setdefault("scalars", {})[name] = {
+                "fluxes": scalar_fluxes(surfaces, flow, reactions, name, measured),
+                "means": {key: surfaces.mean(key, local) for key in measured},
+            }
+        return numbers
+
+    def scalars(self, flow: Flow) -> dict[str, Array]:
+        places = self._equations.layout.scalars
+        return {
+            name: flow.state[:, field] + self._problem.extents[name].level for name, field in places.items()
+        }
+
+    def fields(self, flow: Flow, pressure: Array) -> dict[str, Array]:
+        """Those that every snapshot has. A periodic boundary has its nodes on both sides here."""
+        space, velocity = self._space, flow.state[:, self._equations.layout.velocity]
+        result = {
+            "velocity": in_three_dimensions(velocity),
+            "pressure": pressure,
+            "vorticity": fields.vorticity(space, velocity),
+        }
+        if self._problem.thinning is not None:
+            rate = fields.shear_rate(space, velocity)
+            with shared_errors(space.comm):
+                result["viscosity"] = flow.parameters.nu * self._problem.thinning(rate)
+        return {name: unfold(space, values) for name, values in (result | self.scalars(flow)).items()}
 
     def warnings(self, flow: Flow) -> list[str]:
         warnings, velocity = [], self._space.halo.extend(flow.state[:, self._equations.layout.velocity])
@@ -71,11 +112,15 @@ class Reporter:
         return warnings
 
     @cached_property
-    def _filter(self) -> fields.PressureFilter:
-        return fields.PressureFilter(self._space)
+    def _filter(self) -> PressureFilter:
+        return PressureFilter(self._space)
 
     @cached_property
     def _at_probes(self) -> Interpolation:
         space = self._space
         points = np.reshape(self._problem.report.probes, (-1, space.dim)).astype(float)
         return at_points(space, points if space.comm.rank == 0 else points[:0])
+
+
+def in_three_dimensions(vectors: Array) -> Array:
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pgradiv.analysis import fields
 from pgradiv.analysis.outline import Outline, reattachment
-from pgradiv.analysis.report import Reporter
+from pgradiv.analysis.report import Reporter, in_three_dimensions
 from pgradiv.analysis.streamfunction import primary_vortex, streamfunction
 from pgradiv.analysis.tractions import Tractions
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError
+from pgradiv.errors import InputError, suggest
 from pgradiv.fem.interpolation import at_points, unfold
 from pgradiv.parallel import shared_errors
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
+from pgradiv.studies.bdf import Past
+from pgradiv.studies.critical import Trial
+from pgradiv.studies.stability import Spectrum
 from pgradiv.studies.steady import Outcome
 from pgradiv.timing import phase
 
@@ -30,13 +32,19 @@ class Solution:
     def __init__(self, equations: Equations, outcome: Outcome, settings: Settings) -> None:
         self.equations, self.outcome, self.settings = equations, outcome, settings
         self.problem, self.space = equations.problem, equations.space
-        self.converged = outcome.converged
+        self.converged, self.time = outcome.converged, outcome.flow.parameters.time
         self.linear_iterations = [step.linear_iterations for step in outcome.steps]
         self.coordinates = self.space.coordinates[: self.space.owned_count]
         self.velocity = outcome.state[:, equations.layout.velocity]
         self.state = equations.physical(outcome.flow)  # with the real pressure, over the density
         self.pressure_raw = self.problem.density * self.state[:, equations.layout.pressure]
         self.reporter = Reporter(equations)
+        self.scalars = self.reporter.scalars(outcome.flow)
+        # What further studies add.
+        self.history: dict[str, Array] = {}
+        self.past: Past | None = None
+        self.spectrum: Spectrum | None = None
+        self.more_results: dict[str, Any] = {}
 
     @cached_property
     def pressure(self) -> Array:
@@ -44,7 +52,11 @@ class Solution:
 
     @cached_property
     def wall_shear_stress(self) -> Array:
-        return self.problem.density * Tractions(self.reporter.surfaces, self.outcome.flow).wall_shear()
+        flow = self.outcome.flow
+        return (
+            self.problem.density
+            * Tractions(self.reporter.surfaces, flow, self.equations.reactions(flow)).wall_shear()
+        )
 
     @cached_property
     def outline(self) -> Outline:
@@ -54,16 +66,10 @@ class Solution:
     @phase("analysis")
     def fields(self) -> dict[str, Array]:
         """What the output holds, by name. A periodic boundary has its nodes on both sides here."""
-        space, velocity = self.space, self.velocity
-        result = {
-            "velocity": in_three_dimensions(velocity),
-            "pressure": self.pressure,
-            "vorticity": fields.vorticity(space, velocity),
-            "wall_shear_stress": in_three_dimensions(self.wall_shear_stress),
-        }
+        space, result = self.space, self.reporter.fields(self.outcome.flow, self.pressure)
+        result["wall_shear_stress"] = unfold(space, in_three_dimensions(self.wall_shear_stress))
         if space.degree == 2:
-            result["pressure_raw"] = self.pressure_raw
-        result = {name: unfold(space, values) for name, values in result.items()}
+            result["pressure_raw"] = unfold(space, self.pressure_raw)
         if space.dim == 2:
             result["streamfunction"] = streamfunction(space.unfolded, result["velocity"][:, :2], self.outline)
         return result
@@ -75,6 +81,11 @@ class Solution:
         """
         *velocity, pressure = self.sample(np.column_stack([self.velocity, self.pressure]), points).T
         return np.transpose(velocity), pressure
+
+    def evaluate_scalar(self, name: str, points: ArrayLike) -> Array:
+        if name not in self.scalars:
+            raise InputError(f"there is no scalar '{name}'. {suggest(name, self.scalars)}")
+        return self.sample(self.scalars[name], points)
 
     def sample(self, nodal: Array, points: ArrayLike, unfolded: bool = False) -> Array:
         """`unfolded` is for one of `fields`."""
@@ -89,10 +100,33 @@ class Solution:
         values[~interpolation.found] = np.nan
         return values
 
-    @cached_property
-    @phase("analysis")
+    @property
     def results(self) -> dict[str, Any]:
         """The physical part of summary.json."""
+        return self._own_results | self.more_results
+
+    @classmethod
+    def at_onset(cls, trial: Trial, eigenvalue: complex, settings: Settings) -> "Solution":
+        solution = cls(trial.equations, trial.outcome, settings)
+        solution.add_spectrum(trial.spectrum)
+        solution.more_results["critical"] = {"Re": trial.reynolds, "omega": float(eigenvalue.imag)}
+        return solution
+
+    def add_spectrum(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum
+        self.more_results |= {
+            "eigenvalues": [[value.real, value.imag] for value in spectrum.eigenvalues.tolist()],
+            "stable": spectrum.stable,
+            "stability": {
+                "wanted": spectrum.wanted,
+                "frequency_range": spectrum.frequency_range,
+                "residuals": spectrum.residuals,
+            },
+        }
+
+    @cached_property
+    @phase("analysis")
+    def _own_results(self) -> dict[str, Any]:
         problem, report = self.problem, self.problem.report
         results = self.reporter.numbers(self.outcome.flow, self.pressure)
         results["warnings"] = self.reporter.warnings(self.outcome.flow)
@@ -109,7 +143,3 @@ class Solution:
                 for name in report.separation
             }
         return results
-
-
-def in_three_dimensions(vectors: Array) -> Array:
-    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))

@@ -1,12 +1,11 @@
 """What the fluid does to the boundaries, for density 1: forces, torques and the wall shear stress."""
 
-from functools import cached_property
-
 import numpy as np
 
 from pgradiv.analysis.boundary import Surfaces, moments
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.terms.open_boundaries import CurvedSlip, damped_outflows
+from pgradiv.equations.terms.thinning import Strain
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.normals import node_normals
 from pgradiv.fem.scalar import MASS_SOLVER, solve_scalar
@@ -14,21 +13,24 @@ from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import space_on
 from pgradiv.layout import RADIAL, SWIRL
 from pgradiv.parallel import global_sum
-from pgradiv.problems.conditions import Slip, Wall
+from pgradiv.problems.conditions import Outflow, Slip, Wall
 from pgradiv.runtime import Array
 
 
 class Tractions:
     """They come from the momentum residual, which converges faster than the integral of the stress."""
 
-    def __init__(self, surfaces: Surfaces, flow: Flow) -> None:
+    def __init__(self, surfaces: Surfaces, flow: Flow, reactions: Array) -> None:
         self._surfaces, self._flow = surfaces, flow
+        self._reactions = reactions[:, surfaces.equations.layout.velocity]
         self._equations = equations = surfaces.equations
         self._space, self._problem, self._layout = equations.space, equations.problem, equations.layout
         self._state = self._space.halo.extend(flow.state)
         self._potential = self._space.halo.extend(equations.pressure_offset(flow))
-        # What the form lacks of the full stress. It has that part on slip boundaries, if it matters there.
+        # What the form lacks of the full stress. It has that part on some boundaries.
         self._is_full = self._problem.facets_with(Slip, self._space.mesh) & CurvedSlip.is_in(self._problem)
+        if self._problem.thinning is not None:
+            self._is_full = ~self._problem.facets_with(Outflow, self._space.mesh)
 
     def force(self, name: str) -> Array:
         total = global_sum(self._space.comm, self._nodal_forces(name).sum(axis=0))[: self._space.dim]
@@ -59,7 +61,8 @@ class Tractions:
         patch, linear = self._surfaces.patch_of(chosen), space_on(space.mesh, 1)
 
         def without_pressure(sides: Sides) -> Array:
-            return self._transposed(sides) - self._along_normal(sides, self._isotropic(sides))
+            lacking = self._transposed(sides) * ~self._is_full[sides.facets, None]
+            return lacking - self._along_normal(sides, self._isotropic(sides))
 
         viscous = -patch.part_of(self._reactions, self._traction)
         viscous -= moments(space, patch.held, without_pressure, layout.components)
@@ -80,10 +83,6 @@ class Tractions:
         normals = node_normals(space, runs)[: space.owned_count]
         stress[:, : space.dim] -= normals * (normals * stress[:, : space.dim]).sum(axis=1, keepdims=True)
         return stress
-
-    @cached_property
-    def _reactions(self) -> Array:
-        return self._equations.reactions(self._flow)[:, self._layout.velocity]
 
     def _nodal_forces(self, name: str) -> Array:
         patch, width = self._surfaces.patch(name), self._layout.components
@@ -136,7 +135,10 @@ class Tractions:
         )
 
     def _viscosity(self, sides: Sides) -> Array | float:
-        return self._flow.parameters.nu
+        if self._problem.thinning is None:
+            return self._flow.parameters.nu
+        strain = Strain(sides.cells, self._state[:, self._layout.velocity])
+        return strain.viscosity(self._problem, self._flow.parameters.nu)
 
     def _along_normal(self, sides: Sides, size: Array) -> Array:
         return np.pad(size * sides.normal, ((0, self._layout.components - self._space.dim), (0, 0), (0, 0)))

@@ -14,9 +14,9 @@ from pgradiv.problems.catalogue import CATALOGUE, require_positive
 from pgradiv.settings import CHOICES, Settings
 
 _DESCRIPTION = """\
-Solves the steady incompressible Navier-Stokes equations
+Solves the incompressible Navier-Stokes equations, steady or in time,
 
-    -nu Lap u + (u . grad) u + grad p = f,    div u = 0
+    du/dt - nu Lap u + (u . grad) u + grad p = f,    div u = 0
 
 with equal-order finite elements, stabilized by gamma (div u, div v) and a pressure projection,
 and GMRES with the block-triangular preconditioner of He and Olshanskii."""
@@ -32,6 +32,7 @@ examples:
 
 exit status: 0 converged, 1 failed, 2 bad input, 3 not converged, 4 stopped with a checkpoint"""
 
+_MOST_MODES = 100
 _PETSC_OPTION = re.compile(r"-[A-Za-z]\w")
 
 
@@ -91,6 +92,20 @@ def _parser() -> _Parser:
         type=float,
         metavar="X",
         help="the grad-div weight (default: 0.1; for a case 0.1 speed length)",
+    )
+
+    add = parser.add_argument_group("what to compute, beside or in place of the steady flow").add_argument
+    add("--end-time", type=float, metavar="T", help="follow the flow in time, from 0 to T")
+    add("--time-step", type=float, metavar="DT", help="default: steps adapt")
+    add(
+        "--stability", type=int, nargs="?", const=4, metavar="N", help="the N least stable modes (default: 4)"
+    )
+    add(
+        "--critical",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the Re between these at which it turns unstable",
     )
 
     add = parser.add_argument_group("the solver").add_argument
@@ -158,9 +173,15 @@ def _split(argv: Sequence[str], known: Sequence[str]) -> tuple[list[str], list[s
     ours: list[str] = []
     petsc: list[str] = []
     for previous, word in zip(["", *argv], argv):
-        if previous in ("--Re", "--gamma", "--h", "--length", "--rtol") and re.match(
-            r"-([\d.]|inf|nan)", word
-        ):
+        if previous in (
+            "--Re",
+            "--gamma",
+            "--h",
+            "--length",
+            "--rtol",
+            "--end-time",
+            "--time-step",
+        ) and re.match(r"-([\d.]|inf|nan)", word):
             ours[-1] += f"={word}"  # so that it is refused for its sign, not taken for an option
         elif _PETSC_OPTION.match(word):
             if f"-{word}" in known:
@@ -192,6 +213,19 @@ def _check(options: argparse.Namespace) -> None:
     if not options.checkpoint_interval >= 0:
         raise InputError(
             f"--checkpoint-interval must be 0 or more seconds, not {options.checkpoint_interval}."
+        )
+    for name in ("end_time", "time_step"):
+        if (value := getattr(options, name)) is not None:
+            require_positive(f"--{name.replace('_', '-')}", value)
+    if options.problem is not None and options.time_step and not options.end_time:
+        raise InputError("--time-step needs --end-time.")
+    if options.stability is not None and not 1 <= options.stability <= _MOST_MODES:
+        raise InputError(f"--stability takes 1 to {_MOST_MODES} modes, not {options.stability}.")
+    if options.critical and (
+        options.Re or options.initial or not 0 < options.critical[0] < options.critical[1] < 1e100
+    ):
+        raise InputError(
+            "--critical takes two positive Reynolds numbers, the lower first, and no --Re or --initial."
         )
     if options.output == "":
         raise InputError("--output is empty. Name a folder.")

@@ -6,7 +6,7 @@ from itertools import chain
 from pgradiv.cli.request import Request
 from pgradiv.equations.system import Equations
 from pgradiv.errors import errors_in, format_point
-from pgradiv.linear.plan import Size, check_back_ends, choose, sizes_of
+from pgradiv.linear.plan import Size, choose, sizes_of
 from pgradiv.memory import available_bytes
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.log import Log, say
@@ -17,10 +17,9 @@ from pgradiv.problems.custom import at_reynolds, node_count_after
 def check(request: Request) -> None:
     options, comm = request.options, request.comm
     reynolds = request.reynolds_numbers[-1]
-    check_back_ends(options.settings)
+    request.validate()
     built = 0
     if options.case is None:
-        request.validate()
         equations = request.equations(reynolds)
     else:
         # First, because they are what a faulty case needs to be mended.
@@ -40,11 +39,8 @@ def check(request: Request) -> None:
     kinds = {name: type(condition).__name__.lower() for name, condition in problem.conditions.items()}
     say(comm, "\n".join(["Conditions:", *_groups(mesh, kinds)]))
 
-    plan = choose(
-        problem,
-        chain(_refined_sizes(equations, options.refine - built), sizes_of(equations)),
-        options.settings,
-    )
+    sizes = chain(_refined_sizes(equations.coupled, options.refine - built), sizes_of(equations.coupled))
+    plan = choose(problem, sizes, options.settings, many_solves=problem.time is not None)
     unknowns, needed, available = plan.meshes[0].unknowns, plan.expected_bytes, available_bytes(comm)
     say(comm, f"Linear solver: {plan.description}.")
     refined = f" after {options.refine} refinement(s)" * (options.refine > 0)

@@ -49,7 +49,8 @@ def read_guess(request: Request, equations: Equations, folder: Path) -> Array:
     if [there.get(key) for key in _topology_keys(there)] != [here.get(key) for key in _topology_keys(here)]:
         raise InputError(f"--initial: {folder} has other periodic boundaries. Start without it.")
     source = space_on(mesh, degree)
-    return as_guess(equations, source, stored.read(source))
+    state = stored.read(source)
+    return as_guess(equations, source, stored.layout_of(state), state)
 
 
 def _topology_keys(identity: Mapping[str, Any]) -> list[str]:

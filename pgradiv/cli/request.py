@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from pgradiv.equations.system import Equations
-from pgradiv.errors import errors_in
+from pgradiv.errors import InputError, errors_in
 from pgradiv.linear.plan import check_back_ends, check_resources, plan_for
 from pgradiv.memory import require_least_memory
 from pgradiv.mesh.base import Mesh
@@ -19,20 +19,29 @@ from pgradiv.problems.case import Case
 from pgradiv.problems.catalogue import Specification, specify
 from pgradiv.problems.custom import at_reynolds
 from pgradiv.problems.overrides import parse_assignments
-from pgradiv.problems.problem import Problem
+from pgradiv.problems.problem import Problem, Time
 from pgradiv.runtime import Comm
 from pgradiv.settings import CHOICES
+from pgradiv.studies.stability import load_slepc
 from pgradiv.timing import phase
 
 
 class Request:
     def __init__(self, options: argparse.Namespace, comm: Comm) -> None:
         self.options, self.comm = options, comm
-        self.reynolds_numbers: list[float | None] = options.Re or [None]
+        self.reynolds_numbers: list[float | None] = options.Re or [
+            options.critical[1] if options.critical else None
+        ]
 
     def validate(self) -> None:
         """All of a sweep, before any of it is solved."""
-        check_back_ends(self.options.settings)
+        options = self.options
+        check_back_ends(options.settings)
+        if options.stability or options.critical:
+            load_slepc()
+        steady_only = [name for name in ("stability", "critical", "paper") if getattr(options, name)]
+        if steady_only and (options.end_time or (options.case and self.case.has_time)):
+            raise InputError(f"--{steady_only[0]} is for steady flows. Leave out either it or the time.")
         for spec in map(self.specification, self.reynolds_numbers) if self.options.case is None else ():
             require_least_memory(self.comm, spec.unknowns, len(spec.breaks), spec.degree)
 
@@ -41,17 +50,21 @@ class Request:
         degree, stretch = (
             default if x is None else x for x, default in ((options.degree, 2), (options.stretch, 1))
         )
-        return specify(options.problem, reynolds, options.h, degree, options.gamma, options.length, stretch)
+        length = options.length
+        if options.critical:  # one mesh for the whole search
+            length = specify(options.problem, options.critical[1], length=length).length
+        return specify(options.problem, reynolds, options.h, degree, options.gamma, length, stretch)
 
     def equations(self, reynolds: float | None) -> Equations:
         equations = self._equations(reynolds)
-        check_resources(self.comm, plan_for(equations, self.options.settings))
+        check_resources(self.comm, plan_for(equations.coupled, self.options.settings))
         return equations
 
     @phase("mesh")
     def _equations(self, reynolds: float | None) -> Equations:
         if self.options.case is None:
-            return Equations(build(self.specification(reynolds), self.comm))
+            time = Time(self.options.end_time, self.options.time_step) if self.options.end_time else None
+            return Equations(build(self.specification(reynolds), self.comm, time))
         problem = self._case_problem
         with errors_in(self.options.case):
             return Equations(problem if reynolds is None else at_reynolds(problem, reynolds)).checked()
@@ -69,8 +82,9 @@ class Request:
             parts = [file_name(Path(options.case).stem), f"Re{values[0]:g}" if values[0] else ""]
             parts += [f"{name}{value}" for name in ("degree", "refine") if (value := getattr(options, name))]
             parts += [file_name(assignment.replace("=", "_")) for assignment in options.set]
-        if len(values) > 1:
-            parts[1] = "sweep"
+        if len(values) > 1 or options.critical:
+            parts[1] = "critical" if options.critical else "sweep"
+        parts += ["time" * bool(options.end_time)]
         parts += [
             f"{n}{value:g}"
             for n in ("gamma", "length", "stretch")
@@ -84,7 +98,9 @@ class Request:
     @cached_property
     def case(self) -> Case:
         options = self.options
-        return Case(Path(options.case), self.comm, parse_assignments(options.set), options.degree)
+        times = {"time.end": options.end_time, "time.step": options.time_step}
+        overrides = parse_assignments(options.set) | {key: value for key, value in times.items() if value}
+        return Case(Path(options.case), self.comm, overrides, options.degree)
 
     @cached_property
     def mesh(self) -> Mesh:

@@ -7,40 +7,50 @@ from pathlib import Path
 from typing import Any
 
 from pgradiv.analysis.solution import Solution
+from pgradiv.cli.evolution import TimeWatch
 from pgradiv.cli.initial import read_guess
 from pgradiv.cli.request import Request
 from pgradiv.cli.watch import Watch
-from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError, Interrupted
-from pgradiv.linear.plan import plan_for
-from pgradiv.output.folder import DESCRIPTION, SOLUTION, SUMMARY, Folder
+from pgradiv.errors import InputError
+from pgradiv.output.folder import DESCRIPTION, SUMMARY, Folder
 from pgradiv.output.results import write_results
+from pgradiv.output.stored import is_same_value
 from pgradiv.parallel import on_root
-from pgradiv.runtime import Array
-from pgradiv.studies.progress import Iterate
-from pgradiv.studies.steady import STEP_LIMIT, Outcome, solve_flow
+from pgradiv.studies.critical import find_onset
+from pgradiv.studies.stability import least_stable
+from pgradiv.studies.steady import STEP_LIMIT
 
 
 def run(request: Request, equations: Equations, path: Path, initial: Path | None) -> dict[str, Any]:
     """Returns the summary. Raises Interrupted once a signal's checkpoint is written."""
     options = request.options
     with Folder(equations.comm, path, options.overwrite or options.resume) as folder:
-        watch = Watch(folder, equations, options)
-        stored = watch.resume() if options.resume else None
-        if stored is not None and stored.converged and stored.path.name == SOLUTION and watch.is_complete():
-            watch.note(f"{path} holds this flow, converged: nothing to do.")
-            return on_root(folder.comm, lambda: _read_summary(path))
+        watch = (Watch if equations.problem.time is None else TimeWatch)(folder, equations, options)
+        stored = watch.resume() if options.resume and not options.critical else None
+        if (
+            options.resume
+            and folder.holds(SUMMARY)
+            and (options.critical or (stored and watch.is_finished(stored)))
+        ):
+            summary = on_root(folder.comm, lambda: _read_summary(path))
+            if _has_all_that_is_asked(summary, equations, options):
+                watch.note(f"{path} holds this flow, converged: nothing to do.")
+                return summary
         initial = path if watch.is_superseded else initial
-        guess = (
-            read_guess(request, equations, initial) if initial is not None and watch.latest is None else None
-        )
+        is_fresh = stored is None or stored.level is None
+        guess = read_guess(request, equations, initial) if initial is not None and is_fresh else None
         watch.header()
-        solution = Solution(
-            equations, _solve(watch, guess, stored is not None and stored.converged), options.settings
-        )
+        solution = _at_onset(request, watch) if options.critical else watch.solve(guess, stored)
+        if options.stability and solution.converged and solution.spectrum is None:
+            watch.note(f"Searching for the {options.stability} least stable modes.")
+            solution.add_spectrum(
+                least_stable(equations, solution.outcome.flow, options.stability, options.settings, watch)
+            )
         recorded = {key: getattr(options, key) for key in ("case", "initial", "plot", "petsc", "command")}
-        summary = write_results(folder, solution, options.plot, recorded, watch.history)
+        summary = write_results(
+            folder, solution, watch.datasets(solution.converged), options.plot, recorded, watch.history
+        )
     watch.note(_verdict(solution, summary, options))
     watch.results(summary)
     watch.note(
@@ -50,29 +60,28 @@ def run(request: Request, equations: Equations, path: Path, initial: Path | None
     return summary
 
 
-def _solve(watch: Watch, guess: Array | None, is_solved: bool) -> Outcome:
-    equations, settings, path = watch.final, watch.options.settings, watch.folder.path
-    if watch.latest is not None:
-        unknowns = watch.latest.equations.unknowns
-        watch.note(f"Resuming from the checkpoint in {path}, on the mesh with {unknowns:,} unknowns.")
-        if is_solved:
-            flow = Flow(watch.latest.state, equations.parameters)
-            return Outcome(flow, True, watch.final_steps, plan_for(equations, settings))
-    try:
-        if watch.should_stop():
-            raise Interrupted
-        outcome = solve_flow(equations, settings, watch, guess, watch.latest, tuple(watch.final_steps))
-    except Interrupted:
-        watch.checkpoint()
-        watch.note(f"Stopped by a signal, with a checkpoint in {path}. Add --resume to carry on.")
-        raise
-    # Whatever happens in the analysis, the flow is then safe.
-    watch.latest, watch.final_steps = (
-        Iterate(equations, outcome.state, outcome.flow.parameters.nu),
-        outcome.steps,
-    )
-    watch.try_checkpoint(outcome.converged)
-    return outcome
+def _at_onset(request: Request, watch: Watch) -> Solution:
+    options = request.options
+    low, high = options.critical
+    onset = find_onset(request.equations, low, high, options.stability or 1, options.settings, watch)
+    return watch.secured(Solution.at_onset(*onset, options.settings))
+
+
+def _has_all_that_is_asked(
+    summary: dict[str, Any], equations: Equations, options: argparse.Namespace
+) -> bool:
+    if options.critical:
+        varying = ("Re", "viscosity", "length")
+        is_same = all(
+            is_same_value(summary["options"].get(key), value)
+            for key, value in equations.problem.identity.items()
+            if key not in varying
+        )
+        if not (
+            is_same and options.critical[0] <= summary.get("critical", {}).get("Re", 0) <= options.critical[1]
+        ):
+            return False
+    return summary.get("stability", {}).get("wanted", 0) >= (options.stability or 0)
 
 
 def _read_summary(path: Path) -> dict[str, Any]:
@@ -83,6 +92,14 @@ def _read_summary(path: Path) -> dict[str, Any]:
 
 
 def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Namespace) -> str:
+    if "time" in summary:
+        reached = f"t = {summary['time']['end']:.6g} in {summary['time']['steps']:,} steps"
+        if solution.converged:
+            return f"Reached {reached}. {summary['seconds']['total']:.1f} s, {summary['peak_memory_mb']:,.0f} MB."
+        return (
+            f"Stopped at {reached}, as the next one did not converge. That state is kept.\n"
+            "Try a finer mesh, or --resume with a shorter --time-step or none."
+        )
     counts: Sequence[int] = solution.linear_iterations
     steps = f"{len(counts)} step{'s' * (len(counts) != 1)}"
     effort = f"{steps} on the final mesh ({sum(counts) / max(len(counts), 1):.1f} linear iterations each)"
@@ -92,7 +109,7 @@ def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Name
     problem = solution.problem
     remedies = (
         ["--resume with a larger --max-iterations"]
-        if options.max_iterations or len(counts) >= STEP_LIMIT
+        if len(counts) >= (options.max_iterations or STEP_LIMIT)
         else []
     )
     remedies += ["--nonlinear auto, without --paper"] if options.paper or options.nonlinear != "auto" else []
@@ -103,5 +120,6 @@ def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Name
     return (
         f"Did not converge in {effort}. The last iterate, for Re = {reached:.4g}, "
         "is kept and marked as not converged.\n"
-        f"Try {'; or '.join(remedies)}."
+        f"Try {'; or '.join(remedies)}.\n"
+        "If the flow is unsteady, --end-time follows it in time, and --stability or --critical at lower Re find its onset."
     )

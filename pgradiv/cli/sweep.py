@@ -28,7 +28,7 @@ def sweep(request: Request, initial: Path | None) -> bool:
             summary = run(request, request.equations(reynolds), path, initial)
             rows.append(sweep_row(summary))
             if summary["converged"]:
-                initial = path
+                initial = initial if "time" in summary else path  # a run in time has its own start
                 members.append((reynolds, path / DESCRIPTION))
             _write_index(
                 folder, rows, members, is_last=reynolds == options.Re[-1], may_shrink=not options.resume

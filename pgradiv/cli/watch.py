@@ -4,15 +4,19 @@ import argparse
 import time
 from itertools import islice
 
+from pgradiv.analysis.solution import Solution
 from pgradiv.cli import signals
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, Interrupted, SolverError
+from pgradiv.linear.plan import plan_for
 from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, SOLUTION, SUMMARY, Folder
 from pgradiv.output.log import Log
 from pgradiv.output.results import write_checkpoint
 from pgradiv.output.stored import StoredState, identity_of, state_datasets
-from pgradiv.runtime import MPI
+from pgradiv.runtime import MPI, Array
 from pgradiv.studies.progress import Iterate, Step
+from pgradiv.studies.steady import Outcome, solve_flow
 
 
 class Watch(Log):
@@ -40,6 +44,12 @@ class Watch(Log):
                 )
                 self.is_superseded = stored.level is not None
                 return None
+            if (
+                stored.end is not None
+                and self.final.problem.time
+                and stored.end != self.final.problem.time.end
+            ):
+                identity["gamma"] = stored.identity["gamma"]  # it comes from the data up to the end
             if differences := stored.differences(identity):
                 raise InputError(
                     f"cannot resume {stored.path}, which is of another problem: {'; '.join(differences)}. "
@@ -52,12 +62,49 @@ class Watch(Log):
             raise
         return stored
 
-    def is_complete(self) -> bool:
-        return self.folder.holds(SUMMARY) and self.folder.holds(DESCRIPTION)
+    def is_finished(self, stored: StoredState) -> bool:
+        is_whole = self.folder.holds(SUMMARY) and self.folder.holds(DESCRIPTION)
+        return stored.converged and stored.path.name == SOLUTION and is_whole
+
+    def solve(self, guess: Array | None, stored: StoredState | None) -> Solution:
+        equations, settings, latest = self.final, self.options.settings, self.latest
+        if latest is not None:
+            size = f"{latest.equations.unknowns:,} unknowns"
+            self.note(f"Resuming from the checkpoint in {self.folder.path}, on the mesh with {size}.")
+            if stored is not None and stored.converged and latest.equations is equations:
+                flow = Flow(latest.state, equations.parameters)
+                return Solution(
+                    equations, Outcome(flow, True, self.final_steps, plan_for(equations, settings)), settings
+                )
+            if latest.equations is equations:
+                places = equations.coupled.layout.places_in(equations.layout)
+                latest = Iterate(equations.coupled, latest.state[:, places], latest.nu)
+        try:
+            if self.should_stop():
+                raise Interrupted
+            outcome = solve_flow(equations, settings, self, guess, latest, tuple(self.final_steps))
+        except Interrupted:
+            self.stop()
+            raise
+        return self.secured(Solution(equations, outcome, settings))
+
+    def secured(self, solution: Solution) -> Solution:
+        """Whatever happens in the analysis, the flow is safe after this."""
+        self.final, outcome = solution.equations, solution.outcome
+        self.latest, self.final_steps = (
+            Iterate(self.final, outcome.state, outcome.flow.parameters.nu),
+            outcome.steps,
+        )
+        self.try_checkpoint(outcome.converged)
+        return solution
+
+    def stop(self) -> None:
+        self.checkpoint()
+        self.note(f"Stopped by a signal, with a checkpoint in {self.folder.path}. Add --resume to carry on.")
 
     def step(self, step: Step, iterate: Iterate) -> None:
         self.latest = iterate
-        if iterate.equations is self.final:
+        if iterate.equations.space is self.final.space:
             self.final_steps.append(step)
         if self.is_checkpoint_due():
             self.try_checkpoint()
@@ -78,12 +125,23 @@ class Watch(Log):
             self.note(f"Warning: no checkpoint, as we {error}")
 
     def checkpoint(self, converged: bool = False) -> None:
+        self._store(self.datasets(converged))
+
+    def datasets(self, converged: bool) -> dict[str, Array]:
+        return state_datasets(self.final, self.options.settings, self.latest, self.final_steps, converged)
+
+    def _store(self, datasets: dict[str, Array]) -> None:
         self._last_checkpoint = time.monotonic()
-        state = state_datasets(self.final, self.options.settings, self.latest, self.final_steps, converged)
-        write_checkpoint(self.folder, self.final.problem, state)
+        write_checkpoint(self.folder, self.final.problem, datasets)
 
     def _take_up(self, stored: StoredState) -> None:
         if stored.level is not None:
-            equations = next(islice(self.final.levels(), stored.level, None))
-            self.latest = Iterate(equations, equations.from_physical(stored.read(equations.space)), stored.nu)
+            equations = next(islice(self.final.coupled.levels(), stored.level, None))
+            state = stored.read(equations.space)
+            equations = (
+                self.final
+                if stored.level == 0 and stored.layout_of(state) == self.final.layout
+                else equations
+            )
+            self.latest = Iterate(equations, equations.from_physical(state), stored.nu)
         self.final_steps = list(stored.steps)

@@ -7,7 +7,10 @@ import numpy as np
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout, fields_in
+from pgradiv.parallel import shared_errors
+from pgradiv.problems.data import evaluate_scalar
 from pgradiv.problems.problem import Problem
+from pgradiv.problems.scalars import Scalar, Value
 from pgradiv.problems.velocities import GivenVelocities, Imposed
 from pgradiv.runtime import Array
 
@@ -19,7 +22,13 @@ class Constraints:
     def __init__(self, problem: Problem, space: Space, layout: Layout) -> None:
         self._space, self._layout = space, layout
         self._velocities = given = GivenVelocities(problem, space)
-        is_constrained = given.is_given.copy()
+        self._problem, self._held = (
+            problem,
+            {name: _held_nodes(s, space) for name, s in problem.scalars.items()},
+        )
+        is_constrained = np.any(
+            [given.is_given, *(mask for held in self._held.values() for mask in held.values())], axis=0
+        )
         is_constrained[given.slip_nodes] = True
         self._nodes, velocity = np.flatnonzero(is_constrained), layout.velocity
         self._projectors = np.tile(np.eye(layout.size), (len(self._nodes), 1, 1))
@@ -27,6 +36,9 @@ class Constraints:
             given.slip_projectors
         )
         self._projectors[given.is_given[self._nodes], velocity, velocity] = 0
+        for name, field in layout.scalars.items():
+            for mask in self._held[name].values():
+                self._projectors[mask[self._nodes], field, field] = 0
         # All ranks must agree, because it decides which blocks a matrix has.
         self._is_aligned = not space.comm.allreduce(int((self._projectors * (1 - np.eye(layout.size))).any()))
         self._cleared_by_mask: dict[bytes, Array] = {}
@@ -37,6 +49,14 @@ class Constraints:
         """A state that is 0 where nothing is given."""
         state = np.zeros((self._space.owned_count, self._layout.size))
         state[:, self._layout.velocity] = self._imposed(time).values[: len(state)]
+        for name, field in self._layout.scalars.items():
+            with shared_errors(self._space.comm):
+                for key, condition in self._problem.scalars[name].conditions(Value):
+                    nodes = np.flatnonzero(self._held[name][key][: len(state)])
+                    given = evaluate_scalar(
+                        condition.value, self._space.coordinates[nodes].T, f"boundary.{key}.{name}", time
+                    )
+                    state[nodes, field] = given - self._problem.extents[name].level
         return state
 
     def moving_walls(self, time: float) -> list[str]:
@@ -99,3 +119,12 @@ class Constraints:
             np.repeat(is_constrained, np.diff(graph.starts)) | is_constrained[graph.columns]
         )
         return touched, place[graph.rows[touched]], place[graph.columns[touched]]
+
+
+def _held_nodes(scalar: Scalar, space: Space) -> dict[str, Array]:
+    """By boundary, a mask of the local nodes that take its value. At a shared node the first listed holds."""
+    held, is_taken = {}, np.zeros(space.local_count, dtype=bool)
+    for key, _ in scalar.conditions(Value):
+        held[key] = space.nodes_on(space.mesh.groups[key]) & ~is_taken
+        is_taken |= held[key]
+    return held

@@ -1,13 +1,15 @@
 """What the equations are evaluated at."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout
+from pgradiv.problems.hydrostatics import Hydrostatics
 from pgradiv.runtime import Array
 
 
@@ -42,7 +44,10 @@ class Flow:
 class Sample:
     """A flow as the terms see it: on local nodes, and at the quadrature points of each run of cells."""
 
-    def __init__(self, space: Space, layout: Layout, flow: Flow) -> None:
+    def __init__(
+        self, space: Space, layout: Layout, flow: Flow, known: Callable[[float], Hydrostatics]
+    ) -> None:
+        self.hydrostatics = partial(known, flow.parameters.time)
         self.parameters, self.newton = flow.parameters, flow.newton and flow.wind is None
         self.state, self.shared = np.asfortranarray(space.halo.extend(flow.state)), flow.shared
         self.wind = self.state[:, layout.velocity] if flow.wind is None else space.halo.extend(flow.wind)

@@ -1,6 +1,6 @@
 """The discrete equations on one space: their residual and the entries of their linearisation."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
@@ -12,13 +12,14 @@ from pgradiv.equations.constraints import Constraints
 from pgradiv.equations.flow import Flow, Parameters, Sample
 from pgradiv.equations.terms import TERMS
 from pgradiv.equations.terms.base import Block
-from pgradiv.equations.terms.load import Load
 from pgradiv.equations.terms.stokes import stabilization_weight
+from pgradiv.equations.terms.thinning import VaryingViscosity
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.interpolation import Interpolation, at_points, between, is_nested
 from pgradiv.fem.space import Space, coarser_level, space_on
 from pgradiv.parallel import global_max, global_sum
-from pgradiv.problems.hydrostatics import Hydrostatics
+from pgradiv.problems.conditions import Outflow
+from pgradiv.problems.hydrostatics import Hydrostatics, load_varies
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.velocities import closed_pieces
 from pgradiv.runtime import Array
@@ -41,6 +42,14 @@ class Equations:
         # Each field's unit over the velocity's, and what gives each equation the momentum's unit.
         self.field_scales, self.row_scales = np.ones((2, self.layout.size))
         self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = problem.speed
+        self._levels = np.zeros(self.layout.size)  # what a state lacks of each scalar
+        for name, field in self.layout.scalars.items():
+            self.field_scales[field] = problem.extents[name].size / problem.speed
+            self.row_scales[field], self._levels[field] = (
+                1 / self.field_scales[field],
+                problem.extents[name].level,
+            )
+        self._known: tuple[float, Hydrostatics] | None = None
 
     @property
     def unknowns(self) -> int:
@@ -50,7 +59,7 @@ class Equations:
         """Evaluates all the user's data, so that bad ones are found before any solve."""
         rest = Flow(self.rest(), self.parameters)
         self.hydrostatics(0.0)
-        if self.problem.drag is not None:
+        if self.problem.drag is not None or self.problem.scalars:
             self.residual(rest)
         return self
 
@@ -62,11 +71,18 @@ class Equations:
         """The largest velocity component."""
         return global_max(self.comm, np.abs(state[:, self.layout.velocity]))
 
+    def size_of(self, change: Array) -> float:
+        """The largest change of any carried field, as a speed."""
+        return global_max(self.comm, np.abs(change / self.field_scales)[:, self.layout.carried])
+
+    def sample(self, flow: Flow) -> Sample:
+        return Sample(self.space, self.layout, flow, self.hydrostatics)
+
     @phase("assembly")
     def reactions(self, flow: Flow) -> Array:
         """The residual in every row, constrained ones too."""
         sample, residual = (
-            Sample(self.space, self.layout, flow),
+            self.sample(flow),
             np.zeros((self.space.local_count, self.layout.size), order="F"),
         )
         for term in self.terms:
@@ -92,7 +108,9 @@ class Equations:
         return state
 
     def hydrostatics(self, time: float) -> Hydrostatics:
-        return next(term for term in self.terms if isinstance(term, Load)).hydrostatics(time)
+        if self._known is None or (self._known[0] != time and load_varies(self.problem)):
+            self._known = time, Hydrostatics(self.problem, self.space, time)
+        return self._known[1]
 
     def pressure_offset(self, flow: Flow) -> Array:
         """What the state's pressure lacks of the real one, at owned nodes."""
@@ -101,13 +119,13 @@ class Equations:
 
     def physical(self, flow: Flow) -> Array:
         """The state with the real pressure, as it is stored and passed between problems."""
-        state = flow.state.copy()
+        state = flow.state + self._levels
         state[:, self.layout.pressure] += self.pressure_offset(flow)
         return state
 
     def from_physical(self, physical: Array, time: float = 0.0) -> Array:
         """With this problem's boundary data."""
-        state = self.constraints.impose(physical, time)
+        state = self.constraints.impose(physical - self._levels, time)
         state[:, self.layout.pressure] -= self.pressure_offset(
             Flow(state, replace(self.parameters, time=time))
         )
@@ -123,11 +141,65 @@ class Equations:
         return self.space.pieces.sums(self.space.node_volumes)
 
     @phase("assembly")
-    def linearisation(self, flow: Flow, with_pressure: bool) -> Entries:
+    def linearisation(self, flow: Flow, with_pressure: bool, among: Container[int] | None = None) -> Entries:
         """The blocks B and −C, or else those of A_γ. Constrained rows are still there."""
-        sample = Sample(self.space, self.layout, flow)
+        sample = self.sample(flow)
         terms = (term for term in self.terms if term.has_pressure == with_pressure)
-        return summed(block for term in terms for block in term.linearisation(sample))
+        blocks = (block for term in terms for block in term.linearisation(sample))
+        return summed(
+            block for block in blocks if among is None or (block.equation in among and block.field in among)
+        )
+
+    def mass_action(self, flow: Flow) -> Callable[[Array], Array]:
+        """M, on the free unknowns: from the carried fields to a residual."""
+        sample, space = self.sample(flow), self.space
+        entries = summed(block for term in self.terms for block in term.mass(sample))
+        matrices = {key: space.graph.local_matrix(values) for key, values in entries.items()}
+
+        def action(carried: Array) -> Array:
+            local = space.halo.extend(
+                self.constraints.project(carried[:, self.layout.carried].copy(), self.layout.carried)
+            )
+            product = np.zeros((space.local_count, self.layout.size))
+            for (equation, field), matrix in matrices.items():
+                product[:, equation] += matrix @ local[:, field]
+            return self.constraints.project(space.halo.reduce(product))
+
+        return action
+
+    def viscous_schur(self, flow: Flow) -> Array:
+        """M/(ν + γ), with the local ν."""
+        gamma = flow.parameters.gamma
+        for term in (term for term in self.terms if isinstance(term, VaryingViscosity)):
+            viscosities = term.viscosities(self.sample(flow))
+            return self.space.graph.sum_cells(
+                c.mass(1 / (nu + gamma)) for c, nu in zip(self.space.cells, viscosities)
+            )
+        return self.space.matrices.mass / (flow.parameters.nu + gamma)
+
+    def darcy_schur(self, flow: Flow) -> Array | None:
+        """−div(∇p/r), held at the outflows, for a resistance r to the velocity itself. None without one."""
+        space, sample = self.space, self.sample(flow)
+        parts = [term.resistance(sample) for term in self.terms]
+        uniform, varying = (
+            sum(p for p in parts if not isinstance(p, list)),
+            [p for p in parts if isinstance(p, list)],
+        )
+        if not uniform and not varying:
+            return None
+        # Viscosity resists as much as this even at the largest scale.
+        uniform += (flow.parameters.nu + flow.parameters.gamma) / np.ptp(space.mesh.bounds, axis=0).max() ** 2
+        entries = space.matrices.laplacian / uniform
+        if varying:
+            unit = np.eye(self.dim)[:, :, None, None]
+            runs = zip(space.cells, zip(*varying))
+            entries = space.graph.sum_cells(
+                cells.slot_products(unit / (uniform + sum(r))) for cells, r in runs
+            )
+        is_held = space.nodes_on(self.problem.facets_with(Outflow, space.mesh))
+        is_held[self.pressure_anchors] = True
+        entries[space.graph.diagonal[is_held]] *= 2
+        return entries
 
     def stabilization(self, parameters: Parameters) -> Array:
         """C."""
@@ -138,6 +210,20 @@ class Equations:
         """The owned nodes at which a factorisation may fix the pressure of an enclosed flow."""
         natural = self.space.numbering.natural_index[: self.space.owned_count]
         return np.flatnonzero(np.isin(natural, self.space.pieces.first_nodes[self.is_closed]))
+
+    @property
+    def coupled(self) -> "Equations":
+        """Without the scalars that do not act on the flow."""
+        return self._without_passive or self
+
+    @cached_property
+    def _without_passive(self) -> "Equations | None":
+        buoyant = {name: scalar for name, scalar in self.problem.scalars.items() if scalar.is_buoyant}
+        return (
+            None
+            if len(buoyant) == len(self.problem.scalars)
+            else Equations(replace(self.problem, scalars=buoyant), self.space)
+        )
 
     @cached_property
     def coarser(self) -> "Equations | None":

@@ -56,13 +56,13 @@ class Assembler:
         self._remote = np.flatnonzero((self._columns < self._first) | (self._columns >= self._first + owned))
         self._remote_starts = np.searchsorted(self._remote, self._starts).astype(PETSc.IntType)
 
-    def create(self, size: int = 1, blocked: bool = False) -> Mat:
-        """An empty matrix with a size × size block for each pair of nodes."""
+    def create(self, height: int = 1, width: int = 1, blocked: bool = False) -> Mat:
+        """An empty matrix with a height × width block for each pair of nodes."""
         matrix = PETSc.Mat().create(self.graph.comm)
-        matrix.setSizes(self._sizes(size, size), bsize=size)
+        matrix.setSizes(self._sizes(height, width), bsize=(height, width))
         matrix.setType("baij" if blocked else "aij")
         lengths = np.diff([self._starts - self._remote_starts, self._remote_starts])
-        lengths = lengths if blocked else np.repeat(lengths, size, axis=1) * size
+        lengths = lengths if blocked else np.repeat(lengths, height, axis=1) * width
         matrix.setPreallocationNNZ(tuple(np.ascontiguousarray(row, dtype=PETSc.IntType) for row in lengths))
         # Preallocation implies this only on ranks with rows, and assembly hangs unless all ranks agree.
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)

@@ -5,6 +5,7 @@ with a table of the reference cell.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -52,9 +53,16 @@ class Cells:
             if r == a or (np.abs(self.inverse[r, a]) * size > 1e-11).any()
         ]
 
+    def subset(self, chosen: Array) -> "Cells":
+        return Cells(self.element, self.nodes[chosen], self.geometry[chosen], self.radius is not None)
+
     def positions(self) -> Array:
         """(direction, cell, point)."""
         return np.ascontiguousarray(self.geometry.transpose(2, 0, 1)) @ self._map.basis.T
+
+    def node_positions(self) -> Array:
+        """(direction, cell, node)."""
+        return self.geometry.transpose(2, 0, 1) @ self._map.at_nodes_of(self.degree).T
 
     def gather(self, nodal: Array) -> Array:
         """(..., cell, node) from (node, ...). It is fastest for an array in Fortran's order."""
@@ -90,32 +98,81 @@ class Cells:
         """(cell, i·j): the integrals of φ_i wind·∇φ_j."""
         return _summed_products(self._pull_back(wind), self.element.basis_by_gradient)
 
-    def derivative_product(self, a: int, b: int, weight: Array | None = None) -> Array:
-        """(cell, i·j): the integrals of weight ∂_a φ_i ∂_b φ_j."""
+    def derivative_product(self, a: int, b: int) -> Array:
+        """(cell, i·j): the integrals of ∂_a φ_i ∂_b φ_j."""
         pairs = [
             (r, s) for r, one in self._couplings if one == a for s, other in self._couplings if other == b
         ]
-        if self.is_uniform and weight is None:
+        if self.is_uniform:
             factors = [self.determinant * self.inverse[r, a] * self.inverse[s, b] for r, s in pairs]
             return np.hstack(factors) @ np.array([self.element.stiffness[pair] for pair in pairs])
-        dx = self.dx if weight is None else weight * self.dx
-        factors = [dx * self.inverse[r, a] * self.inverse[s, b] for r, s in pairs]
-        return _summed_products(
-            factors, np.array([self.element.gradient_by_gradient[pair] for pair in pairs])
-        )
+        factors = [self.dx * self.inverse[r, a] * self.inverse[s, b] for r, s in pairs]
+        return _summed_products(factors, np.array([self.element.slot_by_slot[pair] for pair in pairs]))
 
     def directed_product(self, left: Vector, right: Vector) -> Array:
         """(cell, i·j): the integrals of (left·∇φ_i) (right·∇φ_j)."""
         others = self._in_reference(right)
         factors = [one * other for one in self._pull_back(left) for other in others]
-        return _summed_products(factors, self.element.gradient_by_gradient)
+        return _summed_products(factors, self.element.slot_by_slot[: self.dim, : self.dim])
 
-    def crossing_rate(self, wind: Vector) -> Array:
-        """(cell, point): the speed over the distance between nodes along the wind."""
-        along = self._in_reference(wind)
-        squares = sum(part**2 for part in along)
-        # On a simplex the last barycentric coordinate counts too, or the first corner would be special.
-        return self.degree * np.sqrt((squares + sum(along) ** 2) / 2 if self.shape.is_simplex else squares)
+    def tested_along(self, direction: Vector) -> Array:
+        """(cell, i, j): the integrals of (direction·∇φ_i) φ_j."""
+        count = self.basis.shape[1]
+        return self.convection(direction).reshape(-1, count, count).transpose(0, 2, 1)
+
+    def slot_products(self, weights: Array) -> Array:
+        """(cell, i·j): the integrals of weights[k, l] times slot k of φ_i and slot l of φ_j.
+
+        The slots are the derivatives and, round an axis, the value over the radius.
+        """
+        half = np.array(np.broadcast_arrays(*self._slots_in_reference(weights)))
+        whole = self._slots_in_reference(half.swapaxes(0, 1))  # by j's slot, then i's
+        factors = [part[k] * self.dx for k in range(len(whole)) for part in whole]
+        return _summed_products(factors, self.element.slot_by_slot[: len(whole), : len(whole)])
+
+    def along(self, direction: Array) -> Array:
+        """(cell, point, j): the slots of φ_j, summed with these weights."""
+        tables = (*self.element.gradients, self.basis)
+        return sum(
+            part[..., None] * table for part, table in zip(self._slots_in_reference(direction), tables)
+        )
+
+    def metric(self, wind: Vector) -> Array:
+        """Its product with the wind is |a|²/h², where h is the distance between nodes along the wind."""
+        along = np.array(self._in_reference(wind))
+        if (
+            self.shape.is_simplex
+        ):  # the last barycentric coordinate counts too, or one corner would be special
+            along = (along + along.sum(axis=0)) / 2
+        return self.degree**2 * (self.inverse * along[:, None]).sum(axis=0)
+
+    @cached_property
+    def fineness(self) -> Array:
+        """1/h², for the cell's thinnest direction more than the others."""
+        return sum(self.metric(direction)[a] for a, direction in enumerate(np.eye(self.dim)))
+
+    @cached_property
+    def laplacians(self) -> Array | None:
+        """(cell, point, j): Δφ_j, from the gradients fitted by the basis. None where it vanishes, or nearly."""
+        if self.degree == 1:
+            return None
+        slopes, total = self.element.gradients @ np.linalg.pinv(self.basis), 0.0
+        for a in range(self.dim):
+            derivative = sum(
+                self.inverse[r, a, :, :, None] * self.element.gradients[r] for r in range(self.dim)
+            )
+            total = total + sum(
+                self.inverse[r, a, :, :, None] * (slopes[r] @ derivative) for r in range(self.dim)
+            )
+        return total if self.radius is None else total + derivative / self.radius[..., None]
+
+    def _slots_in_reference(self, slots: Array) -> list[Array]:
+        over_radius = (
+            [slots[self.dim] / self.radius.clip(1e-100)]
+            if self.radius is not None and len(slots) > self.dim
+            else []
+        )
+        return self._in_reference(slots) + over_radius
 
     def _in_reference(self, vector: Vector) -> list[Array]:
         """Its components along the reference cell's axes."""

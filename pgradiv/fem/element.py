@@ -25,6 +25,10 @@ class Element:
         """At the same points."""
         return element(self.shape, degree, *self._rule)
 
+    def at_nodes_of(self, degree: int) -> Array:
+        """(their node, our node): the basis at the nodes of another degree."""
+        return _at_nodes(self.shape, self.degree, degree)
+
     @cached_property
     def basis_by_basis(self) -> Array:
         """(point, i·j)."""
@@ -36,20 +40,26 @@ class Element:
         return _products(self.basis, self.gradients)
 
     @cached_property
-    def gradient_by_gradient(self) -> Array:
-        """(i's direction, j's direction, point, i·j)."""
-        return _products(self.gradients[:, None], self.gradients)
+    def slot_by_slot(self) -> Array:
+        """(i's slot, j's slot, point, i·j). The slots are the derivatives, and then the value."""
+        slots = np.array([*self.gradients, self.basis])
+        return _products(slots[:, None], slots)
 
     @cached_property
     def stiffness(self) -> Array:
-        """(i's direction, j's direction, i·j): those, integrated."""
-        return self.weights @ self.gradient_by_gradient
+        """(i's slot, j's slot, i·j): those, integrated."""
+        return self.weights @ self.slot_by_slot
 
 
 @cache
 def element(shape: Shape, degree: int, rule_degree: int, side: int | None = None) -> Element:
     """With the quadrature that elements of `rule_degree` need, over the cell or one of its sides."""
     return Element(shape, degree, rule_degree, side)
+
+
+@cache
+def _at_nodes(shape: Shape, degree: int, their_degree: int) -> Array:
+    return shape.basis(degree, shape.nodes(their_degree))
 
 
 def _products(left: Array, right: Array) -> Array:

@@ -68,12 +68,19 @@ class Matrices:
         return self._graph.sum_cells(map(fluctuation_products, self._cells))
 
 
-def fluctuation_products(cells: Cells) -> Array:
+def fluctuating_basis(cells: Cells) -> Array:
+    """(cell, point, j): φ_j − πφ_j. One serves all cells that differ from the reference cell only in size."""
     lower = cells.shape.monomials(cells.degree - 1, cells.element.points)
-    # All affine cells have the same matrix, up to their size.
-    dx = cells.element.weights[None] if cells.is_uniform else cells.dx
-    weighted = (dx[:, :, None] * lower).transpose(0, 2, 1)
-    fluctuation = cells.basis - lower @ np.linalg.solve(weighted @ lower, weighted @ cells.basis)
-    matrices = (dx[:, :, None] * fluctuation).transpose(0, 2, 1) @ fluctuation
-    matrices = matrices.reshape(len(dx), cells.basis.shape[1] ** 2)
+    weighted = (_weights(cells)[:, :, None] * lower).transpose(0, 2, 1)
+    return cells.basis - lower @ np.linalg.solve(weighted @ lower, weighted @ cells.basis)
+
+
+def fluctuation_products(cells: Cells) -> Array:
+    fluctuation = fluctuating_basis(cells)
+    matrices = (_weights(cells)[:, :, None] * fluctuation).transpose(0, 2, 1) @ fluctuation
+    matrices = matrices.reshape(len(fluctuation), cells.basis.shape[1] ** 2)
     return cells.determinant * matrices if cells.is_uniform else matrices
+
+
+def _weights(cells: Cells) -> Array:
+    return cells.element.weights[None] if cells.is_uniform else cells.dx

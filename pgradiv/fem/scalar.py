@@ -10,7 +10,7 @@ from pgradiv.petsc_options import Options
 from pgradiv.runtime import Array, PETSc
 
 MASS_SOLVER: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-11}
-_LARGEST_FACTORED = {2: 2_000_000, 3: 20_000}  # nodes, by dimension
+LARGEST_FACTORED = {2: 2_000_000, 3: 20_000}  # nodes, by dimension
 
 
 def solve_scalar(space: Space, entries: Array, right_sides: Array, prefix: str, ours: Options) -> Array:
@@ -42,7 +42,7 @@ def solve_poisson(
     right_side = space.halo.reduce(load - graph.local_matrix(laplacian) @ given)
     right_side[is_given[owned]] = 0
     solver: Options = {"ksp_type": "cg", "ksp_rtol": rtol, "pc_type": "gamg"}
-    if space.node_count <= _LARGEST_FACTORED[space.dim]:
+    if space.node_count <= LARGEST_FACTORED[space.dim]:
         solver = mumps.options(space.node_count, space.dim)
         solver |= {"ksp_type": "preonly", "pc_type": "cholesky", "mat_mumps_icntl_7": 0}
     # As large as the other entries, in any units.

@@ -27,11 +27,7 @@ class Sides:
 
     def node_positions(self) -> Array:
         """(direction, facet, node on it)."""
-        cells = self.cells
-        weights = cells.shape.basis(
-            cells.geometry_degree, cells.shape.nodes(cells.degree)[cells.element.side_nodes]
-        )
-        return cells.geometry.transpose(2, 0, 1) @ weights.T
+        return self.cells.node_positions()[:, :, self.cells.element.side_nodes]
 
     def interpolated(self, at_nodes: Array) -> Array:
         """(..., facet, point) from (..., facet, node on it)."""

@@ -36,6 +36,7 @@ class AggregateLevel(Level):
     def __init__(self, finer: Level, weights: scipy.sparse.csr_matrix, owned_count: int) -> None:
         """`weights` has a row for each of the finer level's owned nodes, and a column for each of ours."""
         self.finer, self.layout, self.dim, fine = finer, finer.layout, finer.dim, finer.graph
+        self.has_varying_viscosity = finer.has_varying_viscosity
         offsets = offsets_of(fine.comm, owned_count)
         self.prolongation = Interpolation(fine.comm, offsets, weights)
         weights = _with_ghost_rows(fine, weights)
@@ -60,6 +61,10 @@ class AggregateLevel(Level):
 
     def schur(self) -> Array:
         return self._scalar_galerkin(self.finer.schur())
+
+    def darcy(self) -> Array | None:
+        entries = self.finer.darcy()
+        return None if entries is None else self._scalar_galerkin(entries)
 
     def damping(self) -> Array:
         """Like a mass over a length, which is longer by the root of the number of nodes in an aggregate."""

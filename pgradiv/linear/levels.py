@@ -27,6 +27,7 @@ class Level:
     assembler: Assembler
     flow: Flow
     is_smoothed = True
+    has_varying_viscosity: bool
     finer: "Level | None" = None
     prolongation: Interpolation  # to the finer level
 
@@ -54,6 +55,10 @@ class Level:
 
     def schur(self) -> Array:
         """Ŝ = M/(ν+γ) + C."""
+        raise NotImplementedError
+
+    def darcy(self) -> Array | None:
+        """The Schur complement where a short time step or a drag outweighs viscosity, if there is either."""
         raise NotImplementedError
 
     def damping(self) -> Array:
@@ -87,7 +92,7 @@ class MeshLevel(Level):
             space.graph,
         )
         self.assembler = space.banded_assembler if smoothed and not plain else space.assembler
-        self.is_smoothed = smoothed
+        self.is_smoothed, self.has_varying_viscosity = smoothed, problem.thinning is not None
         ones = np.ones(self.layout.size)
         self.row_scales = ones if plain else equations.row_scales
         self.field_scales = ones if plain else equations.field_scales
@@ -112,9 +117,11 @@ class MeshLevel(Level):
         return entries
 
     def schur(self) -> Array:
-        parameters = self.flow.parameters
-        weight = self.pressure_scale / (parameters.nu + parameters.gamma)
-        return weight * self.equations.space.matrices.mass + self._stabilization()
+        return self.pressure_scale * self.equations.viscous_schur(self.flow) + self._stabilization()
+
+    def darcy(self) -> Array | None:
+        entries = self.equations.darcy_schur(self.flow)
+        return None if entries is None else self.pressure_scale * entries + self._stabilization()
 
     def damping(self) -> Array:
         space, neighbours = self.equations.space, self.graph.local_matrix(np.ones(len(self.graph.columns)))

@@ -25,7 +25,9 @@ class Hierarchy:
             kind = CoupledOperator if level is levels[-1] else NestedOperator
             self._operators.insert(0, VelocityOperator(level) if is_velocity else kind(level))
         self._splits = {
-            i: Split(op) for i, op in enumerate(self._operators) if isinstance(op, NestedOperator)
+            i: Split(op, is_smoother=True)
+            for i, op in enumerate(self._operators)
+            if isinstance(op, NestedOperator)
         }
         self._transfers: list[Mat] = []
         self._pc: PC = None

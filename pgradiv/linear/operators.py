@@ -49,7 +49,7 @@ class VelocityOperator(Operator):
 
     def __init__(self, level: Level, blocked: bool = True) -> None:
         super().__init__(level, level.layout.carried)
-        self.matrix = level.assembler.create(len(self.fields), blocked)
+        self.matrix = level.assembler.create(len(self.fields), len(self.fields), blocked)
         self.update()
 
     @phase("assembly")
@@ -65,9 +65,18 @@ class NestedOperator(Operator):
         super().__init__(level, level.layout.everything)
         self.velocity = VelocityOperator(level, blocked)
         carried, pressure, coupling = self.velocity.fields, [level.layout.pressure], level.coupling()
-        self.divergence = level.assembler.matrix(coupling, pressure, carried)
+        if level.layout.scalars:  # then it is filled again when ν changes
+            self.divergence = level.assembler.fill(
+                level.assembler.create(1, len(carried)), coupling, pressure, carried
+            )
+        else:
+            self.divergence = level.assembler.matrix(coupling, pressure, carried)
         # Some of PETSc's other Schur complements need the entries of Bᵀ. A smoother needs only its action.
-        if level.is_smoothed and not petsc_options.any_given("pc_fieldsplit_", "mg_levels_pc_"):
+        if (
+            level.is_smoothed
+            and not level.layout.scalars
+            and not petsc_options.any_given("pc_fieldsplit_", "mg_levels_pc_")
+        ):
             self.gradient = PETSc.Mat().createTranspose(self.divergence)
         else:
             self.gradient = level.assembler.matrix(_with_gradient(level, coupling), carried, pressure)
@@ -82,7 +91,10 @@ class NestedOperator(Operator):
         self.velocity.update()
         if self._viscosities != viscosities(level.flow.parameters):
             self._viscosities = viscosities(level.flow.parameters)
-            level.assembler.fill(self.minus_c, level.coupling(), pressure, pressure)
+            coupling = level.coupling()
+            level.assembler.fill(self.minus_c, coupling, pressure, pressure)
+            if level.layout.scalars:  # buoyancy has a share in the stabilization
+                level.assembler.fill(self.divergence, coupling, pressure, self.velocity.fields)
         self.matrix.assemble()
 
     def read(self, vector: Vec) -> Array:
@@ -108,7 +120,7 @@ class CoupledOperator(Operator):
 
     def __init__(self, level: Level, blocked: bool = True) -> None:
         super().__init__(level, level.layout.everything)
-        self.matrix = level.assembler.create(len(self.fields), blocked)
+        self.matrix = level.assembler.create(len(self.fields), len(self.fields), blocked)
         self._viscosities: tuple[float, float] | None = None
         self._coupling: Entries = {}
         self.update()
@@ -128,7 +140,9 @@ class CoupledOperator(Operator):
 def _with_gradient(level: Level, coupling: Entries) -> Entries:
     transposed = level.graph.transposed
     return coupling | {
-        (field, row): transposed(values) for (row, field), values in coupling.items() if row != field
+        (field, row): transposed(values)
+        for (row, field), values in coupling.items()
+        if field in fields_in(level.layout.velocity)
     }
 
 

@@ -21,7 +21,13 @@ _AGGREGATES_FROM = {2: 150_000, 3: 10_000}  # on K with aggregates, against MUMP
 _COARSEST_MESH = {2: 20_000, 3: 6_000}  # a smaller one is cheaper to factor than to smooth
 _FACTORED_START = {2: 750_000, 3: 15_000}  # a smaller start mesh is factored, as that goes on to correct P̂
 
+_FACTORED_FOR_MANY = {2: 1_500_000, 3: 80_000}  # against multigrid, where factors serve many solves
+_REPLICATED = {2: 120_000, 3: 8_000}  # against MUMPS there
+_FEW_RANKS = 4
+
 _NODES_AN_AGGREGATE = {2: 4.5, 3: 20}
+_FINEST_OVER_FACTORED = {2: 20, 3: 1000}  # a coarsest level so much smaller costs little, and helps much
+_FEWEST_TO_AGGREGATE = 300  # unknowns
 _LARGEST_CELL_REYNOLDS = 80  # speed × node spacing / ν, on a coarser mesh that still resolves the flow
 
 
@@ -40,7 +46,9 @@ class Plan:
     settings: Settings  # with no `auto` left among the linear solvers
     meshes: tuple[Size, ...]  # the final one, and multigrid's coarser ones
     aggregations: int = 0  # the number of levels below those
-    is_automatic: bool = False  # then it gives way to a faster one, and not only to one that converges
+    is_automatic: bool = False
+    # Every rank factors all of K by PETSc's LU, whose solves are several times faster than MUMPS's.
+    is_replicated: bool = False
 
     @property
     def coarser_meshes(self) -> int:
@@ -56,7 +64,7 @@ class Plan:
         algebraic = f", {self.aggregations} algebraic" if self.aggregations else ""
         multigrid = f"multigrid ({self.depth + 1} levels{algebraic})"
         if settings.solver != "fieldsplit":
-            return f"{multigrid if self.depth else 'MUMPS'} on all of K"
+            return f"{multigrid if self.depth else 'LU' if self.is_replicated else 'MUMPS'} on all of K"
         schur = settings.schur if isinstance(settings.schur, str) else "custom"
         velocity = {"mumps": "MUMPS", "multigrid": multigrid}.get(
             settings.velocity_solver, settings.velocity_solver
@@ -102,11 +110,18 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
     return _fastest(equations.problem, sizes_of(equations), Settings(), available_bytes(equations.comm))
 
 
-def choose(problem: Problem, sizes: Iterable[Size], settings: Settings) -> Plan:
-    """`sizes` are those of the final mesh and ever coarser ones."""
+def plan_for_many_solves(equations: Equations, settings: Settings) -> Plan:
+    return choose(equations.problem, sizes_of(equations), settings, many_solves=True)
+
+
+def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_solves: bool = False) -> Plan:
+    """`sizes` are those of the final mesh and ever coarser ones. In time and for stability, one factorisation
+    serves `many_solves`."""
     sizes, memory = iter(sizes), available_bytes(problem.mesh.comm)
     if settings.solver == "auto":
         is_tuned = petsc_options.any_given("fieldsplit_", "pc_fieldsplit_") or petsc_options.given("pc_type")
+        if not is_tuned and many_solves:
+            return _fastest_for_many(problem, _fastest(problem, sizes, settings, memory), memory)
         if not is_tuned and not problem.keeps_block_triangular:
             return _fastest(problem, sizes, settings, memory)
         settings = replace(settings, solver="fieldsplit")
@@ -124,8 +139,8 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings) -> Plan:
 
 def with_fewer_levels(plan: Plan, comm: Comm) -> Plan | None:
     """A finer coarsest level, and in the end MUMPS alone, while that fits in memory."""
-    if plan.depth == 0:
-        return None
+    if plan.depth == 0:  # PETSc's LU does not pivot
+        return replace(plan, is_replicated=False) if plan.is_replicated else None
     safer = (
         replace(plan, aggregations=plan.aggregations - 1)
         if plan.aggregations
@@ -169,6 +184,19 @@ def _fastest(problem: Problem, sizes: Iterator[Size], settings: Settings, memory
     return direct if is_small and not is_refined else multigrid
 
 
+def _fastest_for_many(problem: Problem, for_one: Plan, memory: float) -> Plan:
+    final = for_one.meshes[0]
+    is_small = final.unknowns < _REPLICATED[final.dim] and problem.mesh.comm.size <= _FEW_RANKS
+    direct = Plan(
+        replace(for_one.settings, solver="direct"), (final,), is_automatic=True, is_replicated=is_small
+    )
+    return (
+        direct
+        if final.unknowns < _FACTORED_FOR_MANY[final.dim] and direct.expected_bytes < memory / 2
+        else for_one
+    )
+
+
 def _multigrid(problem: Problem, final: Size, coarser: Iterator[Size], settings: Settings) -> Plan:
     """Coarsen once, and then while that saves work and the mesh still resolves the flow."""
     meshes, dim = [final], final.dim
@@ -184,10 +212,6 @@ def _multigrid(problem: Problem, final: Size, coarser: Iterator[Size], settings:
     if len(meshes) == 1 and final.unknowns > _FEWEST_TO_AGGREGATE:
         aggregations = max(aggregations, 1)
     return _settled(Plan(settings, tuple(meshes), aggregations))
-
-
-_FINEST_OVER_FACTORED = {2: 20, 3: 1000}
-_FEWEST_TO_AGGREGATE = 300
 
 
 def _settled(plan: Plan) -> Plan:

@@ -8,7 +8,7 @@ from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.multigrid import Hierarchy
 from pgradiv.linear.operators import CoupledOperator, NestedOperator, Operator
 from pgradiv.linear.plan import Plan
-from pgradiv.linear.schur import PCD, CustomSchur
+from pgradiv.linear.schur import PCD, CahouetChabard, CustomSchur
 from pgradiv.linear.split import CHEAP_PRESSURE, Split, split_options
 from pgradiv.petsc_options import Options, prefixed
 from pgradiv.runtime import KSP
@@ -22,7 +22,7 @@ def preconditioner_for(equations: Equations, flow: Flow, plan: Plan, prefix: str
     if settings.solver == "multigrid":
         return CoupledMultigrid(level, plan)
     if settings.solver == "direct" or petsc_options.given(f"{prefix}pc_type") not in (None, "fieldsplit"):
-        return Factorization(level, prefix)
+        return Factorization(level, prefix, plan.is_replicated)
     return BlockTriangular(level, plan, prefix)
 
 
@@ -52,10 +52,15 @@ class Preconditioner:
 
 
 class Factorization(Preconditioner):
-    def __init__(self, level: MeshLevel, prefix: str) -> None:
+    def __init__(self, level: MeshLevel, prefix: str, is_replicated: bool) -> None:
         is_ours = not petsc_options.any_given(f"{prefix}pc_type", f"{prefix}pc_factor_mat_solver_type")
         self.level, self.operator = level, CoupledOperator(level, blocked=is_ours)
         self.options = mumps.options(level.graph.node_count, level.dim, level.layout.size)
+        if is_replicated and is_ours:
+            own: Options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+            self.options = (
+                own if level.graph.comm.size == 1 else {"pc_type": "redundant"} | prefixed("redundant_", own)
+            )
         self.patience = 4 if level.dim == 2 else 16  # about what factors cost
 
 
@@ -101,11 +106,13 @@ class BlockTriangular(Preconditioner):
         else:
             velocity = mumps.options(level.graph.node_count, level.dim, len(self.operator.velocity.fields))
 
-        self._schur: PCD | CustomSchur | None = None
+        self._schur: PCD | CahouetChabard | CustomSchur | None = None
         if callable(schur):
             self._schur = CustomSchur(level, self.operator, schur, f"{prefix}fieldsplit_p_")
         elif schur != "mass":
             self._schur = PCD(level, schur == "pcd-robin", f"{prefix}fieldsplit_p_")
+        elif level.darcy() is not None:
+            self._schur = CahouetChabard(level, f"{prefix}fieldsplit_p_")
         pressure = exact if plan.settings.paper else CHEAP_PRESSURE
         self.options = split_options(velocity, {"pc_type": "none"} if self._schur else pressure)
 

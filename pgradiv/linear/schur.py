@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv import petsc_options
 from pgradiv.errors import InputError
 from pgradiv.fem import mumps
+from pgradiv.fem.scalar import LARGEST_FACTORED
 from pgradiv.linear.blocks import Blocks, copy_blocks
 from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.operators import NestedOperator
+from pgradiv.linear.split import CHEAP_PRESSURE, schur_key
 from pgradiv.parallel import shared_errors
+from pgradiv.petsc_options import prefixed
 from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
 from pgradiv.runtime import PC, Array, PETSc, Vec
 
@@ -103,6 +107,43 @@ class PCD:
         if self._robin:
             return np.where(self._diagonal & self._on_outflow[self._graph.rows], 2 * entries, entries)
         return self._graph.with_identity(entries, self._on_inflow, scale)
+
+
+class CahouetChabard:
+    """Ŝ⁻¹ plus the inverse of the Darcy part, which keeps P̂ good at short time steps and in porous zones."""
+
+    def __init__(self, level: MeshLevel, prefix: str) -> None:
+        self._level, self._prefix, self._made_for = level, prefix, object()
+        self._matrices = [level.assembler.create(), level.assembler.create()]
+        self._solvers = [PETSc.KSP().create(level.graph.comm) for _ in self._matrices]
+        self._work = PETSc.Vec().createMPI((level.graph.owned_count, None), comm=level.graph.comm)
+        is_modest = level.graph.node_count <= LARGEST_FACTORED[level.dim]
+        exact = mumps.options(level.graph.node_count, level.dim) if is_modest else {"pc_type": "gamg"}
+        self._options = prefixed(f"{prefix}mass_", {"ksp_type": "preonly"} | CHEAP_PRESSURE)
+        self._options |= prefixed(f"{prefix}darcy_", {"ksp_type": "preonly"} | exact)
+
+    def update(self) -> None:
+        level = self._level
+        if self._made_for == schur_key(level):
+            return
+        self._made_for = schur_key(level)
+        parts = {"mass_": level.schur(), "darcy_": level.darcy()}
+        with petsc_options.defaults(self._options):
+            for (name, entries), matrix, solver in zip(parts.items(), self._matrices, self._solvers):
+                solver.setOperators(level.assembler.fill(matrix, {(0, 0): entries}))
+                if not solver.getOptionsPrefix():
+                    solver.setOptionsPrefix(self._prefix + name)
+                    solver.setFromOptions()
+                mumps.set_up(solver, level.graph.comm)
+
+    def apply(self, pc: PC, given: Vec, result: Vec) -> None:
+        self._solvers[0].solve(given, result)
+        self._solvers[1].solve(given, self._work)
+        result.axpby(-1, -1, self._work)
+
+    def release(self) -> None:
+        for part in (*self._solvers, *self._matrices, self._work):
+            part.destroy()
 
 
 class CustomSchur:

@@ -112,6 +112,19 @@ class LinearSolver:
     def is_set_up(self) -> bool:
         return self._preconditioner is not None
 
+    def multiply(self, state: Array) -> Array:
+        """By the last solve's matrix."""
+        assert self._preconditioner is not None
+        operator, level = self._preconditioner.operator, self._preconditioner.level
+        with operator.vectors() as (given, product):
+            operator.write(given, state / level.field_scales)
+            operator.matrix.mult(given, product)
+            return operator.read(product) / level.row_scales
+
+    def renew(self) -> None:
+        """The next solve makes its preconditioner afresh."""
+        self._cost_when_new = None
+
     def view(self) -> None:
         if self._preconditioner is not None:
             self._ksp.view()
@@ -126,7 +139,9 @@ class LinearSolver:
     def _drop_a_level(self) -> bool:
         safer = with_fewer_levels(self.plan, self.equations.comm)
         if safer is not None:
-            self._listener.note(f"Multigrid stalled: changing to {safer.description}.")
+            self._listener.note(
+                f"{'Multigrid' if self.plan.depth else 'LU'} stalled: changing to {safer.description}."
+            )
             self.plan = safer
         return safer is not None
 
@@ -165,11 +180,14 @@ class LinearSolver:
         assert self._preconditioner is not None
         last = self._preconditioner.level.flow
         is_alike = flow.newton and last.newton and flow.parameters == last.parameters
+        is_alike &= self.equations.problem.thinning is None  # a law can be steep where the flow is slow
         return last is flow or (is_alike and self._is_within(flow, last, tolerance))
 
     def _is_within(self, flow: Flow, other: Flow, tolerance: float) -> bool:
-        speed_of = self.equations.speed_of
-        return speed_of(flow.state - other.state) <= tolerance * speed_of(flow.state)
+        size_of = self.equations.size_of
+        return flow.state is other.state or size_of(flow.state - other.state) <= tolerance * size_of(
+            flow.state
+        )
 
     def _write(self, vector: Vec, residual: Array) -> None:
         assert self._preconditioner is not None

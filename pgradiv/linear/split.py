@@ -1,9 +1,14 @@
 """P̂ = [A_γ Bᵀ; 0 −Ŝ] as a PCFIELDSPLIT, whether it preconditions K or smooths a multigrid level."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from pgradiv import petsc_options
-from pgradiv.linear.operators import NestedOperator, viscosities
+from pgradiv.linear.levels import Level
+from pgradiv.linear.operators import NestedOperator
 from pgradiv.petsc_options import Options, prefixed
-from pgradiv.runtime import KSP, PC, PETSc
+from pgradiv.runtime import KSP, PC, Array, PETSc
 
 _SCHUR_FROM = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # renamed after 3.18
 # Ŝ is as well conditioned as a mass matrix, so its incomplete factors are as good as exact ones.
@@ -22,11 +27,13 @@ def split_options(velocity: Options, pressure: Options) -> Options:
 
 
 class Split:
-    def __init__(self, operator: NestedOperator) -> None:
-        self._operator = operator
+    """With `is_smoother`, only Ŝ's diagonal is used, and it takes in the Darcy part."""
+
+    def __init__(self, operator: NestedOperator, is_smoother: bool = False) -> None:
+        self._operator, self._is_smoother = operator, is_smoother
         # PETSc's Schur complement is −S, and `upper` does not change the sign of the user's matrix.
-        self._minus_s_hat = operator.level.assembler.scalar_matrix(-operator.level.schur())
-        self._viscosities = viscosities(operator.level.flow.parameters)
+        self._minus_s_hat = operator.level.assembler.scalar_matrix(-self._entries())
+        self._made_for = schur_key(operator.level)
 
     def attach(self, pc: PC) -> None:
         velocity_rows, pressure_rows = self._operator.matrix.getNestISs()[0]
@@ -40,11 +47,27 @@ class Split:
     def set_up(self, pc: PC) -> tuple[KSP, KSP]:
         """The solvers of the velocity and of the pressure, which are not yet set up themselves."""
         level = self._operator.level
-        if self._viscosities != viscosities(level.flow.parameters):
-            self._viscosities = viscosities(level.flow.parameters)
-            level.assembler.fill(self._minus_s_hat, {(0, 0): -level.schur()})
+        if self._made_for != schur_key(level):
+            self._made_for = schur_key(level)
+            level.assembler.fill(self._minus_s_hat, {(0, 0): -self._entries()})
         pc.setUp()
         return pc.getFieldSplitSubKSP()
 
     def destroy(self) -> None:
         self._minus_s_hat.destroy()
+
+    def _entries(self) -> Array:
+        level = self._operator.level
+        entries, darcy, graph = level.schur(), level.darcy() if self._is_smoother else None, level.graph
+        if darcy is not None:  # the inverses add
+            ours, theirs = graph.nodes.halo.combine(
+                np.column_stack([entries[graph.diagonal], darcy[graph.diagonal]])
+            ).T
+            share = np.sqrt(theirs / (ours + theirs))
+            entries *= share[graph.rows] * share[graph.columns]
+        return entries
+
+
+def schur_key(level: Level) -> object:
+    """All that the Schur approximations depend on."""
+    return level.flow if level.has_varying_viscosity else replace(level.flow.parameters, time=0.0)

@@ -17,6 +17,7 @@ from pgradiv.runtime import Comm
 
 SOLUTION, DESCRIPTION, SUMMARY, CHECKPOINT = "solution.h5", "solution.xdmf", "summary.json", "checkpoint.h5"
 KEPT_MESH = "solution.msh"  # made of a case's geometry
+HISTORY, SERIES, SNAPSHOTS = "history.csv", "series.xdmf", "series"  # which grow in place, in a run in time
 _PRIVATE = ".pgradiv-"  # starts the name of everything temporary
 _LOCK, _CURRENT = f"{_PRIVATE}lock", f"{_PRIVATE}current"
 
@@ -55,13 +56,13 @@ class Folder:
         return on_root(self.comm, (self.path / name).exists)
 
     @contextmanager
-    def writing(self, replaces_results: bool = False) -> Iterator[Path]:
+    def writing(self, replaces_results: bool = False, keeps_series: bool = False) -> Iterator[Path]:
         """Gives a hidden folder to write in. Its files move in when the block ends without an error."""
         staging = None
         try:
             staging = on_root(self.comm, self._private_folder)
             yield staging
-            on_root(self.comm, lambda: self._commit(staging, replaces_results))
+            on_root(self.comm, lambda: self._commit(staging, replaces_results, keeps_series))
         except OSError as error:
             reason = error.strerror or str(error)
             raise SolverError(
@@ -109,14 +110,23 @@ class Folder:
         folder.chmod(self.path.stat().st_mode & 0o7777)
         return self.path / folder.name
 
-    def _commit(self, staging: Path, replaces_results: bool) -> None:
+    def _commit(self, staging: Path, replaces_results: bool, keeps_series: bool) -> None:
         # The summary comes last, because it says that the rest is there.
         new = sorted(os.listdir(staging), key=lambda name: (name == SUMMARY, name == DESCRIPTION))
         for name in new:
             flush_to_disk(staging / name)
         old = self._own_files() if replaces_results else []
-        if set(old) - {CHECKPOINT, KEPT_MESH} and self._switch_by_link(staging, new, old):
-            return
+        old = [name for name in old if not (keeps_series and name in (HISTORY, SERIES))]
+        if not (set(old) - {CHECKPOINT, KEPT_MESH} and self._switch_by_link(staging, new, old)):
+            self._switch_one_by_one(staging, new, old)
+        if SERIES in old:
+            for path in (self.path / SNAPSHOTS).glob("*.h5"):
+                if path.stem.isdigit() or path.stem == "mesh":
+                    path.unlink()
+            with suppress(OSError):
+                (self.path / SNAPSHOTS).rmdir()
+
+    def _switch_one_by_one(self, staging: Path, new: list[str], old: list[str]) -> None:
         if SUMMARY in old:
             (self.path / SUMMARY).unlink()
         for name in new:
@@ -168,6 +178,7 @@ class Folder:
 
     def _own_files(self) -> list[str]:
         names = {SOLUTION, DESCRIPTION, SUMMARY, CHECKPOINT}
+        names |= {HISTORY, SERIES} if (self.path / SNAPSHOTS / "mesh.h5").exists() else set()
         with suppress(OSError, ValueError, KeyError, TypeError):
             names |= set(json.loads((self.path / SUMMARY).read_text(encoding="utf-8"))["files"])
         return [entry.name for entry in self.path.iterdir() if entry.name in names and entry.is_file()]

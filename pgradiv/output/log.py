@@ -51,7 +51,7 @@ class Log(Observer):
         if not self.history:
             self.note("  unknowns  step  method   residual    update  linear   seconds")
         self.history.append(step)
-        if self._verbose or iterate.equations is self.final:
+        if self._verbose or iterate.equations.space is self.final.space:
             number = sum(earlier.unknowns == step.unknowns for earlier in self.history)
             self._line(step, number, step.method, step.linear_iterations)
 
@@ -91,10 +91,40 @@ class Log(Observer):
         rows += [(f"mean pressure on {name}", f"{summary['mean_pressures'][name]:.8g}") for name in crossed]
         for probe in summary["probes"]:
             text = f"velocity {format_point(probe['velocity'])}, pressure {probe['pressure']:.8g}"
+            text += "".join(f", {name} {probe[name]:.6g}" for name in summary.get("scalars", ()))
             rows.append((f"at {format_point(probe['point'])}", text))
         for name, crossings in summary.get("separation", {}).items():
             rows += [(f"{c['kind']} on {name}", format_point(c["point"])) for c in crossings]
+        for name, parts in summary.get("scalars", {}).items():
+            most = max(map(abs, parts["fluxes"].values()))
+            rows += [
+                (f"{name} on {key}", f"outward flux {flux:.6g}, mean {parts['means'][key]:.6g}")
+                for key, flux in parts["fluxes"].items()
+                if abs(flux) > 1e-9 * most
+            ]
+        rows += _study_rows(summary)
         width = max(len(label) for label, _ in rows)
         self.note("\n".join(f"  {label:{width}}  {value}" for label, value in rows))
         for warning in summary["warnings"]:
             self.note(f"Warning: {warning}")
+
+
+def _study_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    rows = []
+    if "time" in summary:
+        frequency = summary["time"]["frequency"]
+        rows.append(("frequency", "no settled oscillation" if frequency is None else f"{frequency:.6g}"))
+    for number, (growth, omega) in enumerate(summary.get("eigenvalues", ()), start=1):
+        rows.append((f"mode {number}", f"growth rate {growth:.6g}, angular frequency {omega:.6g}"))
+    if "stability" in summary:
+        search, found = summary["stability"], len(summary["eigenvalues"])
+        verdict = "stable" if summary["stable"] else "unstable, so no experiment would show it"
+        verdict = "neutral" if "critical" in summary else verdict
+        rows.append(("the steady flow is", verdict))
+        shortfall = f"; only {found} of {search['wanted']} modes converged" * (found < search["wanted"])
+        rows.append(("searched", f"angular frequencies from 0 to {search['frequency_range']:.3g}{shortfall}"))
+    if "critical" in summary:
+        onset = summary["critical"]
+        kind = f"oscillatory, at angular frequency {onset['omega']:.6g}" if onset["omega"] else "steady"
+        rows.append(("onset", f"Re = {onset['Re']:.5g}, {kind}"))
+    return rows

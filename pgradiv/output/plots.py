@@ -1,6 +1,5 @@
 """The figures of `--plot`. All ranks sample the flow, and rank 0 draws."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,17 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.analysis.solution import Solution
+from pgradiv.output.figure import Axes, Figure, plain
 from pgradiv.output.published import centre_line_data
+from pgradiv.output.study_plots import history_figure, spectrum_figure
 from pgradiv.parallel import on_root
 from pgradiv.runtime import Array
 from pgradiv.studies.progress import Step
-
-with warnings.catch_warnings():
-    warnings.filterwarnings(
-        "ignore", "Unable to import Axes3D"
-    )  # beside a system's Matplotlib; we draw in 2D
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _SAMPLES = 250_000
 
@@ -28,12 +22,17 @@ _SAMPLES = 250_000
 def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> None:
     problem = solution.problem
     title = f"{problem.name}, Re = {problem.reynolds:.6g}"
-    title = title.replace("$", r"\$") + ("" if solution.converged else " (not converged)")
+    title = plain(title) + ("" if solution.converged else " (not converged)")
     raster = sample_raster(solution)
     figures: dict[str, Callable[[], Figure]] = {
         "streamlines": partial(_flow_figure, raster),
         "convergence": partial(_convergence_figure, history),
     }
+    if solution.history:
+        del figures["convergence"]
+        figures["history"] = partial(history_figure, solution.history)
+    if solution.spectrum is not None:
+        figures["spectrum"] = partial(spectrum_figure, solution.spectrum)
     if problem.identity["problem"] in ("cavity", "cavity3d"):
         figures["centrelines"] = partial(_centre_line_figure, solution, sample_centre_lines(solution))
     if "reattachment" in problem.features:

@@ -5,17 +5,28 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pgradiv import timing
-from pgradiv.analysis.solution import Solution, in_three_dimensions
-from pgradiv.fem.space import Space
+from pgradiv.analysis.solution import Solution
 from pgradiv.output import hdf5, tables, xdmf
-from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, KEPT_MESH, SOLUTION, SUMMARY, Folder
-from pgradiv.output.stored import state_datasets
+from pgradiv.output.folder import (
+    CHECKPOINT,
+    DESCRIPTION,
+    HISTORY,
+    KEPT_MESH,
+    SERIES,
+    SNAPSHOTS,
+    SOLUTION,
+    SUMMARY,
+    Folder,
+)
+from pgradiv.output.modes import write_modes
 from pgradiv.output.summary import summarize, to_json
 from pgradiv.parallel import on_root
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
-from pgradiv.studies.progress import Iterate, Step
+from pgradiv.studies.progress import Step
 
 
 @timing.phase("output")
@@ -25,33 +36,33 @@ def write_checkpoint(folder: Folder, problem: Problem, state: Mapping[str, Array
         _keep_mesh(problem, staging)
 
 
-def write_fields(space: Space, path: Path, fields: Mapping[str, Array], more: Mapping[str, Array]) -> str:
-    """The mesh and these fields on it, with `more` datasets. Returns the XDMF text that describes them."""
-    order = hdf5.NaturalOrder(space)
-    datasets = {
-        "mesh/points": order.to_slice(in_three_dimensions(space.coordinates[: space.owned_count])),
-        "mesh/cells": xdmf.connectivity(space),
-        **{f"fields/{name}": order.to_slice(values) for name, values in fields.items()},
-    }
-    return xdmf.describe(space, path.name, hdf5.write(space.comm, path, {**datasets, **more}), fields)
-
-
 def _keep_mesh(problem: Problem, staging: Path) -> None:
     content = problem.mesh.generated
     on_root(problem.mesh.comm, lambda: content and (staging / KEPT_MESH).write_bytes(content))
 
 
 def write_results(
-    folder: Folder, solution: Solution, plot: bool, options: Mapping[str, Any], history: Sequence[Step]
+    folder: Folder,
+    solution: Solution,
+    state: Mapping[str, Array],
+    plot: bool,
+    options: Mapping[str, Any],
+    history: Sequence[Step],
 ) -> dict[str, Any]:
-    """Returns the summary. An unconverged run leaves a checkpoint too."""
-    comm, space, equations, outcome = folder.comm, solution.space, solution.equations, solution.outcome
-    fields = solution.fields
-    with folder.writing(replaces_results=True) as staging:
+    """Returns the summary. `state` has the datasets that let a run resume. An unconverged run leaves a checkpoint too."""
+    comm, outcome, fields = folder.comm, solution.outcome, solution.fields
+    has_series = solution.problem.time is not None and "command" in options
+    with folder.writing(replaces_results=True, keeps_series=has_series) as staging:
         with timing.phase("output"):
-            iterate = Iterate(equations, outcome.state, outcome.flow.parameters.nu)
-            state = state_datasets(equations, solution.settings, iterate, outcome.steps, outcome.converged)
-            description = write_fields(space.unfolded, staging / SOLUTION, fields, state)
+            description = xdmf.write_fields(solution.space.unfolded, staging / SOLUTION, fields, state)
+            if solution.spectrum is not None:
+                write_modes(solution.equations, solution.spectrum, staging)
+            if solution.history and not has_series:
+                rows = [
+                    dict(zip(solution.history, row))
+                    for row in np.transpose([*solution.history.values()]).tolist()
+                ]
+                on_root(comm, lambda: tables.write_csv(staging / HISTORY, rows))
             _keep_mesh(solution.problem, staging)
             if not outcome.converged:
                 hdf5.write(comm, staging / CHECKPOINT, state)
@@ -65,7 +76,9 @@ def write_results(
 
         def finish() -> dict[str, Any]:
             (staging / DESCRIPTION).write_text(description, encoding="utf-8")
-            summary["files"] = sorted([*os.listdir(staging), SUMMARY])
+            summary["files"] = sorted(
+                [*os.listdir(staging), SUMMARY, *[HISTORY, SERIES, SNAPSHOTS] * has_series]
+            )
             (staging / SUMMARY).write_text(to_json(summary), encoding="utf-8")
             return summary
 

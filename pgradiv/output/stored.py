@@ -5,7 +5,7 @@ import math
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,40 +16,89 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
+from pgradiv.layout import Layout
 from pgradiv.output.hdf5 import NaturalOrder
 from pgradiv.parallel import on_root, shared_errors
+from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array, Comm
 from pgradiv.settings import Settings
+from pgradiv.studies.bdf import Past
 from pgradiv.studies.progress import Iterate, Step
 
-FORMAT_VERSION = 1
+# Format 2 has scalars, swirl, and the earlier states of a run in time. A file without those is format 1.
+FORMAT_VERSION = 2
+
+
+def format_of(problem: Problem) -> int:
+    return 1 if problem.time is None and problem.layout == Layout(problem.mesh.dim) else 2
 
 
 def state_datasets(
     final: Equations, settings: Settings, iterate: Iterate | None, steps: Sequence[Step], converged: bool
 ) -> dict[str, Array]:
     """Without an iterate, they record that the run has yet to start."""
-    comm, level, rows, first = final.comm, None, np.zeros((0, final.layout.size)), 0
-    if iterate is not None:
-        order = NaturalOrder(iterate.equations.space)
-        rows, first = (
-            order.to_slice(iterate.equations.physical(Flow(iterate.state, final.parameters))),
-            order.rows.start,
-        )
-        level = next(i for i, equations in enumerate(final.levels()) if equations is iterate.equations)
     record = {
-        "format_version": FORMAT_VERSION,
-        "identity": identity_of(final, settings),
         "converged": converged,
-        "level": level,
-        "nu": iterate.nu if iterate else final.parameters.nu,
+        "level": None,
+        "nu": final.parameters.nu,
         "steps": [asdict(step) for step in steps],
-        "checksum": _checksum(comm, rows, first),
+    }
+    if iterate is None:
+        return _datasets(
+            final, settings, final, {"state": np.zeros((0, final.layout.size))}, record, is_nodal=False
+        )
+    equations = iterate.equations
+    record["level"] = next(
+        i for i, level in enumerate(final.coupled.levels()) if level.space is equations.space
+    )
+    state = equations.physical(Flow(iterate.state, final.parameters))
+    return _datasets(final, settings, equations, {"state": state}, record | {"nu": iterate.nu})
+
+
+def past_datasets(
+    equations: Equations, settings: Settings, past: Past, snapshots: int, converged: bool
+) -> dict[str, Array]:
+    """Of a run in time. The earlier states are as the solver holds them, with its hydrostatic pressure taken out."""
+    latest = Flow(past.states[0], replace(equations.parameters, time=past.time))
+    states = {
+        "state": equations.physical(latest),
+        **{f"past/{i}": state for i, state in enumerate(past.states)},
+    }
+    assert equations.problem.time is not None
+    progress = {key: getattr(past, key) for key in ("times", "step_count", "next_step", "efforts")}
+    levels = {name: extent.level for name, extent in equations.problem.extents.items()}
+    record = {"converged": converged, "level": 0, "nu": equations.parameters.nu, "steps": []}
+    more = {
+        "past": progress,
+        "snapshots": snapshots,
+        "end": equations.problem.time.end,
+        "scalar_levels": levels,
+    }
+    return _datasets(equations, settings, equations, states, record | more)
+
+
+def _datasets(
+    final: Equations,
+    settings: Settings,
+    equations: Equations,
+    states: dict[str, Array],
+    record: dict[str, Any],
+    is_nodal: bool = True,
+) -> dict[str, Array]:
+    comm, order = final.comm, NaturalOrder(equations.space)
+    rows = {name: order.to_slice(state) if is_nodal else state for name, state in states.items()}
+    checksums = {name: _checksum(comm, part, order.rows.start) for name, part in rows.items()}
+    record = record | {
+        "format_version": format_of(final.problem),
+        "identity": identity_of(final, settings),
+        "checksum": checksums.pop("state"),
+        "checksums": checksums,
+        "scalars": equations.layout.scalar_names,
         "is_hydrostatic": True,
     }
     text = json.dumps(record).encode()
     signed = text + zlib.crc32(text).to_bytes(4, "little") if comm.rank == 0 else b""
-    return {"state": rows, "record": np.frombuffer(signed, dtype=np.uint8)}
+    return rows | {"record": np.frombuffer(signed, dtype=np.uint8)}
 
 
 def identity_of(equations: Equations, settings: Settings) -> dict[str, Any]:
@@ -66,10 +115,13 @@ class StoredState:
         self.level: int | None = record["level"]
         self.nu: float = record["nu"]
         self.steps = [Step(**step) for step in record["steps"]]
+        self.end: float | None = record.get("end")  # of a run in time
 
     def differences(self, identity: dict[str, Any]) -> list[str]:
         differing = [
-            key for key in identity | self.identity if not _same(identity.get(key), self.identity.get(key))
+            key
+            for key in identity | self.identity
+            if not is_same_value(identity.get(key), self.identity.get(key))
         ]
         if "problem" in differing:
             differing = ["problem"]
@@ -86,16 +138,29 @@ class StoredState:
         )
         return "is_hydrostatic" not in self._record and bool(changed) and changed <= allowed
 
-    def read(self, space: Space) -> Array:
-        """With the fields that it was stored with."""
+    def read(self, space: Space, name: str = "state") -> Array:
         order = NaturalOrder(space)
         with shared_errors(self.comm), self._opened() as file:
-            if file["state"].ndim != 2 or len(file["state"]) != space.node_count:
+            if file[name].ndim != 2 or len(file[name]) != space.node_count:
                 raise self._damaged("its state does not fit its mesh")
-            rows = file["state"][order.rows].astype(float)
-        if _checksum(self.comm, rows, order.rows.start) != self._record["checksum"]:
+            rows = file[name][order.rows].astype(float)
+        expected = self._record["checksum"] if name == "state" else self._record["checksums"][name]
+        if _checksum(self.comm, rows, order.rows.start) != expected:
             raise self._damaged("its state fails its checksum")
         return order.from_slice(rows)
+
+    def layout_of(self, state: Array) -> Layout:
+        names = tuple(self._record.get("scalars", ()))
+        return Layout(state.shape[1] - Layout(0, names).size, names)
+
+    def read_past(self, equations: Equations) -> tuple[Past, int]:
+        """And the number of snapshots so far."""
+        progress = self._record["past"]
+        states = [self.read(equations.space, f"past/{i}") for i in range(len(progress["times"]))]
+        for state in states:  # a later end may have moved a level
+            for name, field in equations.layout.scalars.items():
+                state[:, field] += self._record["scalar_levels"][name] - equations.problem.extents[name].level
+        return Past(states=states, **progress), self._record["snapshots"]
 
     def _read_record(self) -> dict[str, Any]:
         with self._opened() as file:
@@ -128,7 +193,7 @@ class StoredState:
         )
 
 
-def _same(left: Any, right: Any) -> bool:
+def is_same_value(left: Any, right: Any) -> bool:
     """Numbers computed from the mesh change in their last digits with the partition."""
     return math.isclose(left, right, rel_tol=1e-11) if type(left) is type(right) is float else left == right
 

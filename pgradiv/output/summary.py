@@ -14,7 +14,7 @@ import numpy as np
 from pgradiv import __version__
 from pgradiv.analysis.solution import Solution
 from pgradiv.memory import peak_megabytes
-from pgradiv.output.stored import FORMAT_VERSION
+from pgradiv.output.stored import format_of
 from pgradiv.runtime import MPI, PETSc
 
 
@@ -39,7 +39,7 @@ def summarize(solution: Solution, options: Mapping[str, Any]) -> dict[str, Any]:
     if callable(settings.schur):
         chosen["schur"] = "custom"
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": format_of(problem),
         "converged": solution.converged,
         "problem": problem.name,
         "Re": problem.reynolds,

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pgradiv.analysis.history import result_columns
 from pgradiv.analysis.solution import Solution
 from pgradiv.parallel import on_root
 
@@ -37,27 +38,22 @@ def write_lines(solution: Solution, folder: Path) -> None:
             {"distance": s, **dict(zip("xyz", x)), **dict(zip("uvw", u)), "p": p}
             for s, x, u, p in zip(distances.tolist(), points.tolist(), velocity.tolist(), pressure.tolist())
         ]
+        for scalar in solution.scalars:
+            column = (
+                scalar if scalar[0].isalpha() else f"scalar_{scalar}"
+            )  # which no spreadsheet takes for a formula
+            for row, value in zip(
+                rows, solution.evaluate_scalar(scalar, points if comm.rank == 0 else []).tolist()
+            ):
+                row[column] = value
         on_root(comm, partial(write_csv, folder / f"line-{file_name(name)}.csv", rows))
 
 
 def sweep_row(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """A user's name never starts a column's, so that no spreadsheet takes it for a formula."""
     row = {
         key: summary[key] for key in ("Re", "converged", "unknowns", "nonlinear_iterations", "kinetic_energy")
     }
     row["linear_iterations"] = sum(summary["linear_iterations"])
-    return row | result_columns(summary) | {"seconds": summary["seconds"]["total"]}
-
-
-def result_columns(summary: Mapping[str, Any]) -> dict[str, Any]:
-    row = dict(summary.get("reattachment", {}))
-    row |= {f"vortex_{key}": value for key, value in summary.get("primary_vortex", {}).items()}
-    for name, force in summary["forces"].items():
-        row |= {f"force_{name}_{axis}": value for axis, value in zip("xyz", force)}
-    row |= {f"flux_{name}": value for name, value in summary["fluxes"].items()}
-    for number, probe in enumerate(summary["probes"], start=1):
-        row |= {f"probe{number}_{axis}": value for axis, value in zip("uvw", probe["velocity"])}
-        row[f"probe{number}_p"] = probe["pressure"]
-    for name, torque in summary.get("torques", {}).items():
-        row |= {f"torque_{name}_{axis}": value for axis, value in zip("xyz", torque)}
-    return row | {f"mean_pressure_{name}": value for name, value in summary.get("mean_pressures", {}).items()}
+    leading = dict(zip(("growth_rate", "angular_frequency"), summary.get("eigenvalues", [()])[0]))
+    leading |= {"frequency": summary["time"]["frequency"]} if "time" in summary else {}
+    return row | result_columns(summary) | leading | {"seconds": summary["seconds"]["total"]}

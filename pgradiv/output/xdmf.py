@@ -1,4 +1,4 @@
-"""The mesh as XDMF wants it, and the XML that describes solution.h5."""
+"""The mesh as XDMF wants it, and the XML that describes HDF5 files."""
 
 import xml.etree.ElementTree as xml
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,7 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.fem.space import Space
+from pgradiv.output import hdf5
+from pgradiv.output.tables import file_name
 from pgradiv.runtime import Array
+
+Shapes = Mapping[str, tuple[int, ...]]
+SERIES_START = (
+    '<?xml version="1.0"?>\n<Xdmf Version="3.0"><Domain>'
+    '<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n'
+)
+SERIES_END = "</Grid></Domain></Xdmf>\n"
 
 # XDMF's name and number for each cell, by its shape and degree.
 _CELL_TYPES = {
@@ -38,15 +47,45 @@ def connectivity(space: Space) -> Array:
     return np.concatenate(cells).astype(np.int32 if space.node_count < 2**31 else np.int64)
 
 
-def describe(
-    space: Space, data_file: str, shapes: Mapping[str, tuple[int, ...]], fields: Iterable[str]
+def mesh_datasets(space: Space, order: hdf5.NaturalOrder) -> dict[str, Array]:
+    points = np.pad(space.coordinates[: space.owned_count], ((0, 0), (0, 3 - space.dim)))
+    return {"mesh/points": order.to_slice(points), "mesh/cells": connectivity(space)}
+
+
+def write_fields(space: Space, path: Path, fields: Mapping[str, Array], more: Mapping[str, Array]) -> str:
+    """The mesh and these fields on it, with `more` datasets. Returns the XDMF text that describes them."""
+    order = hdf5.NaturalOrder(space)
+    shapes = hdf5.write(
+        space.comm, path, mesh_datasets(space, order) | field_datasets(order, fields) | dict(more)
+    )
+    return _document(_grid(space, path.name, path.name, shapes, fields))
+
+
+def field_datasets(order: hdf5.NaturalOrder, fields: Mapping[str, Array]) -> dict[str, Array]:
+    return {_dataset(name): order.to_slice(values) for name, values in fields.items()}
+
+
+def snapshot(
+    space: Space, time: float, mesh_file: str, data_file: str, shapes: Shapes, fields: Iterable[str]
 ) -> str:
-    def add_data(parent: xml.Element, name: str, kind: str = "Float", precision: int = 8) -> None:
+    """One line of a series."""
+    grid = _grid(space, mesh_file, data_file, shapes, fields)
+    grid.insert(0, xml.Element("Time", Value=f"{time:.12g}"))
+    return xml.tostring(grid, encoding="unicode") + "\n"
+
+
+def _dataset(field: str) -> str:
+    """A scalar's name may have what HDF5 or XDMF would take for a path."""
+    return f"fields/{file_name(field)}"
+
+
+def _grid(space: Space, mesh_file: str, data_file: str, shapes: Shapes, fields: Iterable[str]) -> xml.Element:
+    def add_data(parent: xml.Element, file: str, name: str, kind: str = "Float", precision: int = 8) -> None:
         size = " ".join(map(str, shapes[name]))
         item = xml.SubElement(
             parent, "DataItem", Dimensions=size, DataType=kind, Precision=str(precision), Format="HDF"
         )
-        item.text = f"{data_file}:/{name}"
+        item.text = f"{file}:/{name}"
 
     blocks = space.mesh.blocks
     cell_type = _CELL_TYPES[blocks[0].shape.name, space.degree][0] if len(blocks) == 1 else "Mixed"
@@ -54,14 +93,16 @@ def describe(
     topology = xml.SubElement(
         grid, "Topology", TopologyType=cell_type, NumberOfElements=str(space.mesh.cell_count)
     )
-    add_data(topology, "mesh/cells", "Int", 4 if space.node_count < 2**31 else 8)
-    add_data(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "mesh/points")
+    add_data(topology, mesh_file, "mesh/cells", "Int", 4 if space.node_count < 2**31 else 8)
+    add_data(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), mesh_file, "mesh/points")
     for name in fields:
-        kind = "Vector" if len(shapes[f"fields/{name}"]) == 2 else "Scalar"
+        kind = "Vector" if len(shapes[_dataset(name)]) == 2 else "Scalar"
         add_data(
-            xml.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node"), f"fields/{name}"
+            xml.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node"),
+            data_file,
+            _dataset(name),
         )
-    return _document(grid)
+    return grid
 
 
 def series(members: Sequence[tuple[float, Path]]) -> str:

@@ -11,7 +11,9 @@ from pgradiv.mesh.base import Groups
 from pgradiv.mesh.grid import Grid, Segment
 from pgradiv.problems.catalogue import CATALOGUE, Specification
 from pgradiv.problems.conditions import Condition, Outflow, Velocity, Wall
-from pgradiv.problems.problem import Problem
+from pgradiv.problems.given import Given
+from pgradiv.problems.identity import describe
+from pgradiv.problems.problem import Problem, Time
 from pgradiv.runtime import Array, Comm
 
 
@@ -75,7 +77,8 @@ def _axes(spec: Specification) -> list[list[Segment]]:
     return [[segment(axis, *ends) for ends in zip(line, line[1:])] for axis, line in enumerate(spec.breaks)]
 
 
-def build(spec: Specification, comm: Comm) -> Problem:
+def build(spec: Specification, comm: Comm, time: Time | None = None) -> Problem:
+    time = Given(len(spec.breaks), time).time
     entry, layout = CATALOGUE[spec.name], _layout(spec.name, spec.reynolds)
     return Problem(
         name=spec.name,
@@ -87,6 +90,7 @@ def build(spec: Specification, comm: Comm) -> Problem:
         reynolds=spec.reynolds,
         reynolds_definition=entry.reynolds_definition,
         features=layout.features,
+        time=time,
         is_built_in=True,
         keeps_block_triangular=len(spec.breaks) == 2 and spec.h >= entry.h,
         identity={
@@ -97,5 +101,6 @@ def build(spec: Specification, comm: Comm) -> Problem:
             "gamma": spec.gamma,
             "length": spec.length,
             "stretch": spec.stretch,
+            **({} if time is None else {"time.initial": describe(time.initial)}),
         },
     )

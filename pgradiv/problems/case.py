@@ -10,6 +10,7 @@ from pgradiv.errors import InputError, errors_in, find_name
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.reading import Source
 from pgradiv.parallel import on_root
+from pgradiv.problems.case_scalars import read_scalars
 from pgradiv.problems.case_tables import Reader
 from pgradiv.problems.catalogue import require_discretization, require_positive
 from pgradiv.problems.custom import box, define
@@ -31,7 +32,7 @@ _KEYS = (
     "stabilization",
     "axisymmetric",
 )
-_TABLES = ("parameters", "boundary", "time", "report")
+_TABLES = ("parameters", "boundary", "scalar", "time", "report")
 
 
 def load_case(
@@ -79,6 +80,7 @@ class Case:
             self.degree = next(value for value in (degree, in_file, 2) if value is not None)
             if ("mesh" in table) == ("box" in table):
                 raise InputError('give either mesh = "FILE" or a [box] table.')
+            self.has_time = "time" in table
             self.source = self._source() if "mesh" in table else None
 
     def mesh(self, **changes: Any) -> Mesh:
@@ -95,11 +97,14 @@ class Case:
                 force=read.vector,
                 drag=read.datum,
                 stabilization=lambda value: text(value).lower(),
-                **dict.fromkeys(("viscosity", *_NUMBERS), read.number),
+                viscosity=read.viscosity,
+                **dict.fromkeys(_NUMBERS, read.number),
             )
+            scalars, boundaries = read_scalars(read, table.raw("scalar"), table.raw("boundary"))
             problem = define(
                 mesh,
-                boundaries=read.conditions(table.raw("boundary")),
+                boundaries=read.conditions(boundaries),
+                scalars=scalars,
                 degree=self.degree,
                 refine=refine,
                 report=read.report(table.raw("report")),

@@ -1,14 +1,15 @@
 """From a case file's values and tables to the arguments of `define`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-from pgradiv.errors import InputError, suggest
+from pgradiv.errors import InputError, find_name, suggest
 from pgradiv.problems.conditions import Condition, FlowRate, Outflow, Periodic, Slip, Velocity, Wall
 from pgradiv.problems.data import Datum
 from pgradiv.problems.expressions import Expression
 from pgradiv.problems.problem import Line, Report, Time
+from pgradiv.problems.rheology import CarreauYasuda, Law, PowerLaw
 from pgradiv.problems.table import Table, boolean, integer, list_of, named_entries, number, text
 
 # Each type of boundary, with its keys. The first key implies the type.
@@ -22,6 +23,7 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "axis": (Slip, ()),
     "periodic": (Periodic, ("with",)),
 }
+_LAWS: dict[str, Any] = {"power": PowerLaw, "carreau-yasuda": CarreauYasuda, "carreau": CarreauYasuda}
 BOUNDARY_KEYS = ("type", "where", *(key for _, keys in _TYPES.values() for key in keys))
 
 
@@ -54,6 +56,18 @@ class Reader:
                 f"the mesh is {dim}D, so give a list of {dim} components, not {len(components)}."
             )
         return components
+
+    def viscosity(self, value: Any) -> float | Law:
+        if not isinstance(value, dict):
+            return self.number(value)
+        name = text(value.get(find_name("law", value), "")).lower()
+        if name not in _LAWS:
+            raise InputError(f"there is no law '{name}'. {suggest(name, _LAWS)}")
+        keys = [part.name for part in fields(_LAWS[name])]
+        table = Table(value, "", ("law", *keys))
+        return _LAWS[name](
+            **{key: table.required(key, self.number) for key in keys if key in table or key != "a"}
+        )
 
     def conditions(self, content: Any) -> dict[str, Condition]:
         entries = named_entries(content, "boundary")

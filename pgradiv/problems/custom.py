@@ -14,7 +14,7 @@ from pgradiv.memory import require_least_memory
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.grid import Grid, Segment
 from pgradiv.parallel import global_sum
-from pgradiv.problems import checks, scales
+from pgradiv.problems import checks, scalar_setup, scales
 from pgradiv.problems.boundaries import Boundaries
 from pgradiv.problems.catalogue import PAPER_GAMMA, require_discretization, require_positive
 from pgradiv.problems.conditions import Condition
@@ -22,6 +22,8 @@ from pgradiv.problems.data import Datum, Vector
 from pgradiv.problems.given import Given, has_swirl
 from pgradiv.problems.identity import describe
 from pgradiv.problems.problem import Problem, Report, Time
+from pgradiv.problems.rheology import Law
+from pgradiv.problems.scalars import Scalar
 from pgradiv.problems.slip import has_curved_slip
 from pgradiv.problems.velocities import GivenVelocities
 from pgradiv.runtime import Comm, as_mpi_comm
@@ -50,7 +52,7 @@ def box(lower: Sequence[float], upper: Sequence[float], cells: Sequence[int], *,
 def define(
     mesh: Mesh,
     *,
-    viscosity: float,
+    viscosity: float | Law,
     boundaries: Mapping[Any, Condition],
     degree: int = 2,
     refine: int = 0,
@@ -65,9 +67,12 @@ def define(
     drag: Datum | str | None = None,
     axisymmetric: bool = False,
     time: Time | None = None,
+    scalars: Mapping[str, Scalar] | None = None,
 ) -> Problem:
     """The problem that a case file with the same keys describes. docs/cases.md explains them."""
-    for what, value in {"viscosity": viscosity, "density": density, "speed": speed, "length": length}.items():
+    law = viscosity if callable(viscosity) else None
+    nu = 1.0 if callable(viscosity) else viscosity  # a law's typical value follows from the scales
+    for what, value in {"viscosity": nu, "density": density, "speed": speed, "length": length}.items():
         if value is not None:
             require_positive(what, value)
     require_discretization(degree, gamma)
@@ -85,13 +90,14 @@ def define(
 
     # The scales come from the mesh as it was given, so that refining it leaves γ as it is.
     space = space_on(mesh, degree)
-    problem = Problem(
-        name, mesh, degree, viscosity, 0.0, matched.conditions, given.datum(force, "force"), density
-    )
+    problem = Problem(name, mesh, degree, nu, 0.0, matched.conditions, given.datum(force, "force"), density)
     problem = replace(problem, report=report, drag=given.datum(drag, "drag", may_vary=False), time=given.time)
     problem = replace(problem, has_swirl=has_swirl(problem), has_curved_slip=has_curved_slip(problem, space))
-    problem = replace(problem, length=length or scales.typical_length(problem, space))
-    problem = replace(problem, speed=speed or scales.typical_speed(problem, space))
+    problem = replace(
+        problem, scalars=scalar_setup.checked_scalars(scalars or {}, matched.conditions, given, mesh.dim)
+    )
+    problem = scales.with_scales(problem, space, law, speed, length)
+    scalar_setup.require_levels(problem, space)
     checks.check_report(report, space)
     notes = list(checks.notes_on_strays(matched.strays, space))
     notes += [
@@ -99,14 +105,21 @@ def define(
     ]
     notes += [f"The fluid is in {len(space.pieces)} separate pieces."] * (len(space.pieces) > 1)
     gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
-    optional = {
+    optional: dict[str, Any] = {
         "drag": problem.drag,
         "axisymmetric": axisymmetric or None,
         "baffles": mesh.traits.baffles or None,
     }
+    optional |= {"viscosity.law": law, **{f"scalar.{key}": scalar for key, scalar in problem.scalars.items()}}
+    optional |= {"time.initial": given.time and given.time.initial}
     identity = {
         **{"problem": "case", "mesh": mesh.fingerprint, "refine": refine, "degree": degree},
-        **{"viscosity": viscosity, "gamma": gamma, "density": density, "stabilization": stabilization},
+        **{
+            "viscosity": problem.viscosity,
+            "gamma": gamma,
+            "density": density,
+            "stabilization": stabilization,
+        },
         "force": describe(problem.force),
         **{f"boundary.{key}": describe(condition) for key, condition in matched.conditions.items()},
         **{key: describe(value) for key, value in optional.items() if value is not None},
@@ -117,7 +130,7 @@ def define(
         problem,
         mesh=mesh,
         gamma=gamma,
-        reynolds=problem.speed * problem.length / viscosity,
+        reynolds=problem.speed * problem.length / problem.viscosity,
         reynolds_definition=f"speed {problem.speed:.4g} × length {problem.length:.4g} / ν",
         stabilization_gain=STABILIZATIONS[stabilization],
         identity=identity,
@@ -139,16 +152,21 @@ def _notes_on_fluxes(problem: Problem) -> list[str]:
     samples = [velocities.at(time) for time in (problem.sample_times if velocities.varies else [0.0])]
     for fault in (fault for imposed in samples for fault in imposed.faults):
         raise InputError(fault)
+    inlets = [name for imposed in samples for name in imposed.inlets]
+    scalar_setup.require_inflow_values(problem, inlets)
     return next((imposed.notes for imposed in samples if imposed.notes), [])
 
 
 def at_reynolds(problem: Problem, reynolds: float) -> Problem:
     """With the viscosity that gives this Re for the same speed and length."""
     require_positive("Re", reynolds)
-    viscosity = problem.speed * problem.length / reynolds
-    return replace(
-        problem, viscosity=viscosity, reynolds=reynolds, identity={**problem.identity, "viscosity": viscosity}
+    viscosity = (
+        problem.viscosity * problem.reynolds / reynolds
+        if problem.is_built_in
+        else problem.speed * problem.length / reynolds
     )
+    changed = {"Re": reynolds} if problem.is_built_in else {"viscosity": viscosity}
+    return replace(problem, viscosity=viscosity, reynolds=reynolds, identity={**problem.identity, **changed})
 
 
 def node_count_after(mesh: Mesh, degree: int, refine: int) -> int:

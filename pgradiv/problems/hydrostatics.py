@@ -35,16 +35,22 @@ class Hydrostatics:
         self.misfits: list[Array] = []
         self.forces: list[Array] = []  # what is left of the force, for each run of cells
         self.outflows: list[tuple[Sides, Array]] = []  # and of their pressures, at the quadrature points
-        if problem.force is not None:
+        if problem.force is not None or problem.level_force.any():
             self._split_force()
         if any(problem.boundaries(Outflow)):
             self._level_outflows()
 
     def _force(self, points: Array) -> Array:
-        assert self._problem.force is not None
-        return evaluate_vector(
-            self._problem.force, points, "force", self._time, self._problem.layout.components
+        problem = self._problem
+        force = evaluate_vector(
+            [0] * len(points) if problem.force is None else problem.force,
+            points,
+            "force",
+            self._time,
+            problem.layout.components,
         )
+        force[: len(points)].T[...] += problem.level_force
+        return force
 
     def _split_force(self) -> None:
         space, comm, dim = self._space, self._space.comm, self._space.dim
@@ -84,8 +90,7 @@ class Hydrostatics:
         That is the force to the order of the elements. But if it has a potential, it is exactly the
         gradient of that potential's interpolant, which a discrete pressure can balance.
         """
-        to_nodes = cells.shape.basis(cells.geometry_degree, cells.shape.nodes(cells.degree))
-        nodes = cells.geometry.transpose(2, 0, 1) @ to_nodes.T
+        nodes = cells.node_positions()
 
         def work_from(start: Array) -> Array:
             ways = nodes - start[..., None]

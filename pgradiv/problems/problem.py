@@ -11,6 +11,8 @@ from pgradiv.layout import Layout
 from pgradiv.mesh.base import Mesh
 from pgradiv.problems.conditions import Condition
 from pgradiv.problems.data import Datum, Vector
+from pgradiv.problems.rheology import Thinning
+from pgradiv.problems.scalars import Extent, Scalar
 from pgradiv.runtime import Array
 
 
@@ -65,6 +67,9 @@ class Problem:
     report: Report = Report()
     drag: Datum | None = None
     time: Time | None = None
+    scalars: Mapping[str, Scalar] = field(default_factory=dict)
+    extents: Mapping[str, Extent] = field(default_factory=dict)  # of the scalars
+    thinning: Thinning | None = None  # multiplies the viscosity
     has_swirl: bool = False
     has_curved_slip: bool = False
     # The flow's own units, in which tolerances are measured.
@@ -85,7 +90,21 @@ class Problem:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.mesh.dim + self.has_swirl)
+        return Layout(self.mesh.dim + self.has_swirl, tuple(self.scalars))
+
+    @property
+    def starts_steady(self) -> bool:
+        return self.time is not None and isinstance(self.time.initial, str) and self.time.initial == "steady"
+
+    @property
+    def level_force(self) -> Array:
+        """The buoyancy of the scalars' levels."""
+        forces = (
+            np.multiply(s.buoyancy, self.extents[n].level - s.reference)
+            for n, s in self.scalars.items()
+            if s.is_buoyant
+        )
+        return sum(forces, np.zeros(self.mesh.dim))
 
     @property
     def sample_times(self) -> Array:

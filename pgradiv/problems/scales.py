@@ -1,5 +1,8 @@
 """A flow's own speed and length, which make γ and the tolerances independent of the units."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from pgradiv.fem.space import Space
@@ -8,7 +11,11 @@ from pgradiv.problems.conditions import Periodic
 from pgradiv.problems.data import evaluate_vector
 from pgradiv.problems.hydrostatics import Hydrostatics, load_varies
 from pgradiv.problems.problem import Problem
+from pgradiv.problems.rheology import Law, Thinning
+from pgradiv.problems.scalar_setup import extent_for
 from pgradiv.problems.velocities import GivenVelocities
+
+_BUOYANT_SHARE = 0.2  # of a free fall's speed, which is what a heated cavity reaches
 
 
 def typical_length(problem: Problem, space: Space) -> float:
@@ -19,26 +26,63 @@ def typical_length(problem: Problem, space: Space) -> float:
     return float(min(height, space.mesh.traits.obstacle_size))
 
 
-def typical_speed(problem: Problem, space: Space) -> float:
+def with_scales(
+    problem: Problem, space: Space, law: Law | None, speed: float | None, length: float | None
+) -> Problem:
+    """With its speed and length unless they are given, its scalars' extents, and its law's typical value."""
+    problem = replace(problem, length=length or typical_length(problem, space))
+    problem = replace(problem, extents={name: extent_for(problem, space, name) for name in problem.scalars})
+
+    def viscosity_at(speed: float) -> float:
+        return problem.viscosity if law is None else Thinning(law, speed / problem.length).typical
+
+    speed = speed or _typical_speed(problem, space, viscosity_at)
+    thinning = None if law is None else Thinning(law, speed / problem.length)
+    extents = {
+        name: replace(extent, size=extent.size or abs(extent.level) or 1.0)
+        for name, extent in problem.extents.items()
+    }
+    return replace(problem, speed=speed, viscosity=viscosity_at(speed), thinning=thinning, extents=extents)
+
+
+def _typical_speed(problem: Problem, space: Space, viscosity_at: Callable[[float], float]) -> float:
     """The largest given speed or, without one, what the force and the pressure differences would drive."""
-    comm, length, nu = space.comm, problem.length, problem.viscosity
+    length, size = problem.length, np.ptp(space.mesh.bounds, axis=0).max()
+
+    def driven_by(push: float) -> float:
+        """Viscosity limits the speed as in a channel, and inertia as in a free fall."""
+        speed = np.sqrt(2 * push * size)
+        for _ in range(200 if push else 0):  # damped, for a law's sake
+            target = min(push * length**2 / (8 * viscosity_at(speed)), np.sqrt(2 * push * size))
+            if viscosity_at(target) == viscosity_at(speed):
+                return float(target)
+            speed = speed**0.6 * target**0.4
+        return float(speed)
+
+    lifts = (
+        np.linalg.norm(s.buoyancy) * problem.extents[n].size
+        for n, s in problem.scalars.items()
+        if s.is_buoyant
+    )
+    buoyant = _BUOYANT_SHARE * driven_by(sum(lifts))
+    if (given := _given_speed(problem, space)) > 0:
+        return max(given, buoyant)
+    times = problem.sample_times[:12] if load_varies(problem) else [0.0]
+    driven = driven_by(max(_push(problem, space, time, size) for time in times))
+    return max(driven, buoyant) or viscosity_at(length) / length
+
+
+def _given_speed(problem: Problem, space: Space) -> float:
     velocities = GivenVelocities(problem, space)
     times = problem.sample_times if velocities.varies else [0.0]
-    given = max(global_max(comm, np.linalg.norm(velocities.nodal(time), axis=1)) for time in times)
-    if problem.time is not None and not isinstance(problem.time.initial, str):
-        with shared_errors(comm):
+    speeds = [np.linalg.norm(velocities.nodal(time), axis=1).max(initial=0) for time in times]
+    if problem.time is not None and not isinstance(initial := problem.time.initial, str):
+        with shared_errors(space.comm):
             start = evaluate_vector(
-                problem.time.initial, space.coordinates.T, "time.initial", 0, problem.layout.components
+                initial, space.coordinates.T, "time.initial", 0, problem.layout.components
             )
-        given = max(given, global_max(comm, np.linalg.norm(start, axis=0)))
-    if given > 0:
-        return given
-    size = np.ptp(space.mesh.bounds, axis=0).max()
-    push = max(
-        _push(problem, space, t, size) for t in (problem.sample_times[:12] if load_varies(problem) else [0.0])
-    )
-    # Viscosity limits the speed as in a channel, and inertia as in a free fall.
-    return float(min(push * length**2 / (8 * nu), np.sqrt(2 * push * size))) or nu / length
+        speeds.append(np.linalg.norm(start, axis=0).max(initial=0))
+    return global_max(space.comm, np.array(speeds))
 
 
 def _push(problem: Problem, space: Space, time: float, size: float) -> float:

@@ -27,6 +27,7 @@ class Imposed:
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
     moving_walls: list[str] = field(default_factory=list)
+    inlets: list[str] = field(default_factory=list)
 
 
 def closed_pieces(problem: Problem, space: Space) -> Array:
@@ -73,6 +74,8 @@ class GivenVelocities:
         for boundary, out, into, size in zip(self._boundaries, leaving.sum(1), entering.sum(1), sweep.sum(1)):
             if out + into <= _GLANCING * size and abs(out - into) <= _NOTABLE * size:
                 imposed.moving_walls.append(boundary.name)
+            elif into > _IMBALANCE * out:
+                imposed.inlets.append(boundary.name)
         targets = self._balanced(leaving, entering, sweep, imposed)
         for boundary, target, crossing, size in zip(self._boundaries, targets, leaving + entering, sweep):
             self._deliver(boundary, target, crossing, size, imposed)

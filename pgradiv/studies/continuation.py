@@ -10,7 +10,7 @@ from pgradiv.studies.iteration import Attempt, Iteration
 from pgradiv.studies.progress import Iterate
 from pgradiv.studies.rules import START_RTOL, newton
 
-_EASY_REYNOLDS = 50
+_EASY_REYNOLDS, _EASY_PECLET = 50, 8
 _EASIER_TRIES = 3  # Newton fails from rest at Re = 1 only if something else is wrong
 _SHORTEST_STRIDE = 0.04  # in log ν. Shorter ones mean that the branch of flows turns back here.
 
@@ -20,7 +20,11 @@ def continue_in_reynolds(
 ) -> Attempt:
     """Newton at a large viscosity, and then at smaller ones from the secant through the last two flows."""
     equations, target = iteration.equations, parameters.nu
-    easy = max(4 * target, equations.problem.speed * equations.problem.length / _EASY_REYNOLDS)
+    problem = equations.problem
+    easy = max(4 * target, problem.speed * problem.length / _EASY_REYNOLDS)
+    if problem.scalars:  # diffusivities rise with ν, and the slower of the two diffusions counts
+        slowest = min(target, *(scalar.diffusivity for scalar in problem.scalars.values()))
+        easy = target * max(1, problem.speed * problem.length / slowest / _EASY_PECLET)
     state, nu = (start.state, start.nu) if start else (equations.rest(), easy)
     solved: list[tuple[float, Array]] = []
     stride, tries = np.log(2), 0

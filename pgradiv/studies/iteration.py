@@ -77,7 +77,7 @@ class Iteration:
         return equations.norm(equations.residual(Flow(equations.rest(), equations.parameters)))
 
     def speed_of(self, state: Array) -> float:
-        return max(self.equations.speed_of(state), _STILL * self.equations.problem.speed)
+        return max(self.equations.size_of(state), _STILL * self.equations.problem.speed)
 
     def run(self, start: Flow, rule: Rule) -> Attempt:
         flow = replace(start, newton=rule.newton)
@@ -88,7 +88,7 @@ class Iteration:
             if self._observer.should_stop():
                 raise Interrupted
             update = -self.equations.constraints.project(result.solution)
-            size = self.equations.speed_of(update)
+            size = self.equations.size_of(update)
             if not (np.isfinite(result.reduction) and size < _BLOWN_UP * self.equations.problem.speed):
                 break
             searches = self._options.searches(rule.line_search)

@@ -34,3 +34,15 @@ class Observer(Listener):
 
     def mesh_done(self, steps: list[Step], is_usable: bool) -> None:
         """After the last step on a start mesh."""
+
+    def without_steps(self) -> "Observer":
+        """For a solve that is only a part of a study."""
+        return _Silent(self)
+
+
+class _Silent(Observer):
+    def __init__(self, observer: Observer) -> None:
+        self._observer = observer
+
+    def should_stop(self) -> bool:
+        return self._observer.should_stop()

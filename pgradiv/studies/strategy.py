@@ -3,7 +3,7 @@
 1. Newton's method, if there is a start.
 2. Picard's, with Anderson acceleration, until Newton's is safe.
 3. The same, from a flow with streamline diffusion.
-4. Continuation in Re.
+4. Continuation in Re. With buoyancy this comes second.
 """
 
 from dataclasses import replace
@@ -40,9 +40,13 @@ def converge(
         attempt = newton(iteration, flow, rtol, line_search=True, is_wary=True)
         if attempt.converged or iteration.is_exhausted:
             return attempt
-    attempt = _picard_then_newton(iteration, flow, rtol)
+    if equations.layout.scalars:  # Picard swings where buoyancy drives the flow
+        attempt, may_continue = continue_in_reynolds(iteration, parameters, rtol), False
+        if attempt.converged or iteration.is_exhausted:
+            return attempt
+    attempt = picard_then_newton(iteration, flow, rtol)
     if not (attempt.converged or iteration.is_exhausted or parameters.upwinding):
-        calm = _picard_then_newton(
+        calm = picard_then_newton(
             iteration, Flow(flow.state, replace(parameters, upwinding=UPWINDING)), ROUGH_RTOL
         )
         if calm.converged and not iteration.is_exhausted:
@@ -54,7 +58,7 @@ def converge(
     return continue_in_reynolds(iteration, parameters, rtol)
 
 
-def _picard_then_newton(iteration: Iteration, flow: Flow, rtol: float) -> Attempt:
+def picard_then_newton(iteration: Iteration, flow: Flow, rtol: float) -> Attempt:
     state: Array = flow.state
     for handover in _HANDOVERS:
         picard = iteration.run(replace(flow, state=state), _picard_rule(iteration, handover))

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.interpolation import at_points
 from pgradiv.fem.space import Space
+from pgradiv.layout import Layout
 from pgradiv.runtime import Array
 
 
@@ -19,8 +21,13 @@ def values_on(target: Space, source: Space, values: Array) -> Array:
     return at_points(source, points)(values)
 
 
-def as_guess(equations: Equations, source: Space, state: Array) -> Array:
-    """`state` has the real pressure."""
-    if state.shape[1] != equations.layout.size:
-        raise InputError("that solution has other fields than this problem.")
-    return equations.from_physical(values_on(equations.space, source, state))
+def as_guess(equations: Equations, source: Space, layout: Layout, state: Array) -> Array:
+    """`state` has the real pressure and the fields of `layout`. Those that it lacks are at rest."""
+    ours, values = equations.layout, values_on(equations.space, source, state)
+    guess = equations.physical(Flow(equations.rest(), equations.parameters))
+    common = Layout(
+        min(ours.components, layout.components),
+        tuple(name for name in ours.scalars if name in layout.scalars),
+    )
+    guess[:, common.places_in(ours)] = values[:, common.places_in(layout)]
+    return equations.from_physical(guess)

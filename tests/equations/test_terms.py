@@ -1,11 +1,73 @@
+from dataclasses import replace
+
+import meshes
 import numpy as np
 import pytest
 
 import pgradiv
+from pgradiv import Flux, Outflow, Scalar, Slip, Transfer, Value, Velocity, Wall
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.equations.terms import TERMS
+from pgradiv.equations.terms.stokes import Incompressibility
+from pgradiv.equations.terms.transport import Conservation
+from pgradiv.equations.terms.upwinding import Upwinding
 from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.operators import CoupledOperator, NestedOperator
+
+
+def with_everything(kind, degree, viscosity):
+    """Between them, the four problems have every term."""
+    mesh = meshes.read(kind, 2, 2, lambda points: meshes.wavy(points) + 0.1 * points[:, ::-1] ** 2 + 1)
+    boundaries = dict.fromkeys(meshes.SIDES[: 2 * mesh.dim], Wall())
+    boundaries |= {"xmin": Velocity([1, 0, 1]), "xmax": Outflow("y", backflow=True), "ymax": Slip()}
+    heat = {"xmin": Value("y"), "ymin": Flux(1), "ymax": Transfer("x", 2)}
+    return pgradiv.define(
+        mesh,
+        viscosity=viscosity,
+        degree=degree,
+        boundaries=boundaries,
+        force=["y", "x*y", 0],
+        drag="x",
+        axisymmetric=mesh.dim == 2,
+        scalars={"heat": Scalar(0.05, heat, source="x", buoyancy=[1, 2, 3][: mesh.dim])},
+    )
+
+
+def test_every_linearisation_matches_finite_differences():
+    random, checked = np.random.default_rng(0), set()
+    for kind, degree, viscosity in [
+        ("mixed", 2, 0.1),
+        ("mixed", 2, pgradiv.CarreauYasuda(1, 0.01, 2, 0.4)),
+        ("hybrid", 1, 0.1),
+        ("wedge", 2, pgradiv.PowerLaw(0.1, 1.5)),
+    ]:
+        equations = Equations(with_everything(kind, degree, viscosity))
+        parameters = replace(equations.parameters, mass_shift=3.0, upwinding=0.25)
+        for term in equations.terms:
+            state, anchor, direction = random.normal(size=(3, *equations.rest().shape))
+            flow = Flow(state, parameters, anchor=anchor)
+            # What these three hold fixed, or leave to whoever transposes B.
+            flow = (
+                replace(flow, wind=anchor[:, equations.layout.velocity]) if type(term) is Upwinding else flow
+            )
+            if type(term) in (Conservation, Incompressibility):
+                direction[:, equations.layout.pressure] = 0
+            if type(term) is Conservation:
+                term.problem = replace(term.problem, scalars={"heat": Scalar(1)})
+            computed, difference = np.zeros((2, *state.shape))
+            for row, column, entries, factor in term.linearisation(equations.sample(flow)):
+                computed[:, row] += factor * (
+                    equations.space.graph.local_matrix(entries) @ direction[:, column]
+                )
+            for sign in (-1, 1):
+                difference *= -1
+                term.add_residual(
+                    equations.sample(replace(flow, state=state + sign * 1e-6 * direction)), difference
+                )
+            assert np.abs(computed - difference / 2e-6).max() <= 1e-7 * np.abs(computed).max(), (kind, term)
+            checked.add(type(term))
+    assert checked == set(TERMS)
 
 
 @pytest.mark.parametrize("smoothed", [False, True])

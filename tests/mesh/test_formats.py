@@ -22,13 +22,13 @@ OUR_PARSERS = [
     (writers.fluent, "hybrid"),
     (writers.freefem, "triangle"),
     (writers.freefem, "tetra"),
+    (writers.unv, "tetra"),
     (writers.comsol, "quad"),
     (writers.dolfinx, "triangle"),
 ]
 OTHERS = [
     (writers.exodus_hdf5, "quad"),
     (writers.med, "quad"),
-    (writers.unv, "tetra"),
     (writers.cgns, "triangle"),
 ]
 RECTANGLE = """

@@ -1,6 +1,7 @@
 """The weak form is the sum of these terms. Each is written once, under its formula."""
 
 from pgradiv.equations.terms.base import Term
+from pgradiv.equations.terms.buoyancy import Buoyancy, BuoyantStabilization
 from pgradiv.equations.terms.convection import Convection
 from pgradiv.equations.terms.drag import Drag
 from pgradiv.equations.terms.inertia import Inertia
@@ -8,6 +9,8 @@ from pgradiv.equations.terms.load import Load
 from pgradiv.equations.terms.open_boundaries import Backflow, CurvedSlip
 from pgradiv.equations.terms.revolution import Centrifugal, HoopViscosity
 from pgradiv.equations.terms.stokes import GradDiv, Incompressibility, PressureStabilization, Viscosity
+from pgradiv.equations.terms.thinning import VaryingViscosity
+from pgradiv.equations.terms.transport import Conservation, Diffusion, Streamline
 from pgradiv.equations.terms.upwinding import Upwinding
 
 TERMS: tuple[type[Term], ...] = (
@@ -22,6 +25,12 @@ TERMS: tuple[type[Term], ...] = (
     Centrifugal,
     CurvedSlip,
     Backflow,
+    VaryingViscosity,
+    Diffusion,
+    Streamline,
+    Conservation,
+    Buoyancy,
+    BuoyantStabilization,
     Inertia,
     Upwinding,
 )

@@ -9,7 +9,7 @@ from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout, fields_in
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.data import evaluate_scalar
+from pgradiv.problems.data import evaluate_scalar, varies_in_time
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 
@@ -31,6 +31,7 @@ class Term:
     def __init__(self, problem: Problem, space: Space, layout: Layout) -> None:
         self.problem, self.space, self.layout = problem, space, layout
         self.components = fields_in(layout.velocity)
+        self._evaluated: dict[str, tuple[float, list[Array]]] = {}
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
@@ -44,10 +45,21 @@ class Term:
         for equation, field, entries, factor in self.linearisation(flow):
             residual[:, equation] += factor * (self.space.graph.local_matrix(entries) @ flow.state[:, field])
 
+    def mass(self, flow: Sample) -> Iterator[Block]:
+        """What multiplies the time derivative."""
+        return iter(())
+
+    def resistance(self, flow: Sample) -> list[Array] | float:
+        """What multiplies the velocity itself, for each run of cells. The Schur complement depends on it."""
+        return 0.0
+
     def at_points(self, datum: Any, what: str, time: float = 0.0, least: float = -math.inf) -> list[Array]:
         """The user's datum at the quadrature points of each run of cells."""
+        if what in self._evaluated and (self._evaluated[what][0] == time or not varies_in_time(datum)):
+            return self._evaluated[what][1]
         with shared_errors(self.space.comm):
             values = [evaluate_scalar(datum, cells.positions(), what, time) for cells in self.space.cells]
             if any((part < least).any() for part in values):
                 raise InputError(f"{what} must be {least:g} or more, everywhere.")
+        self._evaluated[what] = time, values
         return values

@@ -18,7 +18,11 @@ class Drag(Term):
         for a in self.components:
             yield Block(a, a, self._weighted_mass)
 
+    def resistance(self, flow: Sample | None = None) -> list[Array]:
+        return self.at_points(self.problem.drag, "drag", least=0)
+
     @cached_property
     def _weighted_mass(self) -> Array:
-        weights = self.at_points(self.problem.drag, "drag", least=0)
-        return self.space.graph.sum_cells(cells.mass(d) for cells, d in zip(self.space.cells, weights))
+        return self.space.graph.sum_cells(
+            cells.mass(d) for cells, d in zip(self.space.cells, self.resistance())
+        )

@@ -17,5 +17,12 @@ class Inertia(Term):
             )
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
-        for field in fields_in(self.layout.carried) if flow.parameters.mass_shift else ():
-            yield Block(field, field, self.space.matrices.mass, flow.parameters.mass_shift)
+        for block in self.mass(flow) if flow.parameters.mass_shift else ():
+            yield block._replace(factor=flow.parameters.mass_shift)
+
+    def mass(self, flow: Sample) -> Iterator[Block]:
+        for field in fields_in(self.layout.carried):
+            yield Block(field, field, self.space.matrices.mass)
+
+    def resistance(self, flow: Sample) -> float:
+        return flow.parameters.mass_shift

@@ -23,7 +23,7 @@ class CurvedSlip(Term):
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
-        return problem.has_curved_slip or problem.has_swirl
+        return (problem.has_curved_slip or problem.has_swirl) and problem.thinning is None
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for (a, b), entries in self._entries.items():
@@ -79,7 +79,7 @@ class Backflow(Term):
 
 
 def damped_outflows(problem: Problem) -> list[str]:
-    """In time that is the default, unless no velocity is given: then the flow is meant to enter by an outflow."""
+    """In time that is the default. But where no velocity is given, the flow is meant to enter by an outflow."""
     by_default = problem.time is not None and any(problem.boundaries(Velocity | FlowRate))
     return [
         name for name, c in problem.boundaries(Outflow) if (by_default if c.backflow is None else c.backflow)

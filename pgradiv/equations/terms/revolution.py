@@ -14,7 +14,7 @@ class HoopViscosity(Term):
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
-        return problem.mesh.traits.is_axisymmetric
+        return problem.mesh.traits.is_axisymmetric and problem.thinning is None
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for a in self.components[RADIAL:]:

@@ -11,6 +11,10 @@ from pgradiv.runtime import Array
 class Viscosity(Term):
     """ν (∇u, ∇v)"""
 
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return problem.thinning is None
+
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for a in self.components:
             yield Block(a, a, self.space.matrices.laplacian, flow.parameters.nu)

@@ -10,7 +10,6 @@ import numpy as np
 from pgradiv.equations.flow import Parameters, Sample
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.cells import Cells
-from pgradiv.layout import fields_in
 from pgradiv.runtime import Array
 
 
@@ -19,17 +18,17 @@ class Upwinding(Term):
         if not flow.parameters.upwinding:
             return
         if "upwinding" not in flow.shared:
-            winds = ((at.cells, at.wind) for at in flow.runs)
+            winds = ((at.cells, at.wind[: self.space.dim]) for at in flow.runs)
             flow.shared["upwinding"] = self.space.graph.sum_cells(
                 cells.directed_product(_delay(cells, wind, flow.parameters) * wind, wind)
                 for cells, wind in winds
             )
-        for field in fields_in(self.layout.carried):
+        for field in self.components:
             yield Block(field, field, flow.shared["upwinding"])
 
 
 def _delay(cells: Cells, wind: Array, parameters: Parameters) -> Array:
     """δ. Viscosity alone is enough below a cell Reynolds number of 2."""
-    rate = cells.crossing_rate(wind).clip(1e-100)  # |a|/h
+    rate = np.sqrt((wind * cells.metric(wind)).sum(axis=0)).clip(1e-100)  # |a|/h
     peclet = (wind**2).sum(axis=0) / (2 * parameters.nu * rate)
     return parameters.upwinding / rate * (1 - 1 / np.maximum(peclet, 1))

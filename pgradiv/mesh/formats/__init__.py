@@ -17,7 +17,7 @@ _READERS = {
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus.read"),
     **dict.fromkeys((".xdmf", ".xmf"), "xdmf.read"),
     **dict.fromkeys((".bdf", ".nas", ".fem", ".cgns"), "mesher.read_with_either"),
-    ".unv": "mesher.convert",
+    ".unv": "unv.read",
     ".su2": "through_meshio.read_su2",
     ".mesh": "through_meshio.read_medit",
     ".med": "through_meshio.read_med",

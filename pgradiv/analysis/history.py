@@ -1,0 +1,55 @@
+"""Results as the columns of a table, for a sweep or a run in time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pgradiv.analysis.frequency import settled_frequency
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
+
+_PROBE_KEYS = ("point", "velocity", "pressure")
+
+
+def result_columns(results: Mapping[str, Any]) -> dict[str, Any]:
+    """A user's name never starts a column's, so that no spreadsheet takes it for a formula."""
+    row = dict(results.get("reattachment", {}))
+    row |= {f"vortex_{key}": value for key, value in results.get("primary_vortex", {}).items()}
+    for name, force in results["forces"].items():
+        row |= {f"force_{name}_{axis}": value for axis, value in zip("xyz", force)}
+    row |= {f"flux_{name}": value for name, value in results["fluxes"].items()}
+    for number, probe in enumerate(results["probes"], start=1):
+        row |= {f"probe{number}_{axis}": value for axis, value in zip("uvw", probe["velocity"])}
+        row[f"probe{number}_p"] = probe["pressure"]
+        row |= {f"probe{number}_{name}": value for name, value in probe.items() if name not in _PROBE_KEYS}
+    for name, torque in results.get("torques", {}).items():
+        row |= {f"torque_{name}_{axis}": value for axis, value in zip("xyz", torque)}
+    row |= {f"mean_pressure_{name}": value for name, value in results.get("mean_pressures", {}).items()}
+    for scalar, parts in results.get("scalars", {}).items():
+        for kind, prefix in (("fluxes", "flux"), ("means", "mean")):
+            row |= {f"scalar_{scalar}_{prefix}_{name}": value for name, value in parts[kind].items()}
+    return row
+
+
+def history_row(time: float, results: Mapping[str, Any]) -> dict[str, float]:
+    return {"time": time, "kinetic_energy": results["kinetic_energy"], **result_columns(results)}
+
+
+def time_results(problem: Problem, history: Mapping[str, Array], steps: int) -> dict[str, Any]:
+    if steps == 0:
+        return {"end": 0.0, "steps": 0, "frequency": None}
+    area = problem.length ** (2 if problem.mesh.traits.is_axisymmetric else problem.mesh.dim - 1)
+    stress = problem.density * problem.speed * (problem.speed + problem.viscosity / problem.length)
+    units = {"force_": stress * area, "flux_": problem.speed * area, "mean_pressure_": stress}
+    signals = [
+        values / unit
+        for name, values in history.items()
+        for start, unit in units.items()
+        if name.startswith(start)
+    ]
+    signals += [
+        values / problem.speed
+        for name, values in history.items()
+        if name.startswith("probe") and name[-2:] in ("_u", "_v", "_w")
+    ]
+    frequency = settled_frequency(history["time"], signals)
+    return {"end": float(history["time"][-1]), "steps": steps, "frequency": frequency}

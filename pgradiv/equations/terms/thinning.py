@@ -1,0 +1,133 @@
+"""(2ν S(u), S(v)) − (ν (∇uᵀn − n div u), v) on the outflows, where ν depends on the rate sqrt(2 S:S).
+
+It replaces ν (∇u, ∇v). The boundary term keeps the outflow condition that lets developed flow leave undisturbed.
+"""
+
+from collections.abc import Iterator
+from functools import cache, cached_property, partial
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from pgradiv.equations.flow import Sample
+from pgradiv.equations.stress import transposed_traction
+from pgradiv.equations.terms.base import Block, Term
+from pgradiv.fem.cells import Cells
+from pgradiv.fem.sides import Sides
+from pgradiv.layout import RADIAL, SWIRL
+from pgradiv.parallel import shared_errors
+from pgradiv.problems.conditions import Outflow
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
+
+_STEP = 1e-5  # of the rate, for the law's slope
+
+
+class Strain:
+    """The rate of strain at quadrature points. A velocity's "slots" are its derivatives and, round an axis, u/r."""
+
+    def __init__(self, cells: Cells, velocity: Array) -> None:
+        gathered = cells.gather(velocity)
+        slots = cells.gradients(gathered)
+        if cells.radius is not None:
+            slots = np.array(
+                [*np.broadcast_arrays(*slots, cells.values(gathered) / cells.radius.clip(1e-100))]
+            )
+        self.form = _strain_form(cells.dim, velocity.shape[1], cells.radius is not None)
+        self.dual = np.tensordot(
+            self.form, slots, axes=2
+        )  # (slot, component, …): S:S(v) is this times v's slots
+        self.rate = np.sqrt(2 * (self.dual * slots).sum(axis=(0, 1)).clip(0))
+
+    def viscosity(self, problem: Problem, nu: float) -> Array:
+        assert problem.thinning is not None
+        return nu * problem.thinning(self.rate)
+
+    def slope(self, problem: Problem, nu: float) -> Array:
+        """ν′ over the rate."""
+        assert problem.thinning is not None
+        faster, slower = (problem.thinning((1 + step) * self.rate) for step in (_STEP, -_STEP))
+        return nu * (faster - slower) / (2 * _STEP * (self.rate**2).clip(1e-200))
+
+
+@cache
+def _strain_form(dim: int, components: int, is_revolved: bool) -> Array:
+    """(slot, component, slot, component): S(u):S(v) from the slots of both."""
+    gradient = np.zeros((3, 3, dim + is_revolved, components))
+    for slot, a in np.ndindex(dim, components):
+        gradient[slot, a, slot, a] = 1
+    if is_revolved:
+        gradient[SWIRL, SWIRL, dim, RADIAL] = 1
+        gradient[SWIRL, RADIAL, dim, SWIRL:] = -1
+    strain = (gradient + gradient.swapaxes(0, 1)) / 2
+    return np.tensordot(strain, strain, axes=((0, 1), (0, 1)))
+
+
+class VaryingViscosity(Term):
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return problem.thinning is not None
+
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        velocity, parts = flow.state[:, self.layout.velocity], []
+        for cells, strain, nu, _ in self._sampled(flow, self.space.cells):
+            stress = 2 * nu * strain.dual
+            hoop = 0 if cells.radius is None else cells.against_basis(stress[cells.dim] / cells.radius)
+            parts.append((cells.nodes, cells.against_gradients(stress) + hoop))
+        for sides, (cells, _, nu, _) in zip(
+            self._outflows, self._sampled(flow, [s.cells for s in self._outflows])
+        ):
+            traction = np.einsum("abfpj,bfj->afp", self._outflows[sides], cells.gather(velocity))
+            parts.append((cells.nodes, -cells.against_basis(nu * traction)))
+        residual[:, self.layout.velocity] += self.space.sum_at_nodes(parts)
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        """(2ν S(δu), S(v)), and for Newton (4 ν′/rate S(u):S(δu), S(u):S(v))."""
+        runs, graph = self._sampled(flow, self.space.cells, flow.newton), self.space.graph
+
+        def matrices(a: int, b: int) -> Iterator[Array]:
+            for cells, strain, nu, slope in runs:
+                by_rate = 4 * slope * strain.dual[:, None, a] * strain.dual[:, b]
+                yield cells.slot_products(2 * nu * strain.form[:, a, :, b, None, None] + by_rate)
+
+        for a, b in combinations_with_replacement(self.components, 2):
+            yield Block(a, b, entries := graph.sum_cells(matrices(a, b)))
+            yield from [Block(b, a, graph.transposed(entries))] if a != b else []
+        at_outflows = dict(
+            zip(self._outflows, self._sampled(flow, [s.cells for s in self._outflows], flow.newton))
+        )
+
+        def on_outflow(sides: Sides, a: int, b: int) -> Array:
+            (cells, strain, nu, slope), table = at_outflows[sides], self._outflows[sides]
+            traction = np.einsum("bfpj,bfj->fp", table[a], cells.gather(flow.state[:, self.layout.velocity]))
+            by_rate = (2 * slope * traction)[..., None] * cells.along(strain.dual[:, b])
+            return cells.basis.T @ (cells.dx[..., None] * (nu[..., None] * table[a, b] + by_rate))
+
+        for a, b in np.ndindex(len(self.components), len(self.components)):
+            yield Block(a, b, self.space.sum_sides(list(self._outflows), partial(on_outflow, a=a, b=b)), -1)
+
+    def viscosities(self, flow: Sample) -> list[Array]:
+        return [nu for _, _, nu, _ in self._sampled(flow, self.space.cells)]
+
+    def _sampled(
+        self, flow: Sample, runs: list[Cells], with_slope: bool = False
+    ) -> list[tuple[Cells, Strain, Array, Array]]:
+        strains, nu = (
+            [Strain(cells, flow.state[:, self.layout.velocity]) for cells in runs],
+            flow.parameters.nu,
+        )
+        with shared_errors(self.space.comm):
+            return [
+                (
+                    cells,
+                    s,
+                    s.viscosity(self.problem, nu),
+                    s.slope(self.problem, nu) if with_slope else 0 * s.rate,
+                )
+                for cells, s in zip(runs, strains)
+            ]
+
+    @cached_property
+    def _outflows(self) -> dict[Sides, Array]:
+        runs = self.space.sides(self.problem.facets_with(Outflow, self.space.mesh))
+        return {sides: transposed_traction(sides, self.layout.components) for sides in runs}

@@ -1,0 +1,126 @@
+"""The files that grow during a run in time, and can be read meanwhile."""
+
+import csv
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from pgradiv.errors import InputError, SolverError
+from pgradiv.fem.space import Space
+from pgradiv.output import hdf5, xdmf
+from pgradiv.output.folder import HISTORY, SERIES, SNAPSHOTS
+from pgradiv.parallel import on_root
+from pgradiv.runtime import Array, Comm
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SolverError(f"cannot write to {path}: {error.strerror or error}.") from None
+
+
+class History:
+    """A row for each step. Each reaches the file whole, in one write."""
+
+    def __init__(self, comm: Comm, folder: Path, kept_rows: int) -> None:
+        """Rows beyond `kept_rows` are from after the checkpoint, and will be made again."""
+        self._comm, self._path, self._is_empty = comm, folder / HISTORY, kept_rows == 0
+        with _writing(self._path):
+            on_root(comm, lambda: self._shorten(kept_rows))
+
+    def append(self, row: Mapping[str, float]) -> None:
+        def write() -> None:
+            if self._names not in (None, list(row)):
+                raise InputError(
+                    f"the case's [report] has changed, so {self._path} cannot go on. Change it back."
+                )
+            with open(self._path, "a", newline="", encoding="utf-8") as file:
+                csv.writer(file, lineterminator="\n").writerows([row, row.values()][not self._is_empty :])
+
+        with _writing(self._path):
+            on_root(self._comm, write)
+        self._is_empty = False
+
+    def flush(self) -> None:
+        """Before a checkpoint, which counts on the rows so far."""
+        with _writing(self._path):
+            on_root(self._comm, lambda: hdf5.flush_to_disk(self._path))
+
+    def columns(self) -> dict[str, Array]:
+        """On rank 0."""
+        with open(self._path, newline="", encoding="utf-8") as file:
+            names = next(csv.reader(file), [])
+            return dict(zip(names, np.loadtxt(file, delimiter=",", ndmin=2).T)) if names else {}
+
+    def _shorten(self, rows: int) -> None:
+        self._names: list[str] | None = None
+        self._path.touch()
+        with open(self._path, "r+b") as file:
+            lengths = [len(line) for line in islice(file, rows + bool(rows)) if line.endswith(b"\n")]
+            if len(lengths) < rows + bool(rows):
+                raise InputError(
+                    f"{self._path} has fewer rows than the checkpoint's {rows} steps. "
+                    "Restore it from a copy, or start again with --overwrite alone."
+                )
+            file.truncate(sum(lengths))
+        with open(self._path, newline="", encoding="utf-8") as text:
+            self._names = next(csv.reader(text), None)
+
+
+class Series:
+    """Each snapshot has its own HDF5 file, which is whole before the XDMF file names it."""
+
+    def __init__(self, space: Space, folder: Path, kept_count: int) -> None:
+        self._space, self._folder, self.count = space, folder, kept_count
+        self._order, self._path = hdf5.NaturalOrder(space), folder / SERIES
+        with _writing(folder):
+            on_root(space.comm, self._shorten)
+            self._mesh = f"{SNAPSHOTS}/mesh.h5"
+            self._shapes = self._write(self._mesh, xdmf.mesh_datasets(space, self._order))
+
+    def append(self, time: float, fields: Mapping[str, Array]) -> None:
+        name = f"{SNAPSHOTS}/{self.count:06}.h5"
+        with _writing(self._folder):
+            shapes = self._write(name, xdmf.field_datasets(self._order, fields))
+            line = xdmf.snapshot(self._space, time, self._mesh, name, self._shapes | shapes, fields).encode()
+            on_root(self._space.comm, lambda: self._add(line))
+        self.count += 1
+
+    def flush(self) -> None:
+        with _writing(self._path):
+            on_root(self._space.comm, lambda: hdf5.flush_to_disk(self._path))
+
+    def _write(self, name: str, datasets: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:
+        unfinished = self._folder / SNAPSHOTS / ".unfinished"
+        shapes = hdf5.write(self._space.comm, unfinished, datasets)
+        on_root(self._space.comm, lambda: os.replace(unfinished, self._folder / name))
+        return shapes
+
+    def _add(self, line: bytes) -> None:
+        """Over the file's last line, in one write, so that a long series costs no more than a short one."""
+        with open(self._path, "r+b", buffering=0) as file:
+            file.seek(-len(xdmf.SERIES_END), os.SEEK_END)
+            file.write(line + xdmf.SERIES_END.encode())
+
+    def _shorten(self) -> None:
+        (self._folder / SNAPSHOTS).mkdir(exist_ok=True)
+        lines = (
+            self._path.read_text(encoding="utf-8").splitlines(keepends=True)
+            if self.count and self._path.exists()
+            else []
+        )
+        kept = [line for line in lines if line.startswith('<Grid Name="flow"') and line.endswith("</Grid>\n")]
+        unfinished = self._folder / SNAPSHOTS / ".unfinished"
+        unfinished.write_text(
+            xdmf.SERIES_START + "".join(kept[: self.count]) + xdmf.SERIES_END, encoding="utf-8"
+        )
+        os.replace(unfinished, self._path)
+        for path in (self._folder / SNAPSHOTS).glob("*.h5"):
+            if path.stem.isdigit() and int(path.stem) >= self.count:
+                path.unlink()

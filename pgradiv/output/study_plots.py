@@ -1,0 +1,47 @@
+"""The figures of a run in time, a spectrum and a mesh study. Rank 0 draws them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pgradiv.output.figure import Figure, plain
+from pgradiv.runtime import Array
+from pgradiv.studies.stability import Spectrum
+
+_MOST_PANELS = 10
+
+
+def history_figure(history: Mapping[str, Array]) -> Figure:
+    """A panel for each column that varies. Those that the report names come first."""
+    varying = [
+        name
+        for name, values in history.items()
+        if name != "time" and np.ptp(values) > 1e-7 * np.abs(values).max() > 1e-20
+    ]
+    order = ("force", "torque", "probe", "scalar", "kinetic", "flux", "mean")
+    names = sorted(varying, key=lambda name: [*map(name.startswith, order), True].index(True))[
+        :_MOST_PANELS
+    ] or ["kinetic_energy"]
+    figure = Figure(figsize=(9, 1 + 1.4 * len(names)), layout="constrained")
+    times = history["time"]
+    for axes, name in zip(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], names):
+        axes.plot(times, history[name], linewidth=1)
+        axes.set_title(plain(name), loc="left", fontsize=9)
+        later = history[name][times > 0.01 * times[-1]]  # an impulsive start's spike would flatten the rest
+        if np.ptp(later) > 0:
+            axes.set_ylim(later.min() - 0.1 * np.ptp(later), later.max() + 0.1 * np.ptp(later))
+    axes.set_xlabel("t")
+    return figure
+
+
+def spectrum_figure(spectrum: Spectrum) -> Figure:
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes, values = figure.subplots(), spectrum.eigenvalues
+    axes.axhline(0, color="k", linewidth=0.8)
+    axes.axvspan(0, spectrum.frequency_range, color="0.93", label="searched")
+    axes.scatter(values.imag, values.real, c=["C3" if value.real > 0 else "C0" for value in values], zorder=3)
+    for number, value in enumerate(values, start=1):
+        axes.annotate(str(number), (value.imag, value.real), (5, 5), textcoords="offset points")
+    axes.set(xlabel="angular frequency", ylabel="growth rate")
+    axes.legend()
+    return figure

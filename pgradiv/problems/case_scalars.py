@@ -1,0 +1,52 @@
+"""A case's `[scalar.NAME]` tables, and their conditions within the boundaries' tables."""
+
+from typing import Any
+
+from pgradiv.errors import InputError, find_name, suggest
+from pgradiv.problems.case_tables import BOUNDARY_KEYS, Reader
+from pgradiv.problems.scalar_setup import require_free_name
+from pgradiv.problems.scalars import Flux, Scalar, ScalarCondition, Transfer, Value
+from pgradiv.problems.table import Table, list_of, named_entries
+
+_KINDS: dict[tuple[str, ...], Any] = {("value",): Value, ("flux",): Flux, ("transfer", "ambient"): Transfer}
+
+
+def read_scalars(read: Reader, content: Any, boundaries: Any) -> tuple[dict[str, Scalar], dict[str, Any]]:
+    """Also returns the boundaries' tables, with what is left in them."""
+    conditions: dict[str, dict[str, ScalarCondition]] = {}
+    for name in named_entries(content, "scalar"):
+        require_free_name(name, conditions)
+        conditions[name] = {}
+    remaining = {}
+    for key, entry in named_entries(boundaries, "boundary").items():
+        remaining[key] = dict(named_entries(entry, f"boundary.{key}"))
+        for word, value in entry.items():
+            if (name := find_name(word, conditions)) is not None:
+                conditions[name][key] = _condition(read, remaining[key].pop(word), f"boundary.{key}.{word}")
+            elif isinstance(value, dict) and word.strip().lower() not in BOUNDARY_KEYS:
+                raise InputError(
+                    f"boundary.{key}.{word}: there is no scalar '{word}'. {suggest(word, conditions)}"
+                )
+
+    def direction(value: Any) -> list[float]:
+        numbers = list_of(read.number)(value)
+        return numbers[:2] if read.dim == 2 and numbers[2:] == [0] else numbers
+
+    scalars = {}
+    for name, entry in content.items():
+        table = Table(entry, f"scalar.{name}", ("diffusivity", "source", "initial", "buoyancy", "reference"))
+        optional = table.given(
+            source=read.datum, initial=read.datum, buoyancy=direction, reference=read.number
+        )
+        scalars[name] = Scalar(table.required("diffusivity", read.number), conditions[name], **optional)
+    return scalars, remaining
+
+
+def _condition(read: Reader, entry: Any, path: str) -> ScalarCondition:
+    if not isinstance(entry, dict):  # short for its value
+        entry = {"value": entry}
+    keys = [key for kind in _KINDS for key in kind]
+    data = Table(entry, path, keys).given(**dict.fromkeys(keys, read.datum))
+    if tuple(data) not in _KINDS:
+        raise InputError(f"{path} needs a value, or a flux, or both transfer and ambient.")
+    return _KINDS[tuple(data)](**data)

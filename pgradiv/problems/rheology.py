@@ -1,0 +1,84 @@
+"""Kinematic viscosities that depend on the shear rate sqrt(2 S:S)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pgradiv.errors import InputError
+from pgradiv.problems.catalogue import require_positive
+from pgradiv.runtime import Array
+
+Law = Callable[[Any], Any]
+TYPICAL_RATE = 4  # times speed over length, as on a channel's wall. The Reynolds number takes ν there.
+_LEAST_RATE = 1e-3  # times speed over length
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """consistency × rate^(n − 1)"""
+
+    consistency: float
+    n: float
+
+    def __post_init__(self) -> None:
+        require_positive("viscosity.consistency", self.consistency)
+        require_positive("viscosity.n", self.n)
+
+    def __call__(self, rate: Any) -> Any:
+        return self.consistency * rate ** (self.n - 1)
+
+
+@dataclass(frozen=True)
+class CarreauYasuda:
+    """infinite + (zero − infinite) (1 + (time × rate)^a)^((n − 1)/a)"""
+
+    zero: float
+    infinite: float
+    time: float
+    n: float
+    a: float = 2.0
+
+    def __post_init__(self) -> None:
+        for key in ("zero", "time", "n", "a"):
+            require_positive(f"viscosity.{key}", getattr(self, key))
+        if not 0 <= self.infinite <= self.zero:
+            raise InputError(
+                f"viscosity.infinite must lie between 0 and viscosity.zero, not {self.infinite}."
+            )
+
+    def __call__(self, rate: Any) -> Any:
+        thinning = (1 + (self.time * rate) ** self.a) ** ((self.n - 1) / self.a)
+        return self.infinite + (self.zero - self.infinite) * thinning
+
+
+def evaluate_law(law: Law, rate: Array) -> Array:
+    if rate.size == 0:
+        return rate
+    with np.errstate(all="ignore"):
+        values = np.broadcast_to(np.asarray(law(rate), dtype=float), rate.shape)
+    if (
+        bad := ~((values > 0) & (values < np.inf)) & (rate < 1e100)
+    ).any():  # beyond that the iteration is lost
+        raise InputError(
+            f"the viscosity is {values[bad][0]} at the shear rate {rate[bad][0]:.6g}. Keep it positive."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Thinning:
+    """A law over its typical value, so that a sweep or a continuation can scale it."""
+
+    law: Law
+    unit_rate: float  # speed over length
+
+    @property
+    def typical(self) -> float:
+        return float(evaluate_law(self.law, np.array([TYPICAL_RATE * self.unit_rate]))[0])
+
+    def __call__(self, rate: Array) -> Array:
+        # A power law has no limit at rest, and a user's function may have none. Carreau's has.
+        least = (1e-9 if isinstance(self.law, CarreauYasuda) else _LEAST_RATE) * self.unit_rate
+        return evaluate_law(self.law, np.hypot(rate, least)) / self.typical

@@ -1,0 +1,57 @@
+"""Temperatures and concentrations: what they are given, and their sizes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pgradiv.problems.data import Datum
+
+
+@dataclass(frozen=True)
+class Value:
+    value: Datum
+
+
+@dataclass(frozen=True)
+class Flux:
+    """What diffuses inwards through unit area."""
+
+    flux: Datum
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """An inward flux of transfer × (ambient − the value)."""
+
+    transfer: Datum
+    ambient: Datum
+
+
+ScalarCondition = Value | Flux | Transfer
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """A boundary without a condition lets nothing diffuse through it."""
+
+    diffusivity: float
+    boundaries: Mapping[str, ScalarCondition] = field(default_factory=dict)
+    source: Datum = 0.0
+    initial: Datum = 0.0
+    buoyancy: Sequence[float] | None = None  # the force per unit mass is this × (the value − reference)
+    reference: float = 0.0
+
+    @property
+    def is_buoyant(self) -> bool:
+        return self.buoyancy is not None and any(self.buoyancy)
+
+    def conditions(self, kind: Any) -> Iterator[tuple[str, Any]]:
+        return ((name, c) for name, c in self.boundaries.items() if isinstance(c, kind))
+
+
+@dataclass(frozen=True)
+class Extent:
+    """A state holds a scalar less its `level`, so that 300 ± 1 K is solved as well as 0 ± 1 is."""
+
+    level: float
+    size: float

@@ -1,0 +1,51 @@
+"""Backward differentiation with steps of any length."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pgradiv.runtime import Array
+
+MOST_STATES = 4  # order 3, and one more for its error
+
+
+@dataclass
+class Past:
+    """The last few states, latest first. With the step to try next, it is all that a resumed run needs."""
+
+    times: list[float]
+    states: list[Array]
+    step_count: int = 0
+    next_step: float | None = None
+    # The last steps' linear iterations and residuals, for the summary.
+    efforts: list[tuple[int, float]] = field(default_factory=list)
+
+    @property
+    def time(self) -> float:
+        return self.times[0]
+
+    def push(self, time: float, state: Array) -> None:
+        self.times, self.states = [time, *self.times][:MOST_STATES], [state, *self.states][:MOST_STATES]
+        self.step_count += 1
+
+    def forget_all_but(self, count: int) -> None:
+        self.times, self.states = self.times[:count], self.states[:count]
+
+    def at(self, time: float, count: int = MOST_STATES) -> Array:
+        """The polynomial through the last `count` states."""
+        return sum(weight * state for weight, state in zip(_lagrange(self.times[:count], time), self.states))
+
+    def derivative(self, time: float, order: int) -> tuple[float, Array]:
+        """σ and the anchor in ∂u/∂t = σ (u − anchor), at a new time."""
+        gaps = time - np.array(self.times[:order])
+        shift = float((1 / gaps).sum())
+        weights = _lagrange(self.times[:order], time) / (gaps * shift)
+        return shift, sum(weight * state for weight, state in zip(weights, self.states))
+
+    def error_share(self, time: float, order: int) -> float:
+        """The step's own error, over the distance from the polynomial through one more state."""
+        return float(1 / (1 / (time - np.array(self.times[:order]))).sum() / (time - self.times[order]))
+
+
+def _lagrange(times: list[float], time: float) -> Array:
+    return np.array([np.prod([(time - t) / (own - t) for t in times if t != own]) for own in times])
