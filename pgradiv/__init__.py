@@ -9,7 +9,17 @@ __version__ = "0.1.0"
 
 # Imported on first use, because loading PETSc starts MPI and takes a second.
 _MODULES = {
-    "api": ("builtin", "solve", "solve_oseen", "blocks", "save", "stability", "critical"),
+    "api": (
+        "builtin",
+        "solve",
+        "solve_oseen",
+        "blocks",
+        "save",
+        "stability",
+        "critical",
+        "estimate",
+        "solve_to",
+    ),
     "problems.case": ("load_case", "read_mesh"),
     "problems.custom": ("box", "define"),
     "problems.problem": ("Problem", "Report", "Line", "Time"),

@@ -2,7 +2,7 @@
 
 import os
 from array import array
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from pgradiv import timing
+from pgradiv.analysis import estimate as estimating
+from pgradiv.analysis.accuracy import refine_until
 from pgradiv.analysis.history import history_row, time_results
 from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.solution import Solution
@@ -133,6 +135,22 @@ def critical(
         lambda reynolds: Equations(at_reynolds(problem, reynolds)), low, high, 1, chosen, observer
     )
     return Solution.at_onset(*onset, chosen)
+
+
+def estimate(solution: Solution) -> dict[str, Any]:
+    """An error bar for each of a steady flow's results, shaped like them. Its results and files gain them too."""
+    if solution.problem.time is not None or not solution.converged or solution.outcome.flow.wind is not None:
+        raise InputError("an estimate needs a converged steady Navier–Stokes flow.")
+    estimating.estimate(solution, Observer())
+    return solution.results["errors"]
+
+
+def solve_to(problem: Problem, accuracy: float, **settings: Any) -> Solution:
+    """Refine until the reported results are that accurate. `results["accuracy"]["reached"]` says if they are."""
+    equations, chosen = _prepare(problem, settings)
+    if problem.time is not None:
+        raise InputError("the accuracy is that of a steady flow, so leave out the time.")
+    return deque(refine_until(equations, accuracy, chosen, Observer()), maxlen=1).pop()
 
 
 def solve_oseen(

@@ -1,5 +1,6 @@
 """How much memory there is, a run will need, and a run took."""
 
+import gc
 import math
 import os
 import resource
@@ -7,7 +8,7 @@ import sys
 from pathlib import Path
 
 from pgradiv.errors import InputError
-from pgradiv.runtime import MPI, Comm
+from pgradiv.runtime import MPI, Comm, PETSc
 
 # Bytes an unknown, by dimension and degree, fitted to measured peaks: without any factors, and with
 # multigrid's levels and incomplete factors.
@@ -29,7 +30,8 @@ def available_bytes(comm: Comm) -> float:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = _node_bytes() / node.size
     node.Free()
-    return comm.allreduce(share, MPI.SUM)
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]  # a scheduler may set one for each process
+    return comm.allreduce(share if limit == resource.RLIM_INFINITY else min(share, limit), MPI.SUM)
 
 
 def require_memory(comm: Comm, needed: float, unknowns: int) -> None:
@@ -44,6 +46,12 @@ def require_memory(comm: Comm, needed: float, unknowns: int) -> None:
 def require_least_memory(comm: Comm, unknowns: int, dim: int, degree: int) -> None:
     """Refuse a mesh that no solver could hold, before it is made."""
     require_memory(comm, _BASE[dim, degree] * unknowns, unknowns)
+
+
+def release_memory(comm: Comm) -> None:
+    """Of meshes that are no longer used. They refer to their spaces and those to them, so Python waits."""
+    gc.collect()
+    PETSc.garbage_cleanup(comm)
 
 
 def peak_megabytes(comm: Comm) -> float:

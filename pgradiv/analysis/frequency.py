@@ -8,7 +8,7 @@ from pgradiv.runtime import Array
 
 _PERIODS = 3  # the last so many must be alike
 _PERIOD_SPREAD, _AMPLITUDE_SPREAD = 0.01, 0.05
-_FAINT = 1e-5  # of a signal's unit: less is the solver's noise
+_FAINT = 1e-4  # of a signal's unit: less is the solver's noise
 _MINOR = 0.02  # of the strongest signal
 
 

@@ -103,7 +103,7 @@ class Reporter:
         for name, _ in self._problem.boundaries(Outflow):
             leaving, entering = self.surfaces.flow_through(name, velocity)
             # Where more enters than leaves, the boundary is an inlet driven by its pressure.
-            if 1e-6 * leaving < entering < leaving:
+            if 1e-6 * leaving < entering < 0.9 * leaving:
                 option = " (--length)" if self._problem.identity.get("length") else ""
                 warnings.append(
                     f"backflow at '{name}': {100 * entering / leaving:.2g}% of what leaves comes back in, "

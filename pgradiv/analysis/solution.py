@@ -45,6 +45,7 @@ class Solution:
         self.past: Past | None = None
         self.spectrum: Spectrum | None = None
         self.more_results: dict[str, Any] = {}
+        self.more_fields: dict[str, Array] = {}
 
     @cached_property
     def pressure(self) -> Array:
@@ -62,17 +63,27 @@ class Solution:
     def outline(self) -> Outline:
         return Outline(self.space.unfolded, unfold(self.space, self.velocity))
 
-    @cached_property
-    @phase("analysis")
+    @property
     def fields(self) -> dict[str, Array]:
         """What the output holds, by name. A periodic boundary has its nodes on both sides here."""
+        return self._own_fields | {
+            name: unfold(self.space, values) for name, values in self.more_fields.items()
+        }
+
+    @cached_property
+    @phase("analysis")
+    def _own_fields(self) -> dict[str, Array]:
         space, result = self.space, self.reporter.fields(self.outcome.flow, self.pressure)
         result["wall_shear_stress"] = unfold(space, in_three_dimensions(self.wall_shear_stress))
         if space.degree == 2:
             result["pressure_raw"] = unfold(space, self.pressure_raw)
         if space.dim == 2:
-            result["streamfunction"] = streamfunction(space.unfolded, result["velocity"][:, :2], self.outline)
+            result["streamfunction"] = self._streamfunction
         return result
+
+    @cached_property
+    def _streamfunction(self) -> Array:
+        return streamfunction(self.space.unfolded, unfold(self.space, self.velocity[:, :2]), self.outline)
 
     def evaluate(self, points: ArrayLike) -> tuple[Array, Array]:
         """Velocity (point, direction) and pressure (point,), NaN outside the domain.
@@ -133,7 +144,7 @@ class Solution:
         if "reattachment" in problem.features:
             results["reattachment"] = reattachment(self.outline)
         if "primary_vortex" in problem.features:
-            results["primary_vortex"] = primary_vortex(self.space.unfolded, self.fields["streamfunction"])
+            results["primary_vortex"] = primary_vortex(self.space.unfolded, self._streamfunction)
         if report.separation:
             results["separation"] = {
                 name: [

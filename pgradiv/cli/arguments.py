@@ -45,6 +45,16 @@ class _Parser(argparse.ArgumentParser):
             sys.stdout.write(message)
 
 
+def _share(text: str) -> float:
+    try:
+        value = float(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
+    except ValueError:
+        value = 0
+    if not 1e-8 <= value < 1:
+        raise InputError(f"--accuracy must be a share such as 0.1% or 1e-3, from 1e-8 up, not '{text}'.")
+    return value
+
+
 def _parser() -> _Parser:
     parser = _Parser(
         "pgradiv",
@@ -106,6 +116,13 @@ def _parser() -> _Parser:
         nargs=2,
         metavar=("LOW", "HIGH"),
         help="the Re between these at which it turns unstable",
+    )
+    add("--estimate", action="store_true", help="an error bar for each result")
+    add(
+        "--accuracy",
+        type=_share,
+        metavar="SHARE",
+        help="refine until the reported results are that accurate, such as 0.1%%",
     )
 
     add = parser.add_argument_group("the solver").add_argument
@@ -226,6 +243,12 @@ def _check(options: argparse.Namespace) -> None:
     ):
         raise InputError(
             "--critical takes two positive Reynolds numbers, the lower first, and no --Re or --initial."
+        )
+    if options.accuracy and (
+        len(options.Re or ()) > 1 or options.critical or options.stability or options.paper
+    ):
+        raise InputError(
+            "--accuracy is for one steady flow, without a sweep, --stability, --critical or --paper."
         )
     if options.output == "":
         raise InputError("--output is empty. Name a folder.")

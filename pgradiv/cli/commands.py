@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from pgradiv.cli.accuracy import run_study
 from pgradiv.cli.check import check
 from pgradiv.cli.launch import Status
 from pgradiv.cli.request import Request
@@ -26,7 +27,9 @@ def dispatch(options: argparse.Namespace) -> Status:
     request.validate()
     initial = None if options.initial is None else Path(options.initial)
     try:
-        if len(request.reynolds_numbers) > 1:
+        if options.accuracy:
+            converged = run_study(request, initial)
+        elif len(request.reynolds_numbers) > 1:
             converged = sweep(request, initial)
         else:
             equations = request.equations(request.reynolds_numbers[0])

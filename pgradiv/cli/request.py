@@ -4,6 +4,7 @@ import argparse
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, errors_in
@@ -33,13 +34,22 @@ class Request:
             options.critical[1] if options.critical else None
         ]
 
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """For the summary, beside the problem and the settings."""
+        return {key: getattr(self.options, key) for key in ("case", "initial", "plot", "petsc", "command")}
+
     def validate(self) -> None:
         """All of a sweep, before any of it is solved."""
         options = self.options
         check_back_ends(options.settings)
         if options.stability or options.critical:
             load_slepc()
-        steady_only = [name for name in ("stability", "critical", "paper") if getattr(options, name)]
+        steady_only = [
+            name
+            for name in ("stability", "critical", "paper", "estimate", "accuracy")
+            if getattr(options, name)
+        ]
         if steady_only and (options.end_time or (options.case and self.case.has_time)):
             raise InputError(f"--{steady_only[0]} is for steady flows. Leave out either it or the time.")
         for spec in map(self.specification, self.reynolds_numbers) if self.options.case is None else ():
@@ -84,7 +94,7 @@ class Request:
             parts += [file_name(assignment.replace("=", "_")) for assignment in options.set]
         if len(values) > 1 or options.critical:
             parts[1] = "critical" if options.critical else "sweep"
-        parts += ["time" * bool(options.end_time)]
+        parts += ["time" * bool(options.end_time), "accuracy" * bool(options.accuracy)]
         parts += [
             f"{n}{value:g}"
             for n in ("gamma", "length", "stretch")

@@ -1,22 +1,21 @@
 """One flow into one folder: resuming, solving under checkpoints, and writing."""
 
 import argparse
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from pgradiv.analysis.estimate import estimate
 from pgradiv.analysis.solution import Solution
 from pgradiv.cli.evolution import TimeWatch
 from pgradiv.cli.initial import read_guess
 from pgradiv.cli.request import Request
 from pgradiv.cli.watch import Watch
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError
 from pgradiv.output.folder import DESCRIPTION, SUMMARY, Folder
 from pgradiv.output.results import write_results
 from pgradiv.output.stored import is_same_value
-from pgradiv.parallel import on_root
+from pgradiv.output.summary import read_summary
 from pgradiv.studies.critical import find_onset
 from pgradiv.studies.stability import least_stable
 from pgradiv.studies.steady import STEP_LIMIT
@@ -33,7 +32,7 @@ def run(request: Request, equations: Equations, path: Path, initial: Path | None
             and folder.holds(SUMMARY)
             and (options.critical or (stored and watch.is_finished(stored)))
         ):
-            summary = on_root(folder.comm, lambda: _read_summary(path))
+            summary = read_summary(folder.comm, path / SUMMARY)
             if _has_all_that_is_asked(summary, equations, options):
                 watch.note(f"{path} holds this flow, converged: nothing to do.")
                 return summary
@@ -47,9 +46,15 @@ def run(request: Request, equations: Equations, path: Path, initial: Path | None
             solution.add_spectrum(
                 least_stable(equations, solution.outcome.flow, options.stability, options.settings, watch)
             )
-        recorded = {key: getattr(options, key) for key in ("case", "initial", "plot", "petsc", "command")}
+        if options.estimate and solution.converged:
+            estimate(solution, watch)
         summary = write_results(
-            folder, solution, watch.datasets(solution.converged), options.plot, recorded, watch.history
+            folder,
+            solution,
+            watch.datasets(solution.converged),
+            options.plot,
+            request.recorded,
+            watch.history,
         )
     watch.note(_verdict(solution, summary, options))
     watch.results(summary)
@@ -81,14 +86,8 @@ def _has_all_that_is_asked(
             is_same and options.critical[0] <= summary.get("critical", {}).get("Re", 0) <= options.critical[1]
         ):
             return False
-    return summary.get("stability", {}).get("wanted", 0) >= (options.stability or 0)
-
-
-def _read_summary(path: Path) -> dict[str, Any]:
-    try:
-        return json.loads((path / SUMMARY).read_text(encoding="utf-8"))
-    except ValueError:
-        raise InputError(f"{path / SUMMARY} is damaged. Remove it, and --resume writes it again.") from None
+    has_modes = summary.get("stability", {}).get("wanted", 0) >= (options.stability or 0)
+    return has_modes and ("errors" in summary or not options.estimate)
 
 
 def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Namespace) -> str:

@@ -1,18 +1,17 @@
 """Several Reynolds numbers, each started from the last that converged."""
 
-import gc
 from pathlib import Path
 from typing import Any
 
 from pgradiv import timing
 from pgradiv.cli.request import Request
 from pgradiv.cli.run import run
+from pgradiv.memory import release_memory
 from pgradiv.output import xdmf
 from pgradiv.output.folder import DESCRIPTION, Folder
 from pgradiv.output.log import say
 from pgradiv.output.tables import sweep_row, write_csv
 from pgradiv.parallel import on_root
-from pgradiv.runtime import PETSc
 
 TABLE, SERIES = "sweep.csv", "sweep.xdmf"
 
@@ -34,8 +33,7 @@ def sweep(request: Request, initial: Path | None) -> bool:
                 folder, rows, members, is_last=reynolds == options.Re[-1], may_shrink=not options.resume
             )
             say(comm, "")
-            gc.collect()  # meshes and their spaces refer to each other
-            PETSc.garbage_cleanup(comm)
+            release_memory(comm)
             timing.restart()
     say(
         comm,

@@ -1,6 +1,7 @@
 """The sparsity pattern that all matrices on a set of nodes share."""
 
 from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +26,7 @@ class Graph:
         """`pattern` is symmetric."""
         self.comm, self.nodes, self.size = comm, nodes, len(nodes.global_index)
         self.owned_count, self.node_count = nodes.halo.owned_count, int(nodes.offsets[-1])
-        pattern = pattern.T.tocsr()  # the same pattern, sorted
+        self._pattern = pattern = pattern.T.tocsr()  # the same pattern, sorted
         self.starts, self.columns = pattern.indptr, pattern.indices
         self.rows = np.repeat(np.arange(self.size, dtype=self.columns.dtype), np.diff(self.starts))
 
@@ -40,7 +41,11 @@ class Graph:
         return np.asarray(self.local_matrix(np.arange(len(self.columns)))[rows, columns]).ravel()
 
     def local_matrix(self, entries: Array) -> scipy.sparse.csr_matrix:
-        return scipy.sparse.csr_matrix((entries, self.columns, self.starts), shape=(self.size, self.size))
+        matrix = copy(
+            self._pattern
+        )  # SciPy's constructor checks the pattern, for longer than a product takes
+        matrix.data = entries
+        return matrix
 
     def transposed(self, entries: Array) -> Array:
         return np.take(entries, self._mirror)

@@ -1,6 +1,7 @@
 """Values of a field at points that may lie on any rank, and transfers between spaces."""
 
 from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 import scipy.sparse
@@ -29,6 +30,12 @@ class Interpolation:
 
     def transposed(self, at_points: Array) -> Array:
         return self._halo.reduce(self.matrix.T @ at_points)
+
+    def absolute(self) -> "Interpolation":
+        """With positive weights that sum to 1 at each point, which keeps sizes positive."""
+        result, sizes = copy(self), abs(self.matrix)
+        result.matrix = sizes.multiply(1 / np.asarray(sizes.sum(axis=1)).clip(1e-300)).tocsr()
+        return result
 
     def inject(self, at_points: Array) -> Array:
         """The source's nodal values, where each of its nodes is one of the points."""

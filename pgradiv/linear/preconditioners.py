@@ -57,7 +57,7 @@ class Factorization(Preconditioner):
         self.level, self.operator = level, CoupledOperator(level, blocked=is_ours)
         self.options = mumps.options(level.graph.node_count, level.dim, level.layout.size)
         if is_replicated and is_ours:
-            own: Options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+            own: Options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "qmd"}
             self.options = (
                 own if level.graph.comm.size == 1 else {"pc_type": "redundant"} | prefixed("redundant_", own)
             )

@@ -56,7 +56,15 @@ class Source:
 
         mesh = load(comm, content, str(self.kept or self.path), self.region)
         mesh.generated = generated[0] if generated else None
+        if self.is_geometry:
+            mesh.traits = replace(mesh.traits, nearest_on_geometry=self._nearest)
         return mesh
+
+    def _nearest(self, facets: Array) -> Array:
+        from pgradiv.mesh.formats.mesher import project
+
+        moves = project(self.path, facets / self.scale) - facets / self.scale
+        return facets + self.scale * moves
 
     def _generate(self) -> bytes:
         from pgradiv.mesh.formats.mesher import generate

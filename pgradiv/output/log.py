@@ -7,6 +7,7 @@ from typing import Any
 
 from pgradiv.equations.system import Equations
 from pgradiv.errors import format_point
+from pgradiv.output.digits import estimate_rows
 from pgradiv.runtime import Comm
 from pgradiv.studies.progress import Iterate, Observer, Step
 
@@ -72,6 +73,18 @@ class Log(Observer):
         )
 
     def results(self, summary: Mapping[str, Any]) -> None:
+        rows = (estimate_rows(summary) if "errors" in summary else self._plain_rows(summary)) + _study_rows(
+            summary
+        )
+        width = max(len(label) for label, _ in rows)
+        self.note("\n".join(f"  {label:{width}}  {value}" for label, value in rows))
+        for remark in (
+            *summary.get("error_notes", ()),
+            *(f"Warning: {text}" for text in summary["warnings"]),
+        ):
+            self.note(remark)
+
+    def _plain_rows(self, summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows = [("kinetic energy", f"{summary['kinetic_energy']:.9g}")]
         for key in ("reattachment", "primary_vortex"):
             if key in summary:
@@ -102,11 +115,7 @@ class Log(Observer):
                 for key, flux in parts["fluxes"].items()
                 if abs(flux) > 1e-9 * most
             ]
-        rows += _study_rows(summary)
-        width = max(len(label) for label, _ in rows)
-        self.note("\n".join(f"  {label:{width}}  {value}" for label, value in rows))
-        for warning in summary["warnings"]:
-            self.note(f"Warning: {warning}")
+        return rows
 
 
 def _study_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -11,7 +11,7 @@ import numpy as np
 from pgradiv.analysis.solution import Solution
 from pgradiv.output.figure import Axes, Figure, plain
 from pgradiv.output.published import centre_line_data
-from pgradiv.output.study_plots import history_figure, spectrum_figure
+from pgradiv.output.study_plots import history_figure, spectrum_figure, study_figure
 from pgradiv.parallel import on_root
 from pgradiv.runtime import Array
 from pgradiv.studies.progress import Step
@@ -31,6 +31,8 @@ def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> No
     if solution.history:
         del figures["convergence"]
         figures["history"] = partial(history_figure, solution.history)
+    if meshes := solution.results.get("accuracy", {}).get("meshes"):
+        figures["study"] = partial(study_figure, meshes)
     if solution.spectrum is not None:
         figures["spectrum"] = partial(spectrum_figure, solution.spectrum)
     if problem.identity["problem"] in ("cavity", "cavity3d"):

@@ -10,6 +10,7 @@ import numpy as np
 from pgradiv import timing
 from pgradiv.analysis.solution import Solution
 from pgradiv.output import hdf5, tables, xdmf
+from pgradiv.output.digits import study_rows
 from pgradiv.output.folder import (
     CHECKPOINT,
     DESCRIPTION,
@@ -57,6 +58,8 @@ def write_results(
             description = xdmf.write_fields(solution.space.unfolded, staging / SOLUTION, fields, state)
             if solution.spectrum is not None:
                 write_modes(solution.equations, solution.spectrum, staging)
+            if meshes := solution.results.get("accuracy", {}).get("meshes"):
+                on_root(comm, lambda: tables.write_csv(staging / "study.csv", study_rows(meshes)))
             if solution.history and not has_series:
                 rows = [
                     dict(zip(solution.history, row))

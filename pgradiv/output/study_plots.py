@@ -1,9 +1,11 @@
 """The figures of a run in time, a spectrum and a mesh study. Rank 0 draws them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from pgradiv.output.digits import notable
 from pgradiv.output.figure import Figure, plain
 from pgradiv.runtime import Array
 from pgradiv.studies.stability import Spectrum
@@ -44,4 +46,22 @@ def spectrum_figure(spectrum: Spectrum) -> Figure:
         axes.annotate(str(number), (value.imag, value.real), (5, 5), textcoords="offset points")
     axes.set(xlabel="angular frequency", ylabel="growth rate")
     axes.legend()
+    return figure
+
+
+def study_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
+    """Each number that is not 0, with its bars, against the unknowns."""
+    names = notable(rows)[:_MOST_PANELS] or list(rows[-1]["values"])[:1]
+    columns = min(len(names), 2)
+    figure = Figure(figsize=(4.5 * columns, 0.6 + 2.6 * -(-len(names) // columns)), layout="constrained")
+    for index, name in enumerate(names, start=1):
+        axes, listed = (
+            figure.add_subplot(-(-len(names) // columns), columns, index),
+            [r for r in rows if name in r["values"]],
+        )
+        values, bars = (
+            np.array([row[key][name] for row in listed], dtype=float) for key in ("values", "errors")
+        )
+        axes.errorbar([row["unknowns"] for row in listed], values, bars, fmt="o-", capsize=3)
+        axes.set(xscale="log", xlabel="unknowns", ylabel=plain(name))
     return figure

@@ -5,6 +5,7 @@ import math
 import platform
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -13,9 +14,11 @@ import numpy as np
 
 from pgradiv import __version__
 from pgradiv.analysis.solution import Solution
+from pgradiv.errors import InputError
 from pgradiv.memory import peak_megabytes
 from pgradiv.output.stored import format_of
-from pgradiv.runtime import MPI, PETSc
+from pgradiv.parallel import on_root
+from pgradiv.runtime import MPI, Comm, PETSc
 
 
 def versions() -> dict[str, str]:
@@ -71,3 +74,10 @@ def _without_nan(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_without_nan(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_summary(comm: Comm, path: Path) -> dict[str, Any]:
+    try:
+        return on_root(comm, lambda: json.loads(path.read_text(encoding="utf-8")))
+    except ValueError:
+        raise InputError(f"{path} is damaged. Remove it, and --resume writes it again.") from None

@@ -17,7 +17,7 @@ from pgradiv.problems.custom import box, define
 from pgradiv.problems.overrides import apply_overrides, read_parameters
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.table import Table, boolean, list_of, read_toml, text
-from pgradiv.runtime import Comm, as_mpi_comm
+from pgradiv.runtime import Array, Comm, as_mpi_comm
 
 _MESH_KEYS = ("mesh", "region", "facets", "scale", "mesh_size")
 _NUMBERS = ("density", "gamma", "speed", "length")
@@ -114,7 +114,12 @@ class Case:
                 **arguments | ({} if gamma is None else {"gamma": gamma}),
             )
         if self.source is not None and self.source.is_geometry:  # a kept mesh's fingerprint would not tell
-            problem = replace(problem, identity={**problem.identity, "mesh_size": self.source.mesh_size})
+
+            def remesh(sizes: Array) -> Problem:
+                return self.problem(self.mesh(sizes=sizes), 0, gamma)
+
+            identity = {**problem.identity, "mesh_size": self.source.mesh_size}
+            problem = replace(problem, identity=identity, remesh=remesh)
         return problem
 
     def _source(self) -> Source:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from numbers import Integral
 from typing import Any
 
@@ -167,6 +168,15 @@ def at_reynolds(problem: Problem, reynolds: float) -> Problem:
     )
     changed = {"Re": reynolds} if problem.is_built_in else {"viscosity": viscosity}
     return replace(problem, viscosity=viscosity, reynolds=reynolds, identity={**problem.identity, **changed})
+
+
+def refined(problem: Problem) -> Problem:
+    """On cells of half the size."""
+    identity = dict(problem.identity)
+    identity |= (
+        {"h": str(Fraction(identity["h"]) / 2)} if problem.is_built_in else {"refine": identity["refine"] + 1}
+    )
+    return replace(problem, mesh=problem.mesh.refined(), identity=identity, keeps_block_triangular=False)
 
 
 def node_count_after(mesh: Mesh, degree: int, refine: int) -> int:

@@ -1,7 +1,7 @@
 """A flow problem. The built-in problems, case files and the Python API all make this one object."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -84,6 +84,7 @@ class Problem:
     # Then boundary data are plain nodal values, as in the paper, and forces are as first released.
     is_built_in: bool = False
     keeps_block_triangular: bool = False  # whether `--solver auto` is the paper's P̂, however slow
+    remesh: "Callable[[Array], Problem] | None" = None  # for a geometry: with other cell sizes
     notes: tuple[str, ...] = ()  # for the log
     # Everything that fixes the discrete solution, for telling whether a checkpoint belongs to it.
     identity: Mapping[str, Any] = field(default_factory=dict)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pgradiv.runtime import Array
 
-MOST_STATES = 4  # order 3, and one more for its error
+MOST_STATES = 5  # order 4, and one more for its error
 
 
 @dataclass

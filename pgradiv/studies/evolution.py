@@ -1,4 +1,4 @@
-"""A run in time: BDF2 with the user's step, or BDF3 with steps that adapt to an error estimate."""
+"""A run in time: BDF2 with the user's step, or BDF4 with steps that adapt to an error estimate."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,14 +23,14 @@ from pgradiv.studies.steady import Outcome, solve_flow
 DEFAULT_TOLERANCE = 1e-5  # of one step's root mean square error at the nodes, over the flow's speed
 _FIRST_STEP = 1e-4  # of the flow's own time
 # Of length over speed. Longer implicit steps would damp an instability while it is too small to be noticed.
-_LONGEST_STEP = 0.15
+_LONGEST_STEP = 0.25
 _SURELY_STABLE = 10  # Re
 _FEWEST_STEPS = 100  # so that no pulse in the data is stepped over
 _SHORTEST_STEP = 1e-9  # of the flow's own time: a flow that needs shorter ones is blowing up
 _GROWTH = (
     1.25,
-    1.6,
-)  # a step grows by this much or not at all, which keeps the linearisation and BDF3 stable
+    1.5,
+)  # a step grows by this much or not at all, which keeps the linearisation and BDF4 stable
 _KEPT_EFFORTS = 1000
 
 OnStep = Callable[[Flow, Past], None]
@@ -89,9 +89,9 @@ def last_flow(equations: Equations, past: Past) -> Flow:
 
 
 def _order(equations: Equations, past: Past) -> int:
-    """BDF2 is stable for any step. BDF3 is so only under the error's control, and is then much cheaper."""
+    """BDF2 is stable for any step. BDF4 is so only under the error's control, and is then much cheaper."""
     assert equations.problem.time is not None
-    return min(len(past.times), 2 if equations.problem.time.step else 3)
+    return min(len(past.times), 2 if equations.problem.time.step else 4)
 
 
 class _Stepper:

@@ -12,12 +12,13 @@ from pgradiv.studies.iteration import Iteration
 from pgradiv.studies.progress import Observer
 from pgradiv.studies.strategy import picard_then_newton
 
-_LEFT = 0.03  # of the predictor's error. More would be amplified by the next step's extrapolation.
+_LEFT = 0.02  # of the predictor's error. More would be amplified by the next step's extrapolation.
 _ROUNDING = 1e-12  # of the flow's speed
 _LINEAR_RTOL = 0.03
 _MOST_ITERATIONS = 8
 _SLOW = 0.5  # a contraction at which the linearisation is renewed at once
-_RENEWAL = 8  # what that costs, in iterations beyond the two that every step takes
+# What that costs, in iterations beyond the two that every step takes. Replicated factors are dearer.
+_RENEWAL = {False: 8, True: 40}
 _SHIFT_RANGE = 1.3  # the factor by which σ may differ from the linearisation's
 _HARD_STEPS = 100
 
@@ -34,7 +35,10 @@ class Implicit:
         self.linear_iterations = 0
         if self._about is not None:
             ratio = flow.parameters.mass_shift / self._about.parameters.mass_shift
-            is_usable = 1 / _SHIFT_RANGE < ratio < _SHIFT_RANGE and self._wasted < _RENEWAL
+            is_usable = (
+                1 / _SHIFT_RANGE < ratio < _SHIFT_RANGE
+                and self._wasted < _RENEWAL[self._linear.plan.is_replicated]
+            )
             if is_usable and (state := self._iterate(flow, self._about)) is not None:
                 return state
         self._about, self._wasted = flow, 0

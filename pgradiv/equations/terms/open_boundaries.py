@@ -49,7 +49,7 @@ class Backflow(Term):
         return bool(damped_outflows(problem))
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
-        for sides in self._runs:
+        for sides in (sides for sides in self._runs if sides.normal_component(flow.wind).min() < 0):
             cells, velocity = sides.cells, self.layout.velocity
             force = (
                 -0.5

@@ -1,6 +1,8 @@
 """The linear terms that every flow has."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 from pgradiv.equations.flow import Parameters, Sample
 from pgradiv.equations.terms.base import Block, Term
@@ -36,14 +38,17 @@ class Incompressibility(Term):
     def add_residual(self, flow: Sample, residual: Array) -> None:
         pressure = self.layout.pressure
         for a, entries in enumerate(self.space.matrices.divergence):
-            matrix = self.space.graph.local_matrix(entries)
-            residual[:, a] -= matrix.T @ flow.state[:, pressure]
-            residual[:, pressure] -= matrix @ flow.state[:, a]
+            residual[:, a] -= self._gradients[a] @ flow.state[:, pressure]
+            residual[:, pressure] -= self.space.graph.local_matrix(entries) @ flow.state[:, a]
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         """B alone. Whoever needs Bᵀ transposes it."""
         for a, entries in enumerate(self.space.matrices.divergence):
             yield Block(self.layout.pressure, a, entries, -1)
+
+    @cached_property
+    def _gradients(self) -> list[Any]:
+        return [self.space.graph.local_matrix(entries).T for entries in self.space.matrices.divergence]
 
 
 class PressureStabilization(Term):

@@ -1,55 +1,102 @@
-"""Run as a script, in a process of its own: Gmsh keeps global state, and a bad geometry can crash it."""
+"""Run as a script, in a process of its own: Gmsh keeps global state, and a bad geometry can crash it.
+
+Its further input and its result are files in the working folder.
+"""
 
 import json
+import os
 import sys
 from typing import Any
 
+import numpy as np
 
-def work(gmsh: Any, source: str, target: str, degree: int | None, size: float, field: str | None) -> None:
-    """Without a degree, `source` is a mesh to convert."""
-    model, option = gmsh.model, gmsh.option
-    gmsh.open(source)
-    dim = model.getDimension()
-    if degree is not None:
-        if size != 1:
-            option.setNumber("Mesh.MeshSizeFactor", size * option.getNumber("Mesh.MeshSizeFactor"))
-            option.setNumber("Mesh.FlexibleTransfinite", 1)
-        if field is not None:
-            _follow_sizes(gmsh, field)
-        option.setNumber("Mesh.ElementOrder", 1)
-        option.setNumber("Mesh.SecondOrderIncomplete", 0)
-        model.mesh.clear()
-        model.mesh.generate(dim)
-        model.mesh.setOrder(degree)
-        for method in ("HighOrder", "HighOrderElastic") if degree == 2 else ():
-            cells = [tag for tags in model.mesh.getElements(dim)[1] for tag in tags]
-            if len(cells) and min(model.mesh.getElementQualities(cells, "minSJ")) < 0.05:
-                model.mesh.optimize(method)
-    # Gmsh saves only what is in a physical group, if there is any.
-    for level in (dim - 1, dim):
-        if not model.getPhysicalGroups(level) and (degree is None or level == dim):
-            for _, entity in model.getEntities(level):
-                model.addPhysicalGroup(level, [entity], entity, model.getEntityName(level, entity))
+_RESULT = "result.msh"
+_FLATTEST = 0.05  # the scaled Jacobian under which curved cells are untangled
+
+
+def mesh(gmsh: Any, degree: int, size: float) -> None:
+    model, option, dim = gmsh.model, gmsh.option, gmsh.model.getDimension()
+    if size != 1:
+        option.setNumber("Mesh.MeshSizeFactor", size * option.getNumber("Mesh.MeshSizeFactor"))
+        option.setNumber("Mesh.FlexibleTransfinite", 1)
+    if os.path.exists("sizes.npy"):
+        _follow_sizes(gmsh, np.load("sizes.npy"))
+    option.setNumber("Mesh.ElementOrder", 1)
+    option.setNumber("Mesh.SecondOrderIncomplete", 0)
+    model.mesh.clear()
+    model.mesh.generate(dim)
+    model.mesh.setOrder(degree)
+    for method in ("HighOrder", "HighOrderElastic") if degree == 2 else ():
+        cells = np.concatenate([[], *model.mesh.getElements(dim)[1]])
+        if len(cells) and model.mesh.getElementQualities(cells, "minSJ").min() < _FLATTEST:
+            model.mesh.optimize(method)
+    _save(gmsh, [dim])
+
+
+def convert(gmsh: Any) -> None:
+    dim = gmsh.model.getDimension()
+    _save(gmsh, [dim - 1, dim])
+
+
+def project(gmsh: Any) -> None:
+    """Each facet goes to the surface that its centre is nearest to, unless that is flat."""
+    facets, model = np.load("facets.npy"), gmsh.model
+    dim = facets.shape[2]
+    points = np.pad(facets, ((0, 0), (0, 0), (0, 3 - dim)))
+    centres, sizes = points.mean(axis=1), np.ptp(points, axis=1).max(axis=1)
+    curved = [
+        tag for _, tag in model.getEntities(dim - 1) if model.getType(dim - 1, tag) not in ("Line", "Plane")
+    ]
+    least = 0.2 * sizes  # a facet that is further off than this, in the mean, is another surface's
+    for tag in curved:
+        low, high = np.reshape(model.getBoundingBox(dim - 1, tag), (2, 3))
+        points[..., dim:] = centres[:, dim:] = low[dim:]
+        near = np.flatnonzero(
+            ((low - 0.3 * sizes[:, None] <= centres) & (centres <= high + 0.3 * sizes[:, None])).all(axis=1)
+        )
+        if len(near):
+            distinct, place = np.unique(points[near].reshape(-1, 3), axis=0, return_inverse=True)
+            moved = np.reshape(model.getClosestPoint(dim - 1, tag, distinct.ravel())[0], (-1, 3))[
+                place.ravel()
+            ]
+            moved = moved.reshape(len(near), -1, 3)
+            distances = np.linalg.norm(moved - points[near], axis=2)
+            # Most of a facet's nodes are on its own surface already, or all but.
+            is_its = (distances.min(axis=1) < 0.02 * sizes[near]) & (distances.mean(axis=1) < least[near] / 4)
+            facets[near[is_its]], least[near[is_its]] = (
+                moved[is_its, :, :dim],
+                4 * distances[is_its].mean(axis=1),
+            )
+    facets.tofile(_RESULT)
+
+
+def _save(gmsh: Any, levels: list[int]) -> None:
+    """Gmsh saves only what is in a physical group, so each of these levels gets some."""
+    model = gmsh.model
+    for level in (level for level in levels if not model.getPhysicalGroups(level)):
+        for _, entity in model.getEntities(level):
+            model.addPhysicalGroup(level, [entity], entity, model.getEntityName(level, entity))
     for name, value in {"Binary": 1, "MshFileVersion": 4.1, "SaveAll": 0, "SaveParametric": 0}.items():
-        option.setNumber(f"Mesh.{name}", value)
-    gmsh.write(target)
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.write(_RESULT)
 
 
-def _follow_sizes(gmsh: Any, field: str) -> None:
-    """`field` has a row for each of some points: its coordinates, and the cell size wanted there."""
-    import numpy as np
+def _follow_sizes(gmsh: Any, table: np.ndarray) -> None:
+    """`table` has a row for each of some points: its coordinates, and the cell size wanted there."""
     from scipy.spatial import cKDTree
 
-    table = np.load(field)
-    tree, dim = cKDTree(table[:, :-1]), table.shape[1] - 1
+    *axes, sizes = table.T
+    tree, sizes = cKDTree(np.transpose(axes)), sizes.tolist()
 
     def size_at(entity_dim: int, entity: int, x: float, y: float, z: float, size: float) -> float:
-        return float(table[tree.query((x, y, z)[:dim])[1], -1])
+        distances, nearest = tree.query((x, y, z)[: len(axes)], 3)
+        weights = [1 / (distance**2 + 1e-200) for distance in distances.tolist()]
+        return sum(weight * sizes[index] for weight, index in zip(weights, nearest.tolist())) / sum(weights)
 
     for name in ("MeshSizeMin", "MeshSizeExtendFromBoundary", "MeshSizeFromPoints", "MeshSizeFromCurvature"):
         gmsh.option.setNumber(f"Mesh.{name}", 0)
-    gmsh.option.setNumber("Mesh.MeshSizeFactor", 1)
-    gmsh.option.setNumber("Mesh.MeshSizeMax", 1e22)
+    for name, value in {"MeshSizeFactor": 1, "MeshSizeMax": 1e22, "LcIntegrationPrecision": 1e-3}.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
     gmsh.model.mesh.setSizeCallback(size_at)
 
 
@@ -60,8 +107,10 @@ def main() -> None:
         sys.exit(f"missing: {error}")
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    job = json.loads(sys.argv[1])
     try:
-        work(gmsh, **json.loads(sys.argv[1]))
+        gmsh.open(job.pop("source"))
+        {"mesh": mesh, "convert": convert, "project": project}[job.pop("task")](gmsh, **job)
     except Exception as error:  # Gmsh raises no narrower kind
         sys.exit(str(error))
 

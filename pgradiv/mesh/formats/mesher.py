@@ -20,17 +20,28 @@ _COMMANDS = re.compile(r"\b(System|SystemCall|NonBlockingSystemCall|OnelabRun)\b
 
 
 def generate(geometry: Path, degree: int, size: float, sizes: Array | None = None) -> bytes:
-    """A Gmsh file's content. `sizes` are rows of a point and the cell size there, in place of the geometry's."""
+    """A Gmsh file's content. `sizes` are rows of a point and its cell size, in place of the geometry's."""
+    with tempfile.TemporaryDirectory() as folder:
+        if sizes is not None:
+            np.save(Path(folder, "sizes.npy"), sizes)
+        return _run("mesh", _readable(geometry, folder), Path(folder), degree=degree, size=size)
+
+
+def project(geometry: Path, facets: Array) -> Array:
+    """(facet, node, direction), moved onto the curved surfaces of a geometry."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "facets.npy"), facets)
+        return np.frombuffer(_run("project", _readable(geometry, folder), Path(folder))).reshape(facets.shape)
+
+
+def _readable(geometry: Path, folder: str) -> Path:
     text = decode(geometry.read_bytes())
     if command := _COMMANDS.search(re.sub(r'"[^"\n]*"|//.*|/\*(?s:.*?)\*/', " ", text)):
         raise InputError(f"it would run a program, by {command[0]}. Mesh it yourself if you trust it.")
-    with tempfile.TemporaryDirectory() as folder:
-        source, field = geometry.resolve(), None
-        if text.encode() != geometry.read_bytes().replace(b"\r\n", b"\n"):  # Gmsh reads plain UTF-8 only
-            (source := Path(folder, geometry.name)).write_text(text, encoding="utf-8")
-        if sizes is not None:
-            np.save(field := f"{folder}/sizes.npy", sizes)
-        return _run(source, Path(folder), degree, size, field)
+    if text.encode() == geometry.read_bytes().replace(b"\r\n", b"\n"):
+        return geometry.resolve()
+    (copy := Path(folder, geometry.name)).write_text(text, encoding="utf-8")  # Gmsh reads plain UTF-8 only
+    return copy
 
 
 def convert(path: Path) -> MeshFile:
@@ -38,7 +49,7 @@ def convert(path: Path) -> MeshFile:
         # A copy, because Gmsh would also run a script named like the file.
         copy = Path(folder, "source" + {".fem": ".bdf"}.get(path.suffix.lower(), path.suffix.lower()))
         shutil.copy(path, copy)
-        return gmsh.parse(_run(copy, Path(folder), None, 1.0, None))
+        return gmsh.parse(_run("convert", copy, Path(folder)))
 
 
 def read_with_either(path: Path) -> MeshFile:
@@ -48,11 +59,11 @@ def read_with_either(path: Path) -> MeshFile:
         return convert(path)
 
 
-def _run(source: Path, folder: Path, degree: int | None, size: float, field: str | None) -> bytes:
-    target = folder / "result.msh"
-    job = {"source": str(source), "target": str(target), "degree": degree, "size": size, "field": field}
+def _run(task: str, source: Path, folder: Path, **arguments: float) -> bytes:
+    target, worker = folder / "result.msh", str(Path(__file__).with_name("gmsh_worker.py"))
+    job = {"task": task, "source": str(source), **arguments}
     # Run by its path, it would take this folder's gmsh.py for Gmsh.
-    start = f"import runpy; runpy.run_path({str(Path(__file__).with_name('gmsh_worker.py'))!r}, run_name='__main__')"
+    start = f"import runpy; runpy.run_path({worker!r}, run_name='__main__')"
     result = subprocess.run(
         [sys.executable, "-c", start, json.dumps(job)],
         cwd=folder,

@@ -1,0 +1,124 @@
+"""Refining until the reported numbers are as accurate as was asked."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pgradiv.analysis.estimate import Estimate, estimate
+from pgradiv.analysis.numbers import Place, label_of
+from pgradiv.analysis.sizes import wanted_sizes
+from pgradiv.analysis.solution import Solution
+from pgradiv.equations.system import Equations
+from pgradiv.errors import InputError
+from pgradiv.memory import available_bytes, release_memory
+from pgradiv.problems.custom import refined
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
+from pgradiv.settings import Settings
+from pgradiv.studies.enrichment import enriched_bytes
+from pgradiv.studies.progress import Observer
+from pgradiv.studies.steady import DEFAULT_RTOL, solve_flow
+from pgradiv.studies.transfer import as_guess
+
+NEAR_ZERO = 0.02  # of the largest of its kind: a smaller number is judged against that much
+_USABLE_MEMORY = 0.7
+_MOST_MESHES = 12
+_MOST_FAILURES = 3  # meshes in a row on which the flow does not converge
+
+
+def refine_until(
+    equations: Equations,
+    target: float,
+    settings: Settings,
+    observer: Observer,
+    guess: Array | None = None,
+    rows: list[dict[str, Any]] | None = None,
+) -> Iterator[Solution]:
+    """Each mesh's solution, with the study so far in its results. `rows` are from before a resumed run."""
+    if not 1e-8 <= target < 1:
+        raise InputError(f"the accuracy must lie between 1e-8 and 1, such as 0.1% or 1e-3, not {target:g}.")
+    settings = replace(settings, rtol=min(settings.rtol or DEFAULT_RTOL, target * NEAR_ZERO))
+    rows, failures = list(rows or []), 0
+    while True:
+        solution = Solution(
+            equations, solve_flow(equations, settings, observer.without_steps(), guess), settings
+        )
+        failures = 0 if solution.converged else failures + 1
+        sizes, growth, excess, ending = None, 2.0**equations.dim, {}, None
+        if solution.converged:
+            found = estimate(solution, observer.without_steps())
+            places = _judged(equations.problem, found)
+            excess = {
+                p: np.inf
+                if (bar := found.bars[p]) is None
+                else bar / found.relative_to(p, NEAR_ZERO) / target
+                for p in places
+                if p not in found.singular
+            }
+            rows.append(_row(solution, found, places, target * max(excess.values(), default=0)))
+            if max(excess.values(), default=0) <= 1:
+                ending = "a number is singular" if len(excess) < len(places) else "reached"
+            elif equations.problem.remesh is not None:
+                sizes, growth = wanted_sizes(solution, excess)
+        if ending is None and enriched_bytes(equations, growth) > _USABLE_MEMORY * available_bytes(
+            equations.comm
+        ):
+            ending = "the next mesh would not fit in memory"
+        elif ending is None and (len(rows) >= _MOST_MESHES or failures >= _MOST_FAILURES):
+            ending = "the flow does not converge" if failures else "the errors do not fall"
+        solution.more_results["accuracy"] = {
+            "target": target,
+            "reached": ending == "reached",
+            "ending": ending,
+            "meshes": list(rows),
+        }
+        if solution.converged or ending is not None:
+            yield solution
+        if ending is not None:
+            return
+        equations, guess = _finer(equations.problem, sizes), None
+        if solution.converged:
+            rich = found.enriched.equations
+            guess = as_guess(equations, rich.space, rich.layout, rich.physical(found.enriched.outcome.flow))
+            del found, rich
+        del solution
+        release_memory(equations.comm)
+
+
+def _finer(problem: Problem, sizes: Array | None) -> Equations:
+    if sizes is not None and problem.remesh is not None:
+        remeshed = problem.remesh(sizes)
+        if not np.isclose(remeshed.viscosity, problem.viscosity, 1e-9, 0) and problem.thinning is None:
+            # --Re set it, and it must not move with the new mesh's scales.
+            identity = {**remeshed.identity, "viscosity": problem.viscosity}
+            remeshed = replace(
+                remeshed, viscosity=problem.viscosity, reynolds=problem.reynolds, identity=identity
+            )
+        if remeshed.mesh.cell_count != problem.mesh.cell_count:  # a structured geometry ignores sizes
+            return Equations(remeshed)
+    return Equations(refined(problem))
+
+
+def _judged(problem: Problem, found: Estimate) -> list[Place]:
+    """What the report names. Failing that, a built-in problem's own results, or else all that have a limit."""
+    report, places = problem.report, list(found.values)
+    keys = {"torques", "probes", "separation", "reattachment", "primary_vortex"}
+    keys |= {key for key in ("forces", "fluxes") if getattr(report, key) is not None}
+    named = [
+        p
+        for p in places
+        if p[0] in keys or (p[0] == "scalars" and p[2] == "fluxes" and p[3] in (report.fluxes or ()))
+    ]
+    return named or [p for p in places if p not in found.singular and p[0] != "mean_pressures"]
+
+
+def _row(solution: Solution, found: Estimate, places: list[Place], error: float) -> dict[str, Any]:
+    return {
+        "cells": solution.space.mesh.cell_count,
+        "unknowns": solution.equations.unknowns,
+        "error": float(error) if np.isfinite(error) else None,
+        "values": {label_of(place): found.values[place] for place in places},
+        "errors": {label_of(place): found.bars[place] for place in places},
+    }

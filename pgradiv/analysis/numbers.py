@@ -1,0 +1,82 @@
+"""The results as a flat list of numbers, each with its place, its kind and its name."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+Place = tuple[str | int, ...]  # the keys and indices that lead to a number in the results
+ESTIMATED = (
+    *("kinetic_energy", "forces", "torques", "fluxes", "mean_pressures", "probes"),
+    *("separation", "reattachment", "primary_vortex", "scalars"),
+)
+_LABELS = {
+    "forces": "force on",
+    "torques": "torque on",
+    "fluxes": "flux out of",
+    "mean_pressures": "mean pressure on",
+}
+
+
+def numbers_in(results: Mapping[str, Any]) -> dict[Place, float]:
+    def leaves(value: Any, place: Place) -> Iterator[tuple[Place, float]]:
+        if isinstance(value, Mapping | list):
+            for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
+                yield from leaves(part, (*place, key))
+        elif isinstance(value, float):
+            yield place, value
+
+    return {
+        place: value
+        for key in ESTIMATED
+        if key in results
+        for place, value in leaves(results[key], (key,))
+        if place[:3:2] != ("probes", "point")
+    }
+
+
+def shaped_like(results: Mapping[str, Any], numbers: Mapping[Place, float | None]) -> dict[str, Any]:
+    """With None for what has no number."""
+
+    def rebuilt(value: Any, place: Place) -> Any:
+        if isinstance(value, Mapping):
+            kept = (
+                key
+                for key in value
+                if (place[0], key) not in (("probes", "point"), ("separation", "kind")) or len(place) == 1
+            )
+            return {key: rebuilt(value[key], (*place, key)) for key in kept}
+        if isinstance(value, list):
+            return [rebuilt(part, (*place, index)) for index, part in enumerate(value)]
+        return numbers.get(place)
+
+    return {key: rebuilt(results[key], (key,)) for key in ESTIMATED if key in results}
+
+
+def kind_of(place: Place) -> str:
+    """Numbers of one kind have one unit."""
+    match place:
+        case ("probes", _, "velocity" | "pressure" as kind, *_):
+            return str(kind)
+        case ("probes", _, name) | ("scalars", name, "means", _):
+            return f"value of {name}"
+        case ("scalars", name, *_):
+            return f"flux of {name}"
+        case ("mean_pressures", _):
+            return "pressure"
+        case ("separation" | "reattachment", *_) | ("primary_vortex", "x" | "y"):
+            return "position"
+    return str(place[0])
+
+
+def label_of(place: Place) -> str:
+    match place:
+        case ("probes", int(index), "velocity", int(axis)):
+            return f"probe {index + 1}, {'uvw'[axis]}"
+        case ("probes", int(index), name):
+            return f"probe {index + 1}, {name}"
+        case ("separation", name, int(index), _, int(axis)):
+            return f"crossing {index + 1} on {name}, {'xyz'[axis]}"
+        case ("scalars", name, kind, boundary):
+            return f"{'outward flux' if kind == 'fluxes' else 'mean'} of {name} on {boundary}"
+        case (str(key), name, *axes) if key in _LABELS:
+            return f"{_LABELS[key]} {name}" + "".join(f", {'xyz'[int(axis)]}" for axis in axes)
+    return " ".join(map(str, place)).replace("_", " ")

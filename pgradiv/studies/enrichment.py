@@ -1,0 +1,79 @@
+"""The same steady flow in a richer space: degree 2 for degree 1, and else cells of half the size."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.fem.interpolation import Interpolation, between
+from pgradiv.fem.space import space_on
+from pgradiv.linear.plan import Size, check_resources, choose, plan_for, sizes_of
+from pgradiv.linear.solver import LinearSolver
+from pgradiv.mesh.snapping import snapped
+from pgradiv.problems.custom import node_count_after
+from pgradiv.runtime import Array
+from pgradiv.settings import Settings
+from pgradiv.studies.iteration import Attempt, Iteration, Rule
+from pgradiv.studies.passive import PassiveScalars
+from pgradiv.studies.progress import Observer
+from pgradiv.studies.steady import Outcome
+
+_MOST_STEPS = 8
+# A force's error is far below the velocity's, so the difference must be resolved well: to this share of it.
+_RESOLVED = 2e-3
+_NEGLIGIBLE = 1e-9  # of the speed: the two flows are the same
+
+
+@dataclass
+class Enriched:
+    equations: Equations
+    outcome: Outcome
+    from_plain: Interpolation
+    change: Array  # from the plain state
+    sources: Array  # by node, the plain state's residual here times that change: where its error is made
+
+
+def enriched_bytes(equations: Equations, growth: float = 1.0) -> float:
+    """The memory that enriching takes, if the mesh first grows by this factor."""
+    space, coupled = equations.space, equations.coupled
+    nodes = node_count_after(space.mesh, 2, space.degree - 1)
+    size = Size(int(growth * coupled.layout.size * nodes), space.dim, 2, space.node_spacing / 2)
+    return choose(
+        replace(coupled.problem, keeps_block_triangular=False), [size, *sizes_of(coupled)], Settings()
+    ).expected_bytes
+
+
+def enrich(equations: Equations, flow: Flow, observer: Observer) -> Enriched:
+    problem = equations.problem
+    mesh = snapped(problem.mesh if problem.degree == 1 else problem.mesh.refined())
+    rich = Equations(
+        replace(
+            problem,
+            mesh=mesh,
+            degree=2,
+            stabilization_gain=problem.stabilization_gain if problem.degree == 2 else 1.0,
+            keeps_block_triangular=False,
+        )
+    )
+    plan = plan_for(rich.coupled, Settings())
+    check_resources(rich.comm, plan)
+    observer.note(f"Estimating the errors, with {rich.unknowns:,} unknowns.")
+    from_plain = between(space_on(mesh, 1) if problem.degree == 1 else equations.space, rich.space)
+    start = Flow(rich.constraints.impose(from_plain(flow.state)), rich.parameters)
+    residual, passive = rich.residual(start), PassiveScalars(rich)
+    rule = Rule(True, True, _is_resolved, lambda attempt: 1e-2 if attempt.updates else _RESOLVED)
+    with LinearSolver(rich.coupled, plan, "estimate_", observer) as linear:
+        iteration = Iteration(linear, observer.without_steps(), _MOST_STEPS, "estimate_")
+        attempt = iteration.run(Flow(start.state[:, passive.places], rich.parameters), rule)
+    solved = passive.completed(start, attempt.state)
+    passive.destroy()
+    change = solved.state - start.state
+    sources = np.abs(residual * rich.row_scales * change / rich.field_scales).sum(axis=1)
+    return Enriched(
+        rich, Outcome(solved, attempt.converged, iteration.steps, plan), from_plain, change, sources
+    )
+
+
+def _is_resolved(attempt: Attempt) -> bool:
+    return bool(attempt.updates) and attempt.error <= max(_RESOLVED * attempt.updates[0], _NEGLIGIBLE)
