@@ -38,8 +38,7 @@ def wanted_sizes(solution: Solution, excess: Mapping[Place, float]) -> tuple[Arr
     order, tree = 2 * space.degree, cKDTree(points)
 
     def reduction(place: Place) -> float:
-        return float(np.clip(_AIM / excess[place], _MOST_REDUCTION, _LEAST_REDUCTION)
-        )
+        return float(np.clip(_AIM / excess[place], _MOST_REDUCTION, _LEAST_REDUCTION))
 
     missed = [place for place, ratio in excess.items() if ratio > 1]
     is_local = {

@@ -25,11 +25,12 @@ from pgradiv.settings import Settings
 from pgradiv.studies.progress import Observer
 from pgradiv.timing import phase
 
-_POWER, _FLATNESS = 16, 6
+# C^18 (1 − 9 Q^8 + 8 Q^9), with Q = λ²/(λ² − s²) = −(C − 1)²/4C. Its zero at infinity, Q = 1, is double.
 _C = Polynomial([0, 1])
-_FILTER = _C ** (_POWER - _FLATNESS) * (_C**_FLATNESS - (-((_C - 1) ** 2) / 4) ** _FLATNESS)
+_CQ = -((_C - 1) ** 2) / 4
+_FILTER = _C**18 - 9 * _CQ**8 * _C**10 + 8 * _CQ**9 * _C**9
 # The first s, over speed/length and over ν/length². It rises if the modes come near it.
-_CONVECTIVE, _VISCOUS = 6, 200
+_CONVECTIVE, _VISCOUS = 6, 400
 _MOST_SEARCHES = 4
 _TOLERANCE, _LARGEST_RESIDUAL = 1e-8, 1e-5
 _BASIS, _MOST_RESTARTS = 60, 30
