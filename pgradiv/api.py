@@ -87,11 +87,8 @@ def solve(
     if problem.time is None:
         return Solution(equations, solve_flow(equations, chosen, observer, guess), chosen)
     past = Past([0.0], [starting_state(equations, chosen, observer) if guess is None else guess])
-    reporter, plan, columns = (
-        Reporter(equations),
-        plan_for(equations, chosen),
-        defaultdict(lambda: array("d")),
-    )
+    reporter, plan = Reporter(equations), plan_for(equations, chosen)
+    columns: dict[str, array] = defaultdict(lambda: array("d"))
 
     def record(flow: Flow, past: Past) -> None:
         for name, value in history_row(past.time, reporter.numbers(flow, reporter.pressure(flow))).items():
@@ -138,7 +135,7 @@ def critical(
 
 
 def estimate(solution: Solution) -> dict[str, Any]:
-    """An error bar for each of a steady flow's results, shaped like them. Its results and files gain them too."""
+    """Error bars, shaped like a steady flow's results. Its results and files gain them too."""
     if solution.problem.time is not None or not solution.converged or solution.outcome.flow.wind is not None:
         raise InputError("an estimate needs a converged steady Navier–Stokes flow.")
     estimating.estimate(solution, Observer())
@@ -146,7 +143,7 @@ def estimate(solution: Solution) -> dict[str, Any]:
 
 
 def solve_to(problem: Problem, accuracy: float, **settings: Any) -> Solution:
-    """Refine until the reported results are that accurate. `results["accuracy"]["reached"]` says if they are."""
+    """Refine until the results are that accurate. `results["accuracy"]["reached"]` says if they are."""
     equations, chosen = _prepare(problem, settings)
     if problem.time is not None:
         raise InputError("the accuracy is that of a steady flow, so leave out the time.")

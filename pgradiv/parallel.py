@@ -37,7 +37,7 @@ def shared_errors(comm: Comm, may_communicate: bool = False) -> Iterator[None]:
     request.Wait()
     if first[0] < comm.size:
         copy = comm.bcast(None if error is None else _portable(error), root=first[0])
-        shared = error if comm.rank == first[0] else copy
+        shared = error if error is not None and comm.rank == first[0] else copy
         vars(shared)["is_on_every_rank"] = True
         raise shared
 

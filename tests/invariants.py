@@ -1,4 +1,4 @@
-"""Random small cases, and what must not change their flow. Run as a script, it checks its seeds in parallel."""
+"""Random small cases, and what must not change their flow. As a script, it checks its seeds in parallel."""
 
 import sys
 from dataclasses import dataclass

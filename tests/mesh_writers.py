@@ -1,4 +1,4 @@
-"""Our own meshes, written in other programs' formats. Each function returns the file, and its boundaries' names."""
+"""Our own meshes in other programs' formats. Each function returns the file and its boundaries' names."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -142,13 +142,15 @@ def freefem(mesh):
 
 
 def comsol(mesh):
-    text = f"4 Mesh # class\n2 # sdim\n{len(mesh.points)} # number of mesh vertices\n0 # lowest mesh vertex index\n"
+    text = f"4 Mesh # class\n2 # sdim\n{len(mesh.points)} # number of mesh vertices\n"
+    text += "0 # lowest mesh vertex index\n"
     text += "# Mesh vertex coordinates\n" + lines(mesh.points[:, :2])
     for block, tags in zip(mesh.cells, mesh.cell_data["gmsh:physical"]):
         name, order = {"quad": ("quad", [0, 1, 3, 2]), "line": ("edg", [0, 1])}[block.type]
         text += f"{len(name)} {name} # type name\n{len(order)} # number of vertices per element\n"
         text += f"{len(tags)} # number of elements\n# Elements\n{lines(block.data[:, order])}"
-        text += f"{len(tags)} # number of geometric entity indices\n# Geometric entity indices\n{lines(zip(tags - 1))}"
+        text += f"{len(tags)} # number of geometric entity indices\n"
+        text += f"# Geometric entity indices\n{lines(zip(tags - 1))}"
     Path("mesh.mphtxt").write_text(text)
     return "mesh.mphtxt", range(1, 7)
 

@@ -102,7 +102,7 @@ def _finer(problem: Problem, sizes: Array | None) -> Equations:
 
 
 def _judged(problem: Problem, found: Estimate) -> list[Place]:
-    """What the report names. Failing that, a built-in problem's own results, or else all that have a limit."""
+    """What the report names, or else a built-in problem's own results, or else all that have a limit."""
     report, places = problem.report, list(found.values)
     keys = {"torques", "probes", "separation", "reattachment", "primary_vortex"}
     keys |= {key for key in ("forces", "fluxes") if getattr(report, key) is not None}

@@ -34,7 +34,7 @@ class Estimate:
     enriched: Enriched
 
     def relative_to(self, place: Place, near_zero: float) -> float:
-        """The number's own size, but at least this share of its kind's. A level, such as 1 atm, does not count."""
+        """The number's size, but at least this share of its kind's. A level, as of 1 atm, is left out."""
         scale = self.scales[kind_of(place)]
         return float(np.clip(abs(self.values[place]), near_zero * scale, scale))
 
@@ -100,7 +100,7 @@ def _is_regular(enriched: Enriched) -> bool:
 
 
 def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
-    """The largest of each kind or, for a field, its range. Where all are next to 0, what the flow's units give."""
+    """The largest of each kind, or a field's range. Where all are next to 0, what the flow's units give."""
     problem, comm = solution.problem, solution.space.comm
 
     def span(field: Array) -> float:
@@ -171,7 +171,8 @@ def _notes(solution: Solution, singular: set[Place], unsettled: list[Place], is_
     notes = []
     if singular:
         notes.append(
-            f"Singular, with no limit as the mesh is refined, because a given value jumps there: {listed(singular)}."
+            "Singular, with no limit as the mesh is refined, because a given value jumps there: "
+            f"{listed(singular)}."
         )
     if not is_regular:
         notes.append(

@@ -64,7 +64,7 @@ def wanted_sizes(solution: Solution, excess: Mapping[Place, float]) -> tuple[Arr
 
 
 def _equidistributed(shares: Array, reduction: float, order: int, dim: int) -> Array:
-    """New sizes over old, with the fewest cells for that reduction, if a cell's error goes like h^(order + dim)."""
+    """New sizes over old, for the fewest cells, if a cell's error goes like h^(order + dim)."""
     low, high = np.log([shares.min(), shares.max()]) + [-30, 3]
     for _ in range(50):
         ratios = (np.exp(middle := (low + high) / 2) / shares) ** (1 / (order + dim))

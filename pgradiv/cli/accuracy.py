@@ -49,7 +49,8 @@ def run_study(request: Request, initial: Path | None) -> bool:
                 )
                 error = percent(study["meshes"][-1]["error"]) if outcome.converged else "unknown"
                 watch.note(
-                    f"  {summary['unknowns']:,} unknowns: the error is {error}, after {summary['seconds']['total']:.1f} s."
+                    f"  {summary['unknowns']:,} unknowns: the error is {error}, "
+                    f"after {summary['seconds']['total']:.1f} s."
                 )
                 del solution, iterate, state, outcome
         except Interrupted:
@@ -65,7 +66,8 @@ def run_study(request: Request, initial: Path | None) -> bool:
         watch.note(study_table(study["meshes"]) + "\n")
     watch.results(summary)
     watch.note(
-        f"Wrote {', '.join(summary['files'])} in {path}\nOpen {path / DESCRIPTION} in ParaView, with its XDMF Reader."
+        f"Wrote {', '.join(summary['files'])} in {path}\n"
+        f"Open {path / DESCRIPTION} in ParaView, with its XDMF Reader."
     )
     return study["reached"]
 

@@ -105,6 +105,7 @@ class TimeWatch(Watch):
             self._last_line = now
             left = round((now - started) * (self._time.end - past.time) / (past.time - start))
             self.note(
-                f"  step {past.step_count:,}: t = {past.time:.6g}, Δt = {step:.3g}, {past.efforts[-1][0]} linear "
+                f"  step {past.step_count:,}: t = {past.time:.6g}, Δt = {step:.3g}, "
+                f"{past.efforts[-1][0]} linear "
                 f"iterations, {left // 3600}:{left // 60 % 60:02}:{left % 60:02} left"
             )

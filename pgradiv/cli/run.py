@@ -94,7 +94,8 @@ def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Name
     if "time" in summary:
         reached = f"t = {summary['time']['end']:.6g} in {summary['time']['steps']:,} steps"
         if solution.converged:
-            return f"Reached {reached}. {summary['seconds']['total']:.1f} s, {summary['peak_memory_mb']:,.0f} MB."
+            seconds, memory = summary["seconds"]["total"], summary["peak_memory_mb"]
+            return f"Reached {reached}. {seconds:.1f} s, {memory:,.0f} MB."
         return (
             f"Stopped at {reached}, as the next one did not converge. That state is kept.\n"
             "Try a finer mesh, or --resume with a shorter --time-step or none."
@@ -115,10 +116,11 @@ def _verdict(solution: Solution, summary: dict[str, Any], options: argparse.Name
     remedies += ["the default linear solver"] if options.petsc or options.velocity_solver else []
     remedies += ["a larger --rtol"] if (options.rtol or 1) < 1e-10 else []
     remedies += ["a finer mesh", "a sweep up from a lower Re (the flow may have no steady state at this one)"]
-    reached = problem.reynolds * problem.viscosity / solution.outcome.flow.parameters.nu
+    reynolds = problem.reynolds * problem.viscosity / solution.outcome.flow.parameters.nu
     return (
-        f"Did not converge in {effort}. The last iterate, for Re = {reached:.4g}, "
+        f"Did not converge in {effort}. The last iterate, for Re = {reynolds:.4g}, "
         "is kept and marked as not converged.\n"
         f"Try {'; or '.join(remedies)}.\n"
-        "If the flow is unsteady, --end-time follows it in time, and --stability or --critical at lower Re find its onset."
+        "If the flow is unsteady, --end-time follows it in time, "
+        "and --stability or --critical at lower Re find its onset."
     )

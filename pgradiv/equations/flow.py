@@ -51,6 +51,7 @@ class Sample:
         self.parameters, self.newton = flow.parameters, flow.newton and flow.wind is None
         self.state, self.shared = np.asfortranarray(space.halo.extend(flow.state)), flow.shared
         self.wind = self.state[:, layout.velocity] if flow.wind is None else space.halo.extend(flow.wind)
+        self.has_given_wind = flow.wind is not None
         self.anchor = None if flow.anchor is None else space.halo.extend(flow.anchor)
         self.runs = [AtPoints(cells, self.state[:, layout.carried], self.wind) for cells in space.cells]
 

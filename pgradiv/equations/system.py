@@ -41,7 +41,10 @@ class Equations:
         self.terms = [term(problem, self.space, self.layout) for term in TERMS if term.is_in(problem)]
         # Each field's unit over the velocity's, and what gives each equation the momentum's unit.
         self.field_scales, self.row_scales = np.ones((2, self.layout.size))
-        self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = problem.speed
+        pressure_over_speed = problem.speed
+        if problem.time is not None and problem.time.step:  # inertia sets the pressure of a short step
+            pressure_over_speed += 0.1 * problem.length / problem.time.step
+        self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = pressure_over_speed
         self._levels = np.zeros(self.layout.size)  # what a state lacks of each scalar
         for name, field in self.layout.scalars.items():
             self.field_scales[field] = problem.extents[name].size / problem.speed

@@ -39,7 +39,7 @@ class Cells:
         self.determinant = np.abs(determinant)
         self.dx = self.planar_dx = self.determinant * element.weights
         # Revolved about the x axis, integrals cover the whole ring.
-        self.radius = self.positions()[1].clip(1e-300) if revolved else None
+        self.radius: Array = self.positions()[1].clip(1e-300) if revolved else None
         if self.radius is not None:
             self.dx = 2 * np.pi * self.radius * self.dx
         self.is_uniform = (
@@ -153,7 +153,7 @@ class Cells:
 
     @cached_property
     def laplacians(self) -> Array | None:
-        """(cell, point, j): Δφ_j, from the gradients fitted by the basis. None where it vanishes, or nearly."""
+        """(cell, point, j): Δφ_j, from the gradients fitted by the basis. None where it is next to 0."""
         if self.degree == 1:
             return None
         slopes, total = self.element.gradients @ np.linalg.pinv(self.basis), 0.0

@@ -27,7 +27,7 @@ class Matrices:
     @cached_property
     def derivative_products(self) -> dict[tuple[int, int], Array]:
         """(∂_b φ_j, ∂_a φ_i), by a and b."""
-        graph, products = self._graph, {}
+        graph, products = self._graph, dict[tuple[int, int], Array]()
         for a, b in np.ndindex(self._dim, self._dim):
             if b < a:
                 products[a, b] = graph.transposed(products[b, a])

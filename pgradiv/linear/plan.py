@@ -24,6 +24,7 @@ _FACTORED_START = {2: 750_000, 3: 15_000}  # a smaller start mesh is factored, a
 _FACTORED_FOR_MANY = {2: 1_500_000, 3: 80_000}  # against multigrid, where factors serve many solves
 _REPLICATED = {2: 120_000, 3: 8_000}  # against MUMPS there
 _FEW_RANKS = 4
+_SHORT = 0.05  # of h²/(ν + γ). At a shorter step, Ŝ's diagonal no longer smooths the pressure.
 
 _NODES_AN_AGGREGATE = {2: 4.5, 3: 20}
 _FINEST_OVER_FACTORED = {2: 20, 3: 1000}  # a coarsest level so much smaller costs little, and helps much
@@ -190,11 +191,14 @@ def _fastest_for_many(problem: Problem, for_one: Plan, memory: float) -> Plan:
     direct = Plan(
         replace(for_one.settings, solver="direct"), (final,), is_automatic=True, is_replicated=is_small
     )
-    return (
-        direct
-        if final.unknowns < _FACTORED_FOR_MANY[final.dim] and direct.expected_bytes < memory / 2
-        else for_one
-    )
+    if final.unknowns < _FACTORED_FOR_MANY[final.dim] and direct.expected_bytes < memory / 2:
+        return direct
+    step = problem.time.step if problem.time else None
+    if for_one.depth and step and step * (problem.viscosity + problem.gamma) < _SHORT * final.node_spacing**2:
+        return replace(
+            for_one, settings=replace(for_one.settings, solver="fieldsplit", velocity_solver="multigrid")
+        )
+    return for_one
 
 
 def _multigrid(problem: Problem, final: Size, coarser: Iterator[Size], settings: Settings) -> Plan:

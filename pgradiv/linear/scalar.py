@@ -7,7 +7,7 @@ from pgradiv.equations.system import Equations
 from pgradiv.fem import mumps
 from pgradiv.linear.solver import LinearResult
 from pgradiv.petsc_options import Options
-from pgradiv.runtime import Array, PETSc
+from pgradiv.runtime import KSP, Array, PETSc
 from pgradiv.timing import phase
 
 _PREFIX = "scalar_"
@@ -22,7 +22,8 @@ class ScalarSolver:
     def __init__(self, equations: Equations) -> None:
         self._space = space = equations.space
         self._assembler = space.banded_assembler
-        self._matrix, self._ksp = self._assembler.create(), None
+        self._matrix = self._assembler.create()
+        self._ksp: KSP = None
         self._is_exact, self._is_stale = space.node_count <= _LARGEST_FACTORED[space.dim], True
 
     @phase("krylov")

@@ -126,7 +126,7 @@ class Traits:
     is_axisymmetric: bool = False  # then x is the axis, y the radius, and integrals cover the revolution
     seams: tuple[Seam, ...] = ()
     baffles: tuple[str, ...] = ()  # the groups along which it was cut open
-    # For a mesh of a geometry, on rank 0: from the nodes of facets, (facet, node, direction), to the true surface.
+    # For a mesh of a geometry, on rank 0: from facets' nodes, (facet, node, direction), to the true surface.
     nearest_on_geometry: Callable[[Array], Array] | None = None
 
 

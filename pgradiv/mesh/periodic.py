@@ -58,7 +58,8 @@ def _matched(
         shift = ", ".join(f"{x:.6g}" for x in (*seam.shift, 0)[:3])
         raise InputError(
             f"boundary.{seam.source} and boundary.{seam.image} do not match, as periodic ones must: {fault}. "
-            f"Mesh one as a moved copy of the other. In Gmsh: Periodic {'Curve' if len(seam.shift) == 2 else 'Surface'}"
+            "Mesh one as a moved copy of the other. In Gmsh: "
+            f"Periodic {'Curve' if len(seam.shift) == 2 else 'Surface'}"
             f"{{second}} = {{first}} Translate {{{shift}}};"
         )
     return np.array([keys, image_keys[nearest]])

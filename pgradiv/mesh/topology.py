@@ -1,6 +1,7 @@
 """A whole mesh's boundary and its groups, and checks of how its cells meet. Serial."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -48,7 +49,7 @@ def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
             if name != number:
                 aliases[number] = name
 
-    groups, inner, strays = {}, {}, {}
+    groups, inner, strays = {}, dict[str, Any](), dict[str, Any]()
     for name, parts in listed.items():
         vertices, centres = (np.concatenate(part) for part in zip(*parts))
         groups[name], is_outer = _common_rows(boundary, vertices, count)
@@ -67,7 +68,7 @@ def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
 def traits_of(blocks: list[CellBlock], facets: Facets, count: int) -> Traits:
     pieces = components([block.vertices for block in blocks], count).max() + 1
     corners, points = (
-        facets.gather(blocks, data, 1) for data in zip(*((b.vertices, b.points) for b in blocks))
+        facets.gather(blocks, list(data), 1) for data in zip(*((b.vertices, b.points) for b in blocks))
     )
     outlines, outline_of = np.unique(components([corners], count)[corners[:, 0]], return_inverse=True)
     low, high = (np.full((len(outlines), points.shape[2]), sign * np.inf) for sign in (1, -1))

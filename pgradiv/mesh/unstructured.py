@@ -31,7 +31,7 @@ class Unstructured(Mesh):
         return self.cutter(names) if self.parent is None else self.parent.cut_along(names).refined()
 
     def refined(self) -> "Unstructured":
-        """The children's vertices are the nodes of degree 2. They stay on their parent's rank if that is fair."""
+        """A cell's children join its nodes of degree 2. They stay on its rank if that is fair."""
         numbering = number_nodes(self, 2)
         runs = [
             run

@@ -50,7 +50,7 @@ def write_results(
     options: Mapping[str, Any],
     history: Sequence[Step],
 ) -> dict[str, Any]:
-    """Returns the summary. `state` has the datasets that let a run resume. An unconverged run leaves a checkpoint too."""
+    """Returns the summary. `state` has what lets a run resume. An unconverged run leaves a checkpoint too."""
     comm, outcome, fields = folder.comm, solution.outcome, solution.fields
     has_series = solution.problem.time is not None and "command" in options
     with folder.writing(replaces_results=True, keeps_series=has_series) as staging:

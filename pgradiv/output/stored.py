@@ -58,7 +58,7 @@ def state_datasets(
 def past_datasets(
     equations: Equations, settings: Settings, past: Past, snapshots: int, converged: bool
 ) -> dict[str, Array]:
-    """Of a run in time. The earlier states are as the solver holds them, with its hydrostatic pressure taken out."""
+    """Of a run in time. The earlier states are as the solver holds them: less the hydrostatic pressure."""
     latest = Flow(past.states[0], replace(equations.parameters, time=past.time))
     states = {
         "state": equations.physical(latest),

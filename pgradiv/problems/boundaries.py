@@ -38,8 +38,9 @@ class Boundaries:
         for name in self._baffles:
             if isinstance(self.conditions[name], Outflow | Periodic):
                 raise InputError(
-                    f"boundary.{name} has facets inside the flow, where only a wall, a slip wall or a velocity "
-                    "can be. Take them out of the group or, if they part the fluid from a solid, set `region`."
+                    f"boundary.{name} has facets inside the flow, where only a wall, a slip wall or a "
+                    "velocity can be. Take them out of the group or, if they part the fluid from a solid, "
+                    "set `region`."
                 )
         if self._baffles:
             self._mesh = mesh.cut_along(str(self._sources[name]) for name in self._baffles)

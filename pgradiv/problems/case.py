@@ -100,6 +100,8 @@ class Case:
                 viscosity=read.viscosity,
                 **dict.fromkeys(_NUMBERS, read.number),
             )
+            if gamma is not None:
+                arguments["gamma"] = gamma
             scalars, boundaries = read_scalars(read, table.raw("scalar"), table.raw("boundary"))
             problem = define(
                 mesh,
@@ -111,7 +113,7 @@ class Case:
                 name=self.path.stem,
                 axisymmetric=axisymmetric,
                 time=read.time(table.raw("time")) if "time" in table else None,
-                **arguments | ({} if gamma is None else {"gamma": gamma}),
+                **arguments,
             )
         if self.source is not None and self.source.is_geometry:  # a kept mesh's fingerprint would not tell
 

@@ -21,8 +21,8 @@ def read_scalars(read: Reader, content: Any, boundaries: Any) -> tuple[dict[str,
     for key, entry in named_entries(boundaries, "boundary").items():
         remaining[key] = dict(named_entries(entry, f"boundary.{key}"))
         for word, value in entry.items():
-            if (name := find_name(word, conditions)) is not None:
-                conditions[name][key] = _condition(read, remaining[key].pop(word), f"boundary.{key}.{word}")
+            if (scalar := find_name(word, conditions)) is not None:
+                conditions[scalar][key] = _condition(read, remaining[key].pop(word), f"boundary.{key}.{word}")
             elif isinstance(value, dict) and word.strip().lower() not in BOUNDARY_KEYS:
                 raise InputError(
                     f"boundary.{key}.{word}: there is no scalar '{word}'. {suggest(word, conditions)}"

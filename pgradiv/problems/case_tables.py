@@ -99,7 +99,8 @@ class Reader:
         kind = table.optional("type", lambda value: text(value).lower()) or implied
         if kind is None:
             raise InputError(
-                f'{path} has no condition. Give it a velocity or a flow_rate, or type = "wall", "outflow" or "slip".'
+                f"{path} has no condition. Give it a velocity or a flow_rate, "
+                'or type = "wall", "outflow" or "slip".'
             )
         if kind not in _TYPES:
             raise InputError(f"{path}.type: there is no type '{kind}'. {suggest(kind, _TYPES)}")

@@ -58,8 +58,9 @@ def notes_on_strays(strays: Mapping[str, Array], space: Space) -> Iterator[str]:
     for name, centres in strays.items():
         if (is_inside := _are_inside(space, centres)).any():
             raise InputError(
-                f"boundary.{name} has a facet at {format_point(centres[is_inside][0])} that is in the flow, but is "
-                "no side of its cells. Embed it in the mesh (in Gmsh: Curve{…} In Surface{…}), or take it out."
+                f"boundary.{name} has a facet at {format_point(centres[is_inside][0])} that is in the "
+                "flow, but is no side of its cells. Embed it in the mesh (in Gmsh: Curve{…} In Surface{…}), "
+                "or take it out."
             )
         yield f"{len(centres):,} facets of '{name}' lie outside the fluid, and play no part."
 

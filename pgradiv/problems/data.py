@@ -56,7 +56,7 @@ def evaluate_scalar(value: Datum, points: Array, what: str, time: float = 0.0) -
 
 
 def evaluate_vector(value: Vector, points: Array, what: str, time: float = 0.0, width: int = 0) -> Array:
-    """(component, ...). With a `width` above the dimension, the last component is a swirl that may be left out."""
+    """(component, ...). With a `width` above the dimension, the last is a swirl that may be left out."""
     dim, width = len(points), width or len(points)
     if 0 in points.shape[1:]:
         return np.zeros((width, *points.shape[1:]))

@@ -105,7 +105,7 @@ class Expression:
     def _substitute(self, match: re.Match) -> str:
         """A parameter in another letter case counts only if it is no name of ours, so T is not t."""
         name = match[0] if match[0].lower() in RESERVED else find_name(match[0], self._parameters)
-        return f"({self._parameters[name]})" if name in self._parameters else match[0]
+        return f"({self._parameters[name]})" if name and name in self._parameters else match[0]
 
     @property
     def is_condition(self) -> bool:

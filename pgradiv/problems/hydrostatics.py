@@ -30,7 +30,7 @@ class Hydrostatics:
         self._problem, self._space, self._time = problem, space, time
         self.potential = np.zeros(space.local_count)
         self.smooth = self.potential  # as much of it as the real pressure surely has too
-        # For each run of cells, the potential less the cell's own, which is what the stabilization must spare.
+        # For each run of cells, the potential less the cell's own, which the stabilization must spare.
         # They differ unless the force is a gradient, as only the cell's own is free of far boundaries.
         self.misfits: list[Array] = []
         self.forces: list[Array] = []  # what is left of the force, for each run of cells
@@ -111,7 +111,7 @@ class Hydrostatics:
         return space.halo.extend(solve_poisson(space, load, is_pinned, 0 * load, "hydrostatic_", rtol=1e-13))
 
     def _level_outflows(self) -> None:
-        """The lowest outflow pressure of each piece of fluid becomes 0. Nodal values cancel a potential exactly."""
+        """Each piece's lowest outflow pressure becomes 0. Nodal values cancel a potential exactly."""
         space, problem, label = self._space, self._problem, self._space.pieces.label
         given, lowest = [], np.full(len(space.pieces), np.inf)
         with shared_errors(space.comm):

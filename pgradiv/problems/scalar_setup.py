@@ -80,7 +80,7 @@ def _condition(
 
 
 def extent_for(problem: Problem, space: Space, name: str) -> Extent:
-    """From the values that it is given, and from what its fluxes and source would build up across the flow."""
+    """From its given values, and from what its fluxes and source would build up across the flow."""
     scalar, values, rises = problem.scalars[name], [np.zeros(0)], [np.zeros(1)]
 
     def sample(datum: Any, points: Array, what: str) -> list[Array]:
@@ -133,6 +133,7 @@ def require_levels(problem: Problem, space: Space) -> None:
         is_held = space.nodes_on(np.any([np.zeros(len(space.mesh.facets), dtype=bool), *masks], axis=0))
         if not space.pieces.sums(1.0 * is_held[: space.owned_count]).all():
             raise InputError(
-                f"scalar.{name} needs a value or a transfer coefficient on some boundary of each piece of fluid: "
+                f"scalar.{name} needs a value or a transfer coefficient on some boundary of each piece "
+                "of fluid: "
                 "without one its steady level is arbitrary."
             )

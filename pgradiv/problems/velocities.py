@@ -132,7 +132,8 @@ class GivenVelocities:
         )
         if (is_notable & ~can_deliver).any():
             imposed.faults.append(
-                f"boundary.{boundary.name} has no node of its own to carry its flow. Use a finer mesh, or degree 2."
+                f"boundary.{boundary.name} has no node of its own to carry its flow. "
+                "Use a finer mesh, or degree 2."
             )
         elif is_notable.any():
             imposed.notes.append(

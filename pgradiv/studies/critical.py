@@ -97,7 +97,8 @@ def find_onset(
         if is_last and (is_neutral or unstable.reynolds - stable.reynolds < _PRECISION * reynolds):
             return trial, trial.spectrum.eigenvalues[0] if value is None else value
     raise SolverError(
-        f"the onset lies between Re = {stable.reynolds:.6g} and {unstable.reynolds:.6g}, but the growth rate jumps there."
+        f"the onset lies between Re = {stable.reynolds:.6g} and {unstable.reynolds:.6g}, "
+        "but the growth rate jumps there."
     )
 
 

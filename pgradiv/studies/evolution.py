@@ -27,10 +27,8 @@ _LONGEST_STEP = 0.25
 _SURELY_STABLE = 10  # Re
 _FEWEST_STEPS = 100  # so that no pulse in the data is stepped over
 _SHORTEST_STEP = 1e-9  # of the flow's own time: a flow that needs shorter ones is blowing up
-_GROWTH = (
-    1.25,
-    1.5,
-)  # a step grows by this much or not at all, which keeps the linearisation and BDF4 stable
+# A step grows by this much or not at all, which keeps the linearisation and BDF4 stable.
+_GROWTH = (1.25, 1.5)
 _KEPT_EFFORTS = 1000
 
 OnStep = Callable[[Flow, Past], None]
@@ -147,8 +145,8 @@ class _Stepper:
             step *= 0.25 if flow is None else max(factor, 0.2)
             order = max(1, order - (factor < 0.5))  # a jump in the data spoils the higher orders most
             if len(past.times) > 1 and step < _FIRST_STEP * self._own_time / 100:
-                past.forget_all_but(1)  # and no step is short enough for it: start afresh beyond it
-                order = 1
+                past.forget_all_but(1)  # and no step is short enough for it: start afresh, and stride across
+                step, order = _FIRST_STEP * self._own_time / 10, 1
         return None
 
     def _solved(self, time: float, order: int, may_try_hard: bool) -> Flow | None:

@@ -14,6 +14,8 @@ from pgradiv.studies.strategy import picard_then_newton
 
 _LEFT = 0.02  # of the predictor's error. More would be amplified by the next step's extrapolation.
 _ROUNDING = 1e-12  # of the flow's speed
+_NOISE = 1e-8  # of it too: what a large pressure's rounding can leave
+_MOST_LEFT = 1e-4  # of it too
 _LINEAR_RTOL = 0.03
 _MOST_ITERATIONS = 8
 _SLOW = 0.5  # a contraction at which the linearisation is renewed at once
@@ -69,12 +71,12 @@ class Implicit:
             if not (result.converged and sizes[-1] < 10):
                 return None
             flow = replace(flow, state=equations.normalized(flow.state - update))
-            allowed = max(min(_LEFT * sizes[0], self._rtol or 1e-3), _ROUNDING)
+            allowed = max(min(_LEFT * sizes[0], self._rtol or _MOST_LEFT), _ROUNDING)
             if sizes[-1] <= _ROUNDING or (
                 contraction < 1 and sizes[-1] * contraction <= allowed * (1 - contraction)
             ):
                 self._wasted, self.residual = self._wasted + max(count - 2, 0), equations.norm(residual)
                 return flow.state
             if contraction > _SLOW:
-                return None
+                return flow.state if sizes[-1] < _NOISE else None
         return None

@@ -56,7 +56,8 @@ def load_slepc() -> Any:
         return importlib.import_module("slepc4py.SLEPc")
     except ImportError:
         raise InputError(
-            "stability needs slepc4py, which does not load. Run scripts/setup slepc, or install it beside petsc4py "
+            "stability needs slepc4py, which does not load. Run scripts/setup slepc, "
+            "or install it beside petsc4py "
             "(Debian: python3-slepc4py-real; conda-forge: slepc4py)."
         ) from None
 
@@ -109,7 +110,7 @@ class _Search:
         values = self._shift - 1 / inverses.astype(complex)
         # A double real eigenvalue may come as a pair with a frequency at the level of rounding.
         is_real = np.abs(values.imag) < 1e-9 * self._shift
-        found = []
+        found: list[tuple[complex, Array, float]] = []
         for index in sorted(
             np.flatnonzero(is_real | (values.imag > 0)), key=lambda index: -values[index].real
         ):
@@ -196,7 +197,7 @@ class _Search:
         return equations.normalized(mode.real) + 1j * equations.normalized(mode.imag)
 
     def _covered(self, growth: float, least_gain: float) -> float:
-        """The frequency up to which a mode with this growth rate has more gain than the last that was found."""
+        """The frequency up to which a mode with this growth rate has more gain than the last one found."""
         values = growth + 1j * self._shift * np.linspace(0, 4, 401)
         gains = np.abs(_FILTER((self._shift + values) / (self._shift - values)))
         return (

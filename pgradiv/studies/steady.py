@@ -45,7 +45,7 @@ def solve_flow(
     resumed: Iterate | None = None,
     earlier: Sequence[Step] = (),
 ) -> Outcome:
-    """`guess` is a state of a similar flow. `resumed` is an iterate of the coupled equations, after `earlier` steps."""
+    """`guess` is a similar flow's state. `resumed` is the coupled fields' iterate after `earlier` steps."""
     passive = PassiveScalars(equations)
     guess = None if guess is None else guess[:, passive.places]
     outcome = _solve_coupled(equations.coupled, settings, observer, guess, resumed, earlier)

@@ -20,6 +20,7 @@ from pgradiv.studies.rules import ROUGH_RTOL, SAFETY, newton
 
 UPWINDING = 0.25  # half of what makes a scheme monotone in 1D: enough to calm the wiggles of a coarse mesh
 _HANDOVERS = (0.25, 0.05, 0.015, 0.005)  # Picard's errors at which Newton is tried
+_STILL = 1e-3  # of the problem's speed
 _PICARD_PATIENCE = 10  # steps without a tenth off the residual, after which it has stalled
 _PICARD_LINEAR_RTOL = 0.1  # no more than a Picard step gains
 
@@ -36,8 +37,10 @@ def converge(
     if start is not None and start.nu != parameters.nu:
         return continue_in_reynolds(iteration, parameters, rtol, start)
     flow = Flow(start.state if start else equations.rest(), parameters)
-    if start is not None:
-        attempt = newton(iteration, flow, rtol, line_search=True, is_wary=True)
+    still = _stratified_rest(iteration, flow) if equations.layout.scalars else None
+    if start is not None or still is not None:
+        best = flow if still is None else Flow(still, parameters)
+        attempt = newton(iteration, best, rtol, line_search=True, is_wary=True)
         if attempt.converged or iteration.is_exhausted:
             return attempt
     if equations.layout.scalars:  # Picard swings where buoyancy drives the flow
@@ -56,6 +59,26 @@ def converge(
     if attempt.converged or iteration.is_exhausted or not may_continue:
         return attempt
     return continue_in_reynolds(iteration, parameters, rtol)
+
+
+def _stratified_rest(iteration: Iteration, flow: Flow) -> Array | None:
+    """Conduction alone, if its buoyancy moves nothing. On a coarse mesh Newton would circle round it."""
+    equations = iteration.equations
+
+    def moves(state: Array) -> bool:
+        return equations.speed_of(state) > _STILL * equations.problem.speed
+
+    if moves(flow.state):
+        return None
+    rule = Rule(
+        newton=False,
+        line_search=False,
+        is_done=lambda attempt: attempt.error < 1e-9,
+        linear_rtol=lambda attempt: 1e-6,
+        gives_up=lambda attempt: moves(attempt.state) or len(attempt.updates) > 3,
+    )
+    attempt = iteration.run(replace(flow, wind=0 * flow.state[:, equations.layout.velocity]), rule)
+    return None if moves(attempt.state) or not attempt.updates else attempt.state
 
 
 def picard_then_newton(iteration: Iteration, flow: Flow, rtol: float) -> Attempt:

@@ -45,24 +45,22 @@ def test_the_bars_hold_kovasznays_flow(degree):
 
 
 def test_the_error_of_the_geometry_counts_where_it_is_known():
-    boundaries = {"inner": pgradiv.Velocity(["-y", "x"]), "outer": pgradiv.Wall()}
+    """In a rigid rotation, the energy's whole error is that of the ring's polygons."""
+    turning = dict.fromkeys(("inner", "outer"), pgradiv.Velocity(["-y", "x"]))
 
     def estimated(mesh):
-        report = pgradiv.Report(torques=["inner"])
-        solution = pgradiv.solve(
-            pgradiv.define(mesh, viscosity=1, degree=1, boundaries=boundaries, report=report)
-        )
-        bar = pgradiv.estimate(solution)["torques"]["inner"][2]
-        return abs(solution.results["torques"]["inner"][2] - TORQUE) / bar, solution.results["error_notes"]
+        solution = pgradiv.solve(pgradiv.define(mesh, viscosity=100, degree=1, boundaries=turning))
+        bar = pgradiv.estimate(solution)["kinetic_energy"]
+        return abs(solution.results["kinetic_energy"] - 15 * np.pi / 4) / bar, solution.results["error_notes"]
 
-    mesh = meshes.from_geometry(RING, degree=1, mesh_size=0.5)
+    mesh = meshes.from_geometry(RING, degree=1)
     assert estimated(mesh) == (pytest.approx(0.4, abs=0.05), [])
     Path("polygon.msh").write_bytes(mesh.generated)
     assert "geometry is not known" in estimated(pgradiv.read_mesh("polygon.msh"))[1][0]
 
 
 def test_singular_and_unresolved_numbers_get_no_bar():
-    printed = run("--problem cavity --Re 100 --h 1/4 --estimate --output out", ranks=2).stdout
+    printed = run("--problem cavity --Re 100 --h 1/8 --estimate --output out", ranks=2).stdout
     errors = summary("out")["errors"]
     assert errors["forces"]["lid"] == [None, None] and "Singular" in printed
     assert abs(summary("out")["primary_vortex"]["psi"] + 2 * 0.103521) < errors["primary_vortex"]["psi"]

@@ -166,7 +166,8 @@ def scheduler():
     for name in ("scontrol", "qsub"):
         Path("bin", name).write_text(f'#!/bin/sh\necho {name} "$@" >>calls\n')
         Path("bin", name).chmod(0o755)
-    job = "queue = long\n    Resource_List.select = 1:ncpus=2:mp\n\tiprocs=2\n    Resource_List.walltime = 09:00:00"
+    job = "queue = long\n    Resource_List.select = 1:ncpus=2:mp\n\tiprocs=2\n"
+    job += "    Resource_List.walltime = 09:00:00"
     Path("bin/qstat").write_text(f"#!/bin/sh\necho '{job}'\n")
     Path("bin/qstat").chmod(0o755)
     Path("nodes").write_text("localhost\nlocalhost\n")

@@ -29,7 +29,7 @@ def test_the_stabilization_keeps_the_order(degree, diffusivity):
 
     source = f"-pi*sin(pi*x)*cos(pi*y) + {2 * diffusivity}*pi^2*cos(pi*x)*cos(pi*y)"
     scalars, errors = {"c": Scalar(diffusivity, {"xmin": Value(exact)}, source=source)}, []
-    for cells in (8, 16):
+    for cells in (12, 24):
         solution = solve(meshes.read("mixed", cells, degree), PLUG, degree=degree, scalars=scalars)
         errors.append(l2_error(solution, solution.scalars["c"], exact))
     assert np.log2(errors[0] / errors[1]) > degree + (0.9 if diffusivity == 1 else 0.5)
@@ -92,7 +92,8 @@ def test_a_stratified_fluid_stays_at_rest(kind, degree):
 def test_the_heated_cavity_from_its_case_file():
     """Hortmann, Perić and Scheuerer (1990): Nu = 4.522 at Ra = 1e5."""
     run(
-        f"--case {ROOT}/runs/heated-cavity.toml --set Ra=1e5 --set box.cells=[32,32] --solver multigrid --output out",
+        f"--case {ROOT}/runs/heated-cavity.toml --set Ra=1e5 --set box.cells=[32,32] "
+        "--solver multigrid --output out",
         ranks=3,
     )
     assert summary("out")["scalars"]["temperature"]["fluxes"]["xmax"] == pytest.approx(4.522, rel=1e-3)

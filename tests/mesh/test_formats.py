@@ -34,7 +34,8 @@ OTHERS = [
 RECTANGLE = """
 SetFactory("OpenCASCADE");
 Rectangle(1) = {0, 0, 0, 1000, 1000};
-Physical Curve("xmin") = {4}; Physical Curve("xmax") = {2}; Physical Curve("ymin") = {1}; Physical Curve("ymax") = {3};
+Physical Curve("xmin") = {4}; Physical Curve("xmax") = {2};
+Physical Curve("ymin") = {1}; Physical Curve("ymax") = {3};
 Mesh.MeshSizeMax = 400; Mesh.MeshSizeMin = 400;
 """
 

@@ -165,13 +165,15 @@ ALGEBRAIC = """if True:
     plan._AGGREGATES_FROM.update({{2: 300, 3: 400}})
     for kind, n, degree in {meshes}:
         # Thin cells on a tilted slip wall, in enclosed flow.
-        mesh = meshes.read(kind, n, mapping=lambda x: x ** [1, 2, 1][: x.shape[1]] + 0.2 * x[:, [1, 0, 2][: x.shape[1]]])
+        graded = lambda x: x ** [1, 2, 1][: x.shape[1]] + 0.2 * x[:, [1, 0, 2][: x.shape[1]]]
+        mesh = meshes.read(kind, n, mapping=graded)
         sides = dict.fromkeys(meshes.SIDES[: 2 * mesh.dim], p.Wall())
         sides |= {{"ymin": p.Slip(), "ymax": p.Velocity([1, 0.2, 0][: mesh.dim])}}
         problem = p.define(mesh, viscosity=0.02, boundaries=sides, degree=degree)
         fast, exact = (p.solve(problem, solver=solver, rtol=1e-8) for solver in ("multigrid", "direct"))
         assert fast.converged and fast.outcome.plan.aggregations > 0, kind
-        assert max(fast.linear_iterations) < 30 and global_max(mesh.comm, abs(fast.velocity - exact.velocity)) < 1e-7"""
+        assert max(fast.linear_iterations) < 30
+        assert global_max(mesh.comm, abs(fast.velocity - exact.velocity)) < 1e-7"""
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,8 @@ def heated_from_below(rayleigh, **keys):
 
 def test_the_stokes_eigenvalues_of_the_square():
     Path("case.toml").write_text(
-        'box = {lower = [0, 0], upper = [1, 1], cells = [10, 10]}\nviscosity = 1\nboundary.all = {type = "wall", where = "x == x"}'
+        "box = {lower = [0, 0], upper = [1, 1], cells = [10, 10]}\nviscosity = 1\n"
+        'boundary.all = {type = "wall", where = "x == x"}'
     )
     assert "searched" in run("--case case.toml --stability --plot --output out", ranks=2).stdout
     exact = [[-52.344691, 0], [-92.124394, 0], [-92.124394, 0], [-128.209584, 0]]

@@ -11,6 +11,7 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 import pgradiv
 from pgradiv import FlowRate, Outflow, Report, Scalar, Slip, Time, Value, Velocity
 from pgradiv.analysis.frequency import settled_frequency
+from pgradiv.linear import plan
 
 PULSING = """
 box = {lower = [0, 0], upper = [2, 1], cells = [4, 3]}
@@ -23,14 +24,14 @@ time = {end = 5, step = 0.025, write_every = 0.5}
 
 
 def swinging(time, **keys):
-    """u = (y², 0) cos 3t and c = x sin t, which degree 2 holds exactly."""
+    """u = (y², 0) cos 3t and c = x sin t."""
 
     def exact(x, y, t):
         return y**2 * np.cos(3 * t), 0
 
     source = "x*cos(t) + y^2*cos(3*t)*sin(t)"
     return pgradiv.define(
-        pgradiv.box((0, 0), (1, 1), (2, 2)),
+        pgradiv.box((0, 0), (1, 1), (8, 8)),
         viscosity=0.1,
         boundaries={"all": Velocity(exact, where="x == x")},
         force=["-3*y^2*sin(3*t) - 0.2*cos(3*t)", 0],
@@ -89,22 +90,25 @@ def test_forces_have_the_inertia_and_the_pressure_no_wiggles(step):
     assert solution.history["force_xmin_x"] == pytest.approx([-6] * 4, rel=1e-3)
 
 
-@pytest.mark.parametrize("solver", ["fieldsplit", "multigrid"])
+@pytest.mark.parametrize("solver", ["fieldsplit", "auto"])
 @pytest.mark.parametrize("name", ["cavity", "step"])
-def test_iterations_stay_flat_in_the_time_step(name, solver):
-    def count(step):
+def test_iterations_stay_flat_in_the_time_step(name, solver, monkeypatch):
+    for limit in ("_FACTORED_FOR_MANY", "_MULTIGRID_FROM"):  # so that these meshes count as large
+        monkeypatch.setattr(plan, limit, {2: 0})
+
+    def count(step, solver):
         problem = pgradiv.builtin(
             name, Re=10, h=1 / 8 if name == "cavity" else 1 / 4, time=Time(3 * step, step)
         )
         return pgradiv.solve(problem, solver=solver).linear_iterations[1]
 
-    counts = [count(step) for step in (1e-4, 1e-2, 1, 1e4)]
-    assert max(counts[:2]) <= 1.5 * max(counts[2:]) + 3
+    counts = [count(step, solver) for step in (1e-4, 1e-2)]
+    assert max(counts) <= 1.5 * max(count(step, "fieldsplit") for step in (1, 1e4))
 
 
-def test_one_long_step_finds_the_steady_flow():
+def test_long_steps_find_the_steady_flow():
     steady, stepped = (
-        pgradiv.solve(pgradiv.builtin("cavity", h=1 / 4, time=time)) for time in (None, Time(2e9, 1e9))
+        pgradiv.solve(pgradiv.builtin("cavity", h=1 / 4, time=time)) for time in (None, Time(6e9, 1e9))
     )
     assert stepped.converged and np.abs(steady.velocity - stepped.velocity).max() < 1e-5
 

@@ -1,6 +1,7 @@
 """−(f, v) + (p_out, v·n) on the outflows − s(m, q)/(ν + γ).
 
-f and p_out are what the hydrostatic pressure leaves of the force and the given pressures, and m is its misfit.
+f and p_out are what the hydrostatic pressure leaves of the force and the given pressures.
+m is its misfit.
 """
 
 import numpy as np

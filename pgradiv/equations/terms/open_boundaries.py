@@ -79,7 +79,7 @@ class Backflow(Term):
 
 
 def damped_outflows(problem: Problem) -> list[str]:
-    """In time that is the default. But where no velocity is given, the flow is meant to enter by an outflow."""
+    """The default in time, unless no velocity is given: then the flow is meant to enter by an outflow."""
     by_default = problem.time is not None and any(problem.boundaries(Velocity | FlowRate))
     return [
         name for name, c in problem.boundaries(Outflow) if (by_default if c.backflow is None else c.backflow)

@@ -1,6 +1,6 @@
 """(2ν S(u), S(v)) − (ν (∇uᵀn − n div u), v) on the outflows, where ν depends on the rate sqrt(2 S:S).
 
-It replaces ν (∇u, ∇v). The boundary term keeps the outflow condition that lets developed flow leave undisturbed.
+It replaces ν (∇u, ∇v). The boundary term lets developed flow still leave undisturbed.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ _STEP = 1e-5  # of the rate, for the law's slope
 
 
 class Strain:
-    """The rate of strain at quadrature points. A velocity's "slots" are its derivatives and, round an axis, u/r."""
+    """The strain rate at quadrature points. A velocity's "slots" are its derivatives and, revolved, u/r."""
 
     def __init__(self, cells: Cells, velocity: Array) -> None:
         gathered = cells.gather(velocity)

@@ -157,10 +157,12 @@ class Conservation(ScalarTerm):
     """−((p − πp)(c − πc), d)/(ν + γ): the scalar that the pressure stabilization carries.
 
     The velocity is free of divergence only together with that. With it the boundaries' fluxes sum to the
-    source exactly, and a constant is still a solution. It is of order 2k, and its linearisation holds p fixed.
+    source exactly, and a constant is still a solution. It is of order 2k. Its linearisation holds p fixed.
     """
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
+        if flow.has_given_wind:
+            return
         if "conservation" not in flow.shared:
             flow.shared["conservation"] = self.space.graph.sum_cells(self._matrices(flow))
         for field in self.layout.scalars.values():

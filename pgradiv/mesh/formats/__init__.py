@@ -34,7 +34,7 @@ _ADVICE = {
         (".step", ".stp", ".brep", ".iges", ".igs"),
         'it is a CAD model. Give a .geo file with the line Merge "{name}"; and its physical groups.',
     ),
-    ".h5": "it is an HDF5 file. Give the .xdmf file that describes it or, for Fluent, write the legacy format.",
+    ".h5": "it is an HDF5 file. Give the .xdmf file that describes it or, for Fluent, the legacy format.",
     ".gz": "it is compressed. Unpack it with gunzip.",
 }
 
@@ -89,6 +89,6 @@ def explained(place: str = "") -> Iterator[None]:
             f" ({str(error).strip()[:120]})" if str(error).strip() and isinstance(error, Exception) else ""
         )
         raise InputError(
-            f"{place}it is truncated, damaged or in a variant of its format that pgradiv cannot read{detail}. "
+            f"{place}it is truncated, damaged or in a variant of its format that cannot be read{detail}. "
             "Write it again as Gmsh 2.2 or 4.1, SU2, XDMF or Medit."
         ) from None

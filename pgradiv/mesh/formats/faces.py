@@ -9,7 +9,7 @@ from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of
 from pgradiv.runtime import Array
 
-# The standard cells, by dimension: their faces by number of corners, and the corners of the face that is the base.
+# The standard cells, by dimension: their faces by number of corners, and the corners of their base.
 _STANDARD = {
     2: [({2: 3}, 2), ({2: 4}, 2)],
     3: [({3: 4}, 3), ({3: 4, 4: 1}, 4), ({3: 2, 4: 3}, 3), ({4: 6}, 4)],

@@ -110,7 +110,8 @@ def main() -> None:
     job = json.loads(sys.argv[1])
     try:
         gmsh.open(job.pop("source"))
-        {"mesh": mesh, "convert": convert, "project": project}[job.pop("task")](gmsh, **job)
+        tasks: dict[str, Any] = {"mesh": mesh, "convert": convert, "project": project}
+        tasks[job.pop("task")](gmsh, **job)
     except Exception as error:  # Gmsh raises no narrower kind
         sys.exit(str(error))
 
