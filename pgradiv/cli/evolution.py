@@ -42,14 +42,13 @@ class TimeWatch(Watch):
         past = self.past or Past(
             [0.0], [guess if guess is not None else starting_state(equations, settings, self.without_steps())]
         )
-        if (
-            self.past is None
-        ):  # before an earlier run's history goes, so that --resume cannot take that run for this one
+        # Before an earlier run's history goes, so that --resume cannot take that run for this one.
+        if self.past is None:
             self.past = past
             self._store(self.datasets(converged=False))
         self._history = History(self.comm, path, past.step_count)
         self._series = Series(equations.space.unfolded, path, self._snapshots)
-        self._began = time.monotonic(), past.time
+        self._began, self._reached = (time.monotonic(), past.time), past.time
         if self._series.count == 0:
             self._snapshot(Flow(past.states[0], replace(equations.parameters, time=past.time)))
         try:
@@ -79,7 +78,7 @@ class TimeWatch(Watch):
         self._history.append(
             history_row(past.time, self._reporter.numbers(flow, self._reporter.pressure(flow)))
         )
-        before, self._reached = getattr(self, "_reached", self._began[1]), past.time
+        before, self._reached = self._reached, past.time
         interval = self._time.write_every or self._time.end / _SNAPSHOTS
         first, last = (math.floor(t / interval + 1e-9) for t in (before, past.time))
         due = [min(index * interval, past.time) for index in range(first + 1, last + 1)]
@@ -106,6 +105,6 @@ class TimeWatch(Watch):
             left = round((now - started) * (self._time.end - past.time) / (past.time - start))
             self.note(
                 f"  step {past.step_count:,}: t = {past.time:.6g}, Δt = {step:.3g}, "
-                f"{past.efforts[-1][0]} linear "
-                f"iterations, {left // 3600}:{left // 60 % 60:02}:{left % 60:02} left"
+                f"{past.efforts[-1][0]} linear iterations, "
+                f"{left // 3600}:{left // 60 % 60:02}:{left % 60:02} left"
             )

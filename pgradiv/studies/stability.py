@@ -56,9 +56,8 @@ def load_slepc() -> Any:
         return importlib.import_module("slepc4py.SLEPc")
     except ImportError:
         raise InputError(
-            "stability needs slepc4py, which does not load. Run scripts/setup slepc, "
-            "or install it beside petsc4py "
-            "(Debian: python3-slepc4py-real; conda-forge: slepc4py)."
+            "stability needs slepc4py, which does not load. Run scripts/setup slepc, or install it "
+            "beside petsc4py (Debian: python3-slepc4py-real; conda-forge: slepc4py)."
         ) from None
 
 

@@ -1,0 +1,161 @@
+"""docs/validation.md and its figures."""
+
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from markdown_table import markdown
+from pgradiv.output.figure import Figure
+from validation import bars, boundaries, steady, transport, unsteady
+
+SECTIONS = {
+    "Steady flow": (steady.cavities, steady.cylinders),
+    "Meshes and boundaries": (
+        boundaries.ducts,
+        boundaries.periodic_arrays,
+        boundaries.couette,
+        boundaries.nozzle,
+    ),
+    "Time and stability": (
+        *(unsteady.shedding, unsteady.pulse, unsteady.eigenvalues, unsteady.cylinder_onset),
+        *(unsteady.growth, unsteady.lid_onset, unsteady.open_cavity),
+    ),
+    "Heat, species and viscosity laws": (
+        *(transport.heated_cavity, transport.graetz, transport.convection_onset),
+        *(transport.power_laws, transport.mixing),
+    ),
+    "A requested accuracy": (steady.accuracy_in_2d, steady.accuracy_in_3d),
+}
+BARS = {
+    "Flows on which the safety factor was fixed": (bars.bars_where_fixed,),
+    "The others": (bars.bars_in_2d, bars.bars_in_3d),
+}
+CHECKS = {check.__name__: check for checks in (SECTIONS | BARS).values() for check in checks}
+CHECKS["stabilizations"] = steady.stabilizations
+
+# Hariharan et al. 2011, doi:10.17917/C78G69, public domain. Derived from its five data sets:
+# the position on the axis in mm, and the mean and standard deviation of the speed in mm/s.
+_MEASURED = (
+    (-88, -64, -48, -42, -20, -8, 0, 8, 16, 24, 32, 40, 48, 60, 80),
+    (87.1, 87.8, 199.5, 378.6, 680.4, 733.3, 728.0, 725.7, 703.2, 667.1, 637.8, 624.6, 614.6, 536.7, 459.1),
+    (4.0, 1.8, 20.6, 1.9, 22.8, 30.2, 21.6, 19.1, 22.3, 11.1, 11.0, 13.6, 15.2, 56.5, 41.0),
+)
+_INTRODUCTION = """# Validation
+
+`scripts/validate` writes this page, and `--again` recomputes it. Each flow is defined in
+`scripts/validation/`, and solved with the default settings and degree 2 unless its name says otherwise.
+Published values are as later works quote them. A difference in **bold** is outside its tolerance.
+
+The tests add what has no table: convergence rates on every cell type and in time, an independent code's
+kinetic energies, and the invariance under units, rigid motions, pressure offsets and gradient forces.
+[The paper's tables](paper.md) have their own page.
+"""
+_NOZZLE = """
+![The speed on the nozzle's axis](validation/nozzle.png)
+
+The measurements are derived from the FDA's public-domain data (Hariharan et al. 2011, doi:10.17917/C78G69):
+the mean and deviation of five data sets. At the inlet they are 5% under the given flow rate's peak, so this
+is a loose test.
+"""
+_STABILIZATION = """
+## The pressure's stabilization
+
+The errors of [each choice](cases.md#pressure) on the two steady cylinders.
+
+"""
+_BARS = """
+## Error bars
+
+Each pair is one quantity on one mesh, with an exact or published value. Both degrees and coarse to fine
+meshes are among them. A pair for which [`--estimate`](accuracy.md) gives no bar is left out of the last two
+columns.
+
+{table}
+![Each bar against its true error](validation/bars.png)
+"""
+
+
+def write(folder: Path, results: dict[str, list[dict[str, Any]]]) -> list[str]:
+    """Returns the checks that missed or did not run."""
+
+    def rows_of(checks: tuple) -> list[dict[str, Any]]:
+        return [row for check in checks for row in results.get(check.__name__, ())]
+
+    text = _INTRODUCTION
+    header = ["Flow", "Unknowns", "Quantity", "Ours", "Reference", "Difference", "Tolerance", "Source"]
+    for title, checks in SECTIONS.items():
+        text += f"\n## {title}\n\n{markdown(header, map(_cells, rows_of(checks)))}"
+        if boundaries.nozzle in checks and "nozzle" in results:
+            _draw_nozzle(folder / "validation/nozzle.png", *results["nozzle"][0]["axis"])
+            text += _NOZZLE
+    header = ["Case", "Degree", "Unknowns", "Stabilization", "Drag", "Lift", "Δp, raw", "Δp, projected"]
+    text += _STABILIZATION + markdown(header, (row["cells"] for row in results.get("stabilizations", ())))
+    groups = {title: rows for title, checks in BARS.items() if (rows := rows_of(checks))}
+    header = ["Flows", "Pairs", "With a bar", "Bar holds the error", "Median bar over error"]
+    text += _BARS.format(table=markdown(header, (_coverage(*group) for group in groups.items())))
+    _draw_bars(folder / "validation/bars.png", [row for rows in groups.values() for row in rows])
+    (folder / "validation.md").write_text(text, encoding="utf-8")
+    return [name for name in CHECKS if name not in results or any(map(_misses, results[name]))]
+
+
+def _difference(row: dict[str, Any]) -> float:
+    return row["ours"] / row["reference"] - 1 if row["reference"] else row["ours"]
+
+
+def _misses(row: dict[str, Any]) -> bool:
+    return "tolerance" in row and not abs(_difference(row)) <= row["tolerance"]
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    if row["reference"]:
+        values = [f"{row['ours']:.6g}", f"{row['reference']:.6g}"]
+        difference, tolerance = f"{_difference(row):+.3%}", f"{100 * row['tolerance']:g}%"
+    else:
+        values, difference, tolerance = ["", ""], f"{row['ours']:.2g}", f"{row['tolerance']:g}"
+    difference = f"**{difference}**" if _misses(row) else difference
+    return [
+        row["flow"],
+        f"{row['unknowns']:,}",
+        row["quantity"],
+        *values,
+        difference,
+        tolerance,
+        row["source"],
+    ]
+
+
+def _coverage(title: str, rows: list[dict[str, Any]]) -> list[Any]:
+    ratios = [row["bar"] / max(row["error"], 1e-300) for row in rows if row["bar"] is not None]
+    held, names = sum(ratio >= 1 for ratio in ratios), "; ".join(dict.fromkeys(row["flow"] for row in rows))
+    return [
+        f"{title}: {names}",
+        len(rows),
+        len(ratios),
+        f"{held} ({held / len(ratios):.0%})",
+        f"{median(ratios):.1f}",
+    ]
+
+
+def _draw_nozzle(path: Path, stations: list[float], flat: list[float], solid: list[float]) -> None:
+    figure = Figure(figsize=(6.5, 3.4), layout="constrained")
+    axes = figure.add_subplot(xlabel="from the expansion (mm)", ylabel="speed on the axis (mm/s)")
+    axes.errorbar(*_MEASURED, fmt="ko", markersize=3, label="measured")
+    for speeds, style, label in ((flat, "-", "axisymmetric"), (solid, "--", "3D, prism layers")):
+        axes.plot(1e3 * np.array(stations), 1e3 * np.array(speeds), style, label=label)
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+def _draw_bars(path: Path, rows: list[dict[str, Any]]) -> None:
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.add_subplot(
+        xlabel="true error, relative", ylabel="bar, relative", xscale="log", yscale="log"
+    )
+    for name in dict.fromkeys(row["flow"] for row in rows):
+        points = [(row["error"], row["bar"]) for row in rows if row["flow"] == name and row["bar"]]
+        axes.plot(*zip(*points), "o", markersize=4, label=name)
+    axes.plot([1e-7, 1], [1e-7, 1], "k-", linewidth=0.8, label="bar = error")
+    figure.legend(loc="outside right center")
+    figure.savefig(path, dpi=110)
