@@ -8,8 +8,8 @@ from pgradiv.analysis.numbers import Place, kind_of, label_of, numbers_in, shape
 from pgradiv.analysis.singular import singular_places
 from pgradiv.analysis.solution import Solution
 from pgradiv.fem.interpolation import at_points
-from pgradiv.fem.normals import normal_products
-from pgradiv.parallel import extent_of, global_max, global_sum
+from pgradiv.parallel import extent_of, global_sum
+from pgradiv.problems.slip import is_curved
 from pgradiv.runtime import Array
 from pgradiv.studies.enrichment import Enriched, enrich
 from pgradiv.studies.progress import Observer
@@ -180,10 +180,8 @@ def _notes(solution: Solution, singular: set[Place], unsettled: list[Place], is_
         )
     elif unsettled:
         notes.append(f"Convergence is not yet regular for: {listed(unsettled)}.")
-    mesh, space = solution.space.mesh, solution.space
-    strengths = np.linalg.eigvalsh(normal_products(space, space.sides(np.ones(len(mesh.facets), dtype=bool))))
-    spread = strengths[:, :-1] / strengths[:, -1:].clip(1e-300)
-    if mesh.traits.nearest_on_geometry is None and global_max(space.comm, (spread > 1e-6) & (spread < 0.13)):
+    mesh = solution.space.mesh
+    if mesh.traits.nearest_on_geometry is None and is_curved(solution.space, np.ones(len(mesh.facets), bool)):
         cells = "flat facets" if mesh.blocks[0].geometry_degree == 1 else "curved cells"
         notes.append(
             f"The true geometry is not known: the bars are for the shape that the mesh's {cells} give. "

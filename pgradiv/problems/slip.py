@@ -15,12 +15,13 @@ _CORNER = np.tan(np.radians(40) / 2) ** 2  # a curved boundary has an edge where
 
 
 def has_curved_slip(problem: Problem, space: Space) -> bool:
-    for name, _ in problem.boundaries(Slip):
-        strengths = np.linalg.eigvalsh(normal_products(space, space.sides(space.mesh.groups[name])))
-        spread = strengths[:, :-1] / strengths[:, -1:].clip(1e-300)
-        if global_max(space.comm, (spread > _FLAT) & (spread < _CORNER)):
-            return True
-    return False
+    return any(is_curved(space, space.mesh.groups[name]) for name, _ in problem.boundaries(Slip))
+
+
+def is_curved(space: Space, facets: Array) -> bool:
+    strengths = np.linalg.eigvalsh(normal_products(space, space.sides(facets)))
+    spread = strengths[:, :-1] / strengths[:, -1:].clip(1e-300)
+    return bool(global_max(space.comm, (spread > _FLAT) & (spread < _CORNER)))
 
 
 def slip_projectors(problem: Problem, space: Space) -> tuple[Array, Array]:

@@ -5,14 +5,22 @@ from typing import Any
 
 import h5py
 import numpy as np
+from scipy.interpolate import CubicSpline
 
-from bench.jobs import CAVITY, CURVED_ELBOW, CYLINDER, ELBOW, LARGE_ELBOW, STEP, Work
+from bench.jobs import ADAPTED, CAVITY, CURVED_ELBOW, CYLINDER, ELBOW, LARGE_ELBOW, PULSE, STEP, UNIFORM, Work
 from pgradiv.output.published import centre_line_data
 
 
 def error_of(work: Work, summary: dict[str, Any], folder: Path) -> str | None:
     if work == STEP:
         return f"r1 {summary['reattachment']['r1'] - 11.83:+.3f} from Erturk's"
+    if work == PULSE:
+        return f"peak lift {(summary.get('peak_lift') or _peak_lift(folder)) / 0.47795 - 1:+.2%} from John's"
+    if "temperature" in summary.get("scalars", ()):
+        return f"Nu {summary['scalars']['temperature']['fluxes']['xmax'] / 8.8252 - 1:+.3%} from Le Quéré's"
+    if work in (ADAPTED, UNIFORM):
+        drop = summary["probes"][0]["pressure"] - summary["probes"][1]["pressure"]
+        return f"Δp {drop / 0.11752016697 - 1:+.4%} from Nabh's"
     if work == CYLINDER:
         return f"drag {500 * summary['forces']['cylinder'][0] / 5.57953523384 - 1:+.4%} from Nabh's"
     if work in (ELBOW, LARGE_ELBOW, CURVED_ELBOW):
@@ -26,6 +34,11 @@ def error_of(work: Work, summary: dict[str, Any], folder: Path) -> str | None:
         nodes = np.round(128 * (positions + 1)).astype(int)  # Ghia's stations are nodes of this mesh
         misses.extend(np.asarray(line)[nodes] - values)
     return f"velocity {np.abs(misses).max():.3f} from Ghia's"
+
+
+def _peak_lift(folder: Path) -> float:
+    history = np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
+    return 20 * CubicSpline(history["time"], history["force_cylinder_y"])(np.linspace(5, 6, 10_000)).max()
 
 
 def _centre_lines(folder: Path) -> list[np.ndarray]:

@@ -1,11 +1,12 @@
 """What is timed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from bench.meshes import Meshed
+from bench.meshes import ROOT, Meshed
 
 RELEASE = "3169972"
 DOLFINX, OPENFOAM, RELEASED = "DOLFINx from coarse meshes", "OpenFOAM", f"commit {RELEASE}"
+SPLITTING = "DOLFINx, splitting"
 SOLVERS = ("default", "multigrid", "direct", "fieldsplit")
 
 
@@ -14,7 +15,8 @@ class Work:
     name: str
     options: str = ""
     mesh: Meshed | None = None
-    peer_options: str = ""
+    peer_options: str = ""  # DOLFINx's script, and its options
+    warm_up: str = ""  # options for a short run, which fills its form cache
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,30 @@ def square(cells: int) -> Work:
     return Work(f"cavity, Re 1000, Q2, h = 1/{cells}", f"--problem cavity --Re 1000 --h 1/{cells}")
 
 
-STEP = Work("step, Re 800, Q2, h = 1/32", "--problem step --Re 800 --h 1/32", None, "step 800 32 4 1e-2")
+def heated(cells: int) -> Work:
+    options = f"--case {ROOT}/runs/heated-cavity.toml --set box.cells=[{cells},{cells}]"
+    return Work(
+        f"heated cavity, Ra 1e6, {cells}² cells", options, None, f"peer_heat {cells} 3", "peer_heat 32 2"
+    )
+
+
+def estimated(work: Work) -> Work:
+    return replace(work, name=f"{work.name}, with bars", options="--estimate")
+
+
+STEP = Work(
+    "step, Re 800, Q2, h = 1/32",
+    "--problem step --Re 800 --h 1/32",
+    None,
+    "peer step 800 32 4 1e-2",
+    "peer step 100 4 2 1e-2",
+)
 CAVITY = Work(
-    "cavity, Re 5000, Q2, h = 1/64", "--problem cavity --Re 5000 --h 1/64", None, "cavity 5000 64 3 1e-2"
+    "cavity, Re 5000, Q2, h = 1/64",
+    "--problem cavity --Re 5000 --h 1/64",
+    None,
+    "peer cavity 5000 64 3 1e-2",
+    "peer cavity 100 4 2 1e-2",
 )
 CYLINDER = Work("cylinder 2D-1, P2", mesh=Meshed("runs/cylinder", 2))
 ELBOW = Work("elbow, P1", mesh=Meshed("runs/elbow", 3, 1, 0.258))
@@ -50,6 +73,28 @@ FINE_WAKE = Work("wake, Re 200, finer", mesh=Meshed("scripts/bench/cases/wake", 
 STENOSIS = Work("stenosis, P2", mesh=Meshed("scripts/bench/cases/stenosis", 2))
 BRANCH = Work("branch, P2", mesh=Meshed("scripts/bench/cases/branch", 3))
 OBSTACLE = Work("cylinder 3D-1Z, P2", mesh=Meshed("runs/cylinder3d", 3))
+BLOOD = replace(
+    CURVED_ELBOW,
+    name="elbow, P2, blood",
+    options="--Re 199.2 --set "
+    'viscosity={law="carreau-yasuda",zero=5.3e-5,infinite=3.3e-6,time=1.902,n=0.22,a=1.25}',
+)
+PIPE = Work("pipe, P2, tetrahedra", mesh=Meshed("scripts/bench/cases/pipe", 3, 2, 0.8))
+LAYERED_PIPE = Work(
+    "pipe, P2, prism layers", mesh=replace(PIPE.mesh, size=1, geometry="scripts/bench/cases/layered-pipe")
+)
+PULSE = Work(
+    "cylinder 2D-3, P2",
+    mesh=Meshed("scripts/bench/cases/pulse", 2, 2, 0.85, "runs/cylinder"),
+    peer_options="peer_splitting mesh.msh 0.0025 8",
+    warm_up="peer_splitting mesh.msh 0.0025 0.01",
+)
+ADAPTED = Work(
+    "cylinder 2D-1, --accuracy 0.01%",
+    f"--case {ROOT}/runs/cylinder.toml --set mesh=cylinder.geo --set mesh_size=3 "
+    "--set report.separation=[] --accuracy 0.01%",
+)
+UNIFORM = Work("cylinder 2D-1, refined uniformly", mesh=Meshed("runs/cylinder", 2, 2, 0.125))
 
 # Each flow, with the solvers that could be the fastest on it.
 COMPARED = {
@@ -65,6 +110,12 @@ GROUPS = {
     ],
     "size": [Job(work) for work in (ELBOW, LARGE_ELBOW, cube(16), cube(32), square(64), square(256))],
     "ranks": [Job(ELBOW, ranks=ranks) for ranks in (1, 2, 8)],
+    "time": [Job(PULSE, solver) for solver in ("default", SPLITTING, OPENFOAM)],
+    "physics": [
+        Job(heated(64), DOLFINX),
+        *map(Job, (heated(64), heated(256), CURVED_ELBOW, BLOOD, PIPE, LAYERED_PIPE)),
+    ],
+    "bars": [*map(Job, (FINE_WAKE, estimated(FINE_WAKE), OBSTACLE, estimated(OBSTACLE), ADAPTED, UNIFORM))],
     "start": [Job(work) for work in (NOZZLE, WAKE, STENOSIS)],
     "choice": [Job(work, solver) for work, solvers in COMPARED.items() for solver in solvers],
 }

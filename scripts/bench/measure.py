@@ -10,13 +10,13 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from bench import openfoam
+from bench import openfoam, openfoam_pulse
 from bench.accuracy import error_of
-from bench.jobs import DOLFINX, OPENFOAM, RELEASE, RELEASED, SOLVERS, Job
+from bench.jobs import DOLFINX, OPENFOAM, PULSE, RELEASE, RELEASED, SOLVERS, SPLITTING, Job
 from bench.meshes import ROOT
 
-_KEPT = ("unknowns", "cells", "nonlinear_iterations", "linear_iterations", "linear_solver", "seconds")
-_SHORT = 12  # seconds: a job under this runs three times, and the median counts
+_KEPT = ("unknowns", "cells", "nonlinear_iterations", "linear_iterations", "linear_solver", "seconds", "time")
+_SHORT = 8  # seconds: a job under this runs three times, and the median counts
 
 
 def can_run(job: Job) -> bool:
@@ -37,22 +37,31 @@ def measure(job: Job, meshes: Path) -> dict[str, Any]:
         if times[0] < _SHORT and job.ranks <= 2:
             times += [_seconds(job, command, folder) for _ in range(2)]
         if job.solver == OPENFOAM:
-            summary = openfoam.elbow_summary(folder)
+            summary = openfoam_pulse.summary(folder) if job.work == PULSE else openfoam.elbow_summary(folder)
         else:
             summary = json.loads((folder / "out/summary.json").read_text(encoding="utf-8"))
         kept = {key: summary[key] for key in (*_KEPT, "peak_memory_mb", "kinetic_energy") if key in summary}
+        if "time" in kept:  # its lists hold only the last steps
+            kept |= {"nonlinear_iterations": kept["time"]["steps"], "linear_iterations": []}
         return kept | {"wall": round(median(times), 2), "error": error_of(job.work, summary, folder / "out")}
 
 
 def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
     work = job.work
+    if job.solver == OPENFOAM and work == PULSE:
+        return openfoam_pulse.prepare(folder)
     if job.solver == OPENFOAM:
         work.mesh.write(folder / "mesh.msh", for_openfoam=True)
         return openfoam.prepare_elbow(folder, folder / "mesh.msh")
-    if job.solver == DOLFINX:
+    if job.solver in (DOLFINX, SPLITTING):
         (folder / "out").mkdir()
-        command = ["python", str(ROOT / "scripts/bench/peer.py"), *work.peer_options.split(), "out"]
-        _seconds(job, [*command[:3], "100", "4", "2", "1e-2", "out"], folder)  # fills the form cache
+        if work.mesh:
+            work.mesh.write(folder / "mesh.msh")
+        warm_up, command = (
+            ["python", str(ROOT / f"scripts/bench/{script}.py"), *options, "out"]
+            for script, *options in (work.warm_up.split(), work.peer_options.split())
+        )
+        _seconds(job, warm_up, folder)
         return command
     if job.solver == RELEASED:  # Python looks in the working folder first
         archive = subprocess.run(
@@ -65,7 +74,7 @@ def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
 
 
 def _seconds(job: Job, command: list[str], folder: Path) -> float:
-    venv = ROOT / (".venv-peer" if job.solver == DOLFINX else ".venv")
+    venv = ROOT / (".venv-peer" if job.solver in (DOLFINX, SPLITTING) else ".venv")
     shell = f'source "{venv}/bin/activate"; OMP_NUM_THREADS=1 exec mpiexec -n {job.ranks} "$@"'
     started = time.perf_counter()
     result = subprocess.run(

@@ -16,9 +16,10 @@ class Meshed:
     dim: int
     degree: int = 2
     size: float = 1.0
+    geometry: str | None = None  # if it is not the case's namesake
 
     def case(self, folder: Path) -> Path:
-        name = f"{Path(self.source).name}-{self.degree}-{self.size}"
+        name = f"{Path(self.source).name}-{Path(self.geometry or '').name}-{self.degree}-{self.size}"
         case, source = folder / f"{name}.toml", ROOT / self.source
         if not case.exists():
             self.write(folder / f"{name}.msh")
@@ -32,7 +33,7 @@ class Meshed:
         path.parent.mkdir(parents=True, exist_ok=True)
         gmsh.initialize()
         gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.open(str((ROOT / self.source).with_suffix(".geo")))
+        gmsh.open(str((ROOT / (self.geometry or self.source)).with_suffix(".geo")))
         gmsh.option.setNumber("Mesh.MeshSizeFactor", self.size)
         gmsh.model.mesh.generate(self.dim)
         gmsh.model.mesh.setOrder(self.degree)

@@ -55,7 +55,7 @@ def prepare_elbow(folder: Path, mesh: Path) -> list[str]:
 def elbow_summary(folder: Path) -> dict:
     tool(folder, "reconstructPar", "-latestTime")
     last = max(int(path.name) for path in folder.iterdir() if path.name.isdigit())
-    pressures = np.array(_list(folder / f"{last}/p").split(), dtype=float)
+    pressures = field_values(folder / f"{last}/p")[:, 0]
     centres, cells = face_centres(folder, "inlet")
     middle = cells[np.linalg.norm(centres[:, 1:], axis=1) < 0.002]
     probes = [{"pressure": DENSITY * pressures[middle].mean()}]
@@ -86,10 +86,15 @@ def face_centres(folder: Path, patch: str) -> tuple[np.ndarray, np.ndarray]:
         rf"\b{patch}\s*{{[^}}]*nFaces\s+(\d+);\s*startFace\s+(\d+)", (mesh / "boundary").read_text()
     )
     chosen = slice(int(entry[2]), int(entry[2]) + int(entry[1]))
-    points = np.array(re.sub("[()]", " ", _list(mesh / "points")).split(), dtype=float).reshape(-1, 3)
+    points = field_values(mesh / "points")
     faces = re.findall(r"\((.*?)\)", _list(mesh / "faces"))[chosen]
     centres = [points[np.array(face.split(), dtype=int)].mean(axis=0) for face in faces]
     return np.array(centres), np.array(_list(mesh / "owner").split()[chosen], dtype=int)
+
+
+def field_values(path: Path) -> np.ndarray:
+    """A row for each entry of the file's first list."""
+    return np.array([line.strip("()").split() for line in _list(path).splitlines()], dtype=float)
 
 
 def _list(path: Path) -> str:

@@ -49,6 +49,9 @@ def targets(results: Results) -> Iterator[tuple[str, Callable[[], float], str, f
             1.5,
         )
 
+    def cost(work: Work, base: Work, bound: float) -> tuple:
+        return f"{work.name}: time over {base.name}", lambda: of(work)["wall"] / of(base)["wall"], "≤", bound
+
     def iterations(ranks: int) -> int:
         return sum(of(ELBOW, ranks=ranks)["linear_iterations"])
 
@@ -74,6 +77,14 @@ def targets(results: Results) -> Iterator[tuple[str, Callable[[], float], str, f
         1.6,
     )
     yield f"{ELBOW.name}: iterations on 8 ranks over 1", lambda: iterations(8) / iterations(1), "≤", 1.3
+    yield from (lead(jobs.PULSE, peer, 3) for peer in (jobs.SPLITTING, OPENFOAM))
+    yield lead(jobs.heated(64), DOLFINX, 3)
+    yield growth(jobs.heated(64), jobs.heated(256))
+    yield growth(jobs.PIPE, jobs.LAYERED_PIPE)
+    yield cost(jobs.BLOOD, jobs.CURVED_ELBOW, 2)
+    yield cost(jobs.estimated(jobs.FINE_WAKE), jobs.FINE_WAKE, 3)
+    yield cost(jobs.estimated(jobs.OBSTACLE), jobs.OBSTACLE, 5)
+    yield cost(jobs.ADAPTED, jobs.UNIFORM, 0.33)
     for job in GROUPS["start"]:
         yield f"{job.work.name}: steps", lambda job=job: of(job.work)["nonlinear_iterations"], "≤", 15
     for work in COMPARED:

@@ -165,8 +165,8 @@ ALGEBRAIC = """if True:
     plan._AGGREGATES_FROM.update({{2: 300, 3: 400}})
     for kind, n, degree in {meshes}:
         # Thin cells on a tilted slip wall, in enclosed flow.
-        graded = lambda x: x ** [1, 2, 1][: x.shape[1]] + 0.2 * x[:, [1, 0, 2][: x.shape[1]]]
-        mesh = meshes.read(kind, n, mapping=graded)
+        tilted = lambda x: x + 0.2 * x[:, [1, 0, 2][: x.shape[1]]]
+        mesh = meshes.read(kind, n, mapping=lambda x: tilted(x ** [1, 2, 1][: x.shape[1]]))
         sides = dict.fromkeys(meshes.SIDES[: 2 * mesh.dim], p.Wall())
         sides |= {{"ymin": p.Slip(), "ymax": p.Velocity([1, 0.2, 0][: mesh.dim])}}
         problem = p.define(mesh, viscosity=0.02, boundaries=sides, degree=degree)

@@ -1,0 +1,2 @@
+has_layers = 1;
+Include "pipe.geo";
