@@ -24,6 +24,7 @@ from pgradiv.studies.transfer import as_guess
 
 NEAR_ZERO = 0.02  # of the largest of its kind: a smaller number is judged against that much
 _USABLE_MEMORY = 0.7
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 30  # of the cells, from one mesh to the next
 _MOST_MESHES = 12
 _MOST_FAILURES = 3  # meshes in a row on which the flow does not converge
 
@@ -61,10 +62,8 @@ def refine_until(
             if max(excess.values(), default=0) <= 1:
                 ending = "a number is singular" if len(excess) < len(places) else "reached"
             elif equations.problem.remesh is not None:
-                sizes, growth = wanted_sizes(solution, excess)
-        if ending is None and enriched_bytes(equations, growth) > _USABLE_MEMORY * available_bytes(
-            equations.comm
-        ):
+                sizes, growth = wanted_sizes(solution, excess, _affordable_growth(equations))
+        if ending is None and not _fits(equations, growth):
             ending = "the next mesh would not fit in memory"
         elif ending is None and (len(rows) >= _MOST_MESHES or failures >= _MOST_FAILURES):
             ending = "the flow does not converge" if failures else "the errors do not fall"
@@ -85,6 +84,17 @@ def refine_until(
             del found, rich
         del solution
         release_memory(equations.comm)
+
+
+def _fits(equations: Equations, growth: float) -> bool:
+    return enriched_bytes(equations, growth) <= _USABLE_MEMORY * available_bytes(equations.comm)
+
+
+def _affordable_growth(equations: Equations) -> float:
+    growth = _LEAST_GROWTH
+    while growth < _MOST_GROWTH and _fits(equations, 1.1 * growth):
+        growth *= 1.1
+    return growth
 
 
 def _finer(problem: Problem, sizes: Array | None) -> Equations:

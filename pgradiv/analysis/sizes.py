@@ -22,7 +22,9 @@ _NEIGHBOURS = 16
 _SIMPLEX_SIZES = {2: np.sqrt(3) / 4, 3: np.sqrt(2) / 12}  # with edges of length 1
 
 
-def wanted_sizes(solution: Solution, excess: Mapping[Place, float]) -> tuple[Array, float]:
+def wanted_sizes(
+    solution: Solution, excess: Mapping[Place, float], most_growth: float
+) -> tuple[Array, float]:
     """Rows of a vertex and its size, and the factor by which the cells will multiply.
 
     `excess` has each number's bar over what is allowed.
@@ -60,7 +62,10 @@ def wanted_sizes(solution: Solution, excess: Mapping[Place, float]) -> tuple[Arr
     distances, nearest = tree.query(points, min(_NEIGHBOURS, len(points)))
     for _ in range(10):
         wanted = (wanted[nearest] + _GRADING * distances).min(axis=1)
-    return np.column_stack([points, wanted]), float(((sizes / wanted) ** dim).mean())
+    growth = float(((sizes / wanted) ** dim).mean())
+    return np.column_stack([points, wanted * max(growth / most_growth, 1) ** (1 / dim)]), min(
+        growth, most_growth
+    )
 
 
 def _equidistributed(shares: Array, reduction: float, order: int, dim: int) -> Array:

@@ -1,5 +1,8 @@
 """Flow rates, periodic cells, swirl, and the FDA's nozzle."""
 
+from pathlib import Path
+
+import gmsh
 import numpy as np
 
 import pgradiv
@@ -15,7 +18,7 @@ COUETTE_TORQUE = -16 * np.pi / 3  # on a unit cylinder that turns at a unit rate
 def duct(aspect: float, cells: int, degree: int = 2) -> tuple[pgradiv.Solution, float]:
     """With f Re over the inlet's mean pressure."""
     boundaries = {"xmin": FlowRate(aspect), "xmax": Outflow(), "walls": Wall("0 < x < 1")}
-    mesh = pgradiv.box((0, 0, 0), (1, 1, aspect), (4, cells, cells))
+    mesh = pgradiv.box((0, 0, 0), (1, 1, aspect), (cells, cells, cells))
     return solved(mesh, boundaries, viscosity=1, degree=degree), (2 * aspect / (1 + aspect)) ** 2 / 2
 
 
@@ -48,7 +51,7 @@ def periodic_arrays() -> Rows:
     )
     for dim, name, table, source in kinds:
         for fraction, reference in table.items():
-            flow, factor = array_of(dim, fraction)
+            flow, factor = array_of(dim, fraction, 1 if dim == 2 else 0.75)
             drag = factor / flow.results["fluxes"]["high0"]
             yield compared(f"{name}, {fraction:.1%} solid", flow, "drag", drag, reference, source, 5e-3)
 
@@ -69,10 +72,22 @@ def couette() -> Rows:
     yield compared("Couette flow, axisymmetric", flow, "torque", torque, COUETTE_TORQUE, "exact", 1e-3)
 
 
+def layered_nozzle() -> object:
+    Path("squeezed.msh").write_bytes(shape("layered-nozzle").generated)
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.open("squeezed.msh")
+    tags, points, _ = gmsh.model.mesh.getNodes()
+    for tag, (x, y, z) in zip(tags, points.reshape(-1, 3)):
+        gmsh.model.mesh.setNode(tag, (x * (2 + max(x, 0) / 20), y, z), ())
+    gmsh.write("nozzle.msh")
+    return pgradiv.read_mesh("nozzle.msh", scale=1e-3)
+
+
 def nozzle() -> Rows:
     boundaries = {"inlet": FlowRate(5.20624e-6), "outlet": Outflow(), "wall": Wall()}
     flat = pgradiv.solve(case("nozzle"))
-    solid = solved(shape("layered-nozzle", scale=1e-3), boundaries, viscosity=0.0035 / 1056, density=1056)
+    solid = solved(layered_nozzle(), boundaries, viscosity=0.0035 / 1056, density=1056)
     stations = np.linspace(-0.088, 0.08, 85)
     theirs, ours = (
         flow.evaluate(np.outer(stations, np.eye(dim)[0]))[0][:, 0] for flow, dim in ((flat, 2), (solid, 3))

@@ -26,11 +26,11 @@ def compared(
     }
 
 
-def shape(name: str, size: float = 1.0, degree: int = 2, scale: float = 1.0, **constants: float) -> Any:
+def shape(name: str, size: float = 1.0, degree: int = 2, **constants: float) -> Any:
     """A mesh of one of the geometries beside this file."""
     text = (Path(__file__).parent / f"shapes/{name}.geo").read_text()
     Path("shape.geo").write_text("".join(f"{key} = {value};\n" for key, value in constants.items()) + text)
-    return pgradiv.read_mesh("shape.geo", degree=degree, mesh_size=size, scale=scale)
+    return pgradiv.read_mesh("shape.geo", degree=degree, mesh_size=size)
 
 
 def case(name: str, **overrides: Any) -> Any:

@@ -43,6 +43,8 @@ def read_file(path: Path, facets: Path | None = None) -> MeshFile:
     """`facets` is a second file, with the boundary's tags."""
     if not path.exists():
         raise InputError("there is no such file. Check the name, or make the mesh first.")
+    if path.is_file() and path.stat().st_size == 0 and path.suffix != ".foam":
+        raise InputError("it is empty. Write the mesh again.")
     with explained():
         file = _reader_for(path)(path)
     if facets is not None:

@@ -16,6 +16,8 @@ _FLATTEST = 0.05  # the scaled Jacobian under which curved cells are untangled
 
 def mesh(gmsh: Any, degree: int, size: float) -> None:
     model, option, dim = gmsh.model, gmsh.option, gmsh.model.getDimension()
+    if dim < 2:
+        sys.exit("it has no surface or volume to mesh")
     if size != 1:
         option.setNumber("Mesh.MeshSizeFactor", size * option.getNumber("Mesh.MeshSizeFactor"))
         option.setNumber("Mesh.FlexibleTransfinite", 1)

@@ -1,5 +1,6 @@
 // The FDA's nozzle, as in runs/nozzle.geo, with two layers of prisms under its whole surface. Millimetres.
-x() = {-90, -62.685, -40, 0, 0, 320};
+// It is squeezed along its axis, and boundaries.py stretches its mesh back, so that the cells are long.
+x() = {-45, -31.3425, -20, 0, 0, Sqrt(6800) - 20};
 r() = {6, 6, 2, 2, 6, 6};
 For i In {0:5}
   Point(10*i + 5) = {x(i), 0, 0};
@@ -29,7 +30,7 @@ Curve Loop(100) = {1:4}; Plane Surface(100) = {100};
 Curve Loop(101) = {-54:-51}; Plane Surface(101) = {101};
 
 inner() = {};
-made() = Extrude { Surface{wall(), 100, 101}; Layers{{1, 1}, {0.2, 0.5}}; Recombine; };
+made() = Extrude { Surface{wall(), 100, 101}; Layers{{1, 1}, {0.12, 0.3}}; Recombine; };
 For j In {0:21}
   inner() += made(6*j);
 EndFor
@@ -37,6 +38,6 @@ Surface Loop(1000) = inner(); Volume(1000) = {1000};
 Physical Surface("inlet") = {100}; Physical Surface("outlet") = {101}; Physical Surface("wall") = wall();
 Physical Volume("fluid") = Volume{:};
 Field[1] = MathEval;
-Field[1].F = "0.95 + 0.25*Max(0, Sqrt(y^2 + z^2) - 2.5) + 0.008*Max(0, x - 30)";
+Field[1].F = "Min(1.6, 0.52 + 0.35*Max(0, Sqrt(y^2 + z^2) - 2.2) + 0.06*Max(0, Abs(x - 2) - 24))";
 Background Field = 1;
 Mesh.MeshSizeExtendFromBoundary = 0;
