@@ -25,6 +25,7 @@ from pgradiv.studies.transfer import as_guess
 NEAR_ZERO = 0.02  # of the largest of its kind: a smaller number is judged against that much
 _USABLE_MEMORY = 0.7
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 30  # of the cells, from one mesh to the next
+_MOST_AT_THE_LIMIT = 2  # meshes that the memory has held back: more would only shift the cells about
 _MOST_MESHES = 12
 _MOST_FAILURES = 3  # meshes in a row on which the flow does not converge
 
@@ -41,13 +42,14 @@ def refine_until(
     if not 1e-8 <= target < 1:
         raise InputError(f"the accuracy must lie between 1e-8 and 1, such as 0.1% or 1e-3, not {target:g}.")
     settings = replace(settings, rtol=min(settings.rtol or DEFAULT_RTOL, target * NEAR_ZERO))
-    rows, failures = list(rows or []), 0
+    rows, failures, at_limit = list(rows or []), 0, 0
     while True:
         solution = Solution(
             equations, solve_flow(equations, settings, observer.without_steps(), guess), settings
         )
         failures = 0 if solution.converged else failures + 1
         sizes, growth, excess, ending = None, 2.0**equations.dim, {}, None
+        affordable = _affordable_growth(equations)
         if solution.converged:
             found = estimate(solution, observer.without_steps())
             places = _judged(equations.problem, found)
@@ -62,8 +64,8 @@ def refine_until(
             if max(excess.values(), default=0) <= 1:
                 ending = "a number is singular" if len(excess) < len(places) else "reached"
             elif equations.problem.remesh is not None:
-                sizes, growth = wanted_sizes(solution, excess, _affordable_growth(equations))
-        if ending is None and not _fits(equations, growth):
+                sizes, growth = wanted_sizes(solution, excess, affordable)
+        if ending is None and (at_limit >= _MOST_AT_THE_LIMIT or not _fits(equations, growth)):
             ending = "the next mesh would not fit in memory"
         elif ending is None and (len(rows) >= _MOST_MESHES or failures >= _MOST_FAILURES):
             ending = "the flow does not converge" if failures else "the errors do not fall"
@@ -77,6 +79,7 @@ def refine_until(
             yield solution
         if ending is not None:
             return
+        at_limit += sizes is not None and growth == affordable < _MOST_GROWTH
         equations, guess = _finer(equations.problem, sizes), None
         if solution.converged:
             rich = found.enriched.equations

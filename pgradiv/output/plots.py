@@ -44,7 +44,7 @@ def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> No
         for name, make in figures.items():
             figure = make()
             figure.suptitle(title)
-            figure.savefig(folder / f"{name}.png", dpi=130)
+            figure.savefig(folder / f"{name}.png", dpi=130, bbox_inches="tight")
 
     on_root(solution.space.comm, draw)
 
@@ -55,7 +55,8 @@ class Raster:
 
     axes: Sequence[int]
     lines: list[Array]
-    pressure: Array
+    label: str
+    colours: Array  # the first scalar or, without one, the pressure
     flow: Array  # in 2D ψ; in 3D the two velocities in the plane
     wall_range: tuple[float, float]  # of ψ on the outer boundary
 
@@ -79,27 +80,28 @@ def sample_raster(solution: Solution) -> Raster:
             solution.fields["streamfunction"],
             np.cumsum(solution.outline.flux[solution.outline.outer_loops()[0]]),
         )
+    label = next(iter(solution.scalars), "pressure")
     mine = np.array_split(points.reshape(-1, space.dim), space.comm.size)[space.comm.rank]
     values = np.concatenate(
         space.comm.allgather(
-            solution.sample(np.column_stack([solution.fields["pressure"], flow]), mine, unfolded=True)
+            solution.sample(np.column_stack([solution.fields[label], flow]), mine, unfolded=True)
         )
     )
     values = values.T.reshape(-1, *points.shape[:2])
-    return Raster(axes, lines, values[0], values[1:], (walls.min(), walls.max()))
+    return Raster(axes, lines, label, values[0], values[1:], (walls.min(), walls.max()))
 
 
 def draw_flow(axes: Axes, raster: Raster, levels: Array | None = None) -> None:
-    """Streamlines over pressure."""
+    """Streamlines over the colours."""
     x, y = raster.lines
     axes.set(xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]], facecolor="0.75")
-    if np.isnan(raster.pressure).all():
+    if np.isnan(raster.colours).all():
         return
-    low, high = np.nanpercentile(raster.pressure, [0.2, 99.8])  # a corner's peak would flatten the rest
+    low, high = np.nanpercentile(raster.colours, [0.2, 99.8])  # a corner's peak would flatten the rest
     extent = (x[0], x[-1], y[0], y[-1])
-    image = axes.imshow(raster.pressure, "Spectral_r", vmin=low, vmax=high, origin="lower", extent=extent)
+    image = axes.imshow(raster.colours, "Spectral_r", vmin=low, vmax=high, origin="lower", extent=extent)
     bar = axes.inset_axes((1.01, 0, 0.03 / max(1, raster.aspect) ** 0.5, 1))
-    axes.figure.colorbar(image, cax=bar, label="pressure")
+    axes.figure.colorbar(image, cax=bar, label=plain(raster.label))
     if len(raster.flow) == 2:
         axes.streamplot(
             x, y, *np.ma.masked_invalid(raster.flow), color="k", linewidth=0.6, density=1.3, arrowsize=0.7

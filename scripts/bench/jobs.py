@@ -85,7 +85,7 @@ LAYERED_PIPE = Work(
 )
 PULSE = Work(
     "cylinder 2D-3, P2",
-    mesh=Meshed("scripts/bench/cases/pulse", 2, 2, 0.85, "runs/cylinder"),
+    mesh=Meshed("scripts/bench/cases/pulse", 2, 2, 0.8, "runs/cylinder"),
     peer_options="peer_splitting mesh.msh 0.0025 8",
     warm_up="peer_splitting mesh.msh 0.0025 0.01",
 )

@@ -19,7 +19,7 @@ class Meshed:
     geometry: str | None = None  # if it is not the case's namesake
 
     def case(self, folder: Path) -> Path:
-        name = f"{Path(self.source).name}-{Path(self.geometry or '').name}-{self.degree}-{self.size}"
+        name = f"{Path(self.geometry or self.source).name}-{self.degree}-{self.size}"
         case, source = folder / f"{name}.toml", ROOT / self.source
         if not case.exists():
             self.write(folder / f"{name}.msh")

@@ -64,6 +64,6 @@ def step(flows: Flows, reynolds: int) -> Figure:
     for axes, gamma in zip(figure.subplots(2), GAMMAS):
         folder = flows.folder_of(flows.steps[reynolds], gamma)
         (lines, psi), (_, pressure) = on_grid(folder, "streamfunction"), on_grid(folder, "pressure")
-        draw_flow(axes, Raster((0, 1), lines, pressure, psi[None], (psi[0, -1], psi[-1, -1])))
+        draw_flow(axes, Raster((0, 1), lines, "pressure", pressure, psi[None], (psi[0, -1], psi[-1, -1])))
         axes.set_title(label(folder))
     return figure

@@ -15,7 +15,7 @@ Curve Loop(5) = {10:13}; Plane Surface(5) = {5};
 Curve Loop(6) = {-23:-20}; Plane Surface(6) = {6};
 inner() = {1:6};
 If (has_layers)
-  made() = Extrude { Surface{1:6}; Layers{{1, 1, 1}, {0.03, 0.075, 0.14}}; Recombine; };
+  made() = Extrude { Surface{1:6}; Layers{{1, 1, 1}, {0.015, 0.04, 0.08}}; Recombine; };
   inner() = made({0:30:6});
 EndIf
 Surface Loop(100) = inner(); Volume(100) = {100};
