@@ -109,8 +109,6 @@ def _prolongations(space: Space, count: int) -> list[tuple[scipy.sparse.csr_matr
     """Each one's rows on this rank, and the number of its columns that this rank owns."""
     matrix, pc = space.assembler.scalar_matrix(_distance_laplacian(space)), PETSc.PC().create(space.comm)
     ours = {
-        "pc_type": "gamg",
-        "pc_mg_levels": count + 1,
         "pc_gamg_coarse_eq_limit": 1,
         "pc_gamg_process_eq_limit": _LEAST_NODES_A_RANK,
         "pc_gamg_threshold": 0.01,
@@ -122,6 +120,8 @@ def _prolongations(space: Space, count: int) -> list[tuple[scipy.sparse.csr_matr
     }
     pc.setOptionsPrefix(_PREFIX)
     pc.setOperators(matrix)
+    pc.setType("gamg")
+    pc.setGAMGLevels(count + 1)
     with petsc_options.defaults(petsc_options.prefixed(_PREFIX, ours)):
         pc.setFromOptions()
         pc.setUp()
