@@ -1,6 +1,6 @@
 """Converging on one mesh. Each way is tried when the one before has failed:
 
-1. Newton's method, if there is a start.
+1. Newton's method, if there is a start. In 2D then again, by way of a flow with streamline diffusion.
 2. Picard's, with Anderson acceleration, until Newton's is safe.
 3. The same, from a flow with streamline diffusion.
 4. Continuation in Re. With buoyancy this comes second.
@@ -43,6 +43,10 @@ def converge(
         attempt = newton(iteration, best, rtol, line_search=True, is_wary=True)
         if attempt.converged or iteration.is_exhausted:
             return attempt
+        if not parameters.upwinding and not equations.layout.scalars and equations.dim == 2:
+            attempt = _through_a_calmer_flow(iteration, flow, rtol)
+            if attempt.converged or iteration.is_exhausted:
+                return attempt
     if equations.layout.scalars:  # Picard swings where buoyancy drives the flow
         attempt, may_continue = continue_in_reynolds(iteration, parameters, rtol), False
         if attempt.converged or iteration.is_exhausted:
@@ -59,6 +63,15 @@ def converge(
     if attempt.converged or iteration.is_exhausted or not may_continue:
         return attempt
     return continue_in_reynolds(iteration, parameters, rtol)
+
+
+def _through_a_calmer_flow(iteration: Iteration, flow: Flow, rtol: float) -> Attempt:
+    """Picard drifts away from an unstable flow, such as a wake. In 3D it is still the cheaper way."""
+    calmer = replace(flow, parameters=replace(flow.parameters, upwinding=UPWINDING))
+    calm = newton(iteration, calmer, ROUGH_RTOL, line_search=True)
+    if not calm.converged or iteration.is_exhausted:
+        return replace(calm, converged=False, parameters=flow.parameters)
+    return newton(iteration, replace(flow, state=calm.state), rtol, line_search=True)
 
 
 def _stratified_rest(iteration: Iteration, flow: Flow) -> Array | None:
