@@ -1,5 +1,6 @@
 """Solving with K: a Krylov method, when to rebuild its preconditioner, and when to change it."""
 
+import traceback
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
@@ -90,6 +91,8 @@ class LinearSolver:
                 self._listener.note(f"MUMPS was short of workspace: trying again with {workspace}% to spare.")
                 self._forced[error.option] = workspace
             except PETSc.Error as error:  # it wraps what a user's Schur approximation raises
+                # The callback's frames hold PETSc objects. Left to the collector, they can crash the exit.
+                traceback.clear_frames(error.__cause__.__traceback__ if error.__cause__ else None)
                 raise error.__cause__ if error.__cause__ and is_shared(error.__cause__) else error from None
             except SingularError:
                 if not self._drop_a_level():

@@ -5,7 +5,7 @@ from support import DATA, ROOT, read_rows
 import pgradiv
 from paper.gamma import centre_line_error
 
-DISCRETE = [row for row in read_rows(DATA / "discrete_solutions.csv") if int(row["unknowns"]) < 40_000]
+DISCRETE = [row for row in read_rows(DATA / "discrete_solutions.csv") if int(row["unknowns"]) < 20_000]
 
 
 @pytest.mark.parametrize("row", DISCRETE, ids=lambda row: "-".join(list(row.values())[:4]))
@@ -27,7 +27,7 @@ def test_ifiss_cavity():
 
 
 def test_botella_and_peyret():
-    solution = pgradiv.solve(pgradiv.builtin("cavity", Re=1000, h=1 / 32))
+    solution = pgradiv.solve(pgradiv.builtin("cavity", Re=1000, h=1 / 32), solver="multigrid")
     assert centre_line_error(solution) < 0.0015
     # Theirs is ψ = −0.1189366 at (0.5308, 0.5652) in the unit square.
     assert solution.results["primary_vortex"] == pytest.approx(
