@@ -1,6 +1,6 @@
 """Solving with K: a Krylov method, when to rebuild its preconditioner, and when to change it."""
 
-import traceback
+import atexit
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
@@ -14,8 +14,9 @@ from pgradiv.errors import is_shared
 from pgradiv.fem.mumps import SingularError, WorkspaceError
 from pgradiv.linear.plan import Plan, with_fewer_levels
 from pgradiv.linear.preconditioners import Preconditioner, preconditioner_for
+from pgradiv.memory import release_memory
 from pgradiv.petsc_options import Options
-from pgradiv.runtime import KSP, Array, PETSc, Vec
+from pgradiv.runtime import KSP, Array, Comm, PETSc, Vec
 from pgradiv.timing import phase
 
 _WORKSPACES = (100, 400, 1600)  # percent to spare, in successive retries
@@ -72,6 +73,10 @@ class LinearSolver:
             self.destroy()
         else:
             _abandoned.append(self)
+        if error is not None and is_shared(error):
+            # Its frames hold PETSc objects that call Python. Freed after Python ends, they would crash.
+            atexit.unregister(_release)
+            atexit.register(_release, self.equations.comm)
 
     def detached(self) -> "LinearSolver":
         """A solver that takes over this one's factors, and so outlives its context."""
@@ -91,8 +96,6 @@ class LinearSolver:
                 self._listener.note(f"MUMPS was short of workspace: trying again with {workspace}% to spare.")
                 self._forced[error.option] = workspace
             except PETSc.Error as error:  # it wraps what a user's Schur approximation raises
-                # The callback's frames hold PETSc objects. Left to the collector, they can crash the exit.
-                traceback.clear_frames(error.__cause__.__traceback__ if error.__cause__ else None)
                 raise error.__cause__ if error.__cause__ and is_shared(error.__cause__) else error from None
             except SingularError:
                 if not self._drop_a_level():
@@ -256,6 +259,11 @@ class LinearSolver:
     def _stop_if_asked(self, ksp: KSP, iteration: int, norm: float) -> None:
         if iteration > 0 and self._listener.should_stop():
             ksp.setTolerances(max_it=iteration)
+
+
+def _release(comm: Comm) -> None:
+    if comm:  # unless its owner has freed it
+        release_memory(comm)
 
 
 def _krylov_options(plan: Plan) -> Options:
