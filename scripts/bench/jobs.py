@@ -17,6 +17,7 @@ class Work:
     mesh: Meshed | None = None
     peer_options: str = ""  # DOLFINx's script, and its options
     warm_up: str = ""  # options for a short run, which fills its form cache
+    peer_mesh: Meshed | None = None
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ LAYERED_PIPE = Work(
 )
 PULSE = Work(
     "cylinder 2D-3, P2",
-    mesh=Meshed("scripts/bench/cases/pulse", 2, 2, 0.8, "runs/cylinder"),
+    mesh=Meshed("scripts/bench/cases/pulse", 2, 2, 0.7, "runs/cylinder"),
+    peer_mesh=Meshed("runs/cylinder", 2, 2, 0.8),
     peer_options="peer_splitting mesh.msh 0.0025 8",
     warm_up="peer_splitting mesh.msh 0.0025 0.01",
 )

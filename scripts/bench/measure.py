@@ -55,8 +55,8 @@ def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
         return openfoam.prepare_elbow(folder, folder / "mesh.msh")
     if job.solver in (DOLFINX, SPLITTING):
         (folder / "out").mkdir()
-        if work.mesh:
-            work.mesh.write(folder / "mesh.msh")
+        if work.peer_mesh:
+            work.peer_mesh.write(folder / "mesh.msh")
         warm_up, command = (
             ["python", str(ROOT / f"scripts/bench/{script}.py"), *options, "out"]
             for script, *options in (work.warm_up.split(), work.peer_options.split())
