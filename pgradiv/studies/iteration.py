@@ -14,7 +14,7 @@ from pgradiv.studies.progress import Iterate, Observer, Step
 from pgradiv.studies.snes import SnesOptions
 
 _BLOWN_UP = 1e6  # an update this many times the problem's speed is beyond saving
-_STILL = 1e-3  # of the problem's speed: a slower flow's updates are measured against this
+STILL = 1e-3  # of the problem's speed: a slower flow's updates are measured against this
 _BACKTRACKS = 6
 _UNSOLVED = 0.5  # a linear solve that leaves this much of the residual says nothing about the error
 
@@ -77,7 +77,7 @@ class Iteration:
         return equations.norm(equations.residual(Flow(equations.rest(), equations.parameters)))
 
     def speed_of(self, state: Array) -> float:
-        return max(self.equations.size_of(state), _STILL * self.equations.problem.speed)
+        return max(self.equations.size_of(state), STILL * self.equations.problem.speed)
 
     def run(self, start: Flow, rule: Rule) -> Attempt:
         flow = replace(start, newton=rule.newton)

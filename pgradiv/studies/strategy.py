@@ -14,13 +14,12 @@ from pgradiv.equations.flow import Flow, Parameters
 from pgradiv.runtime import Array
 from pgradiv.studies.anderson import Anderson
 from pgradiv.studies.continuation import continue_in_reynolds
-from pgradiv.studies.iteration import Attempt, Iteration, Rule
+from pgradiv.studies.iteration import STILL, Attempt, Iteration, Rule
 from pgradiv.studies.progress import Iterate
 from pgradiv.studies.rules import ROUGH_RTOL, SAFETY, newton
 
 UPWINDING = 0.25  # half of what makes a scheme monotone in 1D: enough to calm the wiggles of a coarse mesh
 _HANDOVERS = (0.25, 0.05, 0.015, 0.005)  # Picard's errors at which Newton is tried
-_STILL = 1e-3  # of the problem's speed
 _PICARD_PATIENCE = 10  # steps without a tenth off the residual, after which it has stalled
 _PICARD_LINEAR_RTOL = 0.1  # no more than a Picard step gains
 
@@ -79,7 +78,7 @@ def _stratified_rest(iteration: Iteration, flow: Flow) -> Array | None:
     equations = iteration.equations
 
     def moves(state: Array) -> bool:
-        return equations.speed_of(state) > _STILL * equations.problem.speed
+        return equations.speed_of(state) > STILL * equations.problem.speed
 
     if moves(flow.state):
         return None

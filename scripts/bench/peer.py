@@ -19,6 +19,7 @@ import ufl
 from dolfinx import fem, geometry, io, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from mpi4py import MPI
+from peer_start import interpolate
 
 COMM = MPI.COMM_WORLD
 NU_TIMES_RE = {"step": 4 / 3, "cavity": 2, "cylinder": 0.02}
@@ -109,18 +110,6 @@ class Flow:
         self.problem.solve()
         return self.problem.solver.getIterationNumber()
 
-    def start_from(self, coarse):
-        index = self.domain.topology.index_map(2)
-        cells = np.arange(index.size_local + index.num_ghosts, dtype=np.int32)
-        for part in (0, 1):
-            source, target = coarse.state.sub(part).collapse(), self.state.sub(part).collapse()
-            data = fem.create_interpolation_data(
-                target.function_space, source.function_space, cells, padding=1e-10
-            )
-            target.interpolate_nonmatching(source, cells, data)
-            self.state.sub(part).interpolate(target)
-        self.state.x.scatter_forward()
-
     def velocity_at(self, points):
         points = np.pad(points, ((0, 0), (0, 1)))
         near = geometry.compute_collisions_points(geometry.bb_tree(self.domain, 2), points)
@@ -154,7 +143,7 @@ def main(name, reynolds, n, levels, start_rtol, folder):
     for level in reversed(range(levels)):
         coarse, flow = flow, Flow(name, n >> level)
         if coarse is not None:
-            flow.start_from(coarse)
+            interpolate(coarse.state, flow.state)
         steps = sum(flow.solve(value, start_rtol) for value in easier if coarse is None)
         steps += flow.solve(reynolds, start_rtol if level else 1e-6)
     flow.write(folder)

@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem, io, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from mpi4py import MPI
+from peer_start import interpolate
 
 COMM, PRANDTL = MPI.COMM_WORLD, 0.71
 
@@ -57,18 +58,6 @@ class Cavity:
         self.problem.solve()
         return self.problem.solver.getIterationNumber()
 
-    def start_from(self, coarse):
-        index = self.domain.topology.index_map(2)
-        cells = np.arange(index.size_local + index.num_ghosts, dtype=np.int32)
-        for part in range(3):
-            source, target = coarse.state.sub(part).collapse(), self.state.sub(part).collapse()
-            data = fem.create_interpolation_data(
-                target.function_space, source.function_space, cells, padding=1e-10
-            )
-            target.interpolate_nonmatching(source, cells, data)
-            self.state.sub(part).interpolate(target)
-        self.state.x.scatter_forward()
-
     def nusselt(self):
         weight = fem.Function(self.space)
         weight.sub(2).interpolate(lambda x: np.isclose(x[0], 0))
@@ -80,7 +69,7 @@ def main(n, levels, folder):
     for level in reversed(range(levels)):
         coarse, cavity = cavity, Cavity(n >> level)
         if coarse is not None:
-            cavity.start_from(coarse)
+            interpolate(coarse.state, cavity.state)
         for easier in (1e4, 1e5) if coarse is None else ():
             cavity.solve(easier, 1e-2)
         steps = cavity.solve(1e6, 1e-2 if level else 1e-6)
