@@ -2,10 +2,11 @@
 
 import argparse
 import json
+import shlex
 from pathlib import Path
 
 from bench import report
-from bench.jobs import GROUPS
+from bench.jobs import GROUPS, SOLVERS, Job, Work, with_each_solver
 from bench.measure import can_run, measure
 
 
@@ -16,22 +17,29 @@ def main() -> None:
         "--output", type=Path, default=Path("results/benchmark"), help="default: results/benchmark"
     )
     parser.add_argument("--resume", action="store_true", help="keep the timings that the folder has")
+    parser.add_argument(
+        "--cases", nargs="+", type=Path, default=[], help="instead, time these case files with each solver"
+    )
     options = parser.parse_args()
+    own = [Work(str(case), shlex.join(["--case", str(case.resolve())])) for case in options.cases]
     options.output.mkdir(parents=True, exist_ok=True)
     store = options.output / "benchmark.json"
     results = json.loads(store.read_text()) if options.resume and store.exists() else {}
 
-    for job in (job for group in options.only for job in GROUPS[group]):
+    for job in with_each_solver(own) or (job for group in options.only for job in GROUPS[group]):
         if job.name in results:
             continue
         if not can_run(job):
             print(f"{job.name}: skipped, as that is not installed", flush=True)
             continue
-        results[job.name] = measure(job, options.output / "meshes")
+        is_rival = job.solver in SOLVERS[1:]  # of the default, whose time it only has to beat
+        limit = results[Job(job.work).name]["wall"] * 1.1 if is_rival else 0
+        results[job.name] = measure(job, options.output / "meshes", limit)
         lines = (f"{json.dumps(name)}: {json.dumps(result)}" for name, result in results.items())
         store.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-        print(f"{job.name}: {results[job.name]['wall']} s", flush=True)
-    print(f"\n{report.write(options.output, results)}\nThese are in {options.output}")
+        over = "over " * results[job.name].get("beaten", False)
+        print(f"{job.name}: {over}{results[job.name]['wall']} s", flush=True)
+    print(f"\n{report.write(options.output, results, own)}\nThese are in {options.output}")
 
 
 main()

@@ -1,5 +1,6 @@
 """What is timed."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from bench.meshes import ROOT, Meshed
@@ -78,7 +79,7 @@ BLOOD = replace(
     CURVED_ELBOW,
     name="elbow, P2, blood",
     options="--Re 199.2 --set "
-    'viscosity={law="carreau-yasuda",zero=5.3e-5,infinite=3.3e-6,time=1.902,n=0.22,a=1.25}',
+    """'viscosity={law="carreau-yasuda",zero=5.3e-5,infinite=3.3e-6,time=1.902,n=0.22,a=1.25}'""",
 )
 PIPE = Work("pipe, P2, tetrahedra", mesh=Meshed("scripts/bench/cases/pipe", 3, 2, 0.8))
 LAYERED_PIPE = Work(
@@ -98,12 +99,20 @@ ADAPTED = Work(
 )
 UNIFORM = Work("cylinder 2D-1, refined uniformly", mesh=Meshed("runs/cylinder", 2, 2, 0.125))
 
-# Each flow, with the solvers that could be the fastest on it.
-COMPARED = {
-    **dict.fromkeys((CYLINDER, WAKE, STENOSIS, cube(8)), SOLVERS),
-    **dict.fromkeys((STEP, CAVITY, FINE_WAKE, OBSTACLE), SOLVERS[:3]),
-    BRANCH: SOLVERS[:2],
-}
+EXAMPLES = [
+    Work(f"runs/{name}", mesh=Meshed(f"runs/{name}", dim))
+    for name, dim in {"elbow": 3, "micromixer": 2, "nozzle": 2, "periodic-cell": 2, "stenosis": 2}.items()
+]
+COMPARED = [
+    *(CYLINDER, WAKE, FINE_WAKE, STENOSIS, STEP, CAVITY, heated(64), cube(8), cube(16)),
+    *(BRANCH, OBSTACLE, NOZZLE, PIPE, LAYERED_PIPE, ELBOW, CURVED_ELBOW, BLOOD, *EXAMPLES),
+]
+
+
+def with_each_solver(works: Iterable[Work]) -> list[Job]:
+    return [Job(work, solver) for work in works for solver in SOLVERS]
+
+
 GROUPS = {
     "peers": [
         *(Job(work, solver) for work in (STEP, CAVITY) for solver in ("default", DOLFINX)),
@@ -119,5 +128,5 @@ GROUPS = {
     ],
     "bars": [*map(Job, (FINE_WAKE, estimated(FINE_WAKE), OBSTACLE, estimated(OBSTACLE), ADAPTED, UNIFORM))],
     "start": [Job(work) for work in (NOZZLE, WAKE, STENOSIS)],
-    "choice": [Job(work, solver) for work, solvers in COMPARED.items() for solver in solvers],
+    "choice": with_each_solver(COMPARED),
 }

@@ -1,7 +1,9 @@
 """Running one job as a whole process."""
 
 import json
+import math
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -29,11 +31,14 @@ def can_run(job: Job) -> bool:
     return job.solver in SOLVERS or subprocess.run([ROOT / "scripts/setup", "peer"]).returncode == 0
 
 
-def measure(job: Job, meshes: Path) -> dict[str, Any]:
+def measure(job: Job, meshes: Path, limit: float = 0) -> dict[str, Any]:
+    """A job that fails or takes over `limit` seconds, where there is one, only counts as beaten."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         command = _prepare(job, folder, meshes)
-        times = [_seconds(job, command, folder)]
+        times = [_seconds(job, command, folder, limit)]
+        if math.isinf(times[0]):
+            return {"wall": round(limit, 2), "beaten": True}
         if times[0] < _SHORT and job.ranks <= 2:
             times += [_seconds(job, command, folder) for _ in range(2)]
         if job.solver == OPENFOAM:
@@ -68,14 +73,18 @@ def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
             ["git", "archive", RELEASE, "pgradiv"], cwd=ROOT, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    options = work.options.split() + (["--case", str(work.mesh.case(meshes.resolve()))] if work.mesh else [])
+    options = shlex.split(work.options) + (
+        ["--case", str(work.mesh.case(meshes.resolve()))] if work.mesh else []
+    )
     options += ["--solver", job.solver] if job.solver in SOLVERS[1:] else []
     return ["python", "-m", "pgradiv", *options, "--output", "out", "--overwrite"]
 
 
-def _seconds(job: Job, command: list[str], folder: Path) -> float:
+def _seconds(job: Job, command: list[str], folder: Path, limit: float = 0) -> float:
     venv = ROOT / (".venv-peer" if job.solver in (DOLFINX, SPLITTING) else ".venv")
-    shell = f'source "{venv}/bin/activate"; OMP_NUM_THREADS=1 exec mpiexec -n {job.ranks} "$@"'
+    shell = (
+        f'source "{venv}/bin/activate"; OMP_NUM_THREADS=1 exec timeout {limit} mpiexec -n {job.ranks} "$@"'
+    )
     started = time.perf_counter()
     result = subprocess.run(
         ["bash", "-c", shell, "-", *command],
@@ -85,6 +94,8 @@ def _seconds(job: Job, command: list[str], folder: Path) -> float:
         capture_output=True,
         text=True,
     )
+    if result.returncode != 0 and limit:
+        return math.inf
     if result.returncode != 0:
         sys.exit(f"{' '.join(command)} failed:\n{result.stdout[-1000:]}{result.stderr[-2000:]}")
     return time.perf_counter() - started

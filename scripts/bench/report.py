@@ -1,6 +1,6 @@
 """The benchmark's tables."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from bench.jobs import (
     LARGE_ELBOW,
     OPENFOAM,
     RELEASED,
+    SOLVERS,
     Job,
     Work,
     cube,
@@ -24,7 +25,9 @@ from markdown_table import markdown
 Results = dict[str, dict[str, Any]]
 
 
-def targets(results: Results) -> Iterator[tuple[str, Callable[[], float], str, float]]:
+def targets(
+    results: Results, compared: Sequence[Work]
+) -> Iterator[tuple[str, Callable[[], float], str, float]]:
     """What, its measured value, and the bound."""
 
     def of(work: Work, solver: str = "default", ranks: int = 2) -> dict[str, Any]:
@@ -56,7 +59,7 @@ def targets(results: Results) -> Iterator[tuple[str, Callable[[], float], str, f
         return sum(of(ELBOW, ranks=ranks)["linear_iterations"])
 
     def behind(work: Work) -> float:
-        return of(work)["wall"] / min(of(work, solver)["wall"] for solver in COMPARED[work])
+        return of(work)["wall"] / min(of(work, solver)["wall"] for solver in SOLVERS)
 
     yield lead(ELBOW, OPENFOAM, 5)
     yield lead(jobs.CURVED_ELBOW, RELEASED, 8)
@@ -87,11 +90,13 @@ def targets(results: Results) -> Iterator[tuple[str, Callable[[], float], str, f
     yield cost(jobs.ADAPTED, jobs.UNIFORM, 0.33)
     for job in GROUPS["start"]:
         yield f"{job.work.name}: steps", lambda job=job: of(job.work)["nonlinear_iterations"], "≤", 15
-    for work in COMPARED:
+    for work in compared:
         yield f"{work.name}: the default's time over the fastest", lambda work=work: behind(work), "≤", 1.3
 
 
 def row(job: Job, result: dict[str, Any]) -> list[str]:
+    if result.get("beaten"):
+        return [job.work.name, job.solver, str(job.ranks), "", f"over {result['wall']:.1f}", *[""] * 4]
     return [
         *(job.work.name, job.solver, str(job.ranks), f"{result['unknowns']:,}"),
         f"{result['wall']:.1f}" if job.ranks <= 2 else "",  # more ranks than cores
@@ -102,14 +107,15 @@ def row(job: Job, result: dict[str, Any]) -> list[str]:
     ]
 
 
-def write(folder: Path, results: Results) -> str:
+def write(folder: Path, results: Results, own: Sequence[Work] = ()) -> str:
     verdicts = []
-    for name, measure, sense, bound in targets(results):
+    for name, measure, sense, bound in targets(results, [*COMPARED, *own]):
         with suppress(KeyError):  # not run
             value = measure()
             is_met = value >= bound if sense == "≥" else value <= bound
             verdicts.append([name, f"{value:.3g}", f"{sense} {bound}", "met" if is_met else "**missed**"])
-    listed = {job.name: job for group in GROUPS.values() for job in group if job.name in results}
+    groups = [*GROUPS.values(), jobs.with_each_solver(own)]
+    listed = {job.name: job for group in groups for job in group if job.name in results}
     header = ["work", "solver", "ranks", "unknowns", "seconds", "GB", "steps", "linear iterations", "error"]
     text = markdown(["ratio", "measured", "target", ""], verdicts)
     text += "\n" + markdown(header, (row(job, results[name]) for name, job in listed.items()))
