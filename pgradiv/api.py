@@ -91,7 +91,7 @@ def solve(
     columns: dict[str, array] = defaultdict(lambda: array("d"))
 
     def record(flow: Flow, past: Past) -> None:
-        for name, value in history_row(past.time, reporter.numbers(flow, reporter.pressure(flow))).items():
+        for name, value in history_row(past.time, reporter.numbers_of(flow)).items():
             columns[name].append(value)
         if on_step is not None:
             present = Solution(equations, Outcome(flow, True, [], plan), chosen)

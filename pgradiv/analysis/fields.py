@@ -6,7 +6,7 @@ from pgradiv.equations.terms.thinning import Strain
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.scalar import MASS_SOLVER, solve_scalar
-from pgradiv.fem.space import Space, space_on
+from pgradiv.fem.space import Space
 from pgradiv.layout import SWIRL
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
@@ -45,7 +45,7 @@ class PressureFilter:
     """Projects a pressure of degree 2 onto degree 1. What this removes is what C controls only weakly."""
 
     def __init__(self, space: Space) -> None:
-        self._space, self._linear = space, space_on(space.mesh, 1)
+        self._space, self._linear = space, space.linear
         self._to_nodes = between(self._linear, space)
         # On the cells of degree 2, which may be curved.
         masses = (cells.dx @ cells.element.of_degree(1).basis_by_basis for cells in space.cells)

@@ -32,9 +32,9 @@ class Reporter:
             solved = self._filter(solved + rough) - rough
         return self._problem.density * (solved + self._equations.pressure_offset(flow))
 
-    def numbers(self, flow: Flow, pressure: Array) -> dict[str, Any]:
+    def numbers(self, flow: Flow, pressure: Array, reactions: Array) -> dict[str, Any]:
         problem, report, space, surfaces = self._problem, self._problem.report, self._space, self.surfaces
-        reactions, scalars = self._equations.reactions(flow), self.scalars(flow)
+        scalars = self.scalars(flow)
         velocity, tractions = (
             flow.state[:, self._equations.layout.velocity],
             Tractions(surfaces, flow, reactions),
@@ -77,6 +77,9 @@ class Reporter:
                 "means": {key: surfaces.mean(key, local) for key in measured},
             }
         return numbers
+
+    def numbers_of(self, flow: Flow) -> dict[str, Any]:
+        return self.numbers(flow, self.pressure(flow), self._equations.reactions(flow))
 
     def scalars(self, flow: Flow) -> dict[str, Array]:
         places = self._equations.layout.scalars

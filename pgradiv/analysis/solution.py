@@ -53,11 +53,12 @@ class Solution:
 
     @cached_property
     def wall_shear_stress(self) -> Array:
-        flow = self.outcome.flow
-        return (
-            self.problem.density
-            * Tractions(self.reporter.surfaces, flow, self.equations.reactions(flow)).wall_shear()
-        )
+        tractions = Tractions(self.reporter.surfaces, self.outcome.flow, self._reactions)
+        return self.problem.density * tractions.wall_shear()
+
+    @cached_property
+    def _reactions(self) -> Array:
+        return self.equations.reactions(self.outcome.flow)
 
     @cached_property
     def outline(self) -> Outline:
@@ -139,7 +140,7 @@ class Solution:
     @phase("analysis")
     def _own_results(self) -> dict[str, Any]:
         problem, report = self.problem, self.problem.report
-        results = self.reporter.numbers(self.outcome.flow, self.pressure)
+        results = self.reporter.numbers(self.outcome.flow, self.pressure, self._reactions)
         results["warnings"] = self.reporter.warnings(self.outcome.flow)
         if "reattachment" in problem.features:
             results["reattachment"] = reattachment(self.outline)

@@ -10,7 +10,6 @@ from pgradiv.fem.interpolation import between
 from pgradiv.fem.normals import node_normals
 from pgradiv.fem.scalar import MASS_SOLVER, solve_scalar
 from pgradiv.fem.sides import Sides
-from pgradiv.fem.space import space_on
 from pgradiv.layout import RADIAL, SWIRL
 from pgradiv.parallel import global_sum
 from pgradiv.problems.conditions import Outflow, Slip, Wall
@@ -58,7 +57,7 @@ class Tractions:
         space, layout, groups = self._space, self._layout, self._space.mesh.groups
         moving = self._equations.constraints.moving_walls(self._flow.parameters.time)
         chosen = np.any([self._problem.facets_with(Wall, space.mesh), *map(groups.get, moving)], axis=0)
-        patch, linear = self._surfaces.patch_of(chosen), space_on(space.mesh, 1)
+        patch, linear = self._surfaces.patch_of(chosen), space.linear
 
         def without_pressure(sides: Sides) -> Array:
             lacking = self._transposed(sides) * ~self._is_full[sides.facets, None]

@@ -75,9 +75,7 @@ class TimeWatch(Watch):
         self.past, self._snapshots = stored.read_past(self.final)
 
     def _after_step(self, flow: Flow, past: Past) -> None:
-        self._history.append(
-            history_row(past.time, self._reporter.numbers(flow, self._reporter.pressure(flow)))
-        )
+        self._history.append(history_row(past.time, self._reporter.numbers_of(flow)))
         before, self._reached = self._reached, past.time
         interval = self._time.write_every or self._time.end / _SNAPSHOTS
         first, last = (math.floor(t / interval + 1e-9) for t in (before, past.time))

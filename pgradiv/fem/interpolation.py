@@ -10,7 +10,7 @@ from pgradiv.fem.space import Space
 from pgradiv.mesh.base import Location, Parents
 from pgradiv.mesh.search import BoxTree
 from pgradiv.parallel import Exchange, localized
-from pgradiv.runtime import Array, Comm
+from pgradiv.runtime import Array, Comm, Mat, PETSc
 
 _ROUNDING = 1e-12  # a basis function below this vanishes at the point
 
@@ -22,6 +22,7 @@ class Interpolation:
         """`weights` has a row for each point, and a column for each node on any rank."""
         nodes, columns = localized(comm, offsets, weights.indices)
         self.found, self._halo = np.diff(weights.indptr) > 0, nodes.halo
+        self._comm, self._columns = comm, nodes.global_index
         shape = (weights.shape[0], len(nodes.global_index))
         self.matrix = scipy.sparse.csr_matrix((weights.data, columns, weights.indptr), shape=shape)
 
@@ -30,6 +31,11 @@ class Interpolation:
 
     def transposed(self, at_points: Array) -> Array:
         return self._halo.reduce(self.matrix.T @ at_points)
+
+    def assembled(self) -> Mat:
+        rows, sizes = self.matrix, [(self.matrix.shape[0], None), (self._halo.owned_count, None)]
+        indices = (part.astype(PETSc.IntType) for part in (rows.indptr, self._columns[rows.indices]))
+        return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=self._comm)
 
     def absolute(self) -> "Interpolation":
         """With positive weights that sum to 1 at each point, which keeps sizes positive."""

@@ -43,6 +43,12 @@ class Space:
         return Space(self.mesh, self.degree, folded=False) if self.is_folded else self
 
     @cached_property
+    def linear(self) -> "Space":
+        """Degree 1 on the same mesh, with the same periodic nodes."""
+        folded = space_on(self.mesh, 1)
+        return folded if self.is_folded else folded.unfolded
+
+    @cached_property
     def cells(self) -> list[Cells]:
         return self.cells_for(self.degree)
 

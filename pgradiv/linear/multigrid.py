@@ -9,7 +9,7 @@ from pgradiv.linear.aggregation import aggregated_levels
 from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.linear.operators import CoupledOperator, NestedOperator, Operator, VelocityOperator
 from pgradiv.linear.plan import Plan
-from pgradiv.linear.split import Split, split_options
+from pgradiv.linear.split import CHEAP_PRESSURE, Split, split_options
 from pgradiv.petsc_options import Options, prefixed
 from pgradiv.runtime import KSP, PC, Mat, PETSc, Vec
 
@@ -45,7 +45,7 @@ class Hierarchy:
                 "pc_type": "bjacobi"
             }
         smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": _SMOOTHING_STEPS}
-        smoother |= factors if is_velocity else split_options(factors, {"pc_type": "jacobi"})
+        smoother |= factors if is_velocity else split_options(factors, CHEAP_PRESSURE)
         bottom = self._operators[0]
         coarsest = mumps.options(bottom.level.graph.node_count, bottom.level.dim, len(bottom.fields))
         self.options: Options = {

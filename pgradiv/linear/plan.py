@@ -20,6 +20,7 @@ _MULTIGRID_FROM = {2: 30_000, 3: 6_000}  # on K with a coarser mesh, against MUM
 _AGGREGATES_FROM = {2: 150_000, 3: 10_000}  # on K with aggregates, against MUMPS
 _COARSEST_MESH = {2: 20_000, 3: 6_000}  # a smaller one is cheaper to factor than to smooth
 _FACTORED_START = {2: 750_000, 3: 15_000}  # a smaller start mesh is factored, as that goes on to correct P̂
+_REPLICATED_START = {2: 5_000, 3: 2_000}  # against MUMPS, whose messages cost more than such a solve
 
 _FACTORED_FOR_MANY = {2: 1_500_000, 3: 80_000}  # against multigrid, where factors serve many solves
 _REPLICATED = {2: 120_000, 3: 8_000}  # against MUMPS there
@@ -108,7 +109,10 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
     is_factored = solver == "fieldsplit" and equations.unknowns < _FACTORED_START[equations.dim]
     if is_factored or (solver == "direct" and not final.is_automatic):
         return plan_for(equations, Settings(solver="direct"))
-    return _fastest(equations.problem, sizes_of(equations), Settings(), available_bytes(equations.comm))
+    plan = _fastest(equations.problem, sizes_of(equations), Settings(), available_bytes(equations.comm))
+    return replace(
+        plan, is_replicated=plan.depth == 0 and equations.unknowns < _REPLICATED_START[equations.dim]
+    )
 
 
 def plan_for_many_solves(equations: Equations, settings: Settings) -> Plan:

@@ -27,7 +27,7 @@ def split_options(velocity: Options, pressure: Options) -> Options:
 
 
 class Split:
-    """With `is_smoother`, only Ŝ's diagonal is used, and it takes in the Darcy part."""
+    """With `is_smoother`, Ŝ is scaled so that its diagonal takes in the Darcy part."""
 
     def __init__(self, operator: NestedOperator, is_smoother: bool = False) -> None:
         self._operator, self._is_smoother = operator, is_smoother

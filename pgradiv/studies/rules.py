@@ -28,11 +28,10 @@ def plain_rule(iteration: Iteration, is_newton: bool, rtol: float) -> Rule:
 
     def is_done(attempt: Attempt) -> bool:
         # Poor linear solves make small updates too, so the residual must also be small.
-        return SAFETY * attempt.error <= rtol and (
-            rtol >= START_RTOL
-            or attempt.residuals[-1]
-            <= max(rtol, _ROUNDING) * max(iteration.residual_at_rest, attempt.residuals[0])
-        )
+        if not SAFETY * attempt.error <= rtol:
+            return False
+        needed = attempt.residuals[-1] / max(rtol, _ROUNDING)
+        return rtol >= START_RTOL or needed <= attempt.residuals[0] or needed <= iteration.residual_at_rest
 
     return Rule(is_newton, is_newton, is_done, linear_rtol)
 
