@@ -25,7 +25,7 @@ _REPLICATED_START = {2: 5_000, 3: 2_000}  # against MUMPS, whose messages cost m
 _FACTORED_FOR_MANY = {2: 1_500_000, 3: 80_000}  # against multigrid, where factors serve many solves
 _REPLICATED = {2: 120_000, 3: 8_000}  # against MUMPS there
 _FEW_RANKS = 4
-_SHORT = 0.05  # of h²/(ν + γ). At a shorter step, Ŝ's diagonal no longer smooths the pressure.
+_SHORT = 0.05  # of h²/(ν + γ). At a shorter step, Ŝ no longer smooths the pressure.
 
 _NODES_AN_AGGREGATE = {2: 4.5, 3: 20}
 _FINEST_OVER_FACTORED = {2: 20, 3: 1000}  # a coarsest level so much smaller costs little, and helps much
@@ -152,6 +152,16 @@ def with_fewer_levels(plan: Plan, comm: Comm) -> Plan | None:
         else replace(plan, meshes=plan.meshes[:-1])
     )
     return _settled(safer) if _settled(safer).expected_bytes <= available_bytes(comm) else None
+
+
+def with_cheap_remedy(plan: Plan, comm: Comm) -> Plan | None:
+    """For `auto`'s multigrid when it is slow: a level fewer, unless the factors would outgrow the rest."""
+    safer = with_fewer_levels(plan, comm) if plan.is_automatic and plan.depth else None
+    if safer is None:
+        return None
+    final = plan.meshes[0]
+    rest = matrix_bytes(final.unknowns, final.dim, final.degree, is_smoothed=True)
+    return safer if factor_bytes(safer.factored_unknowns, final.dim) <= rest else None
 
 
 def check_back_ends(settings: Settings) -> None:

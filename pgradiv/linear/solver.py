@@ -12,7 +12,7 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import is_shared
 from pgradiv.fem.mumps import SingularError, WorkspaceError
-from pgradiv.linear.plan import Plan, with_fewer_levels
+from pgradiv.linear.plan import Plan, with_cheap_remedy, with_fewer_levels
 from pgradiv.linear.preconditioners import Preconditioner, preconditioner_for
 from pgradiv.memory import release_memory
 from pgradiv.petsc_options import Options
@@ -23,6 +23,7 @@ _WORKSPACES = (100, 400, 1600)  # percent to spare, in successive retries
 _OUT_OF_ITERATIONS = -3  # its name differs between PETSc versions
 _CYCLE, _MOST_CYCLES = 6, 8  # iterations between coarse corrections, and the number of those
 _FAR = 0.6  # of the speed: factors about a velocity that differs by more are not worth a try
+_SLOW, _SLOW_DIGIT = 15, 6  # cycles in one solve, and for each digit, at which `auto` has picked badly
 _STALLED = 0.1  # a solve that cannot reduce the residual this far is of no use to Newton's method
 
 _abandoned: list["LinearSolver"] = []  # kept from Python's collector, which would free them on one rank
@@ -87,6 +88,10 @@ class LinearSolver:
     def solve(self, flow: Flow, right_side: Array, rtol: float) -> LinearResult:
         """With the linearisation about `flow`."""
         workspaces = iter(_WORKSPACES)
+        if self._was_slow() and (better := with_cheap_remedy(self.plan, self.equations.comm)) is not None:
+            self._listener.note(f"Multigrid is slow: changing to {better.description}.")
+            self.destroy()
+            self.plan = better
         while True:
             try:
                 result = self._solve(flow, right_side, rtol)
@@ -141,6 +146,10 @@ class LinearSolver:
             self._ksp.destroy()
             self._preconditioner.destroy()
         self._preconditioner, self._cost_when_new = None, None
+
+    def _was_slow(self) -> bool:
+        is_ours = not petsc_options.any_given(*(self._prefix + name for name in ("ksp_", "pc_", "mg_")))
+        return self._last_iterations >= _SLOW and (self._cost_when_new or 0) >= _SLOW_DIGIT and is_ours
 
     def _drop_a_level(self) -> bool:
         safer = with_fewer_levels(self.plan, self.equations.comm)

@@ -16,9 +16,16 @@ _SHORTEST_STRIDE = 0.04  # in log ν. Shorter ones mean that the branch of flows
 
 
 def continue_in_reynolds(
-    iteration: Iteration, parameters: Parameters, rtol: float, start: Iterate | None = None
+    iteration: Iteration,
+    parameters: Parameters,
+    rtol: float,
+    start: Iterate | None = None,
+    may_restart: bool = True,
 ) -> Attempt:
-    """Newton at a large viscosity, and then at smaller ones from the secant through the last two flows."""
+    """Newton at a large viscosity, and then at smaller ones from the secant through the last two flows.
+
+    If the first Newton run fails, it may restart from rest, at larger viscosities still.
+    """
     equations, target = iteration.equations, parameters.nu
     problem = equations.problem
     easy = max(4 * target, problem.speed * problem.length / _EASY_REYNOLDS)
@@ -27,7 +34,7 @@ def continue_in_reynolds(
         easy = target * max(1, problem.speed * problem.length / slowest / _EASY_PECLET)
     state, nu = (start.state, start.nu) if start else (equations.rest(), easy)
     solved: list[tuple[float, Array]] = []
-    stride, tries = np.log(2), 0
+    stride, tries = np.log(2), _EASIER_TRIES * may_restart
     while True:
         flow = Flow(state, replace(parameters, nu=nu))
         attempt = newton(iteration, flow, rtol if nu == target else max(rtol, START_RTOL), line_search=True)
@@ -38,10 +45,10 @@ def continue_in_reynolds(
             stride *= 1.25 if len(attempt.updates) <= 2 else 1
         elif solved:
             stride = np.log(solved[-1][0] / nu) / 2
-        if iteration.is_exhausted or stride < _SHORTEST_STRIDE or (not solved and tries == _EASIER_TRIES):
+        if iteration.is_exhausted or stride < _SHORTEST_STRIDE or (not solved and tries == 0):
             return replace(attempt, converged=False)
         if not solved:
-            nu, state, tries = 4 * nu, equations.rest(), tries + 1
+            nu, state, tries = 4 * nu, equations.rest(), tries - 1
             continue
         (older_nu, older), (last_nu, state) = solved[0], solved[-1]
         nu = max(target, float(last_nu * np.exp(-stride)))

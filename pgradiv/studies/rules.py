@@ -42,9 +42,11 @@ def newton(
     """A wary run gives up at the first large update, as Picard is the cheaper way from a start so far off."""
 
     def gives_up(attempt: Attempt) -> bool:
-        progress = attempt.residuals if line_search else attempt.updates
-        is_stuck = len(progress) > 3 and progress[-1] > 0.7 * progress[-4]
-        is_lost = max(attempt.updates, default=0) > (_WILD if line_search and not is_wary else _LARGE)
+        updates = attempt.updates
+        progress = attempt.residuals if line_search else updates
+        # A line search can gain little for some steps, while the updates already shrink.
+        is_stuck = len(progress) > 3 and progress[-1] > 0.7 * progress[-4] and updates[-1] > 0.7 * updates[-2]
+        is_lost = max(updates, default=0) > (_WILD if line_search and not is_wary else _LARGE)
         return is_stuck or is_lost or len(progress) > _MOST_NEWTON_STEPS
 
     rule = replace(plain_rule(iteration, True, rtol), line_search=line_search, gives_up=gives_up)

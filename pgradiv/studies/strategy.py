@@ -1,6 +1,6 @@
 """Converging on one mesh. Each way is tried when the one before has failed:
 
-1. Newton's method, if there is a start. In 2D then again, by way of a flow with streamline diffusion.
+1. Newton's method, if there is a start. In 2D then again, by way of a somewhat lower Re.
 2. Picard's, with Anderson acceleration, until Newton's is safe.
 3. The same, from a flow with streamline diffusion.
 4. Continuation in Re. With buoyancy this comes second.
@@ -19,8 +19,10 @@ from pgradiv.studies.progress import Iterate
 from pgradiv.studies.rules import ROUGH_RTOL, SAFETY, newton
 
 UPWINDING = 0.25  # half of what makes a scheme monotone in 1D: enough to calm the wiggles of a coarse mesh
+_COARSE_VISCOSITY = 1.5  # a coarse mesh's flow is nearer to the fine one's at this many times ν
 _HANDOVERS = (0.25, 0.05, 0.015, 0.005)  # Picard's errors at which Newton is tried
 _PICARD_PATIENCE = 10  # steps without a tenth off the residual, after which it has stalled
+_DRIFT = 1.8  # a residual that is this many times its low of some steps ago: the flow is unstable
 _PICARD_LINEAR_RTOL = 0.1  # no more than a Picard step gains
 
 
@@ -42,8 +44,10 @@ def converge(
         attempt = newton(iteration, best, rtol, line_search=True, is_wary=True)
         if attempt.converged or iteration.is_exhausted:
             return attempt
-        if not parameters.upwinding and not equations.layout.scalars and equations.dim == 2:
-            attempt = _through_a_calmer_flow(iteration, flow, rtol)
+        # Picard drifts away from an unstable flow, such as a wake. In 3D it is still the cheaper way.
+        if not equations.layout.scalars and equations.dim == 2:
+            easier = Iterate(equations, flow.state, _COARSE_VISCOSITY * parameters.nu)
+            attempt = continue_in_reynolds(iteration, parameters, rtol, easier, may_restart=False)
             if attempt.converged or iteration.is_exhausted:
                 return attempt
     if equations.layout.scalars:  # Picard swings where buoyancy drives the flow
@@ -62,15 +66,6 @@ def converge(
     if attempt.converged or iteration.is_exhausted or not may_continue:
         return attempt
     return continue_in_reynolds(iteration, parameters, rtol)
-
-
-def _through_a_calmer_flow(iteration: Iteration, flow: Flow, rtol: float) -> Attempt:
-    """Picard drifts away from an unstable flow, such as a wake. In 3D it is still the cheaper way."""
-    calmer = replace(flow, parameters=replace(flow.parameters, upwinding=UPWINDING))
-    calm = newton(iteration, calmer, ROUGH_RTOL, line_search=True)
-    if not calm.converged or iteration.is_exhausted:
-        return replace(calm, converged=False, parameters=flow.parameters)
-    return newton(iteration, replace(flow, state=calm.state), rtol, line_search=True)
 
 
 def _stratified_rest(iteration: Iteration, flow: Flow) -> Array | None:
@@ -112,7 +107,8 @@ def picard_then_newton(iteration: Iteration, flow: Flow, rtol: float) -> Attempt
 def _picard_rule(iteration: Iteration, handover: float) -> Rule:
     def is_stalled(attempt: Attempt) -> bool:
         earlier, last = np.split(attempt.residuals[1:], [-_PICARD_PATIENCE])
-        return len(earlier) > 0 and last.min() > 0.9 * earlier.min()
+        is_drifting = len(last) > 5 and last[-1] > _DRIFT * last.min() and last.argmin() < len(last) - 3
+        return is_drifting or (len(earlier) > 0 and last.min() > 0.9 * earlier.min())
 
     return Rule(
         newton=False,

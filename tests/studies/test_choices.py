@@ -1,5 +1,6 @@
 import gc
 import weakref
+from dataclasses import replace
 from functools import cache
 
 import meshes
@@ -8,6 +9,7 @@ import pytest
 from support import ROOT, needs_hypre, petsc_options, python, run, summary
 
 import pgradiv
+from pgradiv.linear import levels, multigrid, plan
 
 CHOICES = [
     {},
@@ -183,3 +185,21 @@ ALGEBRAIC = """if True:
 )
 def test_algebraic_levels_give_the_direct_solvers_flow(ranks, cases):
     python(ALGEBRAIC.format(tests=str(ROOT / "tests"), meshes=cases), ranks)
+
+
+def test_an_unstable_wake_takes_few_steps():
+    wake = ROOT / "scripts/bench/cases/wake.toml"
+    solution = pgradiv.solve(pgradiv.load_case(wake, overrides={"mesh": "wake.geo", "mesh_size": 1.7}))
+    assert solution.converged and len(solution.linear_iterations) <= 15
+    drag, lift = solution.results["forces"]["cylinder"]
+    assert abs(lift) < 0.01 * drag  # the symmetric flow, and not another branch
+
+
+def test_auto_leaves_a_slow_multigrid(monkeypatch, capfd):
+    monkeypatch.setitem(plan._MULTIGRID_FROM, 2, 1000)
+    monkeypatch.setattr(multigrid, "_SMOOTHING_STEPS", 1)
+    monkeypatch.setattr(levels, "_DAMPING", 100)
+    problem = replace(tight("cavity", 1, "1/21").problem, keeps_block_triangular=False)
+    solution = pgradiv.solve(problem, verbose=True)
+    assert "Multigrid is slow: changing to MUMPS" in capfd.readouterr().out
+    assert np.abs(solution.velocity - tight("cavity", 1, "1/21").velocity).max() < 1e-6
