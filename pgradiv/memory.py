@@ -12,8 +12,8 @@ from pgradiv.runtime import MPI, Comm, PETSc
 
 # Bytes an unknown, by dimension and degree, fitted to measured peaks: without any factors, and with
 # multigrid's levels and incomplete factors.
-_BASE = {(2, 1): 1800, (2, 2): 2700, (3, 1): 4500, (3, 2): 8000}
-_SMOOTHED = {(2, 1): 2700, (2, 2): 4000, (3, 1): 6000, (3, 2): 9000}
+_BASE = {(2, 1): 1800, (2, 2): 2700, (3, 1): 4500, (3, 2): 7000}
+_SMOOTHED = {(2, 1): 2700, (2, 2): 4000, (3, 1): 6000, (3, 2): 8000}
 
 
 def matrix_bytes(unknowns: int, dim: int, degree: int, is_smoothed: bool) -> float:

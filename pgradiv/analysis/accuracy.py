@@ -24,7 +24,7 @@ from pgradiv.studies.transfer import as_guess
 
 NEAR_ZERO = 0.02  # of the largest of its kind: a smaller number is judged against that much
 _USABLE_MEMORY = 0.7
-_LEAST_GROWTH, _MOST_GROWTH = 1.5, 30  # of the cells, from one mesh to the next
+_LEAST_GROWTH, _MOST_GROWTH = 0.9, 30  # of the cells, from one mesh to the next
 _MOST_AT_THE_LIMIT = 2  # meshes that the memory has held back: more would only shift the cells about
 _MOST_MESHES = 12
 _MOST_FAILURES = 3  # meshes in a row on which the flow does not converge
@@ -38,11 +38,12 @@ def refine_until(
     guess: Array | None = None,
     rows: list[dict[str, Any]] | None = None,
 ) -> Iterator[Solution]:
-    """Each mesh's solution, with the study so far in its results. `rows` are from before a resumed run."""
+    """Ever better solutions, with the study so far in their results. `rows` are from before a resumed run."""
     if not 1e-8 <= target < 1:
         raise InputError(f"the accuracy must lie between 1e-8 and 1, such as 0.1% or 1e-3, not {target:g}.")
     settings = replace(settings, rtol=min(settings.rtol or DEFAULT_RTOL, target * NEAR_ZERO))
     rows, failures, at_limit = list(rows or []), 0, 0
+    best: tuple[Solution, list[dict[str, Any]]] | None = None  # with the rows up to it
     while True:
         solution = Solution(
             equations, solve_flow(equations, settings, observer.without_steps(), guess), settings
@@ -64,19 +65,21 @@ def refine_until(
             if max(excess.values(), default=0) <= 1:
                 ending = "a number is singular" if len(excess) < len(places) else "reached"
             elif equations.problem.remesh is not None:
-                sizes, growth = wanted_sizes(solution, excess, affordable)
+                sizes, growth = wanted_sizes(solution, found.enriched, excess, affordable)
         if ending is None and (at_limit >= _MOST_AT_THE_LIMIT or not _fits(equations, growth)):
             ending = "the next mesh would not fit in memory"
         elif ending is None and (len(rows) >= _MOST_MESHES or failures >= _MOST_FAILURES):
             ending = "the flow does not converge" if failures else "the errors do not fall"
-        solution.more_results["accuracy"] = {
-            "target": target,
-            "reached": ending == "reached",
-            "ending": ending,
-            "meshes": list(rows),
-        }
-        if solution.converged or ending is not None:
-            yield solution
+        if solution.converged and (
+            best is None or not _is_worse(rows[-1], best[1][-1]) or ending == "reached"
+        ):
+            best = solution, list(rows)
+        # Each result replaces the last one, so a worse one is passed over.
+        if ending is not None or (best is not None and best[0] is solution):
+            kept, meshes = best or (solution, rows)
+            study = {"target": target, "reached": ending == "reached", "ending": ending, "meshes": meshes}
+            kept.more_results["accuracy"] = study
+            yield kept
         if ending is not None:
             return
         at_limit += sizes is not None and growth == affordable < _MOST_GROWTH
@@ -87,6 +90,10 @@ def refine_until(
             del found, rich
         del solution
         release_memory(equations.comm)
+
+
+def _is_worse(row: dict[str, Any], other: dict[str, Any]) -> bool:
+    return other["error"] is not None and (row["error"] is None or row["error"] > other["error"])
 
 
 def _fits(equations: Equations, growth: float) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from pgradiv.analysis.numbers import Place, kind_of, label_of, numbers_in, shaped_like
 from pgradiv.analysis.singular import singular_places
 from pgradiv.analysis.solution import Solution
+from pgradiv.analysis.sources import flow_sources
 from pgradiv.fem.interpolation import at_points
 from pgradiv.parallel import extent_of, global_sum
 from pgradiv.problems.slip import is_curved
@@ -76,14 +77,8 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
         "errors": shaped_like(solution.results, bars),
         "error_notes": _notes(solution, singular, unsettled, is_regular),
     }
-    solution.more_fields["error"] = error_density(solution, enriched)
+    solution.more_fields["error"] = flow_sources(enriched)
     return Estimate(values, bars, scales, singular, enriched)
-
-
-def error_density(solution: Solution, enriched: Enriched) -> Array:
-    """Each node's share of the error's sources. The shares sum to 1."""
-    shares = enriched.from_plain.absolute().transposed(enriched.sources)
-    return shares / (global_sum(solution.space.comm, shares.sum()) or 1)
 
 
 def _is_regular(enriched: Enriched) -> bool:

@@ -27,7 +27,9 @@ class Crossing:
 class Outline:
     """Edges run with the fluid on their left. Arrays are by edge, in an order that no partition changes."""
 
-    def __init__(self, space: Space, velocity: Array) -> None:
+    def __init__(self, space: Space, velocity: Array, wall_stress: Array | None = None) -> None:
+        """With `wall_stress`, the shear is that in place of the velocity's slope."""
+        stress = None if wall_stress is None else space.halo.extend(wall_stress[:, :2])
         local, nodes = space.halo.extend(velocity[:, :2]), space.facet_nodes.copy()
         count, to_middle = len(nodes), _half_edge_shares(space.degree)
         flux, first_half, shear = np.zeros((3, count))
@@ -40,9 +42,12 @@ class Outline:
             pieces = sides.normal_component(local) * cells.dx
             flux[here] = pieces.sum(axis=1)
             first_half[here] = np.where(is_reversed, pieces[:, ::-1] @ to_middle, pieces @ to_middle)
-            inward_slope = -(cells.gradients(cells.gather(local)) * normal[:, None]).sum(axis=0)
+            if stress is None:
+                pull = -(cells.gradients(cells.gather(local)) * normal[:, None]).sum(axis=0)
+            else:
+                pull = cells.values(cells.gather(stress))
             lengths = cells.planar_dx
-            shear[here] = ((inward_slope * tangent).sum(axis=0) * lengths).sum(axis=1) / lengths.sum(axis=1)
+            shear[here] = ((pull * tangent).sum(axis=0) * lengths).sum(axis=1) / lengths.sum(axis=1)
 
         natural = gather_everywhere(space.comm, space.numbering.natural_index[nodes])
         order = np.lexsort((natural[:, 1], natural[:, 0]))
@@ -54,8 +59,7 @@ class Outline:
         self.points = everywhere(space.coordinates[nodes])
         self.centres = self.points[:, 2] if space.degree == 2 else self.points.mean(axis=1)
         self.flux, self.flux_to_middle = everywhere(flux), everywhere(first_half)
-        # The slope of the velocity along the edge, away from the wall. Times ν it is the stress.
-        self.shear_rate = everywhere(shear)
+        self.shear = everywhere(shear)  # along the edge
         self._piece = everywhere(space.pieces.label[nodes[:, 0]])
         self.groups = {name: everywhere(chosen) for name, chosen in space.mesh.groups.items()}
 
@@ -87,8 +91,8 @@ class Outline:
         found = []
         for chain in self.chains(name):
             # Rounding errors in a still corner are no eddies.
-            chain = chain[np.abs(self.shear_rate[chain]) > 1e-9 * np.abs(self.shear_rate).max()]
-            shear, centres = self.shear_rate[chain], self.centres[chain]
+            chain = chain[np.abs(self.shear[chain]) > 1e-9 * np.abs(self.shear).max()]
+            shear, centres = self.shear[chain], self.centres[chain]
             for i in np.flatnonzero(shear[:-1] * shear[1:] < 0):
                 fraction = shear[i] / (shear[i] - shear[i + 1])
                 found.append(

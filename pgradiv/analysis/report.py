@@ -44,7 +44,6 @@ class Reporter:
         loaded = [name for name in real if not isinstance(problem.conditions[name], Periodic)]
         loaded = loaded if report.forces is None else list(report.forces)
         crossed = real if report.fluxes is None else list(report.fluxes)
-        origin = np.array([*(report.origin if report.origin is not None else ()), 0, 0, 0][:3], dtype=float)
         sampled = {"velocity": velocity, "pressure": pressure, **scalars} if len(report.probes) else {}
         at_probes = space.comm.bcast(
             {name: self._at_probes(values).tolist() for name, values in sampled.items()}
@@ -53,7 +52,8 @@ class Reporter:
             "kinetic_energy": fields.kinetic_energy(space, velocity),
             "forces": {name: (problem.density * tractions.force(name)).tolist() for name in loaded},
             "torques": {
-                name: (problem.density * tractions.torque(name, origin)).tolist() for name in report.torques
+                name: (problem.density * tractions.torque(name, report.centre)).tolist()
+                for name in report.torques
             },
             "fluxes": {
                 name: float(np.subtract(*surfaces.flow_through(name, local_velocity))) for name in crossed

@@ -1,86 +1,141 @@
 """The cell sizes that should bring the errors down to a target."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from pgradiv.analysis.numbers import Place
 from pgradiv.analysis.solution import Solution
+from pgradiv.analysis.sources import own_sources
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import between
-from pgradiv.fem.space import space_on
 from pgradiv.parallel import gather_everywhere
 from pgradiv.runtime import Array
+from pgradiv.studies.enrichment import Enriched
 
 _AIM = 0.4  # of what is allowed, as a mesh that just misses is a whole solve lost
+_AIM_AT_A_POINT = 0.1  # where the error scatters with the shape of a few cells, and small ones cost little
 _LEAST_REDUCTION, _MOST_REDUCTION = 0.5, 0.02  # of the error, from one mesh to the next
-_RATIOS = (0.25, 1.2)  # of a cell's new size to its old
-_FINEST_AT_A_POINT = 0.1  # the same at a probe, where small cells cost little
-_ELSEWHERE = 0.3  # the power of a point's reduction that the whole mesh gets
+_FINEST, _FINEST_AT_A_POINT = 0.25, 0.1  # a cell's new size over its old
+_COARSEST = 1.4  # the same, where memory is short. Else no cell grows.
+_ELSEWHERE = 0.3  # without an adjoint, the power of a point's reduction that the whole mesh gets
 _GRADING = 0.25  # the most by which the size grows over a unit distance
+_NEAR = 2.5  # cells from a point, within which its error counts as that of its own cells
+_NEGLIGIBLE = 0.02  # an excess such as that of the velocity on a wall
+_UNKNOWN = 1e3  # the excess of a number that has no bar yet
 _NEIGHBOURS = 16
-_SIMPLEX_SIZES = {2: np.sqrt(3) / 4, 3: np.sqrt(2) / 12}  # with edges of length 1
+_SIMPLEX_SIZES = {2: 0.43, 3: 0.2}  # the mean of Gmsh's triangles and tetrahedra, at a cell size of 1
+
+
+@dataclass
+class _Demand:
+    """An error that is `excess` times what is allowed, and made at the vertices in these shares."""
+
+    excess: float
+    shares: Array
+    order: int  # of its convergence
+    power: float = 1.0  # of the reduction that it asks for
 
 
 def wanted_sizes(
-    solution: Solution, excess: Mapping[Place, float], most_growth: float
+    solution: Solution, enriched: Enriched, excess: Mapping[Place, float], most_growth: float
 ) -> tuple[Array, float]:
-    """Rows of a vertex and its size, and the factor by which the cells will multiply.
+    """Rows of a point and its size, and the factor by which the cells will multiply.
 
-    `excess` has each number's bar over what is allowed.
+    `excess` has each number's bar over what is allowed. If that takes more than `most_growth`, all numbers
+    are allowed more, by one factor. Only the cells round a point are spared that.
     """
     from scipy.spatial import cKDTree  # which is slow to import
 
-    space, linear, dim = solution.space, space_on(solution.space.mesh, 1), solution.space.dim
-    shares = between(linear, space).transposed(solution.more_fields["error"])
-    points, sizes, shares = (
-        gather_everywhere(space.comm, part)
-        for part in (linear.coordinates[: linear.owned_count], _present_sizes(solution), shares)
-    )
-    order, tree = 2 * space.degree, cKDTree(points)
+    space, linear, dim = solution.space, solution.space.linear, solution.space.dim
+    points = gather_everywhere(space.comm, linear.coordinates[: linear.owned_count])
+    sizes, tree = gather_everywhere(space.comm, _present_sizes(solution)), cKDTree(points)
+    gaps, nearest = tree.query(points, min(_NEIGHBOURS, len(points)))
+    centres = {p: at for p in excess if np.isfinite(excess[p]) and (at := _centre_of(solution, p))}
+    distances = {place: np.linalg.norm(points - centre, axis=1) for place, centre in centres.items()}
+    demands = _demands(solution, enriched, excess, {p: d > _NEAR * sizes for p, d in distances.items()})
 
-    def reduction(place: Place) -> float:
-        return float(np.clip(_AIM / excess[place], _MOST_REDUCTION, _LEAST_REDUCTION))
-
-    missed = [place for place, ratio in excess.items() if ratio > 1]
-    is_local = {
-        place: place[0] in ("probes", "separation") and np.isfinite(excess[place]) for place in missed
+    at_points = {
+        p: sizes[distance.argmin()] * np.clip((_AIM_AT_A_POINT / excess[p]) ** 0.5, _FINEST_AT_A_POINT, 1)
+        for p, distance in distances.items()
+        if excess[p] > _NEGLIGIBLE
     }
-    # A point's error is partly made elsewhere, so the whole mesh improves for it too, but less.
-    whole = min(reduction(place) ** (_ELSEWHERE if is_local[place] else 1) for place in missed)
-    wanted = sizes * _equidistributed(shares + 1e-6 * shares.mean() + 1e-300, whole, order, dim)
-    for place in filter(is_local.get, missed):
-        centre = (
-            solution.problem.report.probes[int(place[1])]
-            if place[0] == "probes"
-            else solution.results["separation"][place[1]][place[2]]["point"]
-        )
-        size = sizes[tree.query(centre)[1]] * max((_AIM / excess[place]) ** 0.5, _FINEST_AT_A_POINT)
-        wanted = np.minimum(
-            wanted, size + _GRADING * (np.linalg.norm(points - centre, axis=1) - 2 * size).clip(0)
-        )
-    distances, nearest = tree.query(points, min(_NEIGHBOURS, len(points)))
-    for _ in range(10):
-        wanted = (wanted[nearest] + _GRADING * distances).min(axis=1)
-    growth = float(((sizes / wanted) ** dim).mean())
-    return np.column_stack([points, wanted * max(growth / most_growth, 1) ** (1 / dim)]), min(
-        growth, most_growth
-    )
+
+    def wanted_with(slack: float) -> Array:
+        wanted = sizes * np.min([_ratios(demand, slack, dim) for demand in demands], axis=0)
+        for place, size in at_points.items():
+            wanted = np.minimum(wanted, size + _GRADING * (distances[place] - 2 * size).clip(0))
+        for _ in range(10):
+            wanted = (wanted[nearest] + _GRADING * gaps).min(axis=1)
+        return wanted
+
+    for slack in 1.2 ** np.arange(60):
+        wanted = wanted_with(slack)
+        if (growth := float(((sizes / wanted) ** dim).mean())) <= most_growth:
+            break
+    # A point may be far from any vertex, so it gets rows of its own, out to where the sizes start to grow.
+    star = 2 * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
+    spots = [[*(centres[p] + size * step), size] for p, size in at_points.items() for step in star]
+    table = np.vstack([np.column_stack([points, wanted]), *spots])
+    table[:, -1] *= max(growth / most_growth, 1) ** (1 / dim)
+    # Of two rows for one point, the smaller size holds.
+    table = table[np.argsort(table[:, -1])]
+    distinct = np.unique(np.round(table[:, :-1] / (0.1 * table[0, -1])), axis=0, return_index=True)[1]
+    return table[distinct], growth if slack == 1 else most_growth
 
 
-def _equidistributed(shares: Array, reduction: float, order: int, dim: int) -> Array:
+def _centre_of(solution: Solution, place: Place) -> list[float]:
+    """Empty, unless the number belongs to one point."""
+    if place[0] == "separation":
+        return solution.results["separation"][place[1]][place[2]]["point"]
+    return solution.results["probes"][place[1]]["point"] if place[0] == "probes" else []
+
+
+def _demands(
+    solution: Solution, enriched: Enriched, excess: Mapping[Place, float], is_far: Mapping[Place, Array]
+) -> list[_Demand]:
+    """`is_far` masks the vertices for each number at a point, whose own cells would drown the others."""
+    space, to_vertices = solution.space, between(solution.space.linear, solution.space).transposed
+
+    def shares_of(sources: Array) -> Array:
+        """Summed with their signs over each vertex's cells, in which much cancels."""
+        return np.abs(gather_everywhere(space.comm, to_vertices(sources)))
+
+    # A number that only just holds could fail on the next mesh, which is made anew.
+    pressing = sorted((place for place in excess if excess[place] > _AIM), key=lambda place: -excess[place])
+    own = own_sources(solution, enriched, [place for place in pressing if np.isfinite(excess[place])])
+    demands = [
+        _Demand(excess[place], shares_of(sources) * is_far[place], space.degree + 1)
+        if place in is_far
+        else _Demand(excess[place], shares_of(sources), 2 * space.degree)
+        for place, sources in own.items()
+    ]
+    # For the others, the sources of the whole flow's error stand in.
+    shares = shares_of(solution.more_fields["error"])
+    for power, is_at_point in ((1.0, False), (_ELSEWHERE, True)):
+        if others := [excess[p] for p in pressing if p not in own and (p in is_far) == is_at_point]:
+            demands.append(_Demand(max(others), shares, 2 * space.degree, power))
+    return demands
+
+
+def _ratios(demand: _Demand, slack: float, dim: int) -> Array:
     """New sizes over old, for the fewest cells, if a cell's error goes like h^(order + dim)."""
-    low, high = np.log([shares.min(), shares.max()]) + [-30, 3]
-    for _ in range(50):
-        ratios = (np.exp(middle := (low + high) / 2) / shares) ** (1 / (order + dim))
-        ratios = ratios.clip(*_RATIOS)
-        low, high = (middle, high) if shares @ ratios**order < reduction * shares.sum() else (low, middle)
+    least, coarsest = (_LEAST_REDUCTION, 1.0) if slack == 1 else (np.inf, _COARSEST)
+    reduction = np.clip(slack * _AIM / min(demand.excess, _UNKNOWN), _MOST_REDUCTION, least) ** demand.power
+    shares = demand.shares + 1e-6 * demand.shares.mean() + 1e-300
+    low, high = np.log([shares.min(), shares.max()]) + [-30, 30]
+    for _ in range(30):
+        ratios = (np.exp(middle := (low + high) / 2) / shares) ** (1 / (demand.order + dim))
+        ratios = ratios.clip(_FINEST, coarsest)
+        is_enough = shares @ ratios**demand.order < reduction * shares.sum()
+        low, high = (middle, high) if is_enough else (low, middle)
     return ratios
 
 
 def _present_sizes(solution: Solution) -> Array:
-    """At each owned vertex, the mean edge of the cells round it, were they regular."""
-    linear = space_on(solution.space.mesh, 1)
+    """At each owned vertex, the size that Gmsh would have been asked for, to make the cells round it."""
+    linear = solution.space.linear
 
     def sums(cells: Cells) -> Array:
         unit = _SIMPLEX_SIZES[cells.dim] if cells.shape.is_simplex else cells.shape.volume

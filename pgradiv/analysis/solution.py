@@ -62,7 +62,9 @@ class Solution:
 
     @cached_property
     def outline(self) -> Outline:
-        return Outline(self.space.unfolded, unfold(self.space, self.velocity))
+        # Where the shear changes sign a thinning fluid has a stiff film, which spoils the velocity's slope.
+        stress = None if self.problem.thinning is None else unfold(self.space, self.wall_shear_stress)
+        return Outline(self.space.unfolded, unfold(self.space, self.velocity), stress)
 
     @property
     def fields(self) -> dict[str, Array]:

@@ -44,9 +44,8 @@ def run_study(request: Request, initial: Path | None) -> bool:
                 state = state_datasets(
                     solution.equations, options.settings, iterate, outcome.steps, outcome.converged
                 )
-                summary = write_results(
-                    folder, solution, state, options.plot, request.recorded, outcome.steps
-                )
+                plot = options.plot and study["ending"] is not None
+                summary = write_results(folder, solution, state, plot, request.recorded, outcome.steps)
                 error = percent(study["meshes"][-1]["error"]) if outcome.converged else "unknown"
                 watch.note(
                     f"  {summary['unknowns']:,} unknowns: the error is {error}, "

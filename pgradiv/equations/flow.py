@@ -31,6 +31,7 @@ class Flow:
     newton: bool = True  # or else the linearisation holds the wind fixed, as Picard's method does
     wind: Array | None = None  # in place of the state's velocity, for the Oseen problem
     anchor: Array | None = None  # a state. Without one ∂u/∂t is 0, and σ enters the linearisation alone.
+    is_adjoint: bool = False  # then the linearisation has the transpose of A_γ
 
     @cached_property
     def shared(self) -> dict[str, Array]:

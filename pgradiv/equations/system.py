@@ -93,7 +93,11 @@ class Equations:
         return self.space.halo.reduce(residual)
 
     def residual(self, flow: Flow) -> Array:
-        residual = self.constraints.project(self.reactions(flow))
+        return self.solvable(self.reactions(flow))
+
+    def solvable(self, reactions: Array) -> Array:
+        """As a right side for K, in place."""
+        residual = self.constraints.project(reactions)
         if self.is_closed.any():
             # Nodal boundary data can leak a little. Spread that evenly, or no solution exists.
             continuity = residual[:, self.layout.pressure]
@@ -149,9 +153,12 @@ class Equations:
         sample = self.sample(flow)
         terms = (term for term in self.terms if term.has_pressure == with_pressure)
         blocks = (block for term in terms for block in term.linearisation(sample))
-        return summed(
+        entries = summed(
             block for block in blocks if among is None or (block.equation in among and block.field in among)
         )
+        if flow.is_adjoint and not with_pressure:
+            return {(column, row): self.space.graph.transposed(e) for (row, column), e in entries.items()}
+        return entries
 
     def mass_action(self, flow: Flow) -> Callable[[Array], Array]:
         """M, on the free unknowns: from the carried fields to a residual."""

@@ -187,7 +187,7 @@ def _shear_figure(solution: Solution, points: dict[str, float | None]) -> Figure
     # The upper wall's edges run against the flow.
     for name, sign in (("bottom", 1), ("top", -1)):
         edges = outline.chains(name)[0]
-        stress = sign * solution.problem.viscosity * outline.shear_rate[edges]
+        stress = sign * solution.problem.viscosity * outline.shear[edges]
         axes.plot(outline.centres[edges, 0], stress, label=f"{name} wall")
     axes.axhline(0, color="k", linewidth=0.6)
     for name, x in points.items():

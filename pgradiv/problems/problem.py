@@ -40,6 +40,11 @@ class Report:
     torques: Sequence[str] = ()
     origin: Sequence[float] | None = None  # of the torques
 
+    @property
+    def centre(self) -> Array:
+        """The origin, in three dimensions."""
+        return np.array([*(() if self.origin is None else self.origin), 0, 0, 0][:3], dtype=float)
+
 
 @dataclass(frozen=True)
 class Time:

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, between
@@ -31,7 +29,7 @@ class Enriched:
     outcome: Outcome
     from_plain: Interpolation
     change: Array  # from the plain state
-    sources: Array  # by node, the plain state's residual here times that change: where its error is made
+    residual: Array  # of the plain state, here
 
 
 def enriched_bytes(equations: Equations, growth: float = 1.0) -> float:
@@ -68,10 +66,12 @@ def enrich(equations: Equations, flow: Flow, observer: Observer) -> Enriched:
         attempt = iteration.run(Flow(start.state[:, passive.places], rich.parameters), rule)
     solved = passive.completed(start, attempt.state)
     passive.destroy()
-    change = solved.state - start.state
-    sources = np.abs(residual * rich.row_scales * change / rich.field_scales).sum(axis=1)
     return Enriched(
-        rich, Outcome(solved, attempt.converged, iteration.steps, plan), from_plain, change, sources
+        rich,
+        Outcome(solved, attempt.converged, iteration.steps, plan),
+        from_plain,
+        solved.state - start.state,
+        residual,
     )
 
 

@@ -6,11 +6,17 @@ import numpy as np
 
 import pgradiv
 from pgradiv import Report, Velocity
+from pgradiv.analysis.sources import body_motion
+from pgradiv.equations.flow import Flow
 from pgradiv.problems.builtin import kovasznay_flow
+from pgradiv.studies.adjoint import adjoints
+from pgradiv.studies.enrichment import enrich
+from pgradiv.studies.progress import Observer
 from validation.boundaries import COUETTE_TORQUE, DUCTS, duct, ring
 from validation.common import Rows, case, shape, solved
 from validation.steady import CYLINDERS
 
+_COARSER = 1.4
 _CORNER = 0.54448373678246  # the first exponent of Stokes flow in an angle of 3π/2
 
 
@@ -47,6 +53,37 @@ def bars_where_fixed() -> Rows:
         yield from probed("Kovasznay", mesh, lambda x, y: kovasznay_flow(40, x, y)[:2], probes, **keys)
     for degree, size in ((1, 1), (1, 0.4), (2, 3), (2, 1.5), (2, 0.7)):
         yield from cylinder("Cylinder 2D-1", "cylinder", degree, size)
+
+
+def estimators() -> Rows:
+    """Each way's estimate of an error in the drag or the lift, over the true error."""
+    meshes = [("cylinder", 1, size) for size in (1, 0.6, 0.4)] + [
+        ("cylinder", 2, size) for size in (2, 1.5, 1, 0.7)
+    ]
+    for name, degree, size in [*meshes, ("cylinder3d", 1, 0.7), ("cylinder3d", 2, 1.3)]:
+        flow, coarse = (
+            pgradiv.solve(case(name, mesh=f"{name}.geo", mesh_size=size * times, degree=degree))
+            for times in (1, _COARSER)
+        )
+        enriched = enrich(flow.equations, flow.outcome.flow, Observer())
+        rich, outcome = enriched.equations, enriched.outcome
+        ours, coarser, richer = (
+            np.array(solution.results["forces"]["cylinder"][:2])
+            for solution in (flow, coarse, pgradiv.Solution(rich, outcome, flow.settings))
+        )
+        plain = Flow(outcome.state - enriched.change, rich.parameters)
+        goals = [(body_motion(rich, ("forces", "cylinder", axis)), 0 * plain.state) for axis in (0, 1)]
+        weighted = [-(z * rich.reactions(plain)).sum() for z in adjoints(rich, plain, outcome.plan, goals)]
+        estimates = {
+            "The flow in the richer space": richer - ours,
+            "The residual, weighted by an adjoint in that space": weighted - ours,
+            f"Extrapolation from cells {_COARSER} times as large": (ours - coarser)
+            / (_COARSER ** (2 * degree) - 1),
+        }
+        factor, _, drag, lift, _ = CYLINDERS[name]
+        for way, estimate in estimates.items():
+            ratios = estimate / (np.array([drag, lift]) / factor - ours)
+            yield {"way": way, "ratios": ratios.round(3).tolist()}
 
 
 def corner_flow(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """docs/validation.md and its figures."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -33,7 +34,7 @@ BARS = {
     "The others": (bars.bars_in_2d, bars.bars_in_3d),
 }
 CHECKS = {check.__name__: check for checks in (SECTIONS | BARS).values() for check in checks}
-CHECKS["stabilizations"] = steady.stabilizations
+CHECKS |= {"stabilizations": steady.stabilizations, "estimators": bars.estimators}
 
 # Hariharan et al. 2011, doi:10.17917/C78G69, public domain. Derived from its five data sets:
 # the position on the axis in mm, and the mean and standard deviation of the speed in mm/s.
@@ -74,7 +75,12 @@ columns.
 
 {table}
 ![Each bar against its true error](validation/bars.png)
-"""
+
+These are three ways to estimate the errors of the drag and the lift on the two steady cylinders, as
+shares of the true errors. `--estimate` takes the first, as one solve serves all numbers. The second takes a
+solve for each.
+
+{ways}"""
 
 
 def write(folder: Path, results: dict[str, list[dict[str, Any]]]) -> list[str]:
@@ -94,7 +100,9 @@ def write(folder: Path, results: dict[str, list[dict[str, Any]]]) -> list[str]:
     text += _STABILIZATION + markdown(header, (row["cells"] for row in results.get("stabilizations", ())))
     groups = {title: rows for title, checks in BARS.items() if (rows := rows_of(checks))}
     header = ["Flows", "Pairs", "With a bar", "Bar holds the error", "Median bar over error"]
-    text += _BARS.format(table=markdown(header, (_coverage(*group) for group in groups.items())))
+    table = markdown(header, (_coverage(*group) for group in groups.items()))
+    header = ["Way", "Pairs", "Within a factor of 1.5", "Least", "Greatest"]
+    text += _BARS.format(table=table, ways=markdown(header, _ways(results.get("estimators", []))))
     _draw_bars(folder / "validation/bars.png", [row for rows in groups.values() for row in rows])
     (folder / "validation.md").write_text(text, encoding="utf-8")
     return [name for name in CHECKS if name not in results or any(map(_misses, results[name]))]
@@ -136,6 +144,13 @@ def _coverage(title: str, rows: list[dict[str, Any]]) -> list[Any]:
         f"{held} ({held / len(ratios):.0%})",
         f"{median(ratios):.1f}",
     ]
+
+
+def _ways(rows: list[dict[str, Any]]) -> Iterator[list[Any]]:
+    for way in dict.fromkeys(row["way"] for row in rows):
+        ratios = [ratio for row in rows if row["way"] == way for ratio in row["ratios"]]
+        near = sum(1 / 1.5 <= ratio <= 1.5 for ratio in ratios)
+        yield [way, len(ratios), near, f"{min(ratios):.2f}", f"{max(ratios):.2f}"]
 
 
 def _draw_nozzle(path: Path, stations: list[float], flat: list[float], solid: list[float]) -> None:

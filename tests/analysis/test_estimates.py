@@ -6,8 +6,14 @@ import pytest
 from support import ROOT, field, python, read_rows, run, summary
 
 import pgradiv
+from pgradiv.analysis import accuracy
+from pgradiv.analysis.sources import body_motion
+from pgradiv.equations.flow import Flow
 from pgradiv.output.digits import with_bar
 from pgradiv.problems.builtin import kovasznay_flow
+from pgradiv.studies.adjoint import adjoints
+from pgradiv.studies.enrichment import enrich
+from pgradiv.studies.progress import Observer
 
 RING = """
 SetFactory("OpenCASCADE");
@@ -114,3 +120,35 @@ def test_a_box_is_refined_to_an_accuracy():
     results = pgradiv.solve_to(problem, 2e-3).results
     assert results["accuracy"]["reached"] and len(results["accuracy"]["meshes"]) > 1
     assert results["scalars"]["temperature"]["fluxes"]["xmax"] == pytest.approx(2.245, rel=2e-3)
+
+
+def test_the_adjoint_weights_the_residual_to_the_true_error():
+    solution = pgradiv.solve(pgradiv.load_case(ROOT / "runs/cylinder.toml", degree=1))
+    enriched = enrich(solution.equations, solution.outcome.flow, Observer())
+    rich, outcome = enriched.equations, enriched.outcome
+    plain = Flow(outcome.state - enriched.change, rich.parameters)
+    goals = [(body_motion(rich, ("forces", "cylinder", axis)), 0 * plain.state) for axis in (0, 1)]
+    weighted = [-(z * rich.reactions(plain)).sum() for z in adjoints(rich, outcome.flow, outcome.plan, goals)]
+    exact = np.array([5.57953523384, 0.010618948146]) / 500  # Nabh (1998)
+    errors = exact - solution.results["forces"]["cylinder"]
+    assert (np.abs(weighted - exact) < 0.1 * np.abs(errors)).all()
+
+
+def test_a_worse_mesh_does_not_replace_a_better_one(monkeypatch):
+    Path("shape.geo").write_text(RING)
+    Path("case.toml").write_text(COUETTE)
+    monkeypatch.setattr(accuracy, "_MOST_MESHES", 2)
+    coarser = np.array([[x, y, 0.8] for x in (-3, 3) for y in (-3, 3)])
+    monkeypatch.setattr(accuracy, "wanted_sizes", lambda *_: (coarser, 1.0))
+    problem = pgradiv.load_case("case.toml")
+    solution = pgradiv.solve_to(problem, 1e-6)
+    study = solution.results["accuracy"]
+    assert solution.problem is problem and not study["reached"] and len(study["meshes"]) == 1
+
+
+def test_a_thinning_fluids_eddy_ends_within_its_bar():
+    """The velocity's slope gives 13.62 mm too, on an adapted mesh with 140,000 unknowns."""
+    solution = pgradiv.solve(pgradiv.load_case(ROOT / "runs/stenosis.toml", overrides={"mesh_size": 2}))
+    bars = pgradiv.estimate(solution)["separation"]["wall"]
+    end, bar = (found[0]["point"][0] for found in (solution.results["separation"]["wall"], bars))
+    assert abs(end - 0.01362) < bar < 0.03 * end

@@ -1,6 +1,7 @@
 import meshes
 import numpy as np
 import pytest
+from support import python
 
 import pgradiv
 
@@ -52,4 +53,16 @@ def test_points_outside_give_nan():
     velocity, pressure = solution.evaluate([[-1, 0.5], [-0.5, -0.5], [9, 0]])
     assert (
         velocity[0] == pytest.approx([1, 0]) and np.isnan(velocity[1:]).all() and np.isnan(pressure[1:]).all()
+    )
+
+
+def test_two_levels_give_the_channels_stream_function():
+    python(
+        """if True:
+        import numpy as np, pgradiv, pgradiv.fem.scalar as scalar
+        scalar._TWO_LEVELS_FROM = 0
+        flow = pgradiv.solve(pgradiv.builtin("channel", h=1 / 8, stretch=30), rtol=1e-10)
+        psi = flow.sample(flow.fields["streamfunction"], [[1.3, -1], [1.3, 0], [2.9, 1]])
+        assert np.abs(psi - [0, 2 / 3, 4 / 3]).max() < 1e-7, psi""",
+        ranks=3,
     )

@@ -84,22 +84,19 @@ def _save(gmsh: Any, levels: list[int]) -> None:
 
 
 def _follow_sizes(gmsh: Any, table: np.ndarray) -> None:
-    """`table` has a row for each of some points: its coordinates, and the cell size wanted there."""
-    from scipy.spatial import cKDTree
-
-    *axes, sizes = table.T
-    tree, sizes = cKDTree(np.transpose(axes)), sizes.tolist()
-
-    def size_at(entity_dim: int, entity: int, x: float, y: float, z: float, size: float) -> float:
-        distances, nearest = tree.query((x, y, z)[: len(axes)], 3)
-        weights = [1 / (distance**2 + 1e-200) for distance in distances.tolist()]
-        return sum(weight * sizes[index] for weight, index in zip(weights, nearest.tolist())) / sum(weights)
-
+    """`table` is (simplex, corner, column): the corner's coordinates, and the cell size wanted there."""
+    count, corners, _ = table.shape
+    if corners == 3:  # in the geometry's plane
+        table = np.insert(table, 2, np.mean(gmsh.model.getBoundingBox(-1, -1)[2::3]), axis=2)
+    view, fields = gmsh.view.add("sizes"), gmsh.model.mesh.field
+    gmsh.view.addListData(view, "ST" if corners == 3 else "SS", count, table.transpose(0, 2, 1).ravel())
+    field = fields.add("PostView")
+    fields.setNumber(field, "ViewIndex", gmsh.view.getIndex(view))
+    fields.setAsBackgroundMesh(field)
     for name in ("MeshSizeMin", "MeshSizeExtendFromBoundary", "MeshSizeFromPoints", "MeshSizeFromCurvature"):
         gmsh.option.setNumber(f"Mesh.{name}", 0)
     for name, value in {"MeshSizeFactor": 1, "MeshSizeMax": 1e22, "LcIntegrationPrecision": 1e-3}.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
-    gmsh.model.mesh.setSizeCallback(size_at)
 
 
 def main() -> None:

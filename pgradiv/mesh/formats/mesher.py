@@ -23,7 +23,7 @@ def generate(geometry: Path, degree: int, size: float, sizes: Array | None = Non
     """A Gmsh file's content. `sizes` are rows of a point and its cell size, in place of the geometry's."""
     with tempfile.TemporaryDirectory() as folder:
         if sizes is not None:
-            np.save(Path(folder, "sizes.npy"), sizes)
+            np.save(Path(folder, "sizes.npy"), _on_simplices(sizes))
         return _run("mesh", _readable(geometry, folder), Path(folder), degree=degree, size=size)
 
 
@@ -32,6 +32,17 @@ def project(geometry: Path, facets: Array) -> Array:
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "facets.npy"), facets)
         return np.frombuffer(_run("project", _readable(geometry, folder), Path(folder))).reshape(facets.shape)
+
+
+def _on_simplices(sizes: Array) -> Array:
+    """Gmsh interpolates in these. They fill holes too, so a curved wall's new nodes lie in them."""
+    from scipy.spatial import Delaunay  # which is slow to import
+
+    points = sizes[:, :-1] - sizes[:, :-1].mean(axis=0)
+    simplices = Delaunay(points).simplices
+    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    is_solid = np.abs(np.linalg.det(edges)) > 1e-9 * np.linalg.norm(edges, axis=2).prod(axis=1)
+    return sizes[simplices[is_solid]]
 
 
 def _readable(geometry: Path, folder: str) -> Path:
