@@ -7,7 +7,19 @@ import h5py
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bench.jobs import ADAPTED, CAVITY, CURVED_ELBOW, CYLINDER, ELBOW, LARGE_ELBOW, PULSE, STEP, UNIFORM, Work
+from bench.jobs import (
+    ADAPTED,
+    CAVITY,
+    CURVED_ELBOW,
+    CYLINDER,
+    ELBOW,
+    LARGE_ELBOW,
+    PULSE,
+    STEP,
+    UNIFORM,
+    UNPROVEN,
+    Work,
+)
 from pgradiv.output.published import centre_line_data
 
 
@@ -18,7 +30,7 @@ def error_of(work: Work, summary: dict[str, Any], folder: Path) -> str | None:
         return f"peak lift {(summary.get('peak_lift') or _peak_lift(folder)) / 0.47795 - 1:+.2%} from John's"
     if "temperature" in summary.get("scalars", ()):
         return f"Nu {summary['scalars']['temperature']['fluxes']['xmax'] / 8.8252 - 1:+.3%} from Le Quéré's"
-    if work in (ADAPTED, UNIFORM):
+    if work in (ADAPTED, UNIFORM, UNPROVEN):
         drop = summary["probes"][0]["pressure"] - summary["probes"][1]["pressure"]
         return f"Δp {drop / 0.11752016697 - 1:+.4%} from Nabh's"
     if work == CYLINDER:

@@ -92,12 +92,14 @@ PULSE = Work(
     peer_options="peer_splitting mesh.msh 0.0025 8",
     warm_up="peer_splitting mesh.msh 0.0025 0.01",
 )
-ADAPTED = Work(
-    "cylinder 2D-1, --accuracy 0.01%",
-    f"--case {ROOT}/runs/cylinder.toml --set mesh=cylinder.geo --set mesh_size=3 "
-    "--set report.separation=[] --accuracy 0.01%",
+_GEOMETRY = (
+    f"--case {ROOT}/runs/cylinder.toml --set mesh=cylinder.geo --set report.separation=[] --set mesh_size="
 )
-UNIFORM = Work("cylinder 2D-1, refined uniformly", mesh=Meshed("runs/cylinder", 2, 2, 0.125))
+ADAPTED = Work("cylinder 2D-1, --accuracy 0.01%", f"{_GEOMETRY}3 --accuracy 0.01%")
+# Of the meshes that halve ADAPTED's first: the one whose bars first show that accuracy in the drag, the lift
+# and Δp, and the one that first has it, which only the published values tell.
+UNIFORM = Work("cylinder 2D-1, halved 4 times, with bars", f"{_GEOMETRY}3/16 --estimate")
+UNPROVEN = Work("cylinder 2D-1, halved 3 times", f"{_GEOMETRY}3/8")
 
 EXAMPLES = [
     Work(f"runs/{name}", mesh=Meshed(f"runs/{name}", dim))
@@ -126,7 +128,11 @@ GROUPS = {
         Job(heated(64), DOLFINX),
         *map(Job, (heated(64), heated(256), CURVED_ELBOW, BLOOD, PIPE, LAYERED_PIPE)),
     ],
-    "bars": [*map(Job, (FINE_WAKE, estimated(FINE_WAKE), OBSTACLE, estimated(OBSTACLE), ADAPTED, UNIFORM))],
+    "bars": [
+        *map(
+            Job, (FINE_WAKE, estimated(FINE_WAKE), OBSTACLE, estimated(OBSTACLE), ADAPTED, UNIFORM, UNPROVEN)
+        )
+    ],
     "start": [Job(work) for work in (NOZZLE, WAKE, STENOSIS)],
     "choice": with_each_solver(COMPARED),
 }

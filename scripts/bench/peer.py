@@ -22,36 +22,23 @@ from mpi4py import MPI
 from peer_start import interpolate
 
 COMM = MPI.COMM_WORLD
-NU_TIMES_RE = {"step": 4 / 3, "cavity": 2, "cylinder": 0.02}
-STEPS_IN_RE = {"step": (200, 400, 600), "cavity": (100, 400, 1000, 2500), "cylinder": ()}
+NU_TIMES_RE = {"step": 4 / 3, "cavity": 2}
+STEPS_IN_RE = {"step": (200, 400, 600), "cavity": (100, 400, 1000, 2500)}
 INFLOW = {
     "step": lambda x: np.isclose(x[0], -1) * 4 * x[1] * (1 - x[1]),
     "cavity": lambda x: np.isclose(x[1], 1) * (np.abs(x[0]) < 1 - 1e-9),
-    "cylinder": lambda x: np.isclose(x[0], 0) * 1.2 * x[1] * (0.41 - x[1]) / 0.41**2,
 }
 
 
 def make_mesh(name, n):
     if name == "cavity":
         return mesh.create_rectangle(COMM, [[-1, -1], [1, 1]], [2 * n, 2 * n], mesh.CellType.quadrilateral)
-    if name == "cylinder":
-        import meshio
-
-        file = meshio.gmsh.read(Path(__file__).parents[2] / "runs/cylinder.msh")
-        points, cells, shape, degree = (
-            file.points[:, :2],
-            file.cells_dict["triangle6"][:, [0, 1, 2, 4, 5, 3]],
-            "triangle",
-            2,
-        )
-    else:
-        i, j = (index.ravel() for index in np.indices((25 * n, 2 * n)))
-        first = (i * (2 * n + 1) + j)[(i >= n) | (j >= n)]
-        used, cells = np.unique(first[:, None] + [0, 2 * n + 1, 1, 2 * n + 2], return_inverse=True)
-        points, shape, degree = np.transpose(np.divmod(used, 2 * n + 1)) / n - 1, "quadrilateral", 1
-        cells = cells.reshape(-1, 4)
+    i, j = (index.ravel() for index in np.indices((25 * n, 2 * n)))
+    first = (i * (2 * n + 1) + j)[(i >= n) | (j >= n)]
+    used, cells = np.unique(first[:, None] + [0, 2 * n + 1, 1, 2 * n + 2], return_inverse=True)
+    points, cells = np.transpose(np.divmod(used, 2 * n + 1)) / n - 1, cells.reshape(-1, 4)
     mine = slice(None if COMM.rank == 0 else 0)
-    element = ufl.Mesh(basix.ufl.element("Lagrange", shape, degree, shape=(2,)))
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
     return mesh.create_mesh(COMM, cells=cells[mine].astype(np.int64), x=points[mine], e=element)
 
 
@@ -78,9 +65,7 @@ class Flow:
         given = fem.Function(self.velocities)
         given.interpolate(lambda x: np.array([INFLOW[name](x), 0 * x[0]]))
         domain.topology.create_connectivity(1, 2)
-        outlet = mesh.locate_entities_boundary(
-            domain, 1, lambda x: x[0] > {"step": 24, "cylinder": 2.2}.get(name, 9) - 1e-9
-        )
+        outlet = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] > 24 - 1e-9)
         facets = np.setdiff1d(mesh.exterior_facet_indices(domain.topology), outlet)
         conditions = [
             fem.dirichletbc(
@@ -121,17 +106,12 @@ class Flow:
         )
         return np.fmax.reduce(COMM.allgather(values))
 
-    def drag(self):
-        weight = fem.Function(self.space)
-        weight.sub(0).interpolate(lambda x: np.array([np.hypot(x[0] - 0.2, x[1] - 0.2) < 0.0501, 0 * x[0]]))
-        return -COMM.allreduce(fem.assemble_scalar(fem.form(ufl.action(self.residual, weight))))
-
     def write(self, folder):
         with io.XDMFFile(COMM, folder / "solution.xdmf", "w") as file:
             file.write_mesh(self.domain)
             for part, shape in enumerate([(2,), ()]):  # XDMF takes only the mesh's own degree
                 field = fem.Function(
-                    fem.functionspace(self.domain, ("Lagrange", 1 + (self.name == "cylinder"), shape)),
+                    fem.functionspace(self.domain, ("Lagrange", 1, shape)),
                     name="up"[part],
                 )
                 field.interpolate(self.state.sub(part))
@@ -148,9 +128,7 @@ def main(name, reynolds, n, levels, start_rtol, folder):
         steps += flow.solve(reynolds, start_rtol if level else 1e-6)
     flow.write(folder)
     summary = {"unknowns": flow.space.dofmap.index_map.size_global, "nonlinear_iterations": steps}
-    if name == "cylinder":
-        summary["forces"] = {"cylinder": [flow.drag()]}
-    elif name == "step":
+    if name == "step":
         x = np.linspace(1, 15, 1401)
         u = flow.velocity_at(np.transpose([x, 0 * x - 1 + 1e-5]))[:, 0]
         last = np.flatnonzero(u < 0)[-1]
