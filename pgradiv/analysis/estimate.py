@@ -8,7 +8,7 @@ from pgradiv.analysis.numbers import Place, kind_of, label_of, numbers_in, shape
 from pgradiv.analysis.singular import singular_places
 from pgradiv.analysis.solution import Solution
 from pgradiv.analysis.sources import flow_sources
-from pgradiv.fem.interpolation import at_points
+from pgradiv.fem.interpolation import at_root_points
 from pgradiv.parallel import extent_of, global_sum
 from pgradiv.problems.slip import is_curved
 from pgradiv.runtime import Array
@@ -101,7 +101,7 @@ def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
     def span(field: Array) -> float:
         return float(np.ptp(extent_of(comm, field[:, None])))
 
-    area = problem.length ** (2 if solution.space.is_axisymmetric else solution.space.dim - 1)
+    area = problem.area
     stress = problem.density * problem.speed * problem.viscosity / problem.length
     scales = {
         "velocity": max(solution.equations.speed_of(solution.state), 1e-3 * problem.speed),
@@ -131,11 +131,8 @@ def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
 
 def _moves_near_probes(solution: Solution, rich: Solution, enriched: Enriched) -> dict[Place, float]:
     """The mean size of the move at the nodes round each probe."""
-    space, probes = (
-        rich.space,
-        np.reshape(solution.problem.report.probes, (-1, solution.space.dim)).astype(float),
-    )
-    around = at_points(solution.space, probes if space.comm.rank == 0 else probes[:0]).absolute()
+    space, probes = rich.space, solution.problem.report.probes
+    around = at_root_points(solution.space, probes).absolute()
     gather = enriched.from_plain.absolute().transposed
     pairs: dict[Place, tuple[Array, Array]] = {("pressure",): (solution.pressure, rich.pressure)}
     pairs |= {("velocity", a): pair for a, pair in enumerate(zip(solution.velocity.T, rich.velocity.T))}

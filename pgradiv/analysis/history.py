@@ -37,9 +37,8 @@ def history_row(time: float, results: Mapping[str, Any]) -> dict[str, float]:
 def time_results(problem: Problem, history: Mapping[str, Array], steps: int) -> dict[str, Any]:
     if steps == 0:
         return {"end": 0.0, "steps": 0, "frequency": None}
-    area = problem.length ** (2 if problem.mesh.traits.is_axisymmetric else problem.mesh.dim - 1)
     stress = problem.density * problem.speed * (problem.speed + problem.viscosity / problem.length)
-    units = {"force_": stress * area, "flux_": problem.speed * area, "mean_pressure_": stress}
+    units = {"force_": stress * problem.area, "flux_": problem.speed * problem.area, "mean_pressure_": stress}
     signals = [
         values / unit
         for name, values in history.items()

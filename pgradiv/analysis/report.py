@@ -12,7 +12,7 @@ from pgradiv.analysis.scalars import scalar_fluxes
 from pgradiv.analysis.tractions import Tractions
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.fem.interpolation import Interpolation, at_points, unfold
+from pgradiv.fem.interpolation import Interpolation, at_root_points, unfold
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.conditions import Axis, Outflow, Periodic
 from pgradiv.runtime import Array
@@ -120,9 +120,7 @@ class Reporter:
 
     @cached_property
     def _at_probes(self) -> Interpolation:
-        space = self._space
-        points = np.reshape(self._problem.report.probes, (-1, space.dim)).astype(float)
-        return at_points(space, points if space.comm.rank == 0 else points[:0])
+        return at_root_points(self._space, self._problem.report.probes)
 
 
 def in_three_dimensions(vectors: Array) -> Array:

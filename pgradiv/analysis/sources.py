@@ -8,7 +8,7 @@ import numpy as np
 from pgradiv.analysis.numbers import Place
 from pgradiv.analysis.solution import Solution
 from pgradiv.equations.system import Equations
-from pgradiv.fem.interpolation import at_points, is_nested
+from pgradiv.fem.interpolation import at_points, at_root_points, is_nested
 from pgradiv.parallel import global_sum
 from pgradiv.problems.conditions import Outflow
 from pgradiv.runtime import Array
@@ -74,9 +74,8 @@ def _has_adjoint(equations: Equations, place: Place) -> bool:
 
 def _mean_round_probe(solution: Solution, enriched: Enriched, place: Place) -> Array:
     """Its derivative. The value at the point itself would have an adjoint that no mesh resolves."""
-    space, rich = solution.space, enriched.equations.coupled
-    point = np.reshape(solution.problem.report.probes[int(place[1])], (1, space.dim)).astype(float)
-    at_point = at_points(space, point[: int(space.comm.rank == 0)]).absolute()
+    rich = enriched.equations.coupled
+    at_point = at_root_points(solution.space, solution.problem.report.probes[int(place[1])]).absolute()
     hat = enriched.from_plain.absolute()(at_point.transposed(np.ones(len(at_point.found))))
     derivative, field = 0 * rich.rest(), rich.layout.pressure if place[2] == "pressure" else int(place[3])
     derivative[:, field] = hat * rich.space.node_sections

@@ -10,7 +10,7 @@ from pgradiv.cli.watch import Watch
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, Interrupted
 from pgradiv.output.digits import percent, study_table
-from pgradiv.output.folder import DESCRIPTION, SUMMARY, Folder
+from pgradiv.output.folder import SUMMARY, Folder
 from pgradiv.output.results import write_results
 from pgradiv.output.stored import is_same_value, state_datasets
 from pgradiv.output.summary import read_summary
@@ -64,10 +64,7 @@ def run_study(request: Request, initial: Path | None) -> bool:
     if study["meshes"]:
         watch.note(study_table(study["meshes"]) + "\n")
     watch.results(summary)
-    watch.note(
-        f"Wrote {', '.join(summary['files'])} in {path}\n"
-        f"Open {path / DESCRIPTION} in ParaView, with its XDMF Reader."
-    )
+    watch.files(summary, path)
     return study["reached"]
 
 

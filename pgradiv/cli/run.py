@@ -12,7 +12,7 @@ from pgradiv.cli.initial import read_guess
 from pgradiv.cli.request import Request
 from pgradiv.cli.watch import Watch
 from pgradiv.equations.system import Equations
-from pgradiv.output.folder import DESCRIPTION, SUMMARY, Folder
+from pgradiv.output.folder import SUMMARY, Folder
 from pgradiv.output.results import write_results
 from pgradiv.output.stored import is_same_value
 from pgradiv.output.summary import read_summary
@@ -58,10 +58,7 @@ def run(request: Request, equations: Equations, path: Path, initial: Path | None
         )
     watch.note(_verdict(solution, summary, options))
     watch.results(summary)
-    watch.note(
-        f"Wrote {', '.join(summary['files'])} in {path}\n"
-        f"Open {path / DESCRIPTION} in ParaView, with its XDMF Reader."
-    )
+    watch.files(summary, path)
     return summary
 
 

@@ -5,6 +5,7 @@ from copy import copy
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from pgradiv.fem.space import Space
 from pgradiv.mesh.base import Location, Parents
@@ -49,9 +50,15 @@ class Interpolation:
         return self.transposed(at_points * is_node[:, None])
 
 
+def at_root_points(source: Space, points: ArrayLike) -> Interpolation:
+    """All ranks give the same points, and rank 0 gets the values."""
+    rows = np.reshape(points, (-1, source.dim)).astype(float)
+    return at_points(source, rows if source.comm.rank == 0 else rows[:0])
+
+
 def at_shared_points(source: Space, points: Array, owned: Array) -> Array:
     """Values at points that all ranks give alike, on all ranks. NaN outside the mesh."""
-    interpolation = at_points(source, points if source.comm.rank == 0 else points[:0])
+    interpolation = at_root_points(source, points)
     values = interpolation(owned)
     values[~interpolation.found] = np.nan
     return source.comm.bcast(values)

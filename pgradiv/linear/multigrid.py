@@ -32,18 +32,9 @@ class Hierarchy:
         self._transfers: list[Mat] = []
         self._pc: PC = None
         self._is_current = True  # whether the coarser levels have yet to be factored
-        factors: Options = {
-            "pc_type": "asm",
-            "pc_asm_overlap": 1,
-            "sub_pc_type": "ilu",
-            "sub_pc_factor_levels": 1,
-        }
-        if plan.meshes[0].dim == 2:  # where a wider overlap costs little
-            factors["pc_asm_overlap"] = 2
-        if finest.level.graph.comm.size == 1:  # one subdomain needs no copy of the matrix
-            factors = {name: value for name, value in factors.items() if "asm" not in name} | {
-                "pc_type": "bjacobi"
-            }
+        factors: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
+        if finest.level.graph.comm.size > 1:  # in 2D a wider overlap costs little
+            factors |= {"pc_type": "asm", "pc_asm_overlap": 2 if plan.meshes[0].dim == 2 else 1}
         smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": _SMOOTHING_STEPS}
         smoother |= factors if is_velocity else split_options(factors, CHEAP_PRESSURE)
         bottom = self._operators[0]

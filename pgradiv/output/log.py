@@ -3,11 +3,13 @@
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from pgradiv.equations.system import Equations
 from pgradiv.errors import format_point
 from pgradiv.output.digits import estimate_rows
+from pgradiv.output.folder import DESCRIPTION
 from pgradiv.runtime import Comm
 from pgradiv.studies.progress import Iterate, Observer, Step
 
@@ -24,7 +26,7 @@ class Log(Observer):
     def __init__(self, final: Equations, verbose: bool = False) -> None:
         self.comm, self.final, self._verbose = final.comm, final, verbose
         self.history: list[Step] = []
-        self._flux_unit = final.problem.speed * final.problem.length ** (final.dim - 1)
+        self._flux_unit = final.problem.speed * final.problem.area
         self._started = time.perf_counter()
 
     def note(self, message: str) -> None:
@@ -83,6 +85,10 @@ class Log(Observer):
             *(f"Warning: {text}" for text in summary["warnings"]),
         ):
             self.note(remark)
+
+    def files(self, summary: Mapping[str, Any], folder: Path) -> None:
+        self.note(f"Wrote {', '.join(summary['files'])} in {folder}")
+        self.note(f"Open {folder / DESCRIPTION} in ParaView, with its XDMF Reader.")
 
     def _plain_rows(self, summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows = [("kinetic energy", f"{summary['kinetic_energy']:.9g}")]

@@ -99,6 +99,11 @@ class Problem:
         return Layout(self.mesh.dim + self.has_swirl, tuple(self.scalars))
 
     @property
+    def area(self) -> float:
+        """The unit of a boundary's integrals."""
+        return self.length ** (2 if self.mesh.traits.is_axisymmetric else self.mesh.dim - 1)
+
+    @property
     def starts_steady(self) -> bool:
         return self.time is not None and isinstance(self.time.initial, str) and self.time.initial == "steady"
 

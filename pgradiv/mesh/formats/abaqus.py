@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.errors import InputError
-from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of, numbers_in, sides_of
+from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of, numbers_in, places_among, sides_of
 from pgradiv.runtime import Array
 from pgradiv.text import decode
 
@@ -35,16 +35,14 @@ def read(path: Path) -> MeshFile:
     table = table[np.argsort(table[:, 0])]
     file, numbers, bound = MeshFile(table[:, 1:], []), [], 0
 
-    def places(nodes: Array) -> Array:
-        found = np.searchsorted(table[:, 0], nodes).clip(max=len(table) - 1)
-        return np.where(table[found, 0] == nodes, found, -1)
-
     sets: dict[str, dict[str, Array]] = {"elset": {}, "nset": {}}
     for keyword, settings, rows in cards:
         if keyword == "element" and rows:
             listed = np.array(rows, dtype=np.int64)
             numbers.append(listed[:, 0])
-            file.elements.append(elements_of(_dimension(settings["type"]), places(listed[:, 1:])))
+            file.elements.append(
+                elements_of(_dimension(settings["type"]), places_among(table[:, 0], listed[:, 1:]))
+            )
             bound = int(max(bound, numbers[-1].max(), table[-1, 0]))
         for kind, known in sets.items():
             if kind in settings and keyword in (kind, {"elset": "element", "nset": "node"}[kind]):
@@ -57,7 +55,7 @@ def read(path: Path) -> MeshFile:
     for block, theirs in blocks:
         masks = {name: np.isin(theirs, members) for name, members in sets["elset"].items()}
         block.groups = {name: mask for name, mask in masks.items() if mask.any()}
-    file.node_sets = {name: places(members) for name, members in sets["nset"].items()}
+    file.node_sets = {name: places_among(table[:, 0], members) for name, members in sets["nset"].items()}
     for keyword, settings, rows in cards:
         if keyword == "surface" and settings.get("type", "element").lower() == "element":
             file.elements += _surface(settings["name"], rows, blocks, sets["elset"])

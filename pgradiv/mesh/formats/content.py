@@ -54,6 +54,12 @@ def sides_of(cells: Elements, chosen: Array, corners: Sequence[int], group: str)
     return elements_of(cells.dim - 1, cells.nodes[chosen][:, np.array(corners) - 1], group)
 
 
+def places_among(labels: Array, nodes: Array) -> Array:
+    """Where each node's number is in the sorted `labels`, or -1."""
+    found = np.searchsorted(labels, nodes).clip(max=len(labels) - 1)
+    return np.where(labels[found] == nodes, found, -1)
+
+
 def numbers_in(text: str | bytes, kind: type = float) -> Array:
     return np.array(text.split(), dtype=kind)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pgradiv.mesh.formats.content import MeshFile, elements_of, numbers_in
+from pgradiv.mesh.formats.content import MeshFile, elements_of, numbers_in, places_among
 from pgradiv.runtime import Array
 from pgradiv.text import decode
 
@@ -32,10 +32,6 @@ def read(path: Path) -> MeshFile:
     )
     table = table[np.argsort(table[:, 0])]
 
-    def places(nodes: Array) -> Array:
-        found = np.searchsorted(table[:, 0], nodes).clip(max=len(table) - 1)
-        return np.where(table[found, 0] == nodes, found, -1)
-
     listed: dict[tuple[int, int], list[list[int]]] = {}
     for dim, row in (
         element for number, body in datasets if number == _ELEMENTS for element in _elements(body)
@@ -46,13 +42,17 @@ def read(path: Path) -> MeshFile:
     for (dim, count), rows in listed.items():
         numbers, nodes = np.split(np.array(rows), [1], axis=1)
         corners = _CORNERS.get((dim, count), [])
-        block = elements_of(dim, places(nodes[:, corners + [i for i in range(count) if i not in corners]]))
+        block = elements_of(
+            dim, places_among(table[:, 0], nodes[:, corners + [i for i in range(count) if i not in corners]])
+        )
         for name, members in groups:
             if (mask := np.isin(numbers[:, 0], members[members[:, 0] == _ELEMENT_MEMBER, 1])).any():
                 block.groups[name] = block.groups.get(name, False) | mask
         file.elements.append(block)
     file.node_sets = {
-        name: places(m[:, 1]) for name, m in groups if len(m) and (m[:, 0] == _NODE_MEMBER).all()
+        name: places_among(table[:, 0], m[:, 1])
+        for name, m in groups
+        if len(m) and (m[:, 0] == _NODE_MEMBER).all()
     }
     return file
 
