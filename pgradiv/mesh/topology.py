@@ -62,7 +62,8 @@ def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
         if name not in groups:  # it picks the facets that lie wholly in it
             groups[name] = np.isin(boundary, [*vertex_of[nodes.clip(0, len(vertex_of) - 1)], -2]).all(axis=1)
     traits, unhashed = traits_of(blocks, facets, count), file.unhashed | set(groups) - set(listed)
-    return WholeMesh(blocks, count, facets, groups, aliases, inner, strays, traits, unhashed, file.hint)
+    hint = file.hint if set(groups) <= {"0"} else ""  # it tells why there are none
+    return WholeMesh(blocks, count, facets, groups, aliases, inner, strays, traits, unhashed, hint)
 
 
 def traits_of(blocks: list[CellBlock], facets: Facets, count: int) -> Traits:

@@ -20,7 +20,9 @@ class Meshed:
 
     def case(self, folder: Path) -> Path:
         name = f"{Path(self.geometry or self.source).name}-{self.degree}-{self.size}"
-        case, source = folder / f"{name}.toml", ROOT / self.source
+        source = ROOT / self.source
+        folder = folder / source.parent.name  # runs/ and the benchmark's own cases have names in common
+        case = folder / f"{name}.toml"
         if not case.exists():
             self.write(folder / f"{name}.msh")
             text = re.sub(r"^(mesh|degree) = .*\n", "", source.with_suffix(".toml").read_text(), flags=re.M)

@@ -1,6 +1,7 @@
 """XDMF, also as FEniCS writes it: with the boundary's tags in a second grid, or a second file."""
 
 import xml.etree.ElementTree as xml
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,6 +14,7 @@ from pgradiv.mesh.formats.through_meshio import converted
 from pgradiv.runtime import Array
 
 _DIMENSIONS = {"polyl": 1, "edge": 1, "tri": 2, "quad": 2, "tet": 3, "hex": 3, "wedge": 3, "pyr": 3}
+_IN_ANOTHER_FILE = ' If a second file has the boundary\'s tags, name it with facets = "FILE".'
 
 
 def read(path: Path) -> MeshFile:
@@ -20,8 +22,10 @@ def read(path: Path) -> MeshFile:
     grids = [grid for grid in everything if grid.find("Topology") is not None]
     geometry = next((item for grid in grids if (item := grid.find("Geometry/DataItem")) is not None), None)
     if len(everything) == 1 and geometry is not None:
-        return converted(meshio.xdmf.read(path))
-    file = MeshFile(np.zeros((0, 3)) if geometry is None else _values(path, geometry), [])
+        return replace(converted(meshio.xdmf.read(path)), hint=_IN_ANOTHER_FILE)
+    file = MeshFile(
+        np.zeros((0, 3)) if geometry is None else _values(path, geometry), [], hint=_IN_ANOTHER_FILE
+    )
     for grid in grids:
         topology = grid.findall("Topology")[0]
         kind = topology.get("TopologyType", topology.get("Type", "")).lower()
