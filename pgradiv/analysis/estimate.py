@@ -9,7 +9,7 @@ from pgradiv.analysis.singular import singular_places
 from pgradiv.analysis.solution import Solution
 from pgradiv.analysis.sources import flow_sources
 from pgradiv.fem.interpolation import at_root_points
-from pgradiv.parallel import extent_of, global_sum
+from pgradiv.parallel import extent_of
 from pgradiv.problems.slip import is_curved
 from pgradiv.runtime import Array
 from pgradiv.studies.enrichment import Enriched, enrich
@@ -83,15 +83,8 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
 
 def _is_regular(enriched: Enriched) -> bool:
     equations = enriched.equations
-    squares = [
-        (state[:, equations.layout.velocity] ** 2).sum()
-        for state in (enriched.change, enriched.outcome.state)
-    ]
-    change, whole = global_sum(equations.comm, np.array(squares))
-    return (
-        enriched.outcome.converged
-        and change <= _IRREGULAR_FLOW**2 * whole + 1e-18 * equations.problem.speed**2
-    )
+    allowed = _IRREGULAR_FLOW * equations.rms_speed(enriched.outcome.state) + 1e-9 * equations.problem.speed
+    return enriched.outcome.converged and equations.rms_speed(enriched.change) <= allowed
 
 
 def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:

@@ -74,6 +74,11 @@ class Equations:
         """The largest velocity component."""
         return global_max(self.comm, np.abs(state[:, self.layout.velocity]))
 
+    def rms_speed(self, state: Array) -> float:
+        """Over the nodes."""
+        squares = global_sum(self.comm, (state[:, self.layout.velocity] ** 2).sum())
+        return float(np.sqrt(squares / self.space.node_count))
+
     def size_of(self, change: Array) -> float:
         """The largest change of any carried field, as a speed."""
         return global_max(self.comm, np.abs(change / self.field_scales)[:, self.layout.carried])

@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 
+import numpy as np
+
 from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
@@ -17,6 +19,9 @@ from pgradiv.studies.strategy import UPWINDING, converge
 
 _STEP_LIMIT = 200
 _SMALLEST_START = 400  # nodes
+# A guess that differs from the coarse flow by this share is another flow. Its error is smooth, and so has a
+# residual that is this many times smaller than an interpolation's.
+_OTHER_FLOW, _SMOOTH_ERROR = 0.1, 100
 _LINEAR_GAMMA = 0.1  # of γ, for degree 1 below degree 2: with all of it, linear velocities lock
 # Nodes, by dimension. In 2D Picard stalls on meshes that are too coarse, and in 3D on good ones too.
 _SMALLEST_CONTINUATION = {2: 8000, 3: 0}
@@ -57,15 +62,18 @@ class CoarseMeshes:
         solved = self._solve(coarse, self.start_for(coarse, resumed, coarse_guess))
         if solved is None:
             return unaided
-        candidates = [carry_to(equations, Iterate(coarse, solved, parameters.nu))]
+        state = carry_to(equations, Iterate(coarse, solved, parameters.nu))
         if guess is not None:
             # The guess has fine detail, and the coarse flow has the right viscosity.
-            candidates += [
-                guess,
-                equations.constraints.impose(guess + equations.prolongation(solved - coarse_guess)),
+            both = equations.constraints.impose(guess + equations.prolongation(solved - coarse_guess))
+            is_other = coarse.space.degree == equations.space.degree and (
+                equations.rms_speed(guess - state) > _OTHER_FLOW * equations.rms_speed(state)
+            )
+            residuals = [
+                equations.norm(equations.residual(Flow(s, parameters))) for s in (state, both, guess)
             ]
-            candidates.sort(key=lambda state: equations.norm(equations.residual(Flow(state, parameters))))
-        return Iterate(equations, candidates[0], parameters.nu)
+            state = (state, both, guess)[np.argmin(np.multiply(residuals, [1, 1, _SMOOTH_ERROR**is_other]))]
+        return Iterate(equations, state, parameters.nu)
 
     def assist(self, linear: LinearSolver, start: Iterate | None) -> None:
         is_tuned = any(petsc_options.given(f"ksp_{name}") for name in ("type", "rtol", "max_it"))

@@ -33,7 +33,7 @@ def main() -> None:
             print(f"{job.name}: skipped, as that is not installed", flush=True)
             continue
         is_rival = job.solver in SOLVERS[1:]  # of the default, whose time it only has to beat
-        limit = results[Job(job.work).name]["wall"] * 1.1 if is_rival else 0
+        limit = results[Job(job.work, "auto").name]["wall"] * 1.1 if is_rival else 0
         results[job.name] = measure(job, options.output / "meshes", limit)
         lines = (f"{json.dumps(name)}: {json.dumps(result)}" for name, result in results.items())
         store.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -8,7 +8,7 @@ from bench.meshes import ROOT, Meshed
 RELEASE = "3169972"
 DOLFINX, OPENFOAM, RELEASED = "DOLFINx from coarse meshes", "OpenFOAM", f"commit {RELEASE}"
 SPLITTING = "DOLFINx, splitting"
-SOLVERS = ("default", "multigrid", "direct", "fieldsplit")
+SOLVERS = ("auto", "multigrid", "direct", "fieldsplit")  # the first is timed again, beside the others
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,10 @@ def can_run(job: Job) -> bool:
         return (
             subprocess.run(["git", "cat-file", "-e", RELEASE], cwd=ROOT, capture_output=True).returncode == 0
         )
-    return job.solver in SOLVERS or subprocess.run([ROOT / "scripts/setup", "peer"]).returncode == 0
+    return (
+        job.solver in ("default", *SOLVERS)
+        or subprocess.run([ROOT / "scripts/setup", "peer"]).returncode == 0
+    )
 
 
 def measure(job: Job, meshes: Path, limit: float = 0) -> dict[str, Any]:
@@ -76,7 +79,7 @@ def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
     options = shlex.split(work.options) + (
         ["--case", str(work.mesh.case(meshes.resolve()))] if work.mesh else []
     )
-    options += ["--solver", job.solver] if job.solver in SOLVERS[1:] else []
+    options += ["--solver", job.solver] if job.solver in SOLVERS else []
     return ["python", "-m", "pgradiv", *options, "--output", "out", "--overwrite"]
 
 

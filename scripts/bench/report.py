@@ -59,7 +59,7 @@ def targets(
         return sum(of(ELBOW, ranks=ranks)["linear_iterations"])
 
     def behind(work: Work) -> float:
-        return of(work)["wall"] / min(of(work, solver)["wall"] for solver in SOLVERS)
+        return of(work, "auto")["wall"] / min(of(work, solver)["wall"] for solver in SOLVERS)
 
     yield lead(ELBOW, OPENFOAM, 5)
     yield lead(jobs.CURVED_ELBOW, RELEASED, 8)

@@ -203,3 +203,12 @@ def test_auto_leaves_a_slow_multigrid(monkeypatch, capfd):
     solution = pgradiv.solve(problem, verbose=True)
     assert "Multigrid is slow: changing to MUMPS" in capfd.readouterr().out
     assert np.abs(solution.velocity - tight("cavity", 1, "1/21").velocity).max() < 1e-6
+
+
+def test_another_reynolds_numbers_flow_is_no_worse_a_start_than_none():
+    slow, fast = (pgradiv.builtin("cavity", Re=reynolds, h=1 / 16) for reynolds in (400, 1000))
+    unaided = pgradiv.solve(fast)
+    assert len(pgradiv.solve(fast, initial=pgradiv.solve(slow)).linear_iterations) <= len(
+        unaided.linear_iterations
+    )
+    assert len(pgradiv.solve(fast, initial=unaided).linear_iterations) == 1
