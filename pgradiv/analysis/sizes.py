@@ -81,7 +81,7 @@ def wanted_sizes(
     table[:, -1] *= max(growth / most_growth, 1) ** (1 / dim)
     # Of two rows for one point, the smaller size holds.
     table = table[np.argsort(table[:, -1])]
-    distinct = np.unique(np.round(table[:, :-1] / (0.1 * table[0, -1])), axis=0, return_index=True)[1]
+    distinct = np.unique(np.round(table[:, :dim] / (0.1 * table[0, -1])), axis=0, return_index=True)[1]
     return table[distinct], growth if slack == 1 else most_growth
 
 
