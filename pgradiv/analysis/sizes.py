@@ -17,13 +17,13 @@ from pgradiv.studies.enrichment import Enriched
 _AIM = 0.4  # of what is allowed, as a mesh that just misses is a whole solve lost
 _AIM_AT_A_POINT = 0.1  # where the error scatters with the shape of a few cells, and small ones cost little
 _LEAST_REDUCTION, _MOST_REDUCTION = 0.5, 0.02  # of the error, from one mesh to the next
-_FINEST, _FINEST_AT_A_POINT = 0.25, 0.1  # a cell's new size over its old
+_FINEST = 0.25  # a cell's new size over its old
+_FINEST_AT_A_POINT = {2: 0.1, 3: 0.2}  # by dimension
 _COARSEST = 1.4  # the same, where memory is short. Else no cell grows.
 _ELSEWHERE = 0.3  # without an adjoint, the power of a point's reduction that the whole mesh gets
 _GRADING = 0.25  # the most by which the size grows over a unit distance
 _NEAR = 2.5  # cells from a point, within which its error counts as that of its own cells
 _NEGLIGIBLE = 0.02  # an excess such as that of the velocity on a wall
-_UNKNOWN = 1e3  # the excess of a number that has no bar yet
 _NEIGHBOURS = 16
 _SIMPLEX_SIZES = {2: 0.43, 3: 0.2}  # the mean of Gmsh's triangles and tetrahedra, at a cell size of 1
 
@@ -43,8 +43,8 @@ def wanted_sizes(
 ) -> tuple[Array, float]:
     """Rows of a point and its size, and the factor by which the cells will multiply.
 
-    `excess` has each number's bar over what is allowed. If that takes more than `most_growth`, all numbers
-    are allowed more, by one factor. Only the cells round a point are spared that.
+    `excess` has each number's bar over what is allowed. If that takes more than `most_growth`, each number
+    gets the same budget of cells, so that one which is out of reach does not spoil the others.
     """
     from scipy.spatial import cKDTree  # which is slow to import
 
@@ -57,32 +57,33 @@ def wanted_sizes(
     demands = _demands(solution, enriched, excess, {p: d > _NEAR * sizes for p, d in distances.items()})
 
     at_points = {
-        p: sizes[distance.argmin()] * np.clip((_AIM_AT_A_POINT / excess[p]) ** 0.5, _FINEST_AT_A_POINT, 1)
+        p: sizes[distance.argmin()]
+        * np.clip((_AIM_AT_A_POINT / excess[p]) ** 0.5, _FINEST_AT_A_POINT[dim], 1)
         for p, distance in distances.items()
         if excess[p] > _NEGLIGIBLE
     }
 
-    def wanted_with(slack: float) -> Array:
-        wanted = sizes * np.min([_ratios(demand, slack, dim) for demand in demands], axis=0)
+    def wanted_with(budget: float) -> Array:
+        wanted = sizes * np.min([_ratios(demand, budget, dim) for demand in demands], axis=0)
         for place, size in at_points.items():
             wanted = np.minimum(wanted, size + _GRADING * (distances[place] - 2 * size).clip(0))
         for _ in range(10):
             wanted = (wanted[nearest] + _GRADING * gaps).min(axis=1)
         return wanted
 
-    for slack in 1.2 ** np.arange(60):
-        wanted = wanted_with(slack)
+    for budget in (np.inf, *most_growth * 0.95 ** np.arange(40)):
+        wanted = wanted_with(budget)
         if (growth := float(((sizes / wanted) ** dim).mean())) <= most_growth:
             break
     # A point may be far from any vertex, so it gets rows of its own, out to where the sizes start to grow.
     star = 2 * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
     spots = [[*(centres[p] + size * step), size] for p, size in at_points.items() for step in star]
     table = np.vstack([np.column_stack([points, wanted]), *spots])
-    table[:, -1] *= max(growth / most_growth, 1) ** (1 / dim)
+    table[:, dim] *= max(growth / most_growth, 1) ** (1 / dim)
     # Of two rows for one point, the smaller size holds.
-    table = table[np.argsort(table[:, -1])]
-    distinct = np.unique(np.round(table[:, :dim] / (0.1 * table[0, -1])), axis=0, return_index=True)[1]
-    return table[distinct], growth if slack == 1 else most_growth
+    table = table[np.argsort(table[:, dim])]
+    distinct = np.unique(np.round(table[:, :dim] / (0.1 * table[0, dim])), axis=0, return_index=True)[1]
+    return table[distinct], growth if np.isinf(budget) else most_growth
 
 
 def _centre_of(solution: Solution, place: Place) -> list[float]:
@@ -119,17 +120,20 @@ def _demands(
     return demands
 
 
-def _ratios(demand: _Demand, slack: float, dim: int) -> Array:
-    """New sizes over old, for the fewest cells, if a cell's error goes like h^(order + dim)."""
-    least, coarsest = (_LEAST_REDUCTION, 1.0) if slack == 1 else (np.inf, _COARSEST)
-    reduction = np.clip(slack * _AIM / min(demand.excess, _UNKNOWN), _MOST_REDUCTION, least) ** demand.power
+def _ratios(demand: _Demand, budget: float, dim: int) -> Array:
+    """New sizes over old, for the fewest cells, if a cell's error goes like h^(order + dim).
+
+    The cells multiply by `budget` at most.
+    """
+    coarsest = 1.0 if np.isinf(budget) else _COARSEST
+    reduction = np.clip(_AIM / demand.excess, _MOST_REDUCTION, _LEAST_REDUCTION) ** demand.power
     shares = demand.shares + 1e-6 * demand.shares.mean() + 1e-300
     low, high = np.log([shares.min(), shares.max()]) + [-30, 30]
     for _ in range(30):
         ratios = (np.exp(middle := (low + high) / 2) / shares) ** (1 / (demand.order + dim))
         ratios = ratios.clip(_FINEST, coarsest)
         is_enough = shares @ ratios**demand.order < reduction * shares.sum()
-        low, high = (middle, high) if is_enough else (low, middle)
+        low, high = (middle, high) if is_enough or (ratios**-dim).mean() > budget else (low, middle)
     return ratios
 
 

@@ -8,7 +8,10 @@ import numpy as np
 from pgradiv.analysis.numbers import Place
 from pgradiv.analysis.solution import Solution
 from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.stokes import stabilization_weight
+from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import at_points, at_root_points, is_nested
+from pgradiv.fem.matrices import fluctuation_products
 from pgradiv.parallel import global_sum
 from pgradiv.problems.conditions import Outflow
 from pgradiv.runtime import Array
@@ -16,6 +19,7 @@ from pgradiv.studies.adjoint import adjoints
 from pgradiv.studies.enrichment import Enriched
 
 _MOST_ADJOINTS = 6
+_COHERENT = 4  # the stabilization's errors have mostly one sign, so they count for more than ones that cancel
 
 
 def flow_sources(enriched: Enriched) -> Array:
@@ -29,7 +33,7 @@ def flow_sources(enriched: Enriched) -> Array:
 def own_sources(solution: Solution, enriched: Enriched, places: Sequence[Place]) -> dict[Place, Array]:
     """With their signs, for the first few of these numbers that have an adjoint.
 
-    The weight is the part of the adjoint that the plain mesh cannot hold.
+    The weight is the part of the adjoint that the plain mesh cannot hold. The stabilization adds its own.
     """
     rich, from_plain = enriched.equations.coupled, enriched.from_plain
     places = [place for place in places if _has_adjoint(rich, place)][:_MOST_ADJOINTS]
@@ -44,12 +48,14 @@ def own_sources(solution: Solution, enriched: Enriched, places: Sequence[Place])
         for p in places
     )
     flow = replace(enriched.outcome.flow, state=enriched.outcome.state[:, columns])
-    return {
-        place: from_plain.transposed(
-            (enriched.residual[:, columns] * (z - from_plain(to_plain(z)))).sum(axis=1)
+    found = {}
+    for z, place in zip(adjoints(rich, flow, enriched.outcome.plan, goals), places):
+        plain = to_plain(z)
+        weighted = (enriched.residual[:, columns] * (z - from_plain(plain))).sum(axis=1)
+        found[place] = from_plain.transposed(weighted) + _COHERENT * _stabilized(
+            solution, plain[:, rich.layout.pressure]
         )
-        for z, place in zip(adjoints(rich, flow, enriched.outcome.plan, goals), places)
-    }
+    return found
 
 
 def body_motion(equations: Equations, place: Place) -> Array:
@@ -62,6 +68,22 @@ def body_motion(equations: Equations, place: Place) -> Array:
     motion, is_on = 0 * equations.rest(), space.nodes_on(space.mesh.groups[str(name)])[: len(points)]
     motion[:, equations.layout.velocity] = is_on[:, None] * direction[..., : equations.layout.components]
     return motion
+
+
+def _stabilized(solution: Solution, adjoint_pressure: Array) -> Array:
+    """s(p, z)/(ν + γ), which the plain equations have and the true ones lack."""
+    space, flow = solution.space, solution.outcome.flow
+    p, z = map(space.halo.extend, (flow.state[:, solution.equations.layout.pressure], adjoint_pressure))
+
+    def at_nodes(cells: Cells) -> Array:
+        count = cells.nodes.shape[1]
+        products = fluctuation_products(cells).reshape(-1, count, count)
+        whole = np.einsum("ci,cij,cj->c", cells.gather(p), products, cells.gather(z))
+        return np.repeat(whole[:, None] / count, count, axis=1)
+
+    return stabilization_weight(solution.problem, flow.parameters) * space.halo.reduce(
+        space.assemble(at_nodes)
+    )
 
 
 def _has_adjoint(equations: Equations, place: Place) -> bool:

@@ -71,5 +71,5 @@ def accuracy_in_2d() -> Rows:
 
 
 def accuracy_in_3d() -> Rows:
-    flow = pgradiv.solve_to(case("cylinder3d", mesh_size=1.3), 1e-2)
-    yield from cylinder_rows("Cylinder 3D-1Z, `--accuracy 1%`", "cylinder3d", flow, 1e-3, None, 1e-2)
+    flow = pgradiv.solve_to(case("cylinder3d", mesh_size=1.3), 1e-3)
+    yield from cylinder_rows("Cylinder 3D-1Z, `--accuracy 0.1%`", "cylinder3d", flow, 1e-3, None, 1e-2)
