@@ -1,6 +1,7 @@
 """Integrals over a problem's boundaries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pgradiv.problems.conditions import Outflow, Periodic
 from pgradiv.runtime import Array
 
 Integrand = Callable[[Sides], Array | float]
+Load = tuple[Array, Array]  # local nodes as (facet, node), and what each gets as (component, facet, node)
 
 
 class Patch:
@@ -31,15 +33,41 @@ class Patch:
         own, others = (
             moments(space, runs, lambda s: 1.0, squared=True) for runs in (self.held, self._neighbours)
         )
-        self._share = np.divide(
-            own, own + others, out=1.0 * self.is_on, where=self.is_on & (own + others > 0)
+        share = np.divide(own, own + others, out=1.0 * self.is_on, where=self.is_on & (own + others > 0))
+        self._nodes, self._share, self._is_on = (
+            np.flatnonzero(self.is_on),
+            *map(space.halo.extend, (share, self.is_on)),
         )
+        # Away from the rim a node's reaction is all ours, whatever the estimate.
+        self._rim = space.sides(chosen & is_held & (self._share[space.facet_nodes] < 1).any(axis=1))
 
-    def part_of(self, reactions: Array, estimate: Integrand, takes_all: bool = False) -> Array:
-        """(owned node, component). With `takes_all`, what is left of a shared reaction is all ours."""
-        width = reactions.shape[1]
-        own, others = (moments(self._space, runs, estimate, width) for runs in (self.held, self._neighbours))
-        return own + (self.is_on if takes_all else self._share)[:, None] * (reactions - own - others)
+    def loads(self, reactions: Array, estimate: Integrand, takes_all: bool = False) -> Iterator[Load]:
+        """Our part of the reactions. With `takes_all`, what is left of a shared one is all ours."""
+        share = self._is_on if takes_all else self._share
+        yield self._nodes[:, None], (reactions[self._nodes].T * share[self._nodes])[..., None]
+        for runs, own in ((self._rim, 1.0), (self._neighbours, 0.0)):
+            for nodes, values in loads_on(runs, estimate):
+                yield nodes, values * (own - share[nodes])
+
+    def part_of(self, reactions: Array, estimate: Integrand) -> Array:
+        """The same as (owned node, component)."""
+        return self._space.halo.reduce(self._space.sum_at_nodes(self.loads(reactions, estimate)))
+
+    @cached_property
+    def integration_weights(self) -> tuple[Array, Array]:
+        """Local nodes, and for each its integrals over this rank's facets of φ, of φ in the plane, and of φ
+        n."""
+        space = self._space
+        parts = (
+            (
+                s.cells.nodes,
+                np.array([s.cells.dx, s.cells.planar_dx, *(s.cells.dx * s.normal)]) @ s.cells.basis,
+            )
+            for s in self.held + self.free
+        )
+        weights = space.sum_at_nodes(parts, 2 + space.dim)
+        nodes = np.flatnonzero(weights.any(axis=1))
+        return nodes, weights[nodes].T.copy()
 
 
 class Surfaces:
@@ -79,18 +107,23 @@ class Surfaces:
         leaving, entering = global_sum(self.space.comm, totals)
         return float(leaving), float(entering)
 
+    def flux(self, name: str, local_velocity: Array) -> float:
+        """The net volume that leaves."""
+        nodes, (_, _, *weights) = self.patch(name).integration_weights
+        mine = sum(part @ local_velocity[:, a].take(nodes) for a, part in enumerate(weights))
+        return float(global_sum(self.space.comm, float(mine)))
+
     def mean(self, name: str, local: Array) -> float:
         """Over the area. The axis has none, so there it is over the length."""
-        totals, patch = np.zeros((2, 2)), self.patch(name)
-        for cells in (sides.cells for sides in patch.held + patch.free):
-            values = cells.values(cells.gather(local))
-            totals += [[(values * dx).sum(), dx.sum()] for dx in (cells.dx, cells.planar_dx)]
+        nodes, weights = self.patch(name).integration_weights
+        totals = np.column_stack([weights[:2] @ local[nodes], weights[:2].sum(axis=1)])
         by_area, by_length = global_sum(self.space.comm, totals)
-        return float(
-            np.divide(
-                *by_area if by_area[1] > 1e-9 * self.equations.problem.length * by_length[1] else by_length
-            )
-        )
+        has_area = by_area[1] > 1e-9 * self.equations.problem.length * by_length[1]
+        return float(np.divide(*by_area if has_area else by_length))
+
+
+def loads_on(runs: list[Sides], integrand: Integrand) -> Iterator[Load]:
+    return ((sides.cells.nodes, sides.cells.against_basis(integrand(sides))) for sides in runs)
 
 
 def moments(

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgradiv.analysis import fields
 from pgradiv.analysis.boundary import Surfaces
-from pgradiv.analysis.fields import PressureFilter
+from pgradiv.analysis.fields import PressureFilter, Projection
 from pgradiv.analysis.scalars import scalar_fluxes
 from pgradiv.analysis.tractions import Tractions
 from pgradiv.equations.flow import Flow
@@ -16,6 +16,8 @@ from pgradiv.fem.interpolation import Interpolation, at_root_points, unfold
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.conditions import Axis, Outflow, Periodic
 from pgradiv.runtime import Array
+
+_SNAPSHOT_RTOL = 1e-4  # of the projected fields, which is far under their error in space
 
 
 class Reporter:
@@ -55,9 +57,7 @@ class Reporter:
                 name: (problem.density * tractions.torque(name, report.centre)).tolist()
                 for name in report.torques
             },
-            "fluxes": {
-                name: float(np.subtract(*surfaces.flow_through(name, local_velocity))) for name in crossed
-            },
+            "fluxes": {name: surfaces.flux(name, local_velocity) for name in crossed},
             "mean_pressures": {
                 name: surfaces.mean(name, local_pressure) for name in dict.fromkeys(real + crossed)
             },
@@ -87,18 +87,23 @@ class Reporter:
             name: flow.state[:, field] + self._problem.extents[name].level for name, field in places.items()
         }
 
-    def fields(self, flow: Flow, pressure: Array) -> dict[str, Array]:
+    def fields(self, flow: Flow, pressure: Array, is_snapshot: bool = False) -> dict[str, Array]:
         """Those that every snapshot has. A periodic boundary has its nodes on both sides here."""
         space, velocity = self._space, flow.state[:, self._equations.layout.velocity]
+        project = (
+            self._rough_projection if is_snapshot else Projection(space, space.matrices.mass, "vorticity_")
+        )
         result = {
             "velocity": in_three_dimensions(velocity),
             "pressure": pressure,
-            "vorticity": fields.vorticity(space, velocity),
+            "vorticity": project(fields.vorticity_moments(space, velocity)),
         }
         if self._problem.thinning is not None:
-            rate = fields.shear_rate(space, velocity)
+            rate = np.abs(project(fields.shear_rate_moments(space, velocity)))
             with shared_errors(space.comm):
                 result["viscosity"] = flow.parameters.nu * self._problem.thinning(rate)
+        if not is_snapshot:
+            project.destroy()
         return {name: unfold(space, values) for name, values in (result | self.scalars(flow)).items()}
 
     def warnings(self, flow: Flow) -> list[str]:
@@ -113,6 +118,10 @@ class Reporter:
                     f"so an eddy may cross it. Use a longer domain{option}."
                 )
         return warnings
+
+    @cached_property
+    def _rough_projection(self) -> Projection:
+        return Projection(self._space, self._space.matrices.mass, "vorticity_", _SNAPSHOT_RTOL)
 
     @cached_property
     def _filter(self) -> PressureFilter:

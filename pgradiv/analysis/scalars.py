@@ -5,6 +5,7 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.terms.transport import diffusivity, exchange
 from pgradiv.fem.sides import Sides
 from pgradiv.parallel import global_sum, shared_errors
+from pgradiv.problems.conditions import Wall
 from pgradiv.problems.scalars import Flux, Transfer, Value
 from pgradiv.runtime import Array
 
@@ -25,11 +26,15 @@ def scalar_fluxes(
         slope = (sides.cells.gradients(sides.cells.gather(state[:, field])) * sides.normal).sum(axis=0)
         return diffusivity(problem, name, flow.parameters) * slope[None]
 
+    def is_sealed(key: str) -> bool:
+        is_wall = isinstance(problem.conditions.get(key), Wall)
+        return is_wall and not isinstance(scalar.boundaries.get(key), Flux | Transfer)
+
     def total(key: str) -> float:
         patch = surfaces.patch(key, held)
-        outward = -patch.part_of(reactions[:, [field]], diffusing_in).sum()
+        outward = -sum(part.sum() for _, part in patch.loads(reactions[:, field, None], diffusing_in))
         with shared_errors(space.comm):
-            for sides in patch.held + patch.free:
+            for sides in () if is_sealed(key) else patch.held + patch.free:
                 density = (values(sides) + problem.extents[name].level) * sides.normal_component(state)
                 for other, _ in scalar.conditions(Flux | Transfer):
                     if (is_its := groups[other][sides.facets]).any():

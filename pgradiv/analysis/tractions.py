@@ -1,8 +1,10 @@
 """What the fluid does to the boundaries, for density 1: forces, torques and the wall shear stress."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from pgradiv.analysis.boundary import Surfaces, moments
+from pgradiv.analysis.boundary import Load, Surfaces, loads_on, moments
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.terms.open_boundaries import CurvedSlip, damped_outflows
 from pgradiv.equations.terms.thinning import Strain
@@ -32,14 +34,15 @@ class Tractions:
             self._is_full = ~self._problem.facets_with(Outflow, self._space.mesh)
 
     def force(self, name: str) -> Array:
-        total = global_sum(self._space.comm, self._nodal_forces(name).sum(axis=0))[: self._space.dim]
+        mine = sum(values.sum(axis=(1, 2)) for _, values in self._loads(name))
+        total = -global_sum(self._space.comm, mine)[: self._space.dim]
         if self._space.is_axisymmetric:
             total[RADIAL] = 0  # it cancels round the axis
-        return total
+        return total + 0.0  # which turns −0 into 0
 
     def torque(self, name: str, origin: Array) -> Array:
-        space, forces = self._space, self._nodal_forces(name)
-        points = space.coordinates[: space.owned_count]
+        space = self._space
+        points, forces = space.coordinates, -space.sum_at_nodes(self._loads(name))
         if space.is_axisymmetric:
             about_axis = points[:, RADIAL] @ forces[:, SWIRL] if self._problem.has_swirl else 0.0
             mine = np.array([about_axis, 0, 0]) - np.cross(origin, [forces[:, 0].sum(), 0, 0])
@@ -60,8 +63,7 @@ class Tractions:
         patch, linear = self._surfaces.patch_of(chosen), space.linear
 
         def without_pressure(sides: Sides) -> Array:
-            lacking = self._transposed(sides) * ~self._is_full[sides.facets, None]
-            return lacking - self._along_normal(sides, self._isotropic(sides))
+            return self._lacking(sides) - self._along_normal(sides, self._isotropic(sides))
 
         viscous = -patch.part_of(self._reactions, self._traction)
         viscous -= moments(space, patch.held, without_pressure, layout.components)
@@ -83,32 +85,37 @@ class Tractions:
         stress[:, : space.dim] -= normals * (normals * stress[:, : space.dim]).sum(axis=1, keepdims=True)
         return stress
 
-    def _nodal_forces(self, name: str) -> Array:
-        patch, width = self._surfaces.patch(name), self._layout.components
-        held = patch.part_of(self._reactions, self._traction, self._problem.is_built_in)
-
-        def unseen(sides: Sides) -> Array:
-            """What no reaction holds: the rest of the stress, and the hydrostatic pressure."""
-            potential = sides.cells.values(sides.cells.gather(self._potential))
-            return self._transposed(sides) * ~self._is_full[sides.facets, None] - self._along_normal(
-                sides, potential
+    def _loads(self, name: str) -> Iterator[Load]:
+        """What the boundary does to the fluid."""
+        patch = self._surfaces.patch(name)
+        yield from patch.loads(self._reactions, self._traction, self._problem.is_built_in)
+        yield from loads_on(patch.free, self._free_traction)
+        # No reaction holds the hydrostatic pressure, nor the rest of the stress, which is 0 on a fixed wall.
+        if self._potential.any():
+            yield from loads_on(
+                patch.held + patch.free,
+                lambda s: self._along_normal(s, -s.cells.values(s.cells.gather(self._potential))),
             )
+        if not isinstance(self._problem.conditions.get(name), Wall):
+            yield from loads_on(patch.held + patch.free, self._lacking)
 
-        free = moments(self._space, patch.free, self._free_traction, width)
-        return -(held + free + moments(self._space, patch.held + patch.free, unseen, width))
+    def _lacking(self, sides: Sides) -> Array:
+        return self._transposed(sides) * ~self._is_full[sides.facets, None]
 
     def _free_traction(self, sides: Sides) -> Array:
         """On an outflow the condition gives it."""
         equations, cells, traction = self._equations, sides.cells, self._traction(sides)
         for outflow, excess in equations.hydrostatics(self._flow.parameters.time).outflows:
-            here, there = np.intersect1d(sides.facets, outflow.facets, return_indices=True)[1:]
+            here, there = np.intersect1d(sides.facets, outflow.facets, True, return_indices=True)[1:]
             if len(here):
                 traction[:, here] = self._along_normal(outflow, -excess)[:, there]
-        for name in damped_outflows(self._problem):
-            entering = (
-                sides.normal_component(self._state).clip(max=0)
-                * self._space.mesh.groups[name][sides.facets, None]
-            )
+        is_damped = sum(
+            self._space.mesh.groups[name][sides.facets, None] for name in damped_outflows(self._problem)
+        )
+        if (
+            np.any(is_damped)
+            and (entering := sides.normal_component(self._state).clip(max=0) * is_damped).any()
+        ):
             traction += 0.5 * entering * cells.values(cells.gather(self._state[:, self._layout.velocity]))
         return traction
 
@@ -116,7 +123,8 @@ class Tractions:
         """The weak form's own, from the fields at the boundary."""
         gradient = sides.cells.gradients(sides.cells.gather(self._state[:, self._layout.velocity]))
         traction = self._viscosity(sides) * (gradient * sides.normal[:, None]).sum(axis=0)
-        traction += self._transposed(sides) * self._is_full[sides.facets, None]
+        if (is_full := self._is_full[sides.facets, None]).any():
+            traction += self._transposed(sides) * is_full
         return traction + self._along_normal(sides, self._isotropic(sides))
 
     def _isotropic(self, sides: Sides) -> Array:
@@ -140,4 +148,6 @@ class Tractions:
         return strain.viscosity(self._problem, self._flow.parameters.nu)
 
     def _along_normal(self, sides: Sides, size: Array) -> Array:
-        return np.pad(size * sides.normal, ((0, self._layout.components - self._space.dim), (0, 0), (0, 0)))
+        vector = np.zeros((self._layout.components, *sides.normal.shape[1:]))
+        vector[: self._space.dim] = size * sides.normal
+        return vector

@@ -6,7 +6,7 @@ from itertools import chain
 from pgradiv.cli.request import Request
 from pgradiv.equations.system import Equations
 from pgradiv.errors import errors_in, format_point
-from pgradiv.linear.plan import Size, choose, sizes_of
+from pgradiv.linear.plan import Size, choose, sizes_of, with_light
 from pgradiv.memory import available_bytes
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.log import Log, say
@@ -41,6 +41,7 @@ def check(request: Request) -> None:
 
     sizes = chain(_refined_sizes(equations.coupled, options.refine - built), sizes_of(equations.coupled))
     plan = choose(problem, sizes, options.settings, many_solves=problem.time is not None)
+    plan = with_light(plan, equations.coupled)
     unknowns, needed, available = plan.meshes[0].unknowns, plan.expected_bytes, available_bytes(comm)
     say(comm, f"Linear solver: {plan.description}.")
     refined = f" after {options.refine} refinement(s)" * (options.refine > 0)

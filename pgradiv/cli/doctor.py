@@ -9,6 +9,7 @@ import threadpoolctl
 
 from pgradiv import api
 from pgradiv.errors import SolverError
+from pgradiv.linear.block_matrix import block_kernels
 from pgradiv.memory import available_bytes
 from pgradiv.output.log import say
 from pgradiv.output.summary import versions
@@ -31,6 +32,9 @@ def doctor(comm: Comm) -> None:
         "hypre": "yes"
         if PETSc.Sys.hasExternalPackage("hypre")
         else "no, so --velocity-solver hypre is unavailable",
+        "C kernels": "yes"
+        if block_kernels(comm, 1) is not None
+        else "no working compiler, so runs in time take several times as long",
         "parallel HDF5": "yes" if h5py.get_config().mpi else "no, so ranks write in turn",
     }
     say(comm, "\n".join(f"{name:14} {value}" for name, value in facts.items()))

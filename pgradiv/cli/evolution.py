@@ -13,11 +13,12 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import Interrupted
 from pgradiv.output.folder import Folder
+from pgradiv.output.forecast import Forecast
 from pgradiv.output.series import History, Series
 from pgradiv.output.stored import StoredState, past_datasets
 from pgradiv.parallel import on_root
 from pgradiv.runtime import Array
-from pgradiv.studies.bdf import Past
+from pgradiv.studies.bdf import MOST_STATES, Past
 from pgradiv.studies.evolution import evolve, starting_state
 
 _SNAPSHOTS = 50  # unless the case says how often
@@ -48,7 +49,7 @@ class TimeWatch(Watch):
             self._store(self.datasets(converged=False))
         self._history = History(self.comm, path, past.step_count)
         self._series = Series(equations.space.unfolded, path, self._snapshots)
-        self._began, self._reached = (time.monotonic(), past.time), past.time
+        self._forecast, self._reached = Forecast(self._time.end), past.time
         if self._series.count == 0:
             self._snapshot(Flow(past.states[0], replace(equations.parameters, time=past.time)))
         try:
@@ -85,7 +86,12 @@ class TimeWatch(Watch):
         if past.time >= self._time.end and not any(abs(t - past.time) < 1e-9 * interval for t in due):
             due.append(past.time)
         for moment in due:
-            self._snapshot(Flow(past.at(moment, 3), replace(flow.parameters, time=moment)))
+            self._snapshot(
+                Flow(
+                    past.at(moment, 3 if self._time.step else MOST_STATES),
+                    replace(flow.parameters, time=moment),
+                )
+            )
         self._progress(past, past.time - before)
         if self.is_checkpoint_due():
             self.try_checkpoint()
@@ -93,16 +99,16 @@ class TimeWatch(Watch):
             raise Interrupted
 
     def _snapshot(self, flow: Flow) -> None:
-        self._series.append(flow.parameters.time, self._reporter.fields(flow, self._reporter.pressure(flow)))
+        fields = self._reporter.fields(flow, self._reporter.pressure(flow), is_snapshot=True)
+        self._series.append(flow.parameters.time, fields)
         self._snapshots = self._series.count
 
     def _progress(self, past: Past, step: float) -> None:
-        now, (started, start) = time.monotonic(), self._began
+        now, left = time.monotonic(), self._forecast.seconds_left(past.time, step)
         if self.options.verbose or now - self._last_line > _QUIET_SECONDS or past.time >= self._time.end:
             self._last_line = now
-            left = round((now - started) * (self._time.end - past.time) / (past.time - start))
             self.note(
                 f"  step {past.step_count:,}: t = {past.time:.6g}, Δt = {step:.3g}, "
-                f"{past.efforts[-1][0]} linear iterations, "
-                f"{left // 3600}:{left // 60 % 60:02}:{left % 60:02} left"
+                f"{past.efforts[-1][0]} linear iterations"
+                + ("" if left is None else f", {left // 3600}:{left // 60 % 60:02}:{left % 60:02} left")
             )

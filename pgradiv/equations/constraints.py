@@ -73,6 +73,11 @@ class Constraints:
         owned[nodes] = np.einsum("nab,nb->na", projectors, owned[nodes])
         return owned
 
+    def given_part(self, state: Array) -> Array:
+        """What `project` removes, at the constrained nodes alone."""
+        rows = state[self._nodes[self._owned]]
+        return rows - np.einsum("nab,nb->na", self._projectors[self._owned], rows)
+
     def impose(self, state: Array, time: float = 0.0) -> Array:
         return self.project(state.copy()) + self.values(time)
 
@@ -97,6 +102,22 @@ class Constraints:
         for (row, column), values in entries.items():
             values[graph.diagonal[nodes]] += size * removed[:, row, column]
         return entries
+
+    def eliminate_blocks(self, blocks: Array, part: slice, diagonal: Array) -> None:
+        """The same for (entry, column's field, row's field) of these fields. `diagonal` is by node and
+        field."""
+        touched, left, right = self._touched
+        size, nodes = blocks.shape[1], self._nodes[self._owned]
+        projectors = np.concatenate([self._projectors[:, part, part], [np.eye(size)]]).astype(blocks.dtype)
+        if self._is_aligned:
+            is_free = np.einsum("naa->na", projectors).copy()
+            blocks[touched] *= (
+                is_free.take(right, axis=0)[:, :, None] * is_free.take(left, axis=0)[:, None, :]
+            )
+        else:
+            blocks[touched] = projectors[right] @ blocks[touched] @ projectors[left]
+        removed = np.eye(size) - projectors[self._owned]
+        blocks[self._space.graph.diagonal[nodes]] += diagonal[nodes, None, :] * removed
 
     def _cleared(self, row: int, column: int) -> Array:
         """The entries that aligned constraints clear in one block. Most fields have the same."""

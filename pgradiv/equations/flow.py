@@ -22,6 +22,9 @@ class Parameters:
     time: float = 0.0
     mass_shift: float = 0.0  # σ in ∂u/∂t ≈ σ (u − anchor)
     upwinding: float = 0.0  # the strength of streamline diffusion, for flows that only start a solve
+    stabilization: float = (
+        1.0  # the share of C that is kept, which is less only on multigrid's coarser levels
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,7 @@ class Sample:
         self.state, self.shared = np.asfortranarray(space.halo.extend(flow.state)), flow.shared
         self.wind = self.state[:, layout.velocity] if flow.wind is None else space.halo.extend(flow.wind)
         self.has_given_wind = flow.wind is not None
-        self.anchor = None if flow.anchor is None else space.halo.extend(flow.anchor)
+        self.anchor = None if flow.anchor is None else np.asfortranarray(space.halo.extend(flow.anchor))
         self.runs = [AtPoints(cells, self.state[:, layout.carried], self.wind) for cells in space.cells]
 
 

@@ -10,13 +10,15 @@ from scipy.linalg.blas import daxpy
 
 from pgradiv.equations.constraints import Constraints
 from pgradiv.equations.flow import Flow, Parameters, Sample
-from pgradiv.equations.terms import TERMS
+from pgradiv.equations.fused import FusedTerms
+from pgradiv.equations.terms import COMPILED, TERMS
 from pgradiv.equations.terms.base import Block
 from pgradiv.equations.terms.stokes import stabilization_weight
 from pgradiv.equations.terms.thinning import VaryingViscosity
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.interpolation import Interpolation, at_points, between, is_nested
 from pgradiv.fem.space import Space, coarser_level, space_on
+from pgradiv.layout import fields_in
 from pgradiv.parallel import global_max, global_sum
 from pgradiv.problems.conditions import Outflow
 from pgradiv.problems.hydrostatics import Hydrostatics, load_varies
@@ -24,6 +26,10 @@ from pgradiv.problems.problem import Problem
 from pgradiv.problems.velocities import closed_pieces
 from pgradiv.runtime import Array
 from pgradiv.timing import phase
+
+_INERTIAL_LENGTH = (
+    0.07  # of the flow's length: the pressure of a time step is about σ times this times the speed
+)
 
 
 class Equations:
@@ -41,10 +47,7 @@ class Equations:
         self.terms = [term(problem, self.space, self.layout) for term in TERMS if term.is_in(problem)]
         # Each field's unit over the velocity's, and what gives each equation the momentum's unit.
         self.field_scales, self.row_scales = np.ones((2, self.layout.size))
-        pressure_over_speed = problem.speed
-        if problem.time is not None and problem.time.step:  # inertia sets the pressure of a short step
-            pressure_over_speed += 0.1 * problem.length / problem.time.step
-        self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = pressure_over_speed
+        self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = problem.speed
         self._levels = np.zeros(self.layout.size)  # what a state lacks of each scalar
         for name, field in self.layout.scalars.items():
             self.field_scales[field] = problem.extents[name].size / problem.speed
@@ -86,16 +89,54 @@ class Equations:
     def sample(self, flow: Flow) -> Sample:
         return Sample(self.space, self.layout, flow, self.hydrostatics)
 
+    def scales_for(self, flow: Flow) -> tuple[Array, Array]:
+        """The row scales and field scales of a linear solve. In a short time step inertia sets the pressure,
+        and a residual norm that did not know this would all but ignore the continuity equation."""
+        rows, fields = self.row_scales.copy(), self.field_scales.copy()
+        if flow.anchor is not None:
+            inertial = _INERTIAL_LENGTH * self.problem.length * flow.parameters.mass_shift
+            rows[self.layout.pressure] = fields[self.layout.pressure] = self.problem.speed + inertial
+        return rows, fields
+
+    def error_weights(self, flow: Flow) -> Array:
+        """By field, what makes an error relative. In a time step an error of the velocity goes with the
+        pressure that would accelerate it along the whole domain."""
+        speed = max(self.speed_of(flow.state), self.problem.speed)
+        weights, extent = 1 / (speed * self.field_scales), np.ptp(self.space.mesh.bounds, axis=0).max()
+        resistance = flow.parameters.mass_shift + flow.parameters.nu / self.problem.length**2
+        weights[self.layout.pressure] = 1 / (speed * (speed + resistance * extent))
+        return weights
+
     @phase("assembly")
-    def reactions(self, flow: Flow) -> Array:
-        """The residual in every row, constrained ones too."""
+    def reactions(self, flow: Flow, only_scalars: bool = False) -> Array:
+        """The residual in every row, constrained ones too. With `only_scalars` the other rows may be left
+        out."""
         sample, residual = (
             self.sample(flow),
             np.zeros((self.space.local_count, self.layout.size), order="F"),
         )
-        for term in self.terms:
-            term.add_residual(sample, residual)
+        if self.fused is not None and flow.wind is None:
+            self.fused.add_residual(sample, residual, only_scalars)
+        else:
+            for term in self.terms:
+                term.add_residual(sample, residual)
         return self.space.halo.reduce(residual)
+
+    @cached_property
+    def fused(self) -> FusedTerms | None:
+        """None without a compiler, and for a steady flow, which takes too few residuals for kernels to
+        pay."""
+        if self.problem.time is None:
+            return None
+        compiled = [
+            term(self.problem, self.space, self.layout) for term in COMPILED if term.is_in(self.problem)
+        ]
+        return FusedTerms(compiled, self.terms) if all(term.is_available for term in compiled) else None
+
+    @phase("assembly")
+    def add_jacobian(self, flow: Flow, part: slice, scales: Array, blocks: Array) -> None:
+        assert self.fused is not None
+        self.fused.add_jacobian(self.sample(flow), fields_in(part), scales, blocks)
 
     def residual(self, flow: Flow) -> Array:
         return self.solvable(self.reactions(flow))

@@ -70,6 +70,10 @@ class Cells:
             return np.take(nodal.T, self.nodes, axis=-1)
         return np.ascontiguousarray(np.moveaxis(nodal[self.nodes], (0, 1), (-2, -1)))
 
+    def add_at_nodes(self, nodal: Array, moments: Array) -> None:
+        """Adds (..., cell, node) to (node, ...). It suits few cells, as it does not pass over all nodes."""
+        np.add.at(nodal, self.nodes, np.moveaxis(moments, (-2, -1), (0, 1)))
+
     def values(self, gathered: Array) -> Array:
         return gathered @ self.basis.T
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from pgradiv.mesh.numbering import Numbering
-from pgradiv.parallel import Nodes
+from pgradiv.parallel import Exchange, Halo, Nodes, offsets_of, owner_of
 from pgradiv.runtime import Array, Comm
 
 # A matrix with several fields at each node: the scalar matrix of each (row's field, column's field).
@@ -57,8 +57,54 @@ class Graph:
         return result
 
     @cached_property
+    def shared_nodes(self) -> Array:
+        """The local nodes that another rank has too."""
+        return np.flatnonzero(self.nodes.halo.combine(np.ones(self.size)) > 1)
+
+    @cached_property
+    def shared_entries(self) -> Array:
+        """The entries between shared nodes, which are the only ones that another rank may add to."""
+        is_shared = np.zeros(self.size, dtype=bool)
+        is_shared[self.shared_nodes] = True
+        return np.flatnonzero(is_shared[self.rows] & is_shared[self.columns])
+
+    def sum_over_ranks(self, rows: Array) -> Array:
+        """`rows` has one for each of the shared nodes."""
+        return self._node_sums(rows)
+
+    def sum_entries_over_ranks(self, rows: Array) -> Array:
+        """`rows` has one for each of the shared entries."""
+        return self._entry_sums(rows)
+
+    @cached_property
+    def _node_sums(self) -> "_Sums":
+        numbers = self.nodes.global_index[self.shared_nodes]
+        return _Sums(self.comm, owner_of(self.nodes.offsets, numbers), numbers)
+
+    @cached_property
+    def _entry_sums(self) -> "_Sums":
+        rows, columns = (
+            self.nodes.global_index[part[self.shared_entries]] for part in (self.rows, self.columns)
+        )
+        return _Sums(self.comm, owner_of(self.nodes.offsets, rows), rows * self.node_count + columns)
+
+    @cached_property
     def _mirror(self) -> Array:
         return self.local_matrix(np.arange(len(self.columns))).tocsc().data
+
+
+class _Sums:
+    """Adds up the rows that have the same key on different ranks. They meet on the key's home rank."""
+
+    def __init__(self, comm: Comm, homes: Array, keys: Array) -> None:
+        exchange = Exchange(comm, homes)
+        distinct, slot = np.unique(exchange.send(keys), return_inverse=True)
+        slots = offsets_of(comm, len(distinct))
+        self._halo = Halo(comm, slots, exchange.reply(slots[comm.rank] + slot))
+
+    def __call__(self, rows: Array) -> Array:
+        count = self._halo.owned_count
+        return self._halo.combine(np.concatenate([np.zeros((count, *rows.shape[1:])), rows]))[count:]
 
 
 class CellGraph(Graph):

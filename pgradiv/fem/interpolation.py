@@ -23,7 +23,7 @@ class Interpolation:
         """`weights` has a row for each point, and a column for each node on any rank."""
         nodes, columns = localized(comm, offsets, weights.indices)
         self.found, self._halo = np.diff(weights.indptr) > 0, nodes.halo
-        self._comm, self._columns = comm, nodes.global_index
+        self._comm, self._columns, self._node_count = comm, nodes.global_index, int(offsets[-1])
         shape = (weights.shape[0], len(nodes.global_index))
         self.matrix = scipy.sparse.csr_matrix((weights.data, columns, weights.indptr), shape=shape)
 
@@ -33,9 +33,15 @@ class Interpolation:
     def transposed(self, at_points: Array) -> Array:
         return self._halo.reduce(self.matrix.T @ at_points)
 
+    def global_rows(self) -> scipy.sparse.csr_matrix:
+        """With a column for each node on any rank."""
+        rows = self.matrix
+        shape = (rows.shape[0], self._node_count)
+        return scipy.sparse.csr_matrix((rows.data, self._columns[rows.indices], rows.indptr), shape=shape)
+
     def assembled(self) -> Mat:
-        rows, sizes = self.matrix, [(self.matrix.shape[0], None), (self._halo.owned_count, None)]
-        indices = (part.astype(PETSc.IntType) for part in (rows.indptr, self._columns[rows.indices]))
+        rows, sizes = self.global_rows(), [(self.matrix.shape[0], None), (self._halo.owned_count, None)]
+        indices = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
         return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=self._comm)
 
     def absolute(self) -> "Interpolation":

@@ -25,6 +25,18 @@ class Matrices:
         return sum(self.derivative_products[a, a] for a in range(self._dim))
 
     @cached_property
+    def diagonals(self) -> Array:
+        """(node, 2): those of the mass matrix and of the Laplacian, without assembling either."""
+        totals = np.zeros((2, self._graph.size))
+        for cells in self._cells:
+            metric = np.einsum("racp,sacp->rscp", cells.inverse, cells.inverse) * cells.dx
+            squares = cells.element.gradients[:, None] * cells.element.gradients
+            parts = cells.dx @ cells.basis**2, (metric @ squares).sum(axis=(0, 1))
+            for total, part in zip(totals, parts):
+                total += np.bincount(cells.nodes.ravel(), part.ravel(), self._graph.size)
+        return totals.T
+
+    @cached_property
     def derivative_products(self) -> dict[tuple[int, int], Array]:
         """(∂_b φ_j, ∂_a φ_i), by a and b."""
         graph, products = self._graph, dict[tuple[int, int], Array]()
@@ -36,13 +48,18 @@ class Matrices:
         return products
 
     @cached_property
-    def divergence(self) -> list[Array]:
-        """(div(φ_j e_a), φ_i), by a."""
-        parts = [
+    def derivatives(self) -> list[Array]:
+        """(∂_a φ_j, φ_i), by a."""
+        return [
             self._graph.sum_cells(cells.convection(e) for cells in self._cells) for e in np.eye(self._dim)
         ]
+
+    @cached_property
+    def divergence(self) -> list[Array]:
+        """(div(φ_j e_a), φ_i), by a."""
+        parts = list(self.derivatives)
         if self._is_revolved:
-            parts[1] += self._graph.sum_cells(cells.mass(1 / cells.radius) for cells in self._cells)
+            parts[1] = parts[1] + self._graph.sum_cells(cells.mass(1 / cells.radius) for cells in self._cells)
         return parts
 
     @cached_property

@@ -1,7 +1,9 @@
 """A boundary's normals at its nodes. All results are local arrays."""
 
 import numpy as np
+import scipy.sparse
 
+from pgradiv.fem.interpolation import sparse_rows
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.runtime import Array
@@ -20,6 +22,20 @@ def flux_weights(space: Space, runs: list[Sides]) -> Array:
     """The integrals of φ_i n. Summed against nodal velocities, they give the flux."""
     parts = ((sides.cells.nodes, sides.cells.against_basis(sides.normal)) for sides in runs)
     return space.halo.combine(space.sum_at_nodes(parts, space.dim))
+
+
+def normal_speeds(space: Space, runs: list[Sides]) -> scipy.sparse.csr_matrix:
+    """The map from a velocity, one component after the other, to u·n at the runs' quadrature points."""
+    parts = [scipy.sparse.csr_matrix((0, space.dim * space.local_count))]
+    for sides in runs:
+        weights = np.einsum(
+            "afp,pj->fpaj", sides.normal, sides.cells.basis[:, sides.cells.element.side_nodes]
+        )
+        columns = sides.nodes[:, None, None, :] + space.local_count * np.arange(space.dim)[:, None]
+        shape = (sides.cells.dx.size, -1)
+        columns = np.broadcast_to(columns, weights.shape)
+        parts.append(sparse_rows(columns.reshape(shape), weights.reshape(shape), parts[0].shape[1]))
+    return scipy.sparse.vstack(parts, format="csr")
 
 
 def node_normals(space: Space, runs: list[Sides]) -> Array:

@@ -20,8 +20,12 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.first_nodes)
 
-    def sums(self, owned: Array) -> Array:
-        return global_sum(self.comm, np.bincount(self.label[: len(owned)], owned, len(self)).astype(float))
+    def sums(self, owned: Array, nodes: Array | None = None) -> Array:
+        """Of values at all owned nodes, or at these."""
+        if len(self) == 1:
+            return global_sum(self.comm, np.array([owned.sum()], dtype=float))
+        labels = self.label[: len(owned)] if nodes is None else self.label[nodes]
+        return global_sum(self.comm, np.bincount(labels, owned, len(self)).astype(float))
 
 
 def find_pieces(graph: Graph, natural_index: Array) -> Pieces:

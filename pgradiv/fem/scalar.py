@@ -15,28 +15,44 @@ LARGEST_FACTORED = {2: 2_000_000, 3: 20_000}  # nodes, by dimension
 _TWO_LEVELS_FROM = 50_000  # nodes of degree 2
 
 
+class ScalarSystem:
+    """A matrix and its solver. Where the options ask for two levels, the coarser one has degree 1."""
+
+    def __init__(self, space: Space, entries: Array, prefix: str, ours: Options) -> None:
+        self._matrix, self._ksp = space.assembler.scalar_matrix(entries), PETSc.KSP().create(space.comm)
+        self._vectors, self._prefix, ksp = self._matrix.createVecs(), prefix, self._ksp
+        self._options = petsc_options.prefixed(prefix, ours)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(self._matrix)
+        with petsc_options.defaults(self._options):
+            ksp.setFromOptions()
+            if "pc_mg_levels" in ours and ksp.getPC().getType() == "mg":
+                prolongation = between(space.linear, space).assembled()
+                ksp.getPC().setMGInterpolation(1, prolongation)
+                prolongation.destroy()
+            mumps.set_up(ksp, space.comm)
+
+    def __call__(self, right_sides: Array) -> Array:
+        """For a vector, or for each column."""
+        (solution, right), result = self._vectors, np.empty_like(right_sides)
+        with petsc_options.defaults(self._options):  # subdomains' solvers read theirs on first use
+            for values, solved in zip(np.atleast_2d(right_sides.T), np.atleast_2d(result.T)):
+                right.array_w[:] = values
+                self._ksp.solve(right, solution)
+                if self._ksp.getConvergedReason() < 0 and np.isfinite(right.norm()):
+                    raise SolverError(f"the solver with the prefix {self._prefix} did not converge.")
+                solved[:] = solution.array_r
+        return result
+
+    def destroy(self) -> None:
+        for part in (self._ksp, *self._vectors, self._matrix):
+            part.destroy()
+
+
 def solve_scalar(space: Space, entries: Array, right_sides: Array, prefix: str, ours: Options) -> Array:
-    """For each column. Where the options ask for two levels, the coarser one has degree 1."""
-    matrix, ksp = space.assembler.scalar_matrix(entries), PETSc.KSP().create(space.comm)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(matrix)
-    solution, right = matrix.createVecs()
-    result = np.empty_like(right_sides)
-    with petsc_options.defaults(petsc_options.prefixed(prefix, ours)):
-        ksp.setFromOptions()
-        if "pc_mg_levels" in ours and ksp.getPC().getType() == "mg":
-            prolongation = between(space.linear, space).assembled()
-            ksp.getPC().setMGInterpolation(1, prolongation)
-            prolongation.destroy()
-        mumps.set_up(ksp, space.comm)
-        for column, values in enumerate(right_sides.T):
-            right.array_w[:] = values
-            ksp.solve(right, solution)
-            if ksp.getConvergedReason() < 0 and np.isfinite(right.norm()):
-                raise SolverError(f"the solver with the prefix {prefix} did not converge.")
-            result[:, column] = solution.array_r
-    for part in (ksp, solution, right, matrix):
-        part.destroy()
+    system = ScalarSystem(space, entries, prefix, ours)
+    result = system(right_sides)
+    system.destroy()
     return result
 
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pgradiv.fem.assembler import Assembler
+from pgradiv.fem.batches import Batches, batches_of
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.element import element
 from pgradiv.fem.graph import CellGraph
@@ -14,6 +16,7 @@ from pgradiv.fem.pieces import Pieces, find_pieces
 from pgradiv.fem.sides import Sides
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.numbering import number_nodes
+from pgradiv.mesh.shapes import turned_nodes
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
 
@@ -37,6 +40,7 @@ class Space:
         for block, nodes in zip(mesh.blocks, self.cell_nodes):
             self.coordinates[nodes] = block.node_points(degree)
         self.facet_nodes = mesh.facets.gather(mesh.blocks, self.cell_nodes, degree)
+        self.aggregates: dict[tuple, list[Any]] = {}  # multigrid's coarsenings, kept for the next solver
 
     @cached_property
     def unfolded(self) -> "Space":
@@ -61,6 +65,10 @@ class Space:
             for run in (slice(first, first + step) for first in range(0, len(nodes) or 1, step)):
                 runs.append(Cells(tables, nodes[run], geometry[run], self.is_axisymmetric))
         return runs
+
+    @cached_property
+    def batches(self) -> list[Batches]:
+        return batches_of(self.graph, self.cells)
 
     @cached_property
     def graph(self) -> CellGraph:
@@ -134,17 +142,22 @@ class Space:
         return self.graph.sum_cells(map(form, runs), entries)
 
     def sides(self, chosen: Array, rule_degree: int | None = None) -> list[Sides]:
-        """The boundary facets under a mask."""
+        """The boundary facets under a mask. Their cells are turned so that sides of one shape make one
+        run."""
         facets, result = self.mesh.facets, []
         for index, block in enumerate(self.mesh.blocks):
-            for side in range(len(block.shape.sides)):
+            shape, runs = block.shape, dict[int, list[tuple[Array, Array, Array]]]()
+            for side in range(len(shape.sides)):
                 here = np.flatnonzero(chosen & (facets.block == index) & (facets.side == side))
                 if len(here):
-                    tables = element(block.shape, self.degree, rule_degree or self.degree, side)
-                    nodes, geometry = (
-                        a[facets.cell[here]] for a in (self.cell_nodes[index], block.geometry(self.degree))
-                    )
-                    result.append(Sides(here, Cells(tables, nodes, geometry, self.is_axisymmetric)))
+                    cells, (first, order) = facets.cell[here], turned_nodes(shape, self.degree, side)
+                    geometry = block.geometry(self.degree)[cells]
+                    turned = self.cell_nodes[index][cells][:, order], geometry[:, order[: geometry.shape[1]]]
+                    runs.setdefault(first, []).append((here, *turned))
+            for first, parts in sorted(runs.items()):
+                here, nodes, geometry = map(np.concatenate, zip(*parts))
+                tables = element(shape, self.degree, rule_degree or self.degree, first)
+                result.append(Sides(here, Cells(tables, nodes, geometry, self.is_axisymmetric)))
         return result
 
     def area(self, chosen: Array) -> float:

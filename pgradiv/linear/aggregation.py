@@ -12,42 +12,44 @@ import scipy.sparse
 
 from pgradiv import petsc_options
 from pgradiv.fem.assembler import Assembler
-from pgradiv.fem.graph import Entries, Graph
-from pgradiv.fem.interpolation import Interpolation, sparse_rows
+from pgradiv.fem.coarsening import Coarsening
+from pgradiv.fem.graph import Entries
+from pgradiv.fem.interpolation import Interpolation
 from pgradiv.fem.space import Space
 from pgradiv.linear.levels import Level, MeshLevel
-from pgradiv.parallel import global_max, localized, offsets_of
 from pgradiv.runtime import Array, PETSc
 
 _LEAST_NODES_A_RANK = 200
 _PREFIX = "aggregate_"
 
 
+def aggregates_of(space: Space, count: int, follows_thin_cells: bool = True) -> list[Coarsening]:
+    """From fine to coarse. Fewer than `count` if the nodes run out.
+
+    Aggregates that follow thin cells join nodes only across those cells, and so are smaller.
+    """
+    if (key := (count, follows_thin_cells)) not in space.aggregates:
+        chain: list[Coarsening] = []
+        for weights, owned_count in _prolongations(space, count, follows_thin_cells) if count else ():
+            chain.append(Coarsening(chain[-1].graph if chain else space.graph, weights, owned_count))
+        space.aggregates[key] = chain
+    return space.aggregates[key]
+
+
 def aggregated_levels(finest: MeshLevel, count: int) -> Iterator["AggregateLevel"]:
-    """From fine to coarse. Fewer than `count` if the nodes run out."""
     level: Level = finest
-    for weights, owned_count in _prolongations(finest.equations.space, count) if count else ():
-        yield (level := AggregateLevel(level, weights, owned_count))
+    for coarsening in aggregates_of(finest.equations.space, count):
+        yield (level := AggregateLevel(level, coarsening))
 
 
 class AggregateLevel(Level):
     finer: Level
 
-    def __init__(self, finer: Level, weights: scipy.sparse.csr_matrix, owned_count: int) -> None:
-        """`weights` has a row for each of the finer level's owned nodes, and a column for each of ours."""
-        self.finer, self.layout, self.dim, fine = finer, finer.layout, finer.dim, finer.graph
+    def __init__(self, finer: Level, coarsening: Coarsening) -> None:
+        self.finer, self.layout, self.dim = finer, finer.layout, finer.dim
         self.has_varying_viscosity = finer.has_varying_viscosity
-        offsets = offsets_of(fine.comm, owned_count)
-        self.prolongation = Interpolation(fine.comm, offsets, weights)
-        weights = _with_ghost_rows(fine, weights)
-        nodes, columns = localized(fine.comm, offsets, weights.indices)
-        shape = (fine.size, len(nodes.global_index))
-        self._weights = scipy.sparse.csr_matrix((weights.data, columns, weights.indptr), shape=shape)
-        reach = self._weights.astype(bool)
-        pattern = reach.T.tocsr() @ fine.local_matrix(np.ones(len(fine.columns), dtype=bool)) @ reach
-        self.graph = Graph(
-            fine.comm, nodes, pattern + scipy.sparse.identity(shape[1], dtype=bool, format="csr")
-        )
+        self._coarsening, self._weights, self.graph = coarsening, coarsening.weights, coarsening.graph
+        self.prolongation = Interpolation(self.graph.comm, self.graph.nodes.offsets, coarsening.owned_weights)
         self.assembler = Assembler(self.graph, banded=True)
 
     def follow(self) -> None:
@@ -57,14 +59,14 @@ class AggregateLevel(Level):
         return self._galerkin(self.finer.coupling())
 
     def pin(self) -> Array:
-        return self._scalar_galerkin(self.finer.pin())
+        return self._coarsening.galerkin(self.finer.pin())
 
     def schur(self) -> Array:
-        return self._scalar_galerkin(self.finer.schur())
+        return self._coarsening.galerkin(self.finer.schur())
 
     def darcy(self) -> Array | None:
         entries = self.finer.darcy()
-        return None if entries is None else self._scalar_galerkin(entries)
+        return None if entries is None else self._coarsening.galerkin(entries)
 
     def damping(self) -> Array:
         """Like a mass over a length, which is longer by the root of the number of nodes in an aggregate."""
@@ -77,10 +79,6 @@ class AggregateLevel(Level):
 
     def _carried(self) -> Entries:
         return self._galerkin(self.finer.carried)
-
-    def _scalar_galerkin(self, entries: Array) -> Array:
-        product = self._weights.T.tocsr() @ self.finer.graph.local_matrix(entries) @ self._weights
-        return self._on_graph(product, product.data[:, None])[0]
 
     def _galerkin(self, entries: Entries) -> Entries:
         """Pᵀ E P. The blocks of E travel together, as a row on the left and as a column on the right."""
@@ -96,22 +94,18 @@ class AggregateLevel(Level):
         product = scipy.sparse.bsr_matrix(turned, shape=(size * count, fine.size)) @ self._weights.tobsr(
             (1, 1)
         )
-        return dict(zip(entries, self._on_graph(product, product.data[:, :, 0])))
-
-    def _on_graph(self, product: scipy.sparse.spmatrix, values: Array) -> Array:
-        rows = np.repeat(np.arange(self.graph.size), np.diff(product.indptr))
-        result = np.zeros((values.shape[1], len(self.graph.columns)))
-        result[:, self.graph.entries_at(rows, product.indices)] = values.T
-        return result
+        return dict(zip(entries, self._coarsening.on_graph(product, product.data[:, :, 0])))
 
 
-def _prolongations(space: Space, count: int) -> list[tuple[scipy.sparse.csr_matrix, int]]:
+def _prolongations(
+    space: Space, count: int, follows_thin_cells: bool
+) -> list[tuple[scipy.sparse.csr_matrix, int]]:
     """Each one's rows on this rank, and the number of its columns that this rank owns."""
     matrix, pc = space.assembler.scalar_matrix(_distance_laplacian(space)), PETSc.PC().create(space.comm)
     ours = {
         "pc_gamg_coarse_eq_limit": 1,
         "pc_gamg_process_eq_limit": _LEAST_NODES_A_RANK,
-        "pc_gamg_threshold": 0.01,
+        "pc_gamg_threshold": 0.01 if follows_thin_cells else 0,
         "pc_gamg_aggressive_coarsening": 1 if space.dim == 3 else 0,
         "pc_gamg_esteig_ksp_type": "cg",
         # It only makes the levels, and never solves on them.
@@ -150,11 +144,3 @@ def _distance_laplacian(space: Space) -> Array:
     entries = -1 / squares
     entries[graph.diagonal] = -np.bincount(graph.rows, entries, graph.size)
     return entries
-
-
-def _with_ghost_rows(graph: Graph, owned: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:
-    lengths = np.diff(owned.indptr)
-    is_used = np.arange(int(global_max(graph.comm, lengths))) < lengths[:, None]
-    columns, weights = np.zeros(is_used.shape, dtype=np.int64), np.zeros(is_used.shape)
-    columns[is_used], weights[is_used] = owned.indices, owned.data
-    return sparse_rows(graph.nodes.halo.extend(columns), graph.nodes.halo.extend(weights), owned.shape[1])

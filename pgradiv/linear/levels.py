@@ -3,6 +3,7 @@
 Rows and columns are scaled by the equations' units, so that no iteration count depends on the user's.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from pgradiv.fem.interpolation import Interpolation
 from pgradiv.layout import Layout
 from pgradiv.runtime import Array
 
+_INERTIA = 0.1  # σh² times this acts on the shortest waves as ν + γ does
 _DAMPING = 0.15  # of a convection entry. At 0.05 the Q2 cavity fails from Re = 5000, and 0.3 slows jets.
 
 
@@ -82,6 +84,7 @@ class MeshLevel(Level):
         finer: "MeshLevel | None" = None,
         smoothed: bool = False,
         plain: bool = False,
+        scales: tuple[Array, Array] | None = None,
     ) -> None:
         """A `smoothed` level gets incomplete factors. A `plain` one is neither scaled nor reordered."""
         space, problem = equations.space, equations.problem
@@ -94,8 +97,12 @@ class MeshLevel(Level):
         self.assembler = space.banded_assembler if smoothed and not plain else space.assembler
         self.is_smoothed, self.has_varying_viscosity = smoothed, problem.thinning is not None
         ones = np.ones(self.layout.size)
-        self.row_scales = ones if plain else equations.row_scales
-        self.field_scales = ones if plain else equations.field_scales
+        scales = (finer.row_scales, finer.field_scales) if finer else scales
+        self.row_scales: Array
+        self.field_scales: Array
+        self.row_scales, self.field_scales = (
+            (ones, ones) if plain else scales or (equations.row_scales, equations.field_scales)
+        )
         # Near the entries round it, so that a tilted plane loses no digits in any units. On a smoothed
         # level it is smaller, or Galerkin products would take it for a penalty.
         size = 1e-3 * space.node_sections if smoothed else problem.length ** (self.dim - 1)
@@ -105,7 +112,24 @@ class MeshLevel(Level):
 
     def follow(self) -> None:
         assert isinstance(self.finer, MeshLevel)
-        self.linearise(self.finer.equations.flow_on_coarser(self.finer.flow))
+        flow = self.finer.equations.flow_on_coarser(self.finer.flow)
+        if flow.anchor is not None:
+            flow = replace(
+                flow, parameters=replace(flow.parameters, stabilization=self._stabilization_share(flow))
+            )
+        self.linearise(flow)
+
+    def _stabilization_share(self, flow: Flow) -> float:
+        """At a short time step the Schur complement shrinks, and C does not. A coarser level's own C would
+        then dwarf what the finer level has for smooth pressures, and the level would correct none of them."""
+        assert isinstance(self.finer, MeshLevel)
+        space, parameters = self.equations.space, flow.parameters
+        is_refined = self.finer.equations.space.degree == space.degree
+        inherited = parameters.stabilization / 4**space.degree * is_refined
+        inertia = (
+            _INERTIA * parameters.mass_shift * space.node_spacing**2 / (parameters.nu + parameters.gamma)
+        )
+        return min(inherited + 1 / (1 + inertia), 1.0)
 
     def coupling(self) -> Entries:
         return self.equations.constraints.eliminate(self._scaled(with_pressure=True))
@@ -124,13 +148,7 @@ class MeshLevel(Level):
         return None if entries is None else self.pressure_scale * entries + self._stabilization()
 
     def damping(self) -> Array:
-        space, neighbours = self.equations.space, self.graph.local_matrix(np.ones(len(self.graph.columns)))
-        squares = space.halo.extend((self.flow.wind_in(self.layout) ** 2).sum(axis=1))
-        total, count = space.halo.reduce(
-            np.column_stack([neighbours @ squares, np.diff(self.graph.starts)])
-        ).T
-        speed = np.sqrt(total / count).clip(self.equations.problem.speed)
-        return _DAMPING * speed * space.node_sections
+        return damping_of(self.equations, self.flow, self.equations.problem.speed)
 
     def project(self, owned: Array, part: slice) -> Array:
         return self.equations.constraints.project(owned, part)
@@ -154,3 +172,12 @@ class MeshLevel(Level):
             if (scale := self.row_scales[row] * self.field_scales[column]) != 1:
                 values *= scale
         return entries
+
+
+def damping_of(equations: Equations, flow: Flow, least_speed: float = 0.0) -> Array:
+    """By owned node, what incomplete factors need on the velocity's diagonal to be stable at high Re."""
+    space, graph = equations.space, equations.space.graph
+    neighbours = graph.local_matrix(np.ones(len(graph.columns)))
+    squares = space.halo.extend((flow.wind_in(equations.layout) ** 2).sum(axis=1))
+    total, count = space.halo.reduce(np.column_stack([neighbours @ squares, np.diff(graph.starts)])).T
+    return _DAMPING * np.sqrt(total / count).clip(least_speed) * space.node_sections

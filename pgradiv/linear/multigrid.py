@@ -9,6 +9,7 @@ from pgradiv.linear.aggregation import aggregated_levels
 from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.linear.operators import CoupledOperator, NestedOperator, Operator, VelocityOperator
 from pgradiv.linear.plan import Plan
+from pgradiv.linear.schur import CahouetChabard, attach_schur
 from pgradiv.linear.split import CHEAP_PRESSURE, Split, split_options
 from pgradiv.petsc_options import Options, prefixed
 from pgradiv.runtime import KSP, PC, Mat, PETSc, Vec
@@ -29,6 +30,12 @@ class Hierarchy:
             for i, op in enumerate(self._operators)
             if isinstance(op, NestedOperator)
         }
+        # In a time step Ŝ alone would not smooth the pressure, once inertia outweighs viscosity within a
+        # cell.
+        in_time = self._splits if finest.level.flow.anchor is not None else {}
+        self._schurs = {
+            i: CahouetChabard(self._operators[i].level, "mg_levels_", is_smoother=True) for i in in_time
+        }
         self._transfers: list[Mat] = []
         self._pc: PC = None
         self._is_current = True  # whether the coarser levels have yet to be factored
@@ -36,7 +43,11 @@ class Hierarchy:
         if finest.level.graph.comm.size > 1:  # in 2D a wider overlap costs little
             factors |= {"pc_type": "asm", "pc_asm_overlap": 2 if plan.meshes[0].dim == 2 else 1}
         smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": _SMOOTHING_STEPS}
-        smoother |= factors if is_velocity else split_options(factors, CHEAP_PRESSURE)
+        smoother |= (
+            factors
+            if is_velocity
+            else split_options(factors, {"pc_type": "none"} if in_time else CHEAP_PRESSURE)
+        )
         bottom = self._operators[0]
         coarsest = mumps.options(bottom.level.graph.node_count, bottom.level.dim, len(bottom.fields))
         self.options: Options = {
@@ -87,13 +98,19 @@ class Hierarchy:
     def destroy(self) -> None:
         for part in (*self._operators[:-1], *self._transfers, *self._splits.values()):
             part.destroy()
+        for schur in self._schurs.values():
+            schur.release()
         if self._pc is not None:
             self._pc.destroy()
 
     def _factored_solver(self, index: int) -> KSP:
         smoother = self._pc.getMGSmoother(index)
         if index in self._splits and smoother.getPC().getType() == "fieldsplit":
-            return self._splits[index].set_up(smoother.getPC())[0]
+            velocity, pressure = self._splits[index].set_up(smoother.getPC())
+            if index in self._schurs:
+                attach_schur(pressure, self._schurs[index])
+                self._schurs[index].update()
+            return velocity
         return smoother
 
 

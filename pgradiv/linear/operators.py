@@ -121,7 +121,7 @@ class CoupledOperator(Operator):
     def __init__(self, level: Level, blocked: bool = True) -> None:
         super().__init__(level, level.layout.everything)
         self.matrix = level.assembler.create(len(self.fields), len(self.fields), blocked)
-        self._viscosities: tuple[float, float] | None = None
+        self._viscosities: tuple[float, ...] | None = None
         self._coupling: Entries = {}
         self.update()
 
@@ -146,6 +146,6 @@ def _with_gradient(level: Level, coupling: Entries) -> Entries:
     }
 
 
-def viscosities(parameters: Parameters) -> tuple[float, float]:
+def viscosities(parameters: Parameters) -> tuple[float, ...]:
     """All that the pressure's blocks depend on."""
-    return parameters.nu, parameters.gamma
+    return parameters.nu, parameters.gamma, parameters.stabilization

@@ -9,6 +9,8 @@ import numpy as np
 from pgradiv import petsc_options
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
+from pgradiv.fem.space import Space
+from pgradiv.linear.block_matrix import block_kernels
 from pgradiv.memory import available_bytes, factor_bytes, matrix_bytes, require_memory
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm, PETSc
@@ -24,6 +26,10 @@ _REPLICATED_START = {2: 5_000, 3: 2_000}  # against MUMPS, whose messages cost m
 
 _FACTORED_FOR_MANY = {2: 1_500_000, 3: 80_000}  # against multigrid, where factors serve many solves
 _REPLICATED = {2: 120_000, 3: 8_000}  # against MUMPS there
+_LIGHT_COARSEST = {
+    2: 100_000,
+    3: 2_000,
+}  # nodes, not unknowns: the light preconditioner factors so many completely
 _FEW_RANKS = 4
 _SHORT = 0.05  # of h²/(ν + γ). At a shorter step, Ŝ no longer smooths the pressure.
 
@@ -51,6 +57,13 @@ class Plan:
     is_automatic: bool = False
     # Every rank factors all of K by PETSc's LU, whose solves are several times faster than MUMPS's.
     is_replicated: bool = False
+    # For time steps: the coarser levels of the light preconditioner, of which all the above is only the
+    # fallback.
+    light_depth: int | None = None
+
+    @property
+    def without_light(self) -> "Plan":
+        return replace(self, light_depth=None)
 
     @property
     def coarser_meshes(self) -> int:
@@ -62,6 +75,9 @@ class Plan:
 
     @property
     def description(self) -> str:
+        if self.light_depth is not None:
+            levels = f"multigrid ({self.light_depth + 1} levels) with incomplete factors"
+            return f"{levels if self.light_depth else 'LU'} on all of K, in single precision"
         settings = self.settings
         algebraic = f", {self.aggregations} algebraic" if self.aggregations else ""
         multigrid = f"multigrid ({self.depth + 1} levels{algebraic})"
@@ -100,7 +116,7 @@ def sizes_of(equations: Equations) -> Iterator[Size]:
 
 
 def plan_for(equations: Equations, settings: Settings) -> Plan:
-    return choose(equations.problem, sizes_of(equations), settings)
+    return _for_steady(choose(equations.problem, sizes_of(equations), settings), equations)
 
 
 def plan_for_start(equations: Equations, final: Plan) -> Plan:
@@ -110,13 +126,55 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
     if is_factored or (solver == "direct" and not final.is_automatic):
         return plan_for(equations, Settings(solver="direct"))
     plan = _fastest(equations.problem, sizes_of(equations), Settings(), available_bytes(equations.comm))
-    return replace(
+    plan = replace(
         plan, is_replicated=plan.depth == 0 and equations.unknowns < _REPLICATED_START[equations.dim]
     )
+    return _for_steady(plan, equations) if final.is_automatic else plan
+
+
+def _for_steady(plan: Plan, equations: Equations) -> Plan:
+    """The light preconditioner serves a steady flow only in 3D, and there only the start of a run in time."""
+    is_suited = equations.dim == 3 and plan.depth > 0 and not equations.layout.scalars
+    return with_light(plan, equations) if is_suited else plan
 
 
 def plan_for_many_solves(equations: Equations, settings: Settings) -> Plan:
     return choose(equations.problem, sizes_of(equations), settings, many_solves=True)
+
+
+def plan_for_steps(equations: Equations, settings: Settings) -> Plan:
+    return with_light(plan_for_many_solves(equations, settings), equations)
+
+
+def with_light(plan: Plan, equations: Equations) -> Plan:
+    """`auto` tries the light preconditioner first, if it can be compiled and the user has tuned no other."""
+    is_wanted = plan.is_automatic and not petsc_options.any_given(
+        "ksp_", "pc_", "mg_", "mat_mumps_", "redundant_"
+    )
+    if (
+        not is_wanted
+        or equations.fused is None
+        or block_kernels(equations.comm, equations.layout.size) is None
+    ):
+        return plan
+    final = plan.meshes[0]
+    is_factored = final.dim == 2 and plan.settings.solver == "direct"
+    depth = (
+        0 if is_factored else _light_depth(final.unknowns // equations.layout.size, final.dim, final.degree)
+    )
+    return replace(plan, light_depth=depth)
+
+
+def light_depth_for_scalar(space: Space) -> int:
+    return _light_depth(space.node_count, space.dim, space.degree)
+
+
+def _light_depth(nodes: float, dim: int, degree: int) -> int:
+    depth = 0
+    while nodes > _LIGHT_COARSEST[dim]:
+        nodes /= 2**dim if degree == 2 and depth == 0 else _NODES_AN_AGGREGATE[dim]
+        depth += 1
+    return depth
 
 
 def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_solves: bool = False) -> Plan:

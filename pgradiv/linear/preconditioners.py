@@ -8,7 +8,7 @@ from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.multigrid import Hierarchy
 from pgradiv.linear.operators import CoupledOperator, NestedOperator, Operator
 from pgradiv.linear.plan import Plan
-from pgradiv.linear.schur import PCD, CahouetChabard, CustomSchur
+from pgradiv.linear.schur import PCD, CahouetChabard, CustomSchur, attach_schur
 from pgradiv.linear.split import CHEAP_PRESSURE, Split, split_options
 from pgradiv.petsc_options import Options, prefixed
 from pgradiv.runtime import KSP
@@ -17,7 +17,7 @@ from pgradiv.runtime import KSP
 def preconditioner_for(equations: Equations, flow: Flow, plan: Plan, prefix: str) -> "Preconditioner":
     settings = plan.settings
     is_custom = callable(settings.schur)  # a user's function gets the blocks unscaled, in the nodes' order
-    level = MeshLevel(equations, smoothed=plan.depth > 0, plain=is_custom)
+    level = MeshLevel(equations, smoothed=plan.depth > 0, plain=is_custom, scales=equations.scales_for(flow))
     level.linearise(flow)
     if settings.solver == "multigrid":
         return CoupledMultigrid(level, plan)
@@ -121,9 +121,8 @@ class BlockTriangular(Preconditioner):
         velocity, pressure = self._split.set_up(ksp.getPC())
         if self.hierarchy is not None:
             self.hierarchy.attach(velocity.getPC())
-        if self._schur is not None and pressure.getPC().getType() == "none":
-            pressure.getPC().setType("python")
-            pressure.getPC().setPythonContext(self._schur)
+        if self._schur is not None:
+            attach_schur(pressure, self._schur)
 
     def prepare(self, ksp: KSP, rebuild: bool) -> None:
         comm = self.level.graph.comm

@@ -13,13 +13,20 @@ from pgradiv.errors import InputError
 from pgradiv.fem import mumps
 from pgradiv.fem.scalar import LARGEST_FACTORED
 from pgradiv.linear.blocks import Blocks, copy_blocks
-from pgradiv.linear.levels import MeshLevel
+from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.linear.operators import NestedOperator
 from pgradiv.linear.split import CHEAP_PRESSURE, schur_key
 from pgradiv.parallel import shared_errors
 from pgradiv.petsc_options import prefixed
 from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
-from pgradiv.runtime import PC, Array, PETSc, Vec
+from pgradiv.runtime import KSP, PC, Array, PETSc, Vec
+
+
+def attach_schur(pressure: KSP, schur: object) -> None:
+    """Unless the user has chosen another preconditioner for the pressure."""
+    if pressure.getPC().getType() == "none":
+        pressure.getPC().setType("python")
+        pressure.getPC().setPythonContext(schur)
 
 
 class PCD:
@@ -112,7 +119,8 @@ class PCD:
 class CahouetChabard:
     """Ŝ⁻¹ plus the inverse of the Darcy part, which keeps P̂ good at short time steps and in porous zones."""
 
-    def __init__(self, level: MeshLevel, prefix: str) -> None:
+    def __init__(self, level: Level, prefix: str, is_smoother: bool = False) -> None:
+        """A smoother needs only incomplete factors of the Darcy part."""
         self._level, self._prefix, self._made_for = level, prefix, object()
         self._matrices = [level.assembler.create(), level.assembler.create()]
         self._solvers = [PETSc.KSP().create(level.graph.comm) for _ in self._matrices]
@@ -120,7 +128,9 @@ class CahouetChabard:
         is_modest = level.graph.node_count <= LARGEST_FACTORED[level.dim]
         exact = mumps.options(level.graph.node_count, level.dim) if is_modest else {"pc_type": "gamg"}
         self._options = prefixed(f"{prefix}mass_", {"ksp_type": "preonly"} | CHEAP_PRESSURE)
-        self._options |= prefixed(f"{prefix}darcy_", {"ksp_type": "preonly"} | exact)
+        self._options |= prefixed(
+            f"{prefix}darcy_", {"ksp_type": "preonly"} | (CHEAP_PRESSURE if is_smoother else exact)
+        )
 
     def update(self) -> None:
         level = self._level

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 
@@ -128,6 +128,23 @@ class Pyramid(Shape):
 def _right_handed_normal(corners: Array) -> Array:
     along = corners[1] - corners[0]
     return np.array([along[1], -along[0]]) if len(along) == 2 else np.cross(along, corners[-1] - corners[0])
+
+
+@cache
+def turned_nodes(shape: Shape, degree: int, side: int) -> tuple[int, Array]:
+    """The first side that is like this one, and an order of the cell's nodes in which this one takes its
+    place."""
+    first = next(index for index, other in enumerate(shape.sides) if len(other) == len(shape.sides[side]))
+    corners, nodes = (np.column_stack([shape.nodes(k), np.ones(len(shape.nodes(k)))]) for k in (1, degree))
+    off_first, off_side = ([c for c in range(len(corners)) if c not in shape.sides[s]] for s in (first, side))
+    # An affine map is fixed by where it takes these corners. One of the choices is a rotation of the cell.
+    fixing = np.linalg.inv(corners[[*shape.sides[first][: shape.dim], off_first[0]]])
+    for on, off in product(permutations(shape.sides[side], shape.dim), off_side):
+        turn = fixing @ corners[[*on, off]]
+        is_at = np.abs((nodes @ turn)[:, None] - nodes).max(axis=2) < 1e-9
+        if is_at.any(axis=1).all() and np.linalg.det(turn) > 0.5:
+            return first, is_at.argmax(axis=1)
+    raise AssertionError(f"no rotation of a {shape.name} takes side {first} to side {side}")
 
 
 def _shape_named(name: str) -> Shape:

@@ -70,6 +70,7 @@ def past_datasets(
     record = {"converged": converged, "level": 0, "nu": equations.parameters.nu, "steps": []}
     more = {
         "past": progress,
+        "order": past.order,
         "snapshots": snapshots,
         "end": equations.problem.time.end,
         "scalar_levels": levels,
@@ -160,7 +161,7 @@ class StoredState:
         for state in states:  # a later end may have moved a level
             for name, field in equations.layout.scalars.items():
                 state[:, field] += self._record["scalar_levels"][name] - equations.problem.extents[name].level
-        return Past(states=states, **progress), self._record["snapshots"]
+        return Past(states=states, order=self._record.get("order"), **progress), self._record["snapshots"]
 
     def _read_record(self) -> dict[str, Any]:
         with self._opened() as file:

@@ -13,6 +13,7 @@ from pgradiv.runtime import Array
 Law = Callable[[Any], Any]
 TYPICAL_RATE = 4  # times speed over length, as on a channel's wall. The Reynolds number takes ν there.
 _LEAST_RATE = 1e-3  # times speed over length
+_STEP = 1e-5  # of the rate, for the law's slope
 
 
 @dataclass(frozen=True)
@@ -82,3 +83,8 @@ class Thinning:
         # A power law has no limit at rest, and a user's function may have none. Carreau's has.
         least = (1e-9 if isinstance(self.law, CarreauYasuda) else _LEAST_RATE) * self.unit_rate
         return evaluate_law(self.law, np.hypot(rate, least)) / self.typical
+
+    def slope(self, rate: Array) -> Array:
+        """The derivative, over the rate."""
+        faster, slower = (self((1 + step) * rate) for step in (_STEP, -_STEP))
+        return (faster - slower) / (2 * _STEP * (rate**2).clip(1e-200))

@@ -1,11 +1,14 @@
 """The velocities that are given at boundary nodes, adjusted so that each boundary delivers its flux."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pgradiv.fem.normals import flux_weights, node_normals
+from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum, shared_errors
 from pgradiv.problems.conditions import FlowRate, Outflow, Velocity, Wall
@@ -55,7 +58,7 @@ class GivenVelocities:
         values = np.zeros((self._space.local_count, self._problem.layout.components))
         with shared_errors(self._space.comm):
             for boundary in self._boundaries:
-                values[boundary.is_own] = boundary.at_nodes(time)
+                values[boundary.own_nodes] = boundary.at_nodes(time)
         return values
 
     def at(self, time: float) -> Imposed:
@@ -69,8 +72,9 @@ class GivenVelocities:
         self._keep_to_slip(values)
         for boundary, crossing, size in zip(self._boundaries, (leaving + entering).sum(1), sweep.sum(1)):
             if crossing <= _ROUNDING * size:  # nor does anything pass it at the nodes that others hold
-                normals = boundary.normals * (boundary.is_on & ~boundary.is_own)[:, None]
-                values[:, :dim] -= normals * (normals * values[:, :dim]).sum(axis=1, keepdims=True)
+                nodes = boundary.nodes[~boundary.is_own[boundary.nodes]]
+                normals = boundary.normals[nodes]
+                values[nodes, :dim] -= normals * (normals * values[nodes, :dim]).sum(axis=1, keepdims=True)
         for boundary, out, into, size in zip(self._boundaries, leaving.sum(1), entering.sum(1), sweep.sum(1)):
             if out + into <= _GLANCING * size and abs(out - into) <= _NOTABLE * size:
                 imposed.moving_walls.append(boundary.name)
@@ -106,30 +110,27 @@ class GivenVelocities:
         space, values = self._space, imposed.values
 
         def flux_of(velocities: Array) -> Array:
-            return space.pieces.sums(
-                (velocities[:, : space.dim] * boundary.weights).sum(axis=1)[: space.owned_count]
-            )
+            nodes = boundary.nodes[boundary.nodes < space.owned_count]
+            fluxes = (velocities[nodes, : space.dim] * boundary.weights[nodes]).sum(axis=1)
+            return space.pieces.sums(fluxes, nodes)
 
         carried = flux_of(values)
         missing = np.where(np.abs(target - carried) > _ROUNDING * size, target - carried, 0.0)
         if not missing.any():
             return
         # The small constant serves a boundary whose own velocities all run along it.
-        shares = (
-            np.abs((values[:, : space.dim] * boundary.normals).sum(axis=1))
-            + 1e-6 * size.sum() / boundary.area
-        )
+        own, normals = boundary.own_nodes, boundary.normals[boundary.own_nodes]
+        shares = np.abs((values[own, : space.dim] * normals).sum(axis=1)) + 1e-6 * size.sum() / boundary.area
         change = np.zeros_like(values)
-        change[:, : space.dim] = (shares * boundary.is_own)[:, None] * boundary.normals
+        change[own, : space.dim] = shares[:, None] * normals
         self._keep_to_slip(change)
         reach, is_notable = (
             flux_of(change),
             np.abs(missing) > _NOTABLE * np.maximum(crossing, _GLANCING * size),
         )
         can_deliver = reach > _ROUNDING * size
-        values += (
-            np.divide(missing, reach, out=0 * reach, where=can_deliver)[space.pieces.label, None] * change
-        )
+        factors = np.divide(missing, reach, out=0 * reach, where=can_deliver)
+        values[own] += factors[space.pieces.label[own], None] * change[own]
         if (is_notable & ~can_deliver).any():
             imposed.faults.append(
                 f"boundary.{boundary.name} has no node of its own to carry its flow. "
@@ -148,8 +149,10 @@ class _Boundary:
         chosen, condition = space.mesh.groups[name], problem.conditions[name]
         self.is_on = space.nodes_on(chosen)
         self.is_own = self.is_on & ~is_taken
+        self.nodes, self.own_nodes = np.flatnonzero(self.is_on), np.flatnonzero(self.is_own)
         self.datum: Any
         self._profile = None
+        self._latest_rate: tuple[float, float] | None = None
         if isinstance(condition, FlowRate):
             self.datum, self._profile = condition.rate, unit_inflow(problem, space, name, condition)
             self._profile = np.pad(self._profile, ((0, 0), (0, self._width - space.dim)))
@@ -165,21 +168,27 @@ class _Boundary:
 
     def at_nodes(self, time: float) -> Array:
         if self._profile is not None:
-            return self._rate(time) * self._profile[self.is_own]
-        return self._velocity(self._space.coordinates[self.is_own].T, time).T
+            return self._rate(time) * self._profile[self.own_nodes]
+        return self._velocity(self._space.coordinates[self.own_nodes].T, time).T
 
     def integrals(self, time: float) -> Array:
         """This rank's share, by piece, of what leaves, what enters, and the speed times the area."""
+        if self._profile is None:
+            return self._integrals(lambda sides: self._velocity(sides.cells.positions(), time))
+        rate = self._rate(time)
+        return abs(rate) * self._unit_integrals[[0, 1, 2] if rate >= 0 else [1, 0, 2]]
+
+    @cached_property
+    def _unit_integrals(self) -> Array:
+        if self._is_starved:
+            return self._integrals(lambda sides: -sides.normal / self.area)
+        return self._integrals(lambda sides: sides.cells.values(sides.cells.gather(self._profile)))
+
+    def _integrals(self, velocity_on: Callable[[Sides], Array]) -> Array:
         pieces = self._space.pieces
         totals = np.zeros((3, len(pieces)))
         for sides in self._fine_runs:
-            cells = sides.cells
-            if self._profile is None:
-                velocity = self._velocity(cells.positions(), time)
-            elif self._is_starved:
-                velocity = -self._rate(time) / self.area * sides.normal
-            else:
-                velocity = self._rate(time) * cells.values(cells.gather(self._profile))
+            cells, velocity = sides.cells, velocity_on(sides)
             flux = (velocity[: cells.dim] * sides.normal).sum(axis=0)
             for total, density in zip(
                 totals, (flux.clip(0), (-flux).clip(0), np.linalg.norm(velocity, axis=0))
@@ -193,6 +202,7 @@ class _Boundary:
         return evaluate_vector(self.datum, points, f"boundary.{self.name}.velocity", time, self._width)
 
     def _rate(self, time: float) -> float:
-        return float(
-            evaluate_scalar(self.datum, np.zeros((0, 1)), f"boundary.{self.name}.flow_rate", time)[0]
-        )
+        if self._latest_rate is None or self._latest_rate[0] != time:
+            what = f"boundary.{self.name}.flow_rate"
+            self._latest_rate = time, float(evaluate_scalar(self.datum, np.zeros((0, 1)), what, time)[0])
+        return self._latest_rate[1]

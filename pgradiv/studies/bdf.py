@@ -1,8 +1,10 @@
 """Backward differentiation with steps of any length."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from pgradiv.runtime import Array
 
@@ -17,6 +19,7 @@ class Past:
     states: list[Array]
     step_count: int = 0
     next_step: float | None = None
+    order: int | None = None  # of the last step
     # The last steps' linear iterations and residuals, for the summary.
     efforts: list[tuple[int, float]] = field(default_factory=list)
 
@@ -33,19 +36,27 @@ class Past:
 
     def at(self, time: float, count: int = MOST_STATES) -> Array:
         """The polynomial through the last `count` states."""
-        return sum(weight * state for weight, state in zip(_lagrange(self.times[:count], time), self.states))
+        return self._combined(_lagrange(self.times[:count], time))
 
     def derivative(self, time: float, order: int) -> tuple[float, Array]:
         """σ and the anchor in ∂u/∂t = σ (u − anchor), at a new time."""
         gaps = time - np.array(self.times[:order])
         shift = float((1 / gaps).sum())
         weights = _lagrange(self.times[:order], time) / (gaps * shift)
-        return shift, sum(weight * state for weight, state in zip(weights, self.states))
+        return shift, self._combined(weights)
 
     def error_share(self, time: float, order: int) -> float:
         """The step's own error, over the distance from the polynomial through one more state."""
         return float(1 / (1 / (time - np.array(self.times[:order]))).sum() / (time - self.times[order]))
 
+    def _combined(self, weights: Array) -> Array:
+        total = (weights[0] * self.states[0]).ravel()
+        for weight, state in zip(weights[1:], self.states[1:]) if total.size else ():
+            daxpy(state.ravel(), total, a=weight)  # in place, with no temporary array
+        return total.reshape(self.states[0].shape)
+
 
 def _lagrange(times: list[float], time: float) -> Array:
-    return np.array([np.prod([(time - t) / (own - t) for t in times if t != own]) for own in times])
+    return np.array(
+        [math.prod((time - t) / (own - t) for t in times if t != own) for own in times], dtype=float
+    )

@@ -1,4 +1,4 @@
-"""A run in time: BDF2 with the user's step, or BDF4 with steps that adapt to an error estimate."""
+"""A run in time: BDF2 with the user's step, or BDF3 and BDF4 with steps that adapt to an error estimate."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,27 +8,28 @@ import numpy as np
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import SolverError
-from pgradiv.linear.plan import plan_for_many_solves
+from pgradiv.linear.plan import plan_for_steps
 from pgradiv.linear.solver import LinearSolver
-from pgradiv.parallel import global_sum, shared_errors
+from pgradiv.parallel import shared_errors
 from pgradiv.problems.data import evaluate_scalar, evaluate_vector
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.implicit import Implicit
-from pgradiv.studies.passive import PassiveScalars
 from pgradiv.studies.progress import Observer, Step
 from pgradiv.studies.steady import Outcome, solve_flow
+from pgradiv.studies.step_control import StepControl
 
-DEFAULT_TOLERANCE = 1e-5  # of one step's root mean square error at the nodes, over the flow's speed
-_FIRST_STEP = 1e-4  # of the flow's own time
-# Of length over speed. Longer implicit steps would damp an instability while it is too small to be noticed.
-_LONGEST_STEP = 0.25
-_SURELY_STABLE = 10  # Re
-_FEWEST_STEPS = 100  # so that no pulse in the data is stepped over
 _SHORTEST_STEP = 1e-9  # of the flow's own time: a flow that needs shorter ones is blowing up
-# A step grows by this much or not at all, which keeps the linearisation and BDF4 stable.
-_GROWTH = (1.25, 1.5)
+# The fourth order is unstable for some eddies that a step is too long to follow. Its error then exceeds the
+# third's, which takes over.
+_HIGHEST_ORDER = 4
+_SAFETY = 0.9  # the share of the longest allowed step that is tried
+_JUMP_STEP = 1e-2  # of the first step: a smooth flow needs no shorter one, so the data have jumped
+# A step grows by the first of these or not at all, which keeps the preconditioner and BDF4 stable. It grows
+# by the last only while it is far too short.
+_GROWTH = (1.1, 1.5, 2.0)
+_CUT, _DEEPEST_CUT = 0.25, 0.003  # of a step whose iteration fails: once, and in all before the run gives up
 _KEPT_EFFORTS = 1000
 
 OnStep = Callable[[Flow, Past], None]
@@ -60,21 +61,24 @@ def evolve(
     equations: Equations, settings: Settings, observer: Observer, past: Past, on_step: OnStep
 ) -> Outcome:
     """Carries `past` on to the problem's end. It has not converged if a step fails for good."""
-    plan = plan_for_many_solves(equations.coupled, settings)
+    plan = plan_for_steps(equations.coupled, settings)
     observer.note(f"Linear solver: {plan.description}.")
-    with LinearSolver(equations.coupled, plan, "", observer) as linear:
-        stepper = _Stepper(equations, Implicit(linear, observer, settings.rtol), past)
+    if equations.fused is None:
+        observer.note("Steps take several times as long without a C compiler. See docs/install.md.")
+    with LinearSolver(equations.coupled, plan.without_light, "", observer) as linear:
+        implicit = Implicit(equations, plan, linear, observer)
+        stepper = _Stepper(equations, implicit, past)
         flow, is_sound = last_flow(equations, past), True
         while is_sound and not stepper.is_done:
             reached = stepper.advance()
             if is_sound := reached is not None:
                 on_step(flow := reached, past)
-        stepper.passive.destroy()
+        implicit.destroy()
     steps = [
         Step("BDF", equations.unknowns, flow.parameters.nu, residual, 0.0, count)
         for count, residual in past.efforts
     ]
-    return Outcome(flow, is_sound, steps, linear.plan)
+    return Outcome(flow, is_sound, steps, linear.plan if plan.light_depth is None else plan)
 
 
 def last_flow(equations: Equations, past: Past) -> Flow:
@@ -82,27 +86,21 @@ def last_flow(equations: Equations, past: Past) -> Flow:
     parameters, earlier = replace(equations.parameters, time=past.time), Past(past.times[1:], past.states[1:])
     if not earlier.times:
         return Flow(past.states[0], parameters)
-    shift, anchor = earlier.derivative(past.time, _order(equations, earlier))
-    return Flow(past.states[0], replace(parameters, mass_shift=shift), anchor=anchor)
-
-
-def _order(equations: Equations, past: Past) -> int:
-    """BDF2 is stable for any step. BDF4 is so only under the error's control, and is then much cheaper."""
     assert equations.problem.time is not None
-    return min(len(past.times), 2 if equations.problem.time.step else 4)
+    order = past.order or (2 if equations.problem.time.step else _HIGHEST_ORDER)
+    shift, anchor = earlier.derivative(past.time, min(order, len(earlier.times)))
+    return Flow(past.states[0], replace(parameters, mass_shift=shift), anchor=anchor)
 
 
 class _Stepper:
     def __init__(self, equations: Equations, implicit: Implicit, past: Past) -> None:
-        problem = equations.problem
-        assert problem.time is not None
-        self._equations, self._implicit, self._past, self._time = equations, implicit, past, problem.time
-        self.passive = PassiveScalars(equations)
-        passing = problem.length / problem.speed
-        self._own_time = min(passing, problem.length**2 / problem.viscosity, self._time.end)
-        self._longest = self._time.end / _FEWEST_STEPS
-        if problem.reynolds > _SURELY_STABLE:
-            self._longest = min(self._longest, _LONGEST_STEP * passing)
+        assert equations.problem.time is not None
+        self._equations, self._implicit, self._past = equations, implicit, past
+        self._time, self._control = equations.problem.time, StepControl(equations)
+        self._order = _HIGHEST_ORDER
+        self._failed_step = (
+            0.0  # the longest whose iteration has failed, until the error limits the steps again
+        )
 
     @property
     def is_done(self) -> bool:
@@ -120,57 +118,56 @@ class _Stepper:
         return flow
 
     def _fixed_step(self, step: float) -> Flow | None:
-        time = step * (np.floor(self._past.time / step + 0.5) + 1)
+        past = self._past
+        past.order = order = min(len(past.times), 2)  # BDF2 is stable for any step
+        time = step * (np.floor(past.time / step + 0.5) + 1)
         time = self._time.end if time > self._time.end - 1e-6 * step else float(time)
-        return self._solved(time, _order(self._equations, self._past), may_try_hard=True)
+        flow = self._implicit.solve(self._starting_at(past.at(time, order + 1), time, order))
+        return flow or self._implicit.solve_hard(self._starting_at(past.states[0], time, order))
 
     def _adaptive_step(self) -> Flow | None:
-        past, tolerance = self._past, self._time.tolerance or DEFAULT_TOLERANCE
-        step = min(past.next_step or _FIRST_STEP * self._own_time, self._longest)
-        order = max(1, min(_order(self._equations, past), len(past.times) - 1))
-        while step > _SHORTEST_STEP * self._own_time:
+        past, control = self._past, self._control
+        step = min(past.next_step or control.first_step(past.states[0]), control.longest_step(past))
+        order = max(1, min(self._order, len(past.times) - 1))
+        while step > max(_SHORTEST_STEP * control.own_time, _DEEPEST_CUT * self._failed_step):
             left = self._time.end - past.time
             step = step if left > 2 * step else left / 2 if left > 1.001 * step else left
             time = self._time.end if step == left else past.time + step
-            flow, error = self._solved(time, order, may_try_hard=False), 0.0
-            if flow is not None and len(past.times) > order:
-                error = past.error_share(time, order) * self._size(
-                    flow.state - past.at(time, order + 1), flow
-                )
-            factor = 0.9 * (tolerance / max(error, 1e-300)) ** (1 / (order + 1))
-            if flow is not None and error <= 2 * tolerance:
-                is_kept = 0.9 <= factor < _GROWTH[0] or len(past.times) <= order
-                past.next_step = step if is_kept else step * min(factor, _GROWTH[1])
+            flow = self._implicit.solve(self._starting_at(past.at(time, order + 1), time, order))
+            if flow is None:
+                self._failed_step, step = max(self._failed_step, step), _CUT * step
+                continue
+            if len(past.times) <= order:  # too few states for an estimate
+                past.next_step, past.order = step, order
                 return flow
-            step *= 0.25 if flow is None else max(factor, 0.2)
+            errors = self._errors(flow, order)
+            factors = {k: _SAFETY * max(error, 1e-300) ** (-1 / (k + 1)) for k, error in errors.items()}
+            factor = factors[order]
+            if factor < _GROWTH[0] or step >= self._failed_step:
+                self._failed_step = 0.0
+            if errors[order] <= 2:
+                self._order = max(factors, key=factors.__getitem__) if len(factors) > 1 else _HIGHEST_ORDER
+                factor, past.order = factors.get(self._order, factor), order
+                growth = _GROWTH[2] if factor > 2 * _GROWTH[2] else min(factor, _GROWTH[1])
+                past.next_step = step if _SAFETY <= factor < _GROWTH[0] else step * growth
+                return flow
+            step *= max(factor, 0.2)
             order = max(1, order - (factor < 0.5))  # a jump in the data spoils the higher orders most
-            if len(past.times) > 1 and step < _FIRST_STEP * self._own_time / 100:
+            if factor < 0.5 and step < _JUMP_STEP * (first := control.first_step(past.states[0])):
                 past.forget_all_but(1)  # and no step is short enough for it: start afresh, and stride across
-                step, order = _FIRST_STEP * self._own_time / 10, 1
+                step, order = first / 10, 1
         return None
 
-    def _solved(self, time: float, order: int, may_try_hard: bool) -> Flow | None:
-        equations, past, places = self._equations, self._past, self.passive.places
-        shift, anchor = past.derivative(time, order)
-        parameters = replace(equations.parameters, time=time, mass_shift=shift)
+    def _errors(self, flow: Flow, order: int) -> dict[int, float]:
+        """By order, the step's error over the tolerance. Of the two highest orders, the other's is estimated
+        too."""
+        past, time = self._past, flow.parameters.time
+        has_choice = order >= _HIGHEST_ORDER - 1 and len(past.times) > _HIGHEST_ORDER
+        orders = [_HIGHEST_ORDER, _HIGHEST_ORDER - 1] if has_choice else [order]
+        errors = [past.error_share(time, k) * (flow.state - past.at(time, k + 1)) for k in orders]
+        return dict(zip(orders, self._control.relative_errors(errors, flow.state)))
 
-        def starting_at(guess: Array) -> tuple[Flow, Flow]:
-            state = equations.constraints.impose(guess, time)
-            return Flow(state, parameters, anchor=anchor), Flow(
-                state[:, places], parameters, anchor=anchor[:, places]
-            )
-
-        whole, coupled = starting_at(past.at(time, order + 1))
-        state = self._implicit.solve(coupled)
-        if state is None and may_try_hard:
-            state = self._implicit.solve_hard(starting_at(past.states[0])[1])
-        return None if state is None else self.passive.completed(whole, state)
-
-    def _size(self, error: Array, flow: Flow) -> float:
-        """Of the free unknowns, as the boundary's data have no error."""
-        equations, carried = self._equations, self._equations.layout.carried
-        scaled = (equations.constraints.project(error) / equations.field_scales)[:, carried]
-        speed = max(equations.speed_of(flow.state), 0.1 * equations.problem.speed)
-        return (
-            float(np.sqrt(global_sum(equations.comm, (scaled**2).sum()) / equations.space.node_count)) / speed
-        )
+    def _starting_at(self, guess: Array, time: float, order: int) -> Flow:
+        equations, (sigma, anchor) = self._equations, self._past.derivative(time, order)
+        parameters = replace(equations.parameters, time=time, mass_shift=sigma)
+        return Flow(equations.constraints.impose(guess, time), parameters, anchor=anchor)

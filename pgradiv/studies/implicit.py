@@ -1,82 +1,147 @@
-"""Solving one implicit time step, with a linearisation that is kept for as long as it serves."""
+"""Solving one implicit time step: first the flow with what drives it, and then the passive scalars."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
 from pgradiv.errors import Interrupted
+from pgradiv.linear.light import LightPreconditioner
+from pgradiv.linear.mixing import Goal, Mixed, iterate
+from pgradiv.linear.plan import Plan, light_depth_for_scalar
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.runtime import Array
+from pgradiv.studies.correctors import Corrector, KrylovCorrector, LightCorrector
 from pgradiv.studies.iteration import Iteration
+from pgradiv.studies.passive import PassiveScalars
 from pgradiv.studies.progress import Observer
 from pgradiv.studies.strategy import picard_then_newton
 
-_LEFT = 0.02  # of the predictor's error. More would be amplified by the next step's extrapolation.
-_ROUNDING = 1e-12  # of the flow's speed
-_NOISE = 1e-8  # of it too: what a large pressure's rounding can leave
-_MOST_LEFT = 1e-4  # of it too
-_LINEAR_RTOL = 0.03
-_MOST_ITERATIONS = 8
-_SLOW = 0.5  # a contraction at which the linearisation is renewed at once
-# What that costs, in iterations beyond the two that every step takes. Replicated factors are dearer.
-_RENEWAL = {False: 8, True: 40}
-_SHIFT_RANGE = 1.3  # the factor by which σ may differ from the linearisation's
+# The share of the predictor's error that the iteration may leave. The next step's extrapolation would amplify
+# more.
+_FLOW_SHARE = 0.02
+_SCALAR_SHARE = 0.005  # less, so that the fluxes balance
+# The error that it may leave at any node, relative to the flow's speed. A multigrid cycle gains less than a
+# solve does, so the last digit would cost it several.
+_MAX_ITERATION_ERROR, _MAX_CYCLE_ERROR = 1e-4, 1e-3
 _HARD_STEPS = 100
 
 
 class Implicit:
-    def __init__(self, linear: LinearSolver, observer: Observer, rtol: float | None) -> None:
-        self._linear, self._equations, self._observer, self._rtol = linear, linear.equations, observer, rtol
-        self._about: Flow | None = None
-        self._wasted = 0
+    def __init__(self, equations: Equations, plan: Plan, linear: LinearSolver, observer: Observer) -> None:
+        """`linear` is for the coupled fields, with the plan's fallback."""
+        self._whole, self._coupled = equations, linear.equations
+        self._linear, self._observer, self._rtol = linear, observer, plan.settings.rtol
+        self._passive, self._krylov = PassiveScalars(equations), KrylovCorrector(linear)
+        self._light = self._light_scalars = None
+        if (depth := plan.light_depth) is not None:
+            self._light = LightCorrector(
+                [LightPreconditioner(self._coupled, self._coupled.layout.everything, depth)]
+            )
+        if self._passive.fields and equations.fused is not None and not petsc_options.any_given("scalar_"):
+            depth = light_depth_for_scalar(equations.space)
+            parts = [LightPreconditioner(equations, slice(f, f + 1), depth) for f in self._passive.fields]
+            self._light_scalars = LightCorrector(parts)
+        # After each failure the light preconditioner rests twice as many steps as after the one before.
+        self._rest, self._rest_left = 0, 0
         self.linear_iterations, self.residual = 0, 0.0  # of the last step
 
-    def solve(self, flow: Flow) -> Array | None:
-        """From the predictor in `flow`. None if that is too far off."""
-        self.linear_iterations = 0
-        if self._about is not None:
-            ratio = flow.parameters.mass_shift / self._about.parameters.mass_shift
-            is_usable = (
-                1 / _SHIFT_RANGE < ratio < _SHIFT_RANGE
-                and self._wasted < _RENEWAL[self._linear.plan.is_replicated]
-            )
-            if is_usable and (state := self._iterate(flow, self._about)) is not None:
-                return state
-        self._about, self._wasted = flow, 0
-        self._linear.renew()
-        return self._iterate(flow, flow)
+    def solve(self, predictor: Flow) -> Flow | None:
+        """None if the predictor is too far off."""
+        correctors = [c for c in (self._light, self._krylov) if c is not None]
+        before = sum(corrector.linear_iterations for corrector in correctors)
+        flow = self._solve_coupled(self._coupled_part(predictor))
+        self.linear_iterations = sum(corrector.linear_iterations for corrector in correctors) - before
+        return None if flow is None else self._with_scalars(predictor, flow.state)
 
-    def solve_hard(self, flow: Flow) -> Array | None:
+    def solve_hard(self, start: Flow) -> Flow | None:
         """For a step so long that it is nearly a steady problem."""
-        iteration, self._about = Iteration(self._linear, self._observer.without_steps(), _HARD_STEPS), None
-        attempt = picard_then_newton(iteration, flow, self._rtol or 1e-6)
+        iteration = Iteration(self._linear, self._observer.without_steps(), _HARD_STEPS)
+        self._krylov.forget()
+        attempt = picard_then_newton(iteration, self._coupled_part(start), self._rtol or 1e-6)
         self.linear_iterations += sum(step.linear_iterations for step in iteration.steps)
         self.residual = attempt.residuals[-1]
-        return attempt.state if attempt.converged else None
+        return self._passive.completed(start, attempt.state) if attempt.converged else None
 
-    def _iterate(self, flow: Flow, about: Flow) -> Array | None:
-        equations, sizes = self._equations, []
-        speed = max(equations.speed_of(flow.state), equations.problem.speed)
-        for count in range(1, _MOST_ITERATIONS + 1):
-            with np.errstate(all="ignore"):
-                residual = equations.residual(flow)
-            result = self._linear.solve(about, residual, _LINEAR_RTOL)
+    def destroy(self) -> None:
+        self._passive.destroy()
+        for part in filter(None, (self._light, self._light_scalars)):
+            part.destroy()
+
+    def _coupled_part(self, flow: Flow) -> Flow:
+        assert flow.anchor is not None
+        if self._coupled is self._whole:
+            return flow
+        places = self._passive.places
+        return replace(flow, state=flow.state.take(places, axis=1), anchor=flow.anchor.take(places, axis=1))
+
+    def _solve_coupled(self, predictor: Flow) -> Flow | None:
+        light = self._light if self._rest_left == 0 else None
+        self._rest_left = max(self._rest_left - 1, 0)
+        if (
+            light is not None
+            and (flow := light.solve(predictor, partial(self._iterate_flow, light))) is not None
+        ):
+            if self._linear.is_set_up:
+                self._linear.destroy()
+                self._krylov.forget()
+            return flow
+        flow = self._krylov.solve(predictor, partial(self._iterate_flow, self._krylov))
+        if light is not None and flow is not None:
+            if not self._rest:
+                fallback = self._linear.plan.description
+                self._observer.note(f"The light preconditioner stalled. Such steps take {fallback}.")
+            self._rest = self._rest_left = max(2 * self._rest, 1)
+        return flow
+
+    def _iterate_flow(self, corrector: Corrector, flow: Flow) -> tuple[Flow, Mixed]:
+        equations, last = self._coupled, [np.zeros(0)]
+
+        def update_at(state: Array) -> Array | None:
+            last[0] = equations.residual(replace(flow, state=state))
+            correction = corrector(last[0])
             if self._observer.should_stop():
                 raise Interrupted
-            self.linear_iterations += result.iterations
-            update = equations.constraints.project(result.solution)
-            sizes.append(equations.size_of(update) / speed)
-            contraction = sizes[-1] / sizes[-2] if count > 1 else _SLOW
-            if not (result.converged and sizes[-1] < 10):
-                return None
-            flow = replace(flow, state=equations.normalized(flow.state - update))
-            allowed = max(min(_LEFT * sizes[0], self._rtol or _MOST_LEFT), _ROUNDING)
-            if sizes[-1] <= _ROUNDING or (
-                contraction < 1 and sizes[-1] * contraction <= allowed * (1 - contraction)
-            ):
-                self._wasted, self.residual = self._wasted + max(count - 2, 0), equations.norm(residual)
-                return flow.state
-            if contraction > _SLOW:
-                return flow.state if sizes[-1] < _NOISE else None
-        return None
+            return (
+                None
+                if correction is None
+                else equations.normalized(equations.constraints.project(-correction))
+            )
+
+        goal = Goal(equations.error_weights(flow), _FLOW_SHARE, self._largest_error(corrector))
+        mixed = iterate(equations.comm, update_at, equations.normalized(flow.state), goal)
+        self.residual = equations.norm(last[0])
+        return replace(flow, state=mixed.state), mixed
+
+    def _largest_error(self, corrector: Corrector) -> float:
+        return self._rtol or (_MAX_CYCLE_ERROR if corrector.is_one_cycle else _MAX_ITERATION_ERROR)
+
+    def _with_scalars(self, predictor: Flow, coupled: Array) -> Flow:
+        if self._light_scalars is not None:
+            state = predictor.state.copy()
+            state[:, self._passive.places] = coupled
+            if flow := self._light_scalars.solve(replace(predictor, state=state), self._iterate_scalars):
+                return flow
+        return self._passive.completed(predictor, coupled)
+
+    def _iterate_scalars(self, flow: Flow) -> tuple[Flow, Mixed]:
+        equations, fields, corrector = self._whole, self._passive.fields, self._light_scalars
+        assert corrector is not None
+
+        def with_values(values: Array) -> Flow:
+            state = flow.state.copy()
+            state[:, fields] = values
+            return replace(flow, state=state)
+
+        def update_at(values: Array) -> Array:
+            rows = equations.constraints.project(equations.reactions(with_values(values), only_scalars=True))
+            rows[:, fields] = corrector(-rows[:, fields])
+            return equations.constraints.project(rows)[:, fields]
+
+        weights = 1 / (equations.problem.speed * equations.field_scales[fields])
+        goal = Goal(weights, _SCALAR_SHARE, self._largest_error(corrector))
+        mixed = iterate(equations.comm, update_at, flow.state.take(fields, axis=1), goal)
+        return with_values(mixed.state), mixed

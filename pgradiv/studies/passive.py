@@ -19,6 +19,7 @@ class PassiveScalars:
         self.places = equations.coupled.layout.places_in(equations.layout)  # of the other fields
         fields = equations.layout.scalars.items()
         self._solvers = {name: ScalarSolver(equations) for name, field in fields if field not in self.places}
+        self.fields = [equations.layout.scalars[name] for name in self._solvers]
 
     def completed(self, flow: Flow, coupled: Array) -> Flow:
         """`flow` with this state of the coupled fields, and the scalars that it carries."""

@@ -3,11 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from bench.meshes import ROOT, Meshed
+from bench.meshes import ROOT, VESSEL, Meshed
 
-RELEASE = "3169972"
-DOLFINX, OPENFOAM, RELEASED = "DOLFINx from coarse meshes", "OpenFOAM", f"commit {RELEASE}"
-SPLITTING = "DOLFINx, splitting"
+FIRST_RELEASE, SECOND_RELEASE = RELEASES = "commit 3169972", "commit b6727e3"
+DOLFINX, SPLITTING, NGSOLVE, OPENFOAM = (
+    "DOLFINx from coarse meshes",
+    "DOLFINx, splitting",
+    "NGSolve",
+    "OpenFOAM",
+)
 SOLVERS = ("auto", "multigrid", "direct", "fieldsplit")  # the first is timed again, beside the others
 
 
@@ -75,11 +79,11 @@ FINE_WAKE = Work("wake, Re 200, finer", mesh=Meshed("scripts/bench/cases/wake", 
 STENOSIS = Work("stenosis, P2", mesh=Meshed("scripts/bench/cases/stenosis", 2))
 BRANCH = Work("branch, P2", mesh=Meshed("scripts/bench/cases/branch", 3))
 OBSTACLE = Work("cylinder 3D-1Z, P2", mesh=Meshed("runs/cylinder3d", 3))
+_BLOOD_LAW = """--set 'viscosity={{law="carreau-yasuda",zero={},infinite={},time={},n=0.22,a=1.25}}'"""
 BLOOD = replace(
     CURVED_ELBOW,
     name="elbow, P2, blood",
-    options="--Re 199.2 --set "
-    """'viscosity={law="carreau-yasuda",zero=5.3e-5,infinite=3.3e-6,time=1.902,n=0.22,a=1.25}'""",
+    options=f"--Re 199.2 {_BLOOD_LAW.format(5.3e-5, 3.3e-6, 1.902)}",
 )
 PIPE = Work("pipe, P2, tetrahedra", mesh=Meshed("scripts/bench/cases/pipe", 3, 2, 0.8))
 LAYERED_PIPE = Work(
@@ -92,6 +96,26 @@ PULSE = Work(
     peer_options="peer_splitting mesh.msh 0.0025 8",
     warm_up="peer_splitting mesh.msh 0.0025 0.01",
 )
+HIGH_ORDER_PULSE = "peer_ngsolve 5 0.11 6e-4 8"
+HEARTBEAT = Work(
+    "heartbeat, P1",
+    mesh=Meshed(VESSEL, 3, 1),
+    peer_mesh=Meshed(VESSEL, 3, 1),
+    peer_options="peer_vessel mesh.msh 0.5 951",
+    warm_up="peer_vessel mesh.msh 0.5 1",
+)
+FIXED_BEAT = replace(HEARTBEAT, name="heartbeat, P1, 240 fixed steps", options="--time-step 3.9625")
+CURVED_FIXED_BEAT = replace(FIXED_BEAT, name="heartbeat, P2, 240 fixed steps", mesh=Meshed(VESSEL, 3, 2, 2.4))
+SYSTOLE = replace(HEARTBEAT, name="heartbeat to t = 200, P1", options="--end-time 200")
+LARGE_SYSTOLE = replace(
+    SYSTOLE, name="heartbeat to t = 200, P1, 8 times the cells", options="--end-time 200 --refine 1"
+)
+DYED_BEAT = replace(
+    HEARTBEAT,
+    name="heartbeat, P1, with a scalar",
+    options="--set scalar.heat.diffusivity=1.4e-4 --set 'boundary.inlet.heat.value=\"sin(w*t/2)^2\"'",
+)
+BLOOD_BEAT = replace(HEARTBEAT, name="heartbeat, P1, blood", options=_BLOOD_LAW.format(5.3e-2, 3.3e-3, 1902))
 _GEOMETRY = (
     f"--case {ROOT}/runs/cylinder.toml --set mesh=cylinder.geo --set report.separation=[] --set mesh_size="
 )
@@ -119,11 +143,21 @@ GROUPS = {
     "peers": [
         *(Job(work, solver) for work in (STEP, CAVITY) for solver in ("default", DOLFINX)),
         *(Job(ELBOW, solver) for solver in ("default", OPENFOAM)),
-        *(Job(CURVED_ELBOW, solver) for solver in ("default", RELEASED)),
+        *(Job(CURVED_ELBOW, solver) for solver in ("default", FIRST_RELEASE)),
     ],
     "size": [Job(work) for work in (ELBOW, LARGE_ELBOW, cube(16), cube(32), square(64), square(256))],
     "ranks": [Job(ELBOW, ranks=ranks) for ranks in (1, 2, 8)],
-    "time": [Job(PULSE, solver) for solver in ("default", SPLITTING, OPENFOAM)],
+    "time": [Job(PULSE, solver) for solver in ("default", NGSOLVE, SPLITTING, OPENFOAM)],
+    "heartbeat": [
+        *(Job(HEARTBEAT, solver) for solver in ("default", SPLITTING)),
+        *map(Job, (DYED_BEAT, BLOOD_BEAT, SYSTOLE, LARGE_SYSTOLE)),
+        *(
+            Job(work, solver)
+            for work in (FIXED_BEAT, CURVED_FIXED_BEAT)
+            for solver in ("default", SECOND_RELEASE)
+        ),
+        Job(HEARTBEAT, OPENFOAM),
+    ],
     "physics": [
         Job(heated(64), DOLFINX),
         *map(Job, (heated(64), heated(256), CURVED_ELBOW, BLOOD, PIPE, LAYERED_PIPE)),

@@ -12,9 +12,20 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from bench import openfoam, openfoam_pulse
+from bench import openfoam, openfoam_pulse, openfoam_vessel
 from bench.accuracy import error_of
-from bench.jobs import DOLFINX, OPENFOAM, PULSE, RELEASE, RELEASED, SOLVERS, SPLITTING, Job
+from bench.jobs import (
+    DOLFINX,
+    HEARTBEAT,
+    HIGH_ORDER_PULSE,
+    NGSOLVE,
+    OPENFOAM,
+    PULSE,
+    RELEASES,
+    SOLVERS,
+    SPLITTING,
+    Job,
+)
 from bench.meshes import ROOT
 
 _KEPT = ("unknowns", "cells", "nonlinear_iterations", "linear_iterations", "linear_solver", "seconds", "time")
@@ -24,13 +35,12 @@ _SHORT = 8  # seconds: a job under this runs three times, and the median counts
 def can_run(job: Job) -> bool:
     if job.solver == OPENFOAM:
         return openfoam.is_installed()
-    if job.solver == RELEASED:
-        return (
-            subprocess.run(["git", "cat-file", "-e", RELEASE], cwd=ROOT, capture_output=True).returncode == 0
-        )
+    if job.solver in RELEASES:
+        command = ["git", "cat-file", "-e", job.solver.split()[1]]
+        return subprocess.run(command, cwd=ROOT, capture_output=True).returncode == 0
+    part = "ngsolve" if job.solver == NGSOLVE else "peer"
     return (
-        job.solver in ("default", *SOLVERS)
-        or subprocess.run([ROOT / "scripts/setup", "peer"]).returncode == 0
+        job.solver in ("default", *SOLVERS) or subprocess.run([ROOT / "scripts/setup", part]).returncode == 0
     )
 
 
@@ -45,7 +55,8 @@ def measure(job: Job, meshes: Path, limit: float = 0) -> dict[str, Any]:
         if times[0] < _SHORT and job.ranks <= 2:
             times += [_seconds(job, command, folder) for _ in range(2)]
         if job.solver == OPENFOAM:
-            summary = openfoam_pulse.summary(folder) if job.work == PULSE else openfoam.elbow_summary(folder)
+            summaries = {PULSE: openfoam_pulse.summary, HEARTBEAT: openfoam_vessel.summary}
+            summary = summaries.get(job.work, openfoam.elbow_summary)(folder)
         else:
             summary = json.loads((folder / "out/summary.json").read_text(encoding="utf-8"))
         kept = {key: summary[key] for key in (*_KEPT, "peak_memory_mb", "kinetic_energy") if key in summary}
@@ -60,34 +71,44 @@ def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
         return openfoam_pulse.prepare(folder)
     if job.solver == OPENFOAM:
         work.mesh.write(folder / "mesh.msh", for_openfoam=True)
-        return openfoam.prepare_elbow(folder, folder / "mesh.msh")
+        prepare = openfoam_vessel.prepare if work == HEARTBEAT else openfoam.prepare_elbow
+        return prepare(folder, folder / "mesh.msh")
+    if job.solver == NGSOLVE:
+        (folder / "out").mkdir()
+        return _peer_command(HIGH_ORDER_PULSE)
     if job.solver in (DOLFINX, SPLITTING):
         (folder / "out").mkdir()
         if work.peer_mesh:
             work.peer_mesh.write(folder / "mesh.msh")
-        warm_up, command = (
-            ["python", str(ROOT / f"scripts/bench/{script}.py"), *options, "out"]
-            for script, *options in (work.warm_up.split(), work.peer_options.split())
-        )
-        _seconds(job, warm_up, folder)
-        return command
-    if job.solver == RELEASED:  # Python looks in the working folder first
+        _seconds(job, _peer_command(work.warm_up), folder)
+        return _peer_command(work.peer_options)
+    if job.solver in RELEASES:  # Python looks in the working folder first
         archive = subprocess.run(
-            ["git", "archive", RELEASE, "pgradiv"], cwd=ROOT, capture_output=True, check=True
+            ["git", "archive", job.solver.split()[1], "pgradiv"], cwd=ROOT, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
     options = shlex.split(work.options) + (
         ["--case", str(work.mesh.case(meshes.resolve()))] if work.mesh else []
     )
     options += ["--solver", job.solver] if job.solver in SOLVERS else []
-    return ["python", "-m", "pgradiv", *options, "--output", "out", "--overwrite"]
+    command = ["python", "-m", "pgradiv", *options, "--output", "out", "--overwrite"]
+    # Compiles the kernels, as the peers do their forms.
+    if work.mesh and work.mesh.is_in_time and job.solver == "default":
+        _seconds(job, [*command, "--refine", "0", "--end-time", "1e-3", "--time-step", "1e-3"], folder)
+    return command
+
+
+def _peer_command(words: str) -> list[str]:
+    script, *options = words.split()
+    return ["python", str(ROOT / f"scripts/bench/{script}.py"), *options, "out"]
 
 
 def _seconds(job: Job, command: list[str], folder: Path, limit: float = 0) -> float:
-    venv = ROOT / (".venv-peer" if job.solver in (DOLFINX, SPLITTING) else ".venv")
-    shell = (
-        f'source "{venv}/bin/activate"; OMP_NUM_THREADS=1 exec timeout {limit} mpiexec -n {job.ranks} "$@"'
+    venv = ROOT / {DOLFINX: ".venv-peer", SPLITTING: ".venv-peer", NGSOLVE: ".venv-ngsolve"}.get(
+        job.solver, ".venv"
     )
+    launcher = "" if job.solver == NGSOLVE else f"mpiexec -n {job.ranks}"  # NGSolve starts its own threads
+    shell = f'source "{venv}/bin/activate"; OMP_NUM_THREADS=1 exec timeout {limit} {launcher} "$@"'
     started = time.perf_counter()
     result = subprocess.run(
         ["bash", "-c", shell, "-", *command],

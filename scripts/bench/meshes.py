@@ -5,7 +5,10 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+from bench import vessel
+
 ROOT = Path(__file__).parents[2]
+VESSEL = "scripts/bench/cases/vessel"  # its geometry is a Python module, and its cells are straight
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,10 @@ class Meshed:
     degree: int = 2
     size: float = 1.0
     geometry: str | None = None  # if it is not the case's namesake
+
+    @property
+    def is_in_time(self) -> bool:
+        return "\ntime = " in (ROOT / self.source).with_suffix(".toml").read_text()
 
     def case(self, folder: Path) -> Path:
         name = f"{Path(self.geometry or self.source).name}-{self.degree}-{self.size}"
@@ -35,10 +42,13 @@ class Meshed:
         path.parent.mkdir(parents=True, exist_ok=True)
         gmsh.initialize()
         gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.open(str((ROOT / (self.geometry or self.source)).with_suffix(".geo")))
-        gmsh.option.setNumber("Mesh.MeshSizeFactor", self.size)
-        gmsh.model.mesh.generate(self.dim)
-        gmsh.model.mesh.setOrder(self.degree)
+        if self.source == VESSEL:
+            vessel.build(gmsh, self.size)
+        else:
+            gmsh.open(str((ROOT / (self.geometry or self.source)).with_suffix(".geo")))
+            gmsh.option.setNumber("Mesh.MeshSizeFactor", self.size)
+            gmsh.model.mesh.generate(self.dim)
+            gmsh.model.mesh.setOrder(self.degree)
         gmsh.option.setNumber("Mesh.Binary", not for_openfoam)
         gmsh.option.setNumber("Mesh.MshFileVersion", 2.2 if for_openfoam else 4.1)
         gmsh.write(str(unfinished := path.with_name("unfinished.msh")))

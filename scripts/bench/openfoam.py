@@ -71,6 +71,15 @@ def write_files(folder: Path, files: dict[str, str]) -> None:
         (folder / name).write_text(f"FoamFile {{ {header} }}\n{text}\n")
 
 
+def write_inflow(folder: Path, centres: np.ndarray, speeds: dict[float, np.ndarray]) -> None:
+    """The speed along x at the inlet's faces, by time."""
+    data = folder / "constant/boundaryData/inlet"
+    tables = {f"{time:g}/U": np.outer(values, [1, 0, 0]) for time, values in speeds.items()}
+    for name, rows in (tables | {"points": centres}).items():
+        (data / name).parent.mkdir(parents=True, exist_ok=True)
+        (data / name).write_text(f"({' '.join('({:.9g} {:.9g} {:.9g})'.format(*row) for row in rows)})\n")
+
+
 def tool(folder: Path, *command: str) -> None:
     subprocess.run(command, cwd=folder, env=os.environ | ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bench.meshes import ROOT, Meshed
-from bench.openfoam import face_centres, field_values, tool, write_files
+from bench.openfoam import face_centres, field_values, tool, write_files, write_inflow
 
 _SIZE, _STEP = 0.25, 1 / 2000  # the step keeps the Courant number near 1
 _LAYER = """
@@ -54,12 +54,11 @@ def prepare(folder: Path) -> list[str]:
     boundary.write_text(re.sub(r"(defaultFaces\s*{\s*type\s+)patch", r"\1empty", boundary.read_text()))
     tool(folder, "renumberMesh", "-overwrite")
     write_files(folder, _FIELDS)
-    centres, data = face_centres(folder, "inlet")[0], folder / "constant/boundaryData/inlet"
-    profile = np.outer(6 * centres[:, 1] * (0.41 - centres[:, 1]) / 0.41**2, [1, 0, 0])
-    tables = {f"{time:g}/U": np.sin(np.pi * time / 8) * profile for time in np.arange(0, 8.03, 0.02)}
-    for name, rows in (tables | {"points": centres}).items():
-        (data / name).parent.mkdir(parents=True, exist_ok=True)
-        (data / name).write_text(f"({' '.join('({:.9g} {:.9g} {:.9g})'.format(*row) for row in rows)})\n")
+    centres = face_centres(folder, "inlet")[0]
+    profile = 6 * centres[:, 1] * (0.41 - centres[:, 1]) / 0.41**2
+    write_inflow(
+        folder, centres, {time: np.sin(np.pi * time / 8) * profile for time in np.arange(0, 8.03, 0.02)}
+    )
     tool(folder, "decomposePar")
     return ["icoFoam", "-parallel", "-case", str(folder)]
 

@@ -13,7 +13,6 @@ from bench.jobs import (
     GROUPS,
     LARGE_ELBOW,
     OPENFOAM,
-    RELEASED,
     SOLVERS,
     Job,
     Work,
@@ -42,14 +41,24 @@ def targets(
         )
 
     def growth(small: Work, large: Work) -> tuple:
+        per_step = " and step" if small.mesh and small.mesh.is_in_time else ""
+
         def each(work: Work) -> float:
-            return of(work)["wall"] / of(work)["unknowns"]
+            return of(work)["wall"] / of(work)["unknowns"] / of(work).get("time", {}).get("steps", 1)
 
         return (
-            f"{large.name}: time an unknown, over {small.name}",
+            f"{large.name}: time an unknown{per_step}, over {small.name}",
             lambda: each(large) / each(small),
             "≤",
             1.5,
+        )
+
+    def memory(work: Work, bound: float) -> tuple:
+        return (
+            f"{work.name}: kB an unknown",
+            lambda: 1e3 * of(work)["peak_memory_mb"] / of(work)["unknowns"],
+            "≤",
+            bound,
         )
 
     def cost(work: Work, base: Work, bound: float) -> tuple:
@@ -62,17 +71,12 @@ def targets(
         return of(work, "auto")["wall"] / min(of(work, solver)["wall"] for solver in SOLVERS)
 
     yield lead(ELBOW, OPENFOAM, 5)
-    yield lead(jobs.CURVED_ELBOW, RELEASED, 8)
+    yield lead(jobs.CURVED_ELBOW, jobs.FIRST_RELEASE, 8)
     yield from (lead(work, DOLFINX, 3) for work in (jobs.STEP, jobs.CAVITY))
     yield from (
         growth(*pair) for pair in ((ELBOW, LARGE_ELBOW), (cube(16), cube(32)), (square(64), square(256)))
     )
-    yield (
-        f"{LARGE_ELBOW.name}: kB an unknown",
-        lambda: 1e3 * of(LARGE_ELBOW)["peak_memory_mb"] / of(LARGE_ELBOW)["unknowns"],
-        "≤",
-        6,
-    )
+    yield memory(LARGE_ELBOW, 6)
     yield (
         f"{ELBOW.name}: time on 1 rank over 2",
         lambda: of(ELBOW, ranks=1)["wall"] / of(ELBOW)["wall"],
@@ -81,6 +85,14 @@ def targets(
     )
     yield f"{ELBOW.name}: iterations on 8 ranks over 1", lambda: iterations(8) / iterations(1), "≤", 1.3
     yield from (lead(jobs.PULSE, peer, 3) for peer in (jobs.SPLITTING, OPENFOAM))
+    yield lead(jobs.PULSE, jobs.NGSOLVE, 1.5)
+    yield lead(jobs.HEARTBEAT, jobs.SPLITTING, 10)
+    yield lead(jobs.FIXED_BEAT, jobs.SECOND_RELEASE, 6)
+    yield lead(jobs.CURVED_FIXED_BEAT, jobs.SECOND_RELEASE, 3)
+    yield growth(jobs.SYSTOLE, jobs.LARGE_SYSTOLE)
+    yield memory(jobs.LARGE_SYSTOLE, 7)
+    yield cost(jobs.DYED_BEAT, jobs.HEARTBEAT, 1.5)
+    yield cost(jobs.BLOOD_BEAT, jobs.HEARTBEAT, 2)
     yield lead(jobs.heated(64), DOLFINX, 3)
     yield growth(jobs.heated(64), jobs.heated(256))
     yield growth(jobs.PIPE, jobs.LAYERED_PIPE)

@@ -20,7 +20,8 @@ SECTIONS = {
         boundaries.nozzle,
     ),
     "Time and stability": (
-        *(unsteady.shedding, unsteady.pulse, unsteady.eigenvalues, unsteady.cylinder_onset),
+        *(unsteady.shedding, unsteady.pulse, unsteady.pulse_in_3d, unsteady.taylor_green, unsteady.beltrami),
+        *(unsteady.eigenvalues, unsteady.cylinder_onset),
         *(unsteady.growth, unsteady.lid_onset, unsteady.open_cavity),
     ),
     "Heat, species and viscosity laws": (

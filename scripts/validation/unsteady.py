@@ -35,6 +35,47 @@ def pulse() -> Rows:
     )
 
 
+def pulse_in_3d() -> Rows:
+    inflow = ["16*2.25*sin(pi*t/8)*y*z*(0.41 - y)*(0.41 - z)/0.41^4", 0, 0]
+    flow = pgradiv.solve(
+        case("cylinder3d", **{"boundary.inlet.velocity": inflow, "time.end": 8, "mesh_size": 0.75})
+    )
+    drag, source = peak(flow.history, "x", 1) / 0.41, "Bayraktar, Mierka and Turek 2012"
+    yield compared("Cylinder 3D-3Z", flow, "peak drag", drag, 3.2978, source, 3e-3)
+
+
+def taylor_green() -> Rows:
+    """The vortex keeps its planes of symmetry, so an eighth of the periodic box serves."""
+    start = ["sin(x)*cos(y)*cos(z)", "-cos(x)*sin(y)*cos(z)", 0]
+    mesh, keys = pgradiv.box((0, 0, 0), [np.pi] * 3, [20] * 3), {"time": Time(3, initial=start)}
+    flow = solved(mesh, {"planes": Slip("x == x")}, viscosity=1 / 1600, **keys)
+    energy = CubicSpline(flow.history["time"], flow.history["kinetic_energy"] / np.pi**3)
+    name, source = "Taylor–Green vortex, Re 1600", "the high-order CFD workshop's spectral run"
+    for time, theirs in {2: 0.1239168, 3: 0.1230239}.items():
+        yield compared(name, flow, f"mean energy at t = {time}", energy(time), theirs, source, 1e-3)
+    yield compared(name, flow, "energy lost by t = 2", 0.125 - energy(2), 0.125 - 0.1239168, source, 2e-2)
+
+
+def beltrami() -> Rows:
+    a, d, nu = np.pi / 4, np.pi / 2, 0.1
+
+    def exact(x, y, z, t):
+        def along(x, y, z):
+            return -a * (np.exp(a * x) * np.sin(a * y + d * z) + np.exp(a * z) * np.cos(a * x + d * y))
+
+        return np.exp(-nu * d**2 * t) * np.array([along(x, y, z), along(y, z, x), along(z, x, y)])
+
+    mesh, time = pgradiv.box([-1] * 3, [1] * 3, [15] * 3), Time(1, initial=lambda x, y, z: exact(x, y, z, 0))
+    flow = solved(mesh, {"all": Velocity(exact, "x == x")}, viscosity=nu, time=time)
+    velocity = exact(*flow.coordinates.T, 1).T
+    pressure = -(velocity**2).sum(axis=1) / 2
+    misses = np.abs(flow.velocity - velocity).max() / np.abs(velocity).max()
+    name = "Ethier and Steinman's flow, ν = 0.1, t = 1"
+    yield compared(name, flow, "largest velocity error, over the speed", misses, 0, "exact", 1e-3)
+    misses = np.std(flow.pressure - pressure) / np.ptp(pressure)
+    yield compared(name, flow, "rms pressure error, over its range", misses, 0, "exact", 1e-3)
+
+
 def eigenvalues() -> Rows:
     flow = solved(pgradiv.box((0, 0), (1, 1), (32, 32)), {"all": Wall("x == x")}, viscosity=1)
     exact = (52.344691168, 92.124393972, 92.124393972, 128.209584314)

@@ -130,7 +130,7 @@ def test_small_updates_alone_are_not_convergence():
     assert "Did not converge" in run(f"{options} --max-iterations 60", status=3).stdout
 
 
-@pytest.mark.parametrize("fault", ["solution.Solution._own_results", "fields.vorticity"])
+@pytest.mark.parametrize("fault", ["solution.Solution._own_results", "fields.vorticity_moments"])
 def test_a_failed_analysis_keeps_the_flow(fault):
     options = "--problem cavity --h 1/8 --Re 1000 --output out --resume"
     code = f"""if True:

@@ -2,6 +2,7 @@
 
 from pgradiv.equations.terms.base import Term
 from pgradiv.equations.terms.buoyancy import Buoyancy, BuoyantStabilization
+from pgradiv.equations.terms.compiled import CompiledMomentum, CompiledTerm, CompiledTransport
 from pgradiv.equations.terms.convection import Convection
 from pgradiv.equations.terms.drag import Drag
 from pgradiv.equations.terms.inertia import Inertia
@@ -9,8 +10,8 @@ from pgradiv.equations.terms.load import Load
 from pgradiv.equations.terms.open_boundaries import Backflow, CurvedSlip
 from pgradiv.equations.terms.revolution import Centrifugal, HoopViscosity
 from pgradiv.equations.terms.stokes import GradDiv, Incompressibility, PressureStabilization, Viscosity
-from pgradiv.equations.terms.thinning import VaryingViscosity
-from pgradiv.equations.terms.transport import Conservation, Diffusion, Streamline
+from pgradiv.equations.terms.thinning import OutflowStress, VaryingViscosity
+from pgradiv.equations.terms.transport import BoundaryExchange, Conservation, Diffusion, Streamline
 from pgradiv.equations.terms.upwinding import Upwinding
 
 TERMS: tuple[type[Term], ...] = (
@@ -26,7 +27,9 @@ TERMS: tuple[type[Term], ...] = (
     CurvedSlip,
     Backflow,
     VaryingViscosity,
+    OutflowStress,
     Diffusion,
+    BoundaryExchange,
     Streamline,
     Conservation,
     Buoyancy,
@@ -34,3 +37,4 @@ TERMS: tuple[type[Term], ...] = (
     Inertia,
     Upwinding,
 )
+COMPILED: tuple[type[CompiledTerm], ...] = (CompiledMomentum, CompiledTransport)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pgradiv.equations.flow import Sample
 from pgradiv.equations.stress import transposed_traction
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.graph import Entries
+from pgradiv.fem.normals import normal_speeds
 from pgradiv.fem.sides import Sides
 from pgradiv.problems.conditions import FlowRate, Outflow, Slip, Velocity
 from pgradiv.problems.problem import Problem
@@ -49,14 +51,11 @@ class Backflow(Term):
         return bool(damped_outflows(problem))
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
-        for sides in (sides for sides in self._runs if sides.normal_component(flow.wind).min() < 0):
+        for sides in self._entered(flow):
             cells, velocity = sides.cells, self.layout.velocity
-            force = (
-                -0.5
-                * sides.normal_component(flow.wind).clip(max=0)
-                * cells.values(cells.gather(flow.state[:, velocity]))
-            )
-            residual[:, velocity] += self.space.sum_at_nodes([(cells.nodes, cells.against_basis(force))])
+            entering = sides.normal_component(flow.wind).clip(max=0)
+            force = -0.5 * entering * cells.values(cells.gather(flow.state[:, velocity]))
+            cells.add_at_nodes(residual[:, velocity], cells.against_basis(force))
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         def by_wind(sides: Sides, a: int, b: int) -> Array:
@@ -70,6 +69,19 @@ class Backflow(Term):
             yield Block(a, a, entering, -0.5)
             for b in range(self.space.dim) if flow.newton else ():
                 yield Block(a, b, self.space.sum_sides(self._runs, partial(by_wind, a=a, b=b)), -0.5)
+
+    def _entered(self, flow: Sample) -> list[Sides]:
+        """The runs of facets where fluid comes in. Mostly there are none, which one product tells."""
+        speeds, firsts = self._normal_speeds
+        is_entering = speeds @ flow.wind[:, : self.space.dim].ravel(order="F") < 0
+        return [run for run, part in zip(self._runs, np.split(is_entering, firsts)) if part.any()]
+
+    @cached_property
+    def _normal_speeds(self) -> tuple[Any, Array]:
+        """The map from a velocity's components to a·n at all points, and where each later run's points
+        start."""
+        counts = [sides.cells.dx.size for sides in self._runs]
+        return normal_speeds(self.space, self._runs), np.cumsum(counts, dtype=int)[:-1]
 
     @cached_property
     def _runs(self) -> list[Sides]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Block, Term
+from pgradiv.fem.cells import Cells
 from pgradiv.layout import RADIAL, SWIRL
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
@@ -29,9 +30,12 @@ class Centrifugal(Term):
         return problem.has_swirl
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
-        turning = self.space.graph.local_matrix(self._over_radius(flow.wind[:, SWIRL]))
-        residual[:, RADIAL] -= turning @ flow.state[:, SWIRL]
-        residual[:, SWIRL] += turning @ flow.state[:, RADIAL]
+        def forces(cells: Cells) -> Array:
+            turning = cells.values(cells.gather(flow.wind[:, SWIRL])) / cells.radius
+            radial, swirl = cells.values(cells.gather(flow.state[:, [RADIAL, SWIRL]]))
+            return cells.against_basis(turning * [-swirl, radial])
+
+        residual[:, [RADIAL, SWIRL]] += self.space.assemble(forces)
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         turning = self._over_radius(flow.wind[:, SWIRL])

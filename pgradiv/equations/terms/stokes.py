@@ -63,4 +63,6 @@ class PressureStabilization(Term):
 
 def stabilization_weight(problem: Problem, parameters: Parameters) -> float:
     """The paper's 1/(ν + γ) times the problem's gain, but at most 1/ν."""
-    return 1 / max(parameters.nu, (parameters.nu + parameters.gamma) / problem.stabilization_gain)
+    return parameters.stabilization / max(
+        parameters.nu, (parameters.nu + parameters.gamma) / problem.stabilization_gain
+    )

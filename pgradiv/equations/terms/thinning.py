@@ -1,7 +1,4 @@
-"""(2ν S(u), S(v)) − (ν (∇uᵀn − n div u), v) on the outflows, where ν depends on the rate sqrt(2 S:S).
-
-It replaces ν (∇u, ∇v). The boundary term lets developed flow still leave undisturbed.
-"""
+"""The terms that replace ν (∇u, ∇v) where ν depends on the shear rate sqrt(2 S:S)."""
 
 from collections.abc import Iterator
 from functools import cache, cached_property, partial
@@ -19,8 +16,6 @@ from pgradiv.parallel import shared_errors
 from pgradiv.problems.conditions import Outflow
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
-
-_STEP = 1e-5  # of the rate, for the law's slope
 
 
 class Strain:
@@ -46,8 +41,7 @@ class Strain:
     def slope(self, problem: Problem, nu: float) -> Array:
         """ν′ over the rate."""
         assert problem.thinning is not None
-        faster, slower = (problem.thinning((1 + step) * self.rate) for step in (_STEP, -_STEP))
-        return nu * (faster - slower) / (2 * _STEP * (self.rate**2).clip(1e-200))
+        return nu * problem.thinning.slope(self.rate)
 
 
 @cache
@@ -63,51 +57,10 @@ def _strain_form(dim: int, components: int, is_revolved: bool) -> Array:
     return np.tensordot(strain, strain, axes=((0, 1), (0, 1)))
 
 
-class VaryingViscosity(Term):
+class _LawTerm(Term):
     @staticmethod
     def is_in(problem: Problem) -> bool:
         return problem.thinning is not None
-
-    def add_residual(self, flow: Sample, residual: Array) -> None:
-        velocity, parts = flow.state[:, self.layout.velocity], []
-        for cells, strain, nu, _ in self._sampled(flow, self.space.cells):
-            stress = 2 * nu * strain.dual
-            hoop = 0 if cells.radius is None else cells.against_basis(stress[cells.dim] / cells.radius)
-            parts.append((cells.nodes, cells.against_gradients(stress) + hoop))
-        for sides, (cells, _, nu, _) in zip(
-            self._outflows, self._sampled(flow, [s.cells for s in self._outflows])
-        ):
-            traction = np.einsum("abfpj,bfj->afp", self._outflows[sides], cells.gather(velocity))
-            parts.append((cells.nodes, -cells.against_basis(nu * traction)))
-        residual[:, self.layout.velocity] += self.space.sum_at_nodes(parts)
-
-    def linearisation(self, flow: Sample) -> Iterator[Block]:
-        """(2ν S(δu), S(v)), and for Newton (4 ν′/rate S(u):S(δu), S(u):S(v))."""
-        runs, graph = self._sampled(flow, self.space.cells, flow.newton), self.space.graph
-
-        def matrices(a: int, b: int) -> Iterator[Array]:
-            for cells, strain, nu, slope in runs:
-                by_rate = 4 * slope * strain.dual[:, None, a] * strain.dual[:, b]
-                yield cells.slot_products(2 * nu * strain.form[:, a, :, b, None, None] + by_rate)
-
-        for a, b in combinations_with_replacement(self.components, 2):
-            yield Block(a, b, entries := graph.sum_cells(matrices(a, b)))
-            yield from [Block(b, a, graph.transposed(entries))] if a != b else []
-        at_outflows = dict(
-            zip(self._outflows, self._sampled(flow, [s.cells for s in self._outflows], flow.newton))
-        )
-
-        def on_outflow(sides: Sides, a: int, b: int) -> Array:
-            (cells, strain, nu, slope), table = at_outflows[sides], self._outflows[sides]
-            traction = np.einsum("bfpj,bfj->fp", table[a], cells.gather(flow.state[:, self.layout.velocity]))
-            by_rate = (2 * slope * traction)[..., None] * cells.along(strain.dual[:, b])
-            return cells.basis.T @ (cells.dx[..., None] * (nu[..., None] * table[a, b] + by_rate))
-
-        for a, b in np.ndindex(len(self.components), len(self.components)):
-            yield Block(a, b, self.space.sum_sides(list(self._outflows), partial(on_outflow, a=a, b=b)), -1)
-
-    def viscosities(self, flow: Sample) -> list[Array]:
-        return [nu for _, _, nu, _ in self._sampled(flow, self.space.cells)]
 
     def _sampled(
         self, flow: Sample, runs: list[Cells], with_slope: bool = False
@@ -126,6 +79,60 @@ class VaryingViscosity(Term):
                 )
                 for cells, s in zip(runs, strains)
             ]
+
+
+class VaryingViscosity(_LawTerm):
+    """(2ν S(u), S(v))"""
+
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        parts = []
+        for cells, strain, nu, _ in self._sampled(flow, self.space.cells):
+            stress = 2 * nu * strain.dual
+            hoop = 0 if cells.radius is None else cells.against_basis(stress[cells.dim] / cells.radius)
+            parts.append((cells.nodes, cells.against_gradients(stress) + hoop))
+        residual[:, self.layout.velocity] += self.space.sum_at_nodes(parts)
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        """(2ν S(δu), S(v)), and for Newton (4 ν′/rate S(u):S(δu), S(u):S(v))."""
+        runs, graph = self._sampled(flow, self.space.cells, flow.newton), self.space.graph
+
+        def matrices(a: int, b: int) -> Iterator[Array]:
+            for cells, strain, nu, slope in runs:
+                by_rate = 4 * slope * strain.dual[:, None, a] * strain.dual[:, b]
+                yield cells.slot_products(2 * nu * strain.form[:, a, :, b, None, None] + by_rate)
+
+        for a, b in combinations_with_replacement(self.components, 2):
+            yield Block(a, b, entries := graph.sum_cells(matrices(a, b)))
+            yield from [Block(b, a, graph.transposed(entries))] if a != b else []
+
+    def viscosities(self, flow: Sample) -> list[Array]:
+        return [nu for _, _, nu, _ in self._sampled(flow, self.space.cells)]
+
+
+class OutflowStress(_LawTerm):
+    """−(ν (∇uᵀn − n div u), v) on the outflows, which lets developed flow still leave undisturbed"""
+
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        velocity = flow.state[:, self.layout.velocity]
+        for sides, (cells, _, nu, _) in zip(
+            self._outflows, self._sampled(flow, [s.cells for s in self._outflows])
+        ):
+            traction = np.einsum("abfpj,bfj->afp", self._outflows[sides], cells.gather(velocity))
+            cells.add_at_nodes(residual[:, self.layout.velocity], -cells.against_basis(nu * traction))
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        at_outflows = dict(
+            zip(self._outflows, self._sampled(flow, [s.cells for s in self._outflows], flow.newton))
+        )
+
+        def on_outflow(sides: Sides, a: int, b: int) -> Array:
+            (cells, strain, nu, slope), table = at_outflows[sides], self._outflows[sides]
+            traction = np.einsum("bfpj,bfj->fp", table[a], cells.gather(flow.state[:, self.layout.velocity]))
+            by_rate = (2 * slope * traction)[..., None] * cells.along(strain.dual[:, b])
+            return cells.basis.T @ (cells.dx[..., None] * (nu[..., None] * table[a, b] + by_rate))
+
+        for a, b in np.ndindex(len(self.components), len(self.components)):
+            yield Block(a, b, self.space.sum_sides(list(self._outflows), partial(on_outflow, a=a, b=b)), -1)
 
     @cached_property
     def _outflows(self) -> dict[Sides, Array]:

@@ -52,25 +52,43 @@ class ScalarTerm(Term):
 
 
 class Diffusion(ScalarTerm):
-    """κ (∇c, ∇d) − (source, d) − (g − h c, d) on the boundaries with a flux or a transfer coefficient"""
+    """κ (∇c, ∇d) − (source, d)"""
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
         super().add_residual(flow, residual)
         for name, field in self.layout.scalars.items():
-            parts = [
-                (c.nodes, c.against_basis(source))
-                for c, source in zip(self.space.cells, self.sources(name, flow))
-            ]
-            parts += [
-                (s.cells.nodes, s.cells.against_basis(g)) for s, (g, _) in self._exchanges(name, flow).items()
-            ]
-            residual[:, field] -= self.space.sum_at_nodes(parts)
+            runs = zip(self.space.cells, self.sources(name, flow))
+            residual[:, field] -= self.space.sum_at_nodes(
+                (c.nodes, c.against_basis(source)) for c, source in runs
+            )
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for name, field in self.layout.scalars.items():
             yield Block(
                 field, field, self.space.matrices.laplacian, diffusivity(self.problem, name, flow.parameters)
             )
+
+
+class BoundaryExchange(ScalarTerm):
+    """−(g − h c, d) on the boundaries with a flux or a transfer coefficient"""
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return any(any(scalar.conditions(Flux | Transfer)) for scalar in problem.scalars.values())
+
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        for name, field in self.layout.scalars.items():
+            parts = (
+                (
+                    s.cells.nodes,
+                    s.cells.against_basis(g - h * s.cells.values(s.cells.gather(flow.state[:, field]))),
+                )
+                for s, (g, h) in self._exchanges(name, flow).items()
+            )
+            residual[:, field] -= self.space.sum_at_nodes(parts)
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        for name, field in self.layout.scalars.items():
             masses = {sides: sides.cells.mass(h) for sides, (_, h) in self._exchanges(name, flow).items()}
             if masses:
                 yield Block(field, field, self.space.sum_sides(list(masses), masses.__getitem__))

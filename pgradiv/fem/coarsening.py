@@ -1,0 +1,47 @@
+"""A coarser set of nodes, given by the weights with which its values reach the finer ones."""
+
+import numpy as np
+import scipy.sparse
+
+from pgradiv.fem.graph import Graph
+from pgradiv.fem.interpolation import sparse_rows
+from pgradiv.parallel import global_max, localized, offsets_of
+from pgradiv.runtime import Array
+
+
+class Coarsening:
+    """Its `weights` join local nodes to local nodes. So each rank can take the Galerkin product of its own
+    share of a matrix, with no communication."""
+
+    def __init__(self, fine: Graph, owned_weights: scipy.sparse.csr_matrix, owned_count: int) -> None:
+        """`owned_weights` has a row for each of the finer owned nodes, and a column for each coarser node."""
+        self.fine, self.owned_weights = fine, owned_weights
+        weights = _with_ghost_rows(fine, owned_weights)
+        nodes, columns = localized(fine.comm, offsets_of(fine.comm, owned_count), weights.indices)
+        shape = (fine.size, len(nodes.global_index))
+        self.weights = scipy.sparse.csr_matrix((weights.data, columns, weights.indptr), shape=shape)
+        reach = self.weights.astype(bool)
+        pattern = reach.T.tocsr() @ fine.local_matrix(np.ones(len(fine.columns), dtype=bool)) @ reach
+        self.graph = Graph(
+            fine.comm, nodes, pattern + scipy.sparse.identity(shape[1], dtype=bool, format="csr")
+        )
+
+    def galerkin(self, entries: Array) -> Array:
+        """Pᵀ E P, for a scalar matrix."""
+        product = self.weights.T.tocsr() @ self.fine.local_matrix(entries) @ self.weights
+        return self.on_graph(product, product.data[:, None])[0]
+
+    def on_graph(self, product: scipy.sparse.spmatrix, values: Array) -> Array:
+        """(matrix, entry), from `values` that have a row for each of the product's entries."""
+        rows = np.repeat(np.arange(self.graph.size), np.diff(product.indptr))
+        result = np.zeros((values.shape[1], len(self.graph.columns)))
+        result[:, self.graph.entries_at(rows, product.indices)] = values.T
+        return result
+
+
+def _with_ghost_rows(graph: Graph, owned: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:
+    lengths = np.diff(owned.indptr)
+    is_used = np.arange(int(global_max(graph.comm, lengths))) < lengths[:, None]
+    columns, weights = np.zeros(is_used.shape, dtype=np.int64), np.zeros(is_used.shape)
+    columns[is_used], weights[is_used] = owned.indices, owned.data
+    return sparse_rows(graph.nodes.halo.extend(columns), graph.nodes.halo.extend(weights), owned.shape[1])

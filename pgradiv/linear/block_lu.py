@@ -1,0 +1,155 @@
+"""Solvers for a matrix of blocks that is spread over the ranks.
+
+Each is given this rank's share of the matrix, and of a right side. It may overwrite the latter, and returns
+the solution on the local nodes.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from pgradiv import petsc_options
+from pgradiv.compiled import Kernels
+from pgradiv.fem import mumps
+from pgradiv.fem.assembler import Assembler
+from pgradiv.fem.graph import Graph
+from pgradiv.fem.mumps import SingularError
+from pgradiv.linear.block_matrix import COMPLETE, Factors, floats
+from pgradiv.parallel import global_sum
+from pgradiv.runtime import MPI, Array, Comm, PETSc
+
+_LARGEST_INTERFACE = 1500  # unknowns. Beyond that MUMPS is faster than a dense matrix on every rank.
+_MOST_NODES = {2: 150_000, 3: 10_000}  # beyond these MUMPS factors so much faster that its slower solves pay
+_PREFIX = "light_coarse_"
+
+
+def complete_factors(graph: Graph, size: int, dim: int, code: Kernels) -> "CompleteLU | MumpsLU":
+    interface = size * global_sum(graph.comm, int((graph.shared_nodes < graph.owned_count).sum()))
+    is_small = interface <= _LARGEST_INTERFACE and graph.node_count <= _MOST_NODES[dim]
+    return CompleteLU(graph, size, code) if is_small else MumpsLU(graph, size, dim)
+
+
+class IncompleteLU:
+    """Each rank factors the matrix on its local nodes. Where ranks share a node, their solutions are
+    averaged."""
+
+    def __init__(self, graph: Graph, size: int, code: Kernels, level: int) -> None:
+        self._graph, pattern = graph, graph.local_matrix(np.ones(len(graph.columns), dtype=bool))
+        order = reverse_cuthill_mckee(pattern, symmetric_mode=True) if graph.size else np.zeros(0, dtype=int)
+        self._factors = Factors(graph, size, code, level, order.astype(np.intp))
+        degrees = np.diff(graph.starts)[graph.shared_nodes].astype(float)
+        self._shares = (degrees / graph.sum_over_ranks(degrees))[:, None]
+
+    def factor(self, blocks: Array, growth: Array, additions: Array) -> None:
+        """With the diagonal blocks times `growth`, and then `additions`, by owned node and field, on their
+        diagonal."""
+        graph, fields = self._graph, np.arange(blocks.shape[1])
+        diagonal, shared = blocks[graph.diagonal], blocks[graph.shared_entries]
+        blocks[graph.diagonal] *= growth
+        blocks[graph.diagonal[: graph.owned_count, None], fields, fields] += additions[: graph.owned_count]
+        blocks[graph.shared_entries] = graph.sum_entries_over_ranks(blocks[graph.shared_entries])
+        is_regular = self._factors.factor(blocks)
+        blocks[graph.diagonal], blocks[graph.shared_entries] = diagonal, shared
+        _require_regular(self._graph.comm, is_regular)
+
+    def solve(self, share: Array) -> Array:
+        graph, shared = self._graph, self._graph.shared_nodes
+        share[shared] = graph.sum_over_ranks(share[shared])
+        self._factors.solve_lower(share)
+        solution = self._factors.solve_upper()
+        solution[shared] = graph.sum_over_ranks(self._shares * solution[shared])
+        return solution
+
+
+class CompleteLU:
+    """Each rank eliminates the nodes that it alone has. That leaves a dense matrix on the shared nodes, which
+    every rank factors whole. So it suits only few ranks."""
+
+    def __init__(self, graph: Graph, size: int, code: Kernels) -> None:
+        self._comm, self._size, shared = graph.comm, size, graph.shared_nodes
+        inner = np.setdiff1d(np.arange(graph.size), shared)
+        pattern = graph.local_matrix(np.ones(len(graph.columns)))[inner][:, inner]
+        order = np.concatenate([inner[_sparing_order(pattern)], shared])
+        self._factors = Factors(graph, size, code, COMPLETE, order, len(shared))
+        numbers = graph.nodes.global_index[shared]
+        interface = np.unique(np.concatenate(self._comm.allgather(numbers)))
+        self._places, self._count = np.searchsorted(interface, numbers), len(interface)
+
+    def factor(self, blocks: Array) -> None:
+        _require_regular(self._comm, self._factors.factor(blocks))
+        if self._count:
+            parts, rows, columns = self._factors.complement()
+            dense = np.zeros((self._count, self._size) * 2)
+            dense[self._places[columns], :, self._places[rows]] = parts
+            self._comm.Allreduce(MPI.IN_PLACE, dense)
+            *self._dense, fault = scipy.linalg.lapack.dgetrf(dense.reshape(self._count * self._size, -1).T)
+            _require_regular(self._comm, fault == 0)
+
+    def solve(self, share: Array) -> Array:
+        kept = self._factors.solve_lower(share)
+        if self._count:
+            whole = np.zeros((self._count, self._size))
+            whole[self._places] = kept
+            self._comm.Allreduce(MPI.IN_PLACE, whole)
+            kept[:] = scipy.linalg.lapack.dgetrs(*self._dense, whole.ravel())[0].reshape(whole.shape)[
+                self._places
+            ]
+        return self._factors.solve_upper()
+
+    def destroy(self) -> None:
+        """It holds nothing of PETSc's."""
+
+
+class MumpsLU:
+    def __init__(self, graph: Graph, size: int, dim: int) -> None:
+        self._graph, self._assembler, self._fields = graph, Assembler(graph), range(size)
+        self._matrix, self._ksp = (
+            self._assembler.create(size, size, blocked=True),
+            PETSc.KSP().create(graph.comm),
+        )
+        self._vectors = self._matrix.createVecs()
+        ours = (
+            {"ksp_type": "preonly"} | mumps.options(graph.node_count, dim, size) | {"mat_mumps_icntl_14": 100}
+        )
+        self._options = petsc_options.prefixed(_PREFIX, ours)
+        self._ksp.setOptionsPrefix(_PREFIX)
+        self._ksp.setOperators(self._matrix)
+        with petsc_options.defaults(self._options):
+            self._ksp.setFromOptions()
+
+    def factor(self, blocks: Array) -> None:
+        entries = {(row, column): blocks[:, column, row] for row in self._fields for column in self._fields}
+        self._assembler.fill(self._matrix, entries, self._fields, self._fields)
+        with petsc_options.defaults(self._options):
+            mumps.set_up(self._ksp, self._graph.comm)
+
+    def solve(self, share: Array) -> Array:
+        (solution, right), halo, result = self._vectors, self._graph.nodes.halo, floats(*share.shape)
+        right.array_w[:] = halo.reduce(share).ravel()
+        self._ksp.solve(right, solution)
+        result[:] = halo.extend(solution.array_r.reshape(-1, len(self._fields)))
+        return result
+
+    def destroy(self) -> None:
+        for part in (self._ksp, self._matrix, *self._vectors):
+            part.destroy()
+
+
+def _sparing_order(pattern: scipy.sparse.csr_matrix) -> Array:
+    """An order of elimination that makes little fill."""
+    if pattern.shape[0] == 0:
+        return np.zeros(0, dtype=int)
+    pattern.sort_indices()
+    rows = (part.astype(PETSc.IntType) for part in (pattern.indptr, pattern.indices))
+    matrix = PETSc.Mat().createAIJ(pattern.shape, csr=(*rows, pattern.data), comm=PETSc.COMM_SELF)
+    sets = matrix.getOrdering("nd")
+    order = sets[0].getIndices().copy()
+    for part in (*sets, matrix):
+        part.destroy()
+    return order
+
+
+def _require_regular(comm: Comm, is_regular: bool) -> None:
+    if not comm.allreduce(is_regular, MPI.LAND):
+        raise SingularError("the LU factors have a zero pivot.")

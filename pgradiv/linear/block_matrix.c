@@ -1,0 +1,242 @@
+/* Sparse matrices of B × B blocks in single precision: products, and incomplete or complete LU factors.
+ *
+ * Their speed is that of the memory, so single precision doubles it. That is accurate enough for a preconditioner.
+ * A block is stored column by column. A column or a whole block is loaded as one vector, whose last lanes then hold
+ * its neighbours and are never stored. So every array of floats has WIDTH² spare ones at its end.
+ */
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define WIDTH (B == 1 ? 1 : B <= 4 ? 4 : B <= 8 ? 8 : 16)
+typedef float column __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
+typedef float whole __attribute__((vector_size(4 * WIDTH * WIDTH), aligned(4), may_alias));
+typedef float block[B][B];
+
+#define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
+#define INLINE static inline __attribute__((always_inline))
+
+/* Fill decays exponentially at short time steps, and x86 is a hundred times slower on subnormal numbers. */
+#ifdef __SSE2__
+#define FLUSH_TO_ZERO unsigned mode = __builtin_ia32_stmxcsr(); __builtin_ia32_ldmxcsr(mode | 0x8040)
+#define RESTORE_MODE __builtin_ia32_ldmxcsr(mode)
+#else
+#define FLUSH_TO_ZERO
+#define RESTORE_MODE
+#endif
+
+INLINE column load(const float *x) { return *(const column *)x; }
+INLINE void store(float *x, column value) { EACH(i, B) x[i] = value[i]; }
+
+INLINE column times(const block matrix, const float *x) {
+    column sum = load(matrix[0]) * x[0];
+    EACH(c, B - 1) sum += load(matrix[c + 1]) * x[c + 1];
+    return sum;
+}
+
+/* The product of the entries from `first` to `stop` with x. */
+INLINE column row_times(const block *values, const int32_t *columns, int64_t first, int64_t stop, const float *x) {
+    column sum = {0};
+    for (int64_t e = first; e < stop; e++) {
+        __builtin_prefetch((const char *)values[e] + 2048);
+        sum += times(values[e], x + B * (int64_t)columns[e]);
+    }
+    return sum;
+}
+
+/* y −= A x. */
+int64_t subtract_product(int64_t n, const int64_t *starts, const int32_t *columns, const block *values,
+                         const float *x, float *y) {
+    FLUSH_TO_ZERO;
+    for (int64_t i = 0; i < n; i++)
+        store(y + B * i, load(y + B * i) - row_times(values, columns, starts[i], starts[i + 1], x));
+    RESTORE_MODE;
+    return 0;
+}
+
+typedef struct {
+    const int32_t *starts, *columns;
+    const float *values;
+} Weights;
+
+/* y = W x, for n rows of single weights. */
+int64_t apply_weights(int64_t n, const Weights *w, const float *x, float *y) {
+    for (int64_t i = 0; i < n; i++) {
+        column sum = {0};
+        for (int64_t e = w->starts[i]; e < w->starts[i + 1]; e++) sum += w->values[e] * load(x + B * (int64_t)w->columns[e]);
+        store(y + B * i, sum);
+    }
+    return 0;
+}
+
+/* The coarse matrix R A P, whose pattern is given. `places` is for work. */
+int64_t galerkin_product(int64_t n, const Weights *restriction, const int64_t *starts, const int32_t *columns,
+                         const float (*values)[B * B], const Weights *prolongation, const int64_t *coarse_starts,
+                         const int32_t *coarse_columns, float (*restrict coarse)[B * B], int64_t *places) {
+    int64_t longest = 1;
+    for (int64_t row = 0; row < n; row++)
+        if (coarse_starts[row + 1] - coarse_starts[row] > longest) longest = coarse_starts[row + 1] - coarse_starts[row];
+    whole *sums = malloc(longest * sizeof(whole));
+    if (!sums) return 0;
+    for (int64_t row = 0; row < n; row++) {
+        int64_t first = coarse_starts[row], count = coarse_starts[row + 1] - first;
+        for (int64_t e = 0; e < count; e++) places[coarse_columns[first + e]] = e, sums[e] = (whole){0};
+        for (int64_t r = restriction->starts[row]; r < restriction->starts[row + 1]; r++) {
+            int32_t i = restriction->columns[r];
+            for (int64_t e = starts[i]; e < starts[i + 1]; e++) {
+                whole part = restriction->values[r] * *(const whole *)values[e];
+                for (int64_t p = prolongation->starts[columns[e]]; p < prolongation->starts[columns[e] + 1]; p++)
+                    sums[places[prolongation->columns[p]]] += prolongation->values[p] * part;
+            }
+        }
+        for (int64_t e = 0; e < count; e++) memcpy(coarse[first + e], sums + e, sizeof(block));
+    }
+    free(sums);
+    return 1;
+}
+
+/* The pattern of the factors with fill up to a level, row by row, with sorted columns. Only the first `pivots`
+ * rows are eliminated with. `middles` gets each row's first entry beyond L. Returns the number of entries, or −1
+ * if they are more than `capacity`. */
+int64_t find_fill(int64_t n, int64_t pivots, const int64_t *starts, const int32_t *columns, int64_t most_level,
+                  int64_t capacity, int64_t *new_starts, int64_t *middles, int32_t *new_columns, int32_t *levels,
+                  int32_t *next, int32_t *level_of) {
+    int64_t count = new_starts[0] = 0;
+    for (int64_t i = 0; i < n; i++) {
+        /* The row is a linked list of its columns, which ends with n. */
+        int32_t head = columns[starts[i]], limit = i < pivots ? i : pivots;
+        for (int64_t e = starts[i]; e < starts[i + 1]; e++) {
+            next[columns[e]] = e + 1 < starts[i + 1] ? columns[e + 1] : n;
+            level_of[columns[e]] = 0;
+        }
+        for (int32_t k = head; k < limit; k = next[k]) {
+            if (level_of[k] >= most_level) continue;
+            int32_t before = k;
+            for (int64_t e = middles[k] + 1; e < new_starts[k + 1]; e++) {
+                int32_t j = new_columns[e], level = level_of[k] + levels[e] + 1;
+                if (level > most_level) continue;
+                while (next[before] < j) before = next[before];
+                if (next[before] != j) {
+                    next[j] = next[before];
+                    next[before] = j;
+                    level_of[j] = level;
+                } else if (level < level_of[j]) {
+                    level_of[j] = level;
+                }
+                before = j;
+            }
+        }
+        middles[i] = count;
+        for (int32_t j = head; j < n; j = next[j]) {
+            if (count == capacity) return -1;
+            new_columns[count] = j;
+            levels[count++] = level_of[j];
+            if (j < limit) middles[i] = count;
+        }
+        new_starts[i + 1] = count;
+    }
+    return count;
+}
+
+/* In place, by Gauss and Jordan's method with pivoting. Returns whether the block is regular. */
+static int invert(block matrix) {
+    double work[B][2 * B];
+    EACH(r, B) EACH(c, B) work[r][c] = matrix[r][c], work[r][B + c] = r == c;
+    for (int k = 0; k < B; k++) {
+        int best = k;
+        for (int r = k + 1; r < B; r++)
+            if (fabs(work[r][k]) > fabs(work[best][k])) best = r;
+        if (!(fabs(work[best][k]) > 1e-30 && fabs(work[best][k]) < 1e30)) return 0;
+        double scale = 1 / work[best][k];
+        EACH(c, 2 * B) {
+            double value = work[best][c] * scale;
+            work[best][c] = work[k][c];
+            work[k][c] = value;
+        }
+        for (int r = 0; r < B; r++) {
+            double share = r == k ? 0 : work[r][k];
+            EACH(c, 2 * B) work[r][c] -= share * work[k][c];
+        }
+    }
+    EACH(r, B) EACH(c, B) matrix[r][c] = work[r][B + c];
+    return 1;
+}
+
+/* The rows of L, and those of U with the inverse of the diagonal block first. The two are stored apart, and U from
+ * its last row to its first, so that a solve reads the memory in one direction. */
+typedef struct {
+    int64_t n, pivots;
+    const int64_t *lower_starts, *upper_starts;
+    const int32_t *lower_columns, *upper_columns;
+    block *lower, *upper;
+} Factors;
+
+#define UPPER_FIRST(f, i) (f)->upper_starts[(f)->n - 1 - (i)]
+#define UPPER_STOP(f, i) (f)->upper_starts[(f)->n - (i)]
+
+/* Factors the matrix whose row i has the blocks values[sources[e]] in the columns columns[e]. The rows beyond the
+ * pivots are left with their Schur complement in U. Returns whether all pivots are regular. */
+int64_t factor(const Factors *f, const int64_t *starts, const int32_t *columns, const int32_t *sources,
+               const block *values) {
+    column(*row)[B] = malloc((f->n + 1) * sizeof *row);
+    int32_t *row_of = malloc((f->n + 1) * sizeof *row_of); /* the last row that had an entry in each column */
+    int is_regular = row && row_of;
+    if (is_regular) memset(row_of, -1, f->n * sizeof *row_of);
+    FLUSH_TO_ZERO;
+    for (int64_t i = 0; i < f->n && is_regular; i++) {
+        for (int64_t e = f->lower_starts[i]; e < f->lower_starts[i + 1]; e++)
+            memset(row[f->lower_columns[e]], 0, sizeof *row), row_of[f->lower_columns[e]] = i;
+        for (int64_t e = UPPER_FIRST(f, i); e < UPPER_STOP(f, i); e++)
+            memset(row[f->upper_columns[e]], 0, sizeof *row), row_of[f->upper_columns[e]] = i;
+        for (int64_t e = starts[i]; e < starts[i + 1]; e++)
+            EACH(c, B) row[columns[e]][c] = load(values[sources[e]][c]);
+
+        for (int64_t e = f->lower_starts[i]; e < f->lower_starts[i + 1]; e++) {
+            int32_t k = f->lower_columns[e];
+            column multiplier[B] = {0};
+            EACH(c, B) EACH(m, B) multiplier[c] += row[k][m] * f->upper[UPPER_FIRST(f, k)][c][m];
+            EACH(c, B) store(f->lower[e][c], multiplier[c]);
+            for (int64_t g = UPPER_FIRST(f, k) + 1; g < UPPER_STOP(f, k); g++) {
+                int32_t j = f->upper_columns[g];
+                if (row_of[j] != i) continue;
+                EACH(c, B) {
+                    column sum = row[j][c];
+                    EACH(m, B) sum -= multiplier[m] * f->upper[g][c][m];
+                    row[j][c] = sum;
+                }
+            }
+        }
+        for (int64_t e = UPPER_FIRST(f, i); e < UPPER_STOP(f, i); e++)
+            EACH(c, B) store(f->upper[e][c], row[f->upper_columns[e]][c]);
+        if (i < f->pivots) is_regular = invert(f->upper[UPPER_FIRST(f, i)]);
+    }
+    RESTORE_MODE;
+    free(row);
+    free(row_of);
+    return is_regular;
+}
+
+/* x ← L⁻¹ x. */
+int64_t solve_lower(const Factors *f, float *x) {
+    FLUSH_TO_ZERO;
+    for (int64_t i = 0; i < f->n; i++)
+        store(x + B * i,
+              load(x + B * i) - row_times(f->lower, f->lower_columns, f->lower_starts[i], f->lower_starts[i + 1], x));
+    RESTORE_MODE;
+    return 0;
+}
+
+/* x ← U⁻¹ x, where the rows beyond the pivots hold their solution already. */
+int64_t solve_upper(const Factors *f, float *x) {
+    FLUSH_TO_ZERO;
+    for (int64_t i = f->pivots - 1; i >= 0; i--) {
+        int64_t first = UPPER_FIRST(f, i);
+        column rest = load(x + B * i) - row_times(f->upper, f->upper_columns, first + 1, UPPER_STOP(f, i), x);
+        column solved = {0};
+        EACH(c, B) solved += load(f->upper[first][c]) * rest[c];
+        store(x + B * i, solved);
+    }
+    RESTORE_MODE;
+    return 0;
+}

@@ -1,0 +1,92 @@
+"""How accurate an adaptive time step must be, and how long it may be."""
+
+import numpy as np
+
+from pgradiv.equations.system import Equations
+from pgradiv.parallel import global_max, global_sum
+from pgradiv.problems.hydrostatics import load_varies
+from pgradiv.runtime import Array
+from pgradiv.studies.bdf import Past
+
+# A tolerance bounds one step's root mean square error at the nodes, relative to the flow's speed. By default
+# it is this share of the mesh's own error, as the errors of some tens of steps add up before the flow forgets
+# them.
+_SHARE_OF_MESH_ERROR = 0.15
+_TIGHTEST, _LOOSEST = 1e-5, 3e-4  # the second keeps the run's error under 1%, however coarse the mesh
+_FIRST_STEP = 0.3  # of the step at which the first order would meet the tolerance, over the flow's own time
+_FEWEST_STEPS = 100  # so that no pulse in the data is stepped over
+# Of length over speed. A step of the first length follows an instability while it is too small for the error
+# control to notice. One of the second length lets it still grow under BDF4, though at the wrong rate.
+_LONGEST_STEP, _LONGEST_DRIVEN_STEP = 0.25, 4.0
+_SURELY_STABLE = 10  # Re
+_DRIVEN = (
+    2e-4  # given velocities drive the flow while they change by this share of the speed in length over speed
+)
+_PAUSE = 25  # and for this many times length over speed after that, as a waveform stands still where it turns
+
+
+class StepControl:
+    def __init__(self, equations: Equations) -> None:
+        problem = equations.problem
+        assert problem.time is not None
+        self._equations, self._time = equations, problem.time
+        self._passing = problem.length / problem.speed
+        self._last_driven = -np.inf
+        self.own_time = min(self._passing, problem.length**2 / problem.viscosity, self._time.end)
+
+    def first_step(self, state: Array) -> float:
+        return _FIRST_STEP * float(np.sqrt(self.tolerances(state).min())) * self.own_time
+
+    def longest_step(self, past: Past) -> float:
+        longest = self._time.end / _FEWEST_STEPS
+        if self._equations.problem.reynolds <= _SURELY_STABLE or longest <= _LONGEST_STEP * self._passing:
+            return longest
+        return min(
+            longest, (_LONGEST_DRIVEN_STEP if self._is_driven(past) else _LONGEST_STEP) * self._passing
+        )
+
+    def relative_errors(self, errors: list[Array], state: Array) -> list[float]:
+        """Over the tolerance. Only the free unknowns count, as the boundary's data have no error."""
+        equations, carried = self._equations, self._equations.layout.carried
+        speed = max(equations.speed_of(state), 0.1 * equations.problem.speed)
+        allowed = self.tolerances(state) * equations.field_scales[carried] * speed
+        squares = np.array(
+            [np.diag(free.T @ free)[carried] for free in map(equations.constraints.project, errors)]
+        )
+        return np.sqrt(
+            global_sum(equations.comm, squares) @ allowed**-2 / equations.space.node_count
+        ).tolist()
+
+    def tolerances(self, state: Array) -> Array:
+        """For each carried field."""
+        if self._time.tolerance is not None:
+            return np.full(self._equations.layout.carried.stop, self._time.tolerance)
+        return np.clip(_SHARE_OF_MESH_ERROR * self._mesh_errors(state), _TIGHTEST, _LOOSEST)
+
+    def _mesh_errors(self, state: Array) -> Array:
+        """A rough measure of each carried field's relative error in space.
+
+        What a field of degree k has beyond degree k − 1 in each cell is a share (h/ℓ)^k of it, where ℓ is the
+        length on which it varies. The error is about the next term, (h/ℓ)^(k + 1).
+        """
+        space, layout = self._equations.space, self._equations.layout
+        local = space.halo.extend(state)
+        rough = np.einsum("nf,nf->f", local, space.graph.local_matrix(space.matrices.fluctuation) @ local)
+        whole = np.einsum("nf,nf->f", local, space.graph.local_matrix(space.matrices.mass) @ local)
+        squares = global_sum(space.comm, np.array([rough, whole]))
+        squares[:, layout.velocity] = squares[:, layout.velocity].sum(axis=1, keepdims=True)
+        rough, whole = squares[:, layout.carried]
+        return (rough.clip(0) / whole.clip(1e-300)) ** ((space.degree + 1) / (2 * space.degree))
+
+    def _is_driven(self, past: Past) -> bool:
+        """Whether the data change now. Then they set the pace, and not the flow's own instabilities."""
+        equations = self._equations
+        if load_varies(equations.problem):
+            return True
+        change = equations.constraints.given_part(past.states[-1] - past.states[0])[
+            :, equations.layout.velocity
+        ]
+        rate = global_max(equations.comm, np.abs(change)) / (past.time - past.times[-1] or 1)
+        if rate > _DRIVEN * equations.problem.speed / self._passing:
+            self._last_driven = past.time
+        return past.time < self._last_driven + _PAUSE * self._passing
