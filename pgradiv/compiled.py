@@ -23,7 +23,7 @@ from pgradiv.runtime import MPI, Array, Comm
 from pgradiv.timing import phase
 
 _PACKAGE = Path(__file__).parent
-_FLAGS = ("-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC", "-w")
+_FLAGS = ("-std=gnu11", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC", "-w")
 # Tried in turn, as compilers and processors differ in how they spell "for this machine".
 _TUNINGS = (("-march=native",), ("-mcpu=native",), ())
 _LONGEST_BUILD = 120  # seconds

@@ -31,11 +31,14 @@ def paths():
     plain = [patch.dict(os.environ, NO_COMPILER)]
     return {
         "light LU": ("LU on all of K, in single", []),
-        "light MUMPS": ("LU on all of K, in single", limits(block_lu, _MOST_NODES=SMALL)),
+        "light MUMPS": (
+            "LU on all of K, in single",
+            limits(block_lu, _MOST_NODES=SMALL, _MOST_REPLICATED=SMALL),
+        ),
         "light multigrid": ("with incomplete factors", coarse),
-        "light multigrid on MUMPS": (
+        "light multigrid on replicated LU": (
             "with incomplete factors",
-            coarse + limits(block_lu, _LARGEST_INTERFACE=-1),
+            coarse + limits(block_lu, _MOST_NODES=SMALL),
         ),
         "stalled light": (
             "stalled",

@@ -54,7 +54,8 @@ class PressureFilter:
 
 
 def kinetic_energy(space: Space, velocity: Array) -> float:
-    return float(global_sum(space.comm, (velocity * _moments(space, velocity)).sum() / 2))
+    mass, components = space.graph.local_matrix(space.matrices.mass), space.halo.extend(velocity).T.copy()
+    return float(global_sum(space.comm, sum(part @ (mass @ part) for part in components) / 2))
 
 
 def _moments(space: Space, owned: Array) -> Array:

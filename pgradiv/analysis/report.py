@@ -79,7 +79,7 @@ class Reporter:
         return numbers
 
     def numbers_of(self, flow: Flow) -> dict[str, Any]:
-        return self.numbers(flow, self.pressure(flow), self._equations.reactions(flow))
+        return self.numbers(flow, self.pressure(flow), self._equations.reactions(flow, only_boundary=True))
 
     def scalars(self, flow: Flow) -> dict[str, Array]:
         places = self._equations.layout.scalars

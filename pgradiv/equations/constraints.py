@@ -43,6 +43,7 @@ class Constraints:
         self._is_aligned = not space.comm.allreduce(int((self._projectors * (1 - np.eye(layout.size))).any()))
         self._cleared_by_mask: dict[bytes, Array] = {}
         self._owned = slice(np.searchsorted(self._nodes, space.owned_count))
+        self._is_free = np.einsum("naa->na", self._projectors[self._owned]).copy()
         self._latest: tuple[float, Imposed] | None = None
 
     def values(self, time: float = 0.0) -> Array:
@@ -70,7 +71,10 @@ class Constraints:
     def project(self, owned: Array, part: slice = slice(None)) -> Array:
         """Remove the constrained components, in place. `owned` has the fields of `part` only."""
         nodes, projectors = self._nodes[self._owned], self._projectors[self._owned, part, part]
-        owned[nodes] = np.einsum("nab,nb->na", projectors, owned[nodes])
+        if self._is_aligned:
+            owned[nodes] = owned.take(nodes, axis=0) * self._is_free[:, part]
+        else:
+            owned[nodes] = np.einsum("nab,nb->na", projectors, owned[nodes])
         return owned
 
     def given_part(self, state: Array) -> Array:

@@ -48,6 +48,8 @@ class Flow:
 class Sample:
     """A flow as the terms see it: on local nodes, and at the quadrature points of each run of cells."""
 
+    only_boundary = False  # then a term may leave out the cells that add nothing at the boundary's nodes
+
     def __init__(
         self, space: Space, layout: Layout, flow: Flow, known: Callable[[float], Hydrostatics]
     ) -> None:

@@ -108,13 +108,10 @@ class Equations:
         return weights
 
     @phase("assembly")
-    def reactions(self, flow: Flow, only_scalars: bool = False) -> Array:
-        """The residual in every row, constrained ones too. With `only_scalars` the other rows may be left
-        out."""
-        sample, residual = (
-            self.sample(flow),
-            np.zeros((self.space.local_count, self.layout.size), order="F"),
-        )
+    def reactions(self, flow: Flow, only_scalars: bool = False, only_boundary: bool = False) -> Array:
+        """The residual in every row, constrained ones too. Rows that are not asked for may be wrong."""
+        sample, residual = self.sample(flow), np.zeros((self.space.local_count, self.layout.size), order="F")
+        sample.only_boundary = only_boundary
         if self.fused is not None and flow.wind is None:
             self.fused.add_residual(sample, residual, only_scalars)
         else:

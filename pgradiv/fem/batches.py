@@ -15,38 +15,41 @@ LANES = 8
 
 
 class Batches:
-    def __init__(self, graph: CellGraph, runs: list[Cells], first_run: int) -> None:
-        self._graph, comm, node_count = graph, graph.comm, graph.size
-        self.runs, self.among_runs = runs, slice(first_run, first_run + len(runs))
+    """The cells that touch the boundary come first. They alone give the reactions there."""
+
+    def __init__(self, graph: CellGraph, runs: list[Cells], first_run: int, is_on_boundary: Array) -> None:
+        self._graph, self.runs, self.among_runs = graph, runs, slice(first_run, first_run + len(runs))
         element, is_revolved = runs[0].element, runs[0].radius is not None
-        self.points, cell_count = len(element.weights), sum(len(cells.nodes) for cells in runs)
-        self.count = -(-cell_count // LANES)
+        is_inner = ~np.concatenate([is_on_boundary[cells.nodes].any(axis=1) for cells in runs])
+        order = np.argsort(is_inner, kind="stable")
+        self._order = np.append(order, np.repeat(order[-1:], -len(order) % LANES))
+        self._counts = {False: len(self._order) // LANES, True: -(-int((~is_inner).sum()) // LANES)}
         # All ranks must agree on this, so that they ask for the same kernels.
-        self.is_uniform = comm.allreduce(all(cells.is_uniform for cells in runs), MPI.LAND)
-        self.slopes = element.distinct_gradients.shape[1] if self.is_uniform else self.points
-        self.maps = maps = 1 if self.is_uniform else self.points
+        self.is_uniform = graph.comm.allreduce(all(cells.is_uniform for cells in runs), MPI.LAND)
+        points = len(element.weights)
+        self._slopes = element.distinct_gradients.shape[1] if self.is_uniform else points
+        self.maps = maps = 1 if self.is_uniform else points
         inverses = (
             np.broadcast_to(c.inverse, (*c.inverse.shape[:3], maps)).transpose(2, 3, 0, 1) for c in runs
         )
-        volume = self.packed((cells.dx / element.weights)[:, :maps] for cells in runs)
-        volume[-1:, :, cell_count % LANES or LANES :] = 0  # the copies that fill the last batch add nothing
-        self.struct = Struct(
-            self.count,
-            node_count,
+        volume = self.packed(cells.dx[:, :maps] / element.weights[:maps] for cells in runs)
+        volume[-1:, :, len(order) % LANES or LANES :] = 0  # the copies that fill the last batch add nothing
+        members = (
             self.packed(cells.nodes.astype(np.int32) for cells in runs),
             self.packed(inverses),
             volume,
-            self.packed(cells.radius for cells in runs) if is_revolved else volume,
-            np.ascontiguousarray(element.weights),
-            np.ascontiguousarray(element.basis),
-            np.ascontiguousarray(element.gradients.transpose(1, 2, 0)),
+            self.packed(cells.radius for cells in runs) if is_revolved else None,
+            *map(
+                np.ascontiguousarray, (element.weights, element.basis, element.gradients.transpose(1, 2, 0))
+            ),
         )
+        self._structs = {key: Struct(count, graph.size, *members) for key, count in self._counts.items()}
         self._constants = {
             "DIM": element.shape.dim,
             "NODES": element.basis.shape[1],
-            "POINTS": self.points,
+            "POINTS": points,
             "UNIFORM": self.is_uniform,
-            "SLOPES": self.slopes,
+            "SLOPES": self._slopes,
             "REVOLVED": is_revolved,
         }
 
@@ -61,18 +64,21 @@ class Batches:
             for cells in self.runs
         )
 
-    def empty(self, *shape: int) -> Array:
-        return np.empty((self.count, *shape, LANES))
+    def struct(self, only_boundary: bool) -> Struct:
+        return self._structs[only_boundary]
+
+    def empty_by_slope(self, only_boundary: bool) -> Array:
+        return np.empty((self._counts[only_boundary], self._slopes, LANES))
 
     def packed(self, by_run: Iterable[Array]) -> Array:
         """(batch, ..., lane) from each run's (cell, ...). Copies of the last cell fill the last batch."""
-        parts = list(by_run)
-        missing = self.count * LANES - sum(map(len, parts))
-        rows = np.concatenate([*parts, np.repeat(parts[-1][-1:], missing, axis=0)])
-        return np.ascontiguousarray(np.moveaxis(rows.reshape(self.count, LANES, *rows.shape[1:]), 1, -1))
+        rows = np.concatenate(list(by_run)).take(self._order, axis=0)
+        return np.ascontiguousarray(
+            np.moveaxis(rows.reshape(len(rows) // LANES, LANES, *rows.shape[1:]), 1, -1)
+        )
 
 
-def batches_of(graph: CellGraph, runs: list[Cells]) -> list[Batches]:
+def batches_of(graph: CellGraph, runs: list[Cells], is_on_boundary: Array) -> list[Batches]:
     """One for each shape. Every rank has a run of each, if only an empty one."""
     groups = [list(group) for _, group in groupby(runs, lambda cells: cells.shape.name)]
-    return [Batches(graph, group, runs.index(group[0])) for group in groups]
+    return [Batches(graph, group, runs.index(group[0]), is_on_boundary) for group in groups]

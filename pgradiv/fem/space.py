@@ -68,7 +68,7 @@ class Space:
 
     @cached_property
     def batches(self) -> list[Batches]:
-        return batches_of(self.graph, self.cells)
+        return batches_of(self.graph, self.cells, self.nodes_on(np.ones(len(self.mesh.facets), dtype=bool)))
 
     @cached_property
     def graph(self) -> CellGraph:

@@ -19,15 +19,21 @@ from pgradiv.linear.block_matrix import COMPLETE, Factors, floats
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import MPI, Array, Comm, PETSc
 
-_LARGEST_INTERFACE = 1500  # unknowns. Beyond that MUMPS is faster than a dense matrix on every rank.
-_MOST_NODES = {2: 150_000, 3: 10_000}  # beyond these MUMPS factors so much faster that its slower solves pay
+_LARGEST_INTERFACE = {2: 1800, 3: 800}  # unknowns, in a dense matrix on every rank
+# Nodes, by dimension. Beyond these MUMPS factors so much faster that its slower solves pay.
+_MOST_NODES, _MOST_REPLICATED = {2: 150_000, 3: 10_000}, {2: 20_000, 3: 2_000}
 _PREFIX = "light_coarse_"
 
 
-def complete_factors(graph: Graph, size: int, dim: int, code: Kernels) -> "CompleteLU | MumpsLU":
+def complete_factors(
+    graph: Graph, size: int, dim: int, code: Kernels
+) -> "CompleteLU | ReplicatedLU | MumpsLU":
     interface = size * global_sum(graph.comm, int((graph.shared_nodes < graph.owned_count).sum()))
-    is_small = interface <= _LARGEST_INTERFACE and graph.node_count <= _MOST_NODES[dim]
-    return CompleteLU(graph, size, code) if is_small else MumpsLU(graph, size, dim)
+    if interface <= _LARGEST_INTERFACE[dim] and graph.node_count <= _MOST_NODES[dim]:
+        return CompleteLU(graph, size, code)
+    if graph.node_count <= _MOST_REPLICATED[dim]:
+        return ReplicatedLU(graph, size, code)
+    return MumpsLU(graph, size, dim)
 
 
 class IncompleteLU:
@@ -37,7 +43,7 @@ class IncompleteLU:
     def __init__(self, graph: Graph, size: int, code: Kernels, level: int) -> None:
         self._graph, pattern = graph, graph.local_matrix(np.ones(len(graph.columns), dtype=bool))
         order = reverse_cuthill_mckee(pattern, symmetric_mode=True) if graph.size else np.zeros(0, dtype=int)
-        self._factors = Factors(graph, size, code, level, order.astype(np.intp))
+        self._factors = Factors(pattern, size, code, level, order.astype(np.intp))
         degrees = np.diff(graph.starts)[graph.shared_nodes].astype(float)
         self._shares = (degrees / graph.sum_over_ranks(degrees))[:, None]
 
@@ -69,9 +75,9 @@ class CompleteLU:
     def __init__(self, graph: Graph, size: int, code: Kernels) -> None:
         self._comm, self._size, shared = graph.comm, size, graph.shared_nodes
         inner = np.setdiff1d(np.arange(graph.size), shared)
-        pattern = graph.local_matrix(np.ones(len(graph.columns)))[inner][:, inner]
-        order = np.concatenate([inner[_sparing_order(pattern)], shared])
-        self._factors = Factors(graph, size, code, COMPLETE, order, len(shared))
+        pattern = graph.local_matrix(np.ones(len(graph.columns)))
+        order = np.concatenate([inner[_sparing_order(pattern[inner][:, inner])], shared])
+        self._factors = Factors(pattern, size, code, COMPLETE, order, len(shared))
         numbers = graph.nodes.global_index[shared]
         interface = np.unique(np.concatenate(self._comm.allgather(numbers)))
         self._places, self._count = np.searchsorted(interface, numbers), len(interface)
@@ -99,6 +105,37 @@ class CompleteLU:
 
     def destroy(self) -> None:
         """It holds nothing of PETSc's."""
+
+
+class ReplicatedLU:
+    """Every rank factors the whole of a small matrix."""
+
+    def __init__(self, graph: Graph, size: int, code: Kernels) -> None:
+        self._comm, self._numbers, count = graph.comm, graph.nodes.global_index, graph.node_count
+        keys = self._numbers[graph.rows] * count + self._numbers[graph.columns]
+        distinct = np.unique(np.concatenate(self._comm.allgather(keys)))
+        self._places = np.searchsorted(distinct, keys)
+        pattern = scipy.sparse.csr_matrix(
+            (np.ones(len(distinct)), np.divmod(distinct, count)), (count, count)
+        )
+        self._factors = Factors(pattern, size, code, COMPLETE, _sparing_order(pattern))
+        self._blocks, self._right_side = floats(len(distinct), size, size), floats(count, size)
+
+    def factor(self, blocks: Array) -> None:
+        _require_regular(self._comm, self._factors.factor(self._summed(self._blocks, self._places, blocks)))
+
+    def solve(self, share: Array) -> Array:
+        self._factors.solve_lower(self._summed(self._right_side, self._numbers, share))
+        return np.take(self._factors.solve_upper(), self._numbers, axis=0, out=share)
+
+    def destroy(self) -> None:
+        """It holds nothing of PETSc's."""
+
+    def _summed(self, whole: Array, places: Array, share: Array) -> Array:
+        whole[:] = 0
+        whole[places] = share
+        self._comm.Allreduce(MPI.IN_PLACE, whole)
+        return whole
 
 
 class MumpsLU:

@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse
 
 from pgradiv.compiled import Kernels, Struct, kernels
-from pgradiv.fem.graph import Graph
 from pgradiv.runtime import Array, Comm
 
 LARGEST_BLOCK = 16
@@ -27,17 +26,24 @@ def floats(*shape: int) -> Array:
 
 
 class Factors:
-    """LU factors of a matrix on a rank's local nodes, with fill up to a level.
+    """LU factors of a matrix with this pattern, with fill up to a level.
 
     `order` is that of the elimination. The last `kept` nodes in it are not eliminated.
     """
 
     def __init__(
-        self, graph: Graph, size: int, code: Kernels, level: int, order: Array, kept: int = 0
+        self,
+        pattern: scipy.sparse.csr_matrix,
+        size: int,
+        code: Kernels,
+        level: int,
+        order: Array,
+        kept: int = 0,
     ) -> None:
-        self._code, self._order, count = code, order, graph.size
+        self._code, self._order, count = code, order, len(order)
         self._place = np.argsort(order)
-        matrix = graph.local_matrix(np.arange(1, len(graph.columns) + 1, dtype=np.int32))[order][:, order]
+        numbered = np.arange(1, pattern.nnz + 1, dtype=np.int32), pattern.indices, pattern.indptr
+        matrix = scipy.sparse.csr_matrix(numbered, pattern.shape)[order][:, order]
         matrix.sort_indices()
         self._matrix = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data - 1
         self._pivots = count - kept

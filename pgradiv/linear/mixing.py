@@ -60,8 +60,9 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
         shares = _shares(gram[used, used])
         moved = shares @ targets[used]
         state = start + (moved / weights).reshape(start.shape)
-        peak = global_max(comm, np.abs(shares @ updates[used]))
         sizes.append(np.sqrt(max(shares @ gram[used, used] @ shares, 0)))
+        mixed = shares @ updates[used]
+        peak, whole = global_max(comm, np.abs(mixed)), np.sqrt(global_sum(comm, moved @ moved))
         if peak > _BLOWN_UP and count > _PATIENCE:
             return Mixed(state, count, False, False)
         if peak <= _ROUNDING:
@@ -69,7 +70,6 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
         if count > 1:
             rate = min(sizes[-1] / sizes[-2], 0.99)
             left = np.clip(rate / (1 - rate), *_ERROR_OVER_UPDATE)
-            whole = np.sqrt(global_sum(comm, moved @ moved))
             if left * sizes[-1] <= goal.share * whole and left * peak <= goal.largest:
                 return Mixed(state, count, True, True)
         if count > _PATIENCE and sizes[-1] > 0.5 * sizes[-1 - _PATIENCE]:

@@ -18,6 +18,7 @@ from pgradiv.runtime import Array, Comm, PETSc
 from pgradiv.timing import phase
 
 _LARGEST_GRAPH = 200_000  # cells: beyond that a graph partitioner on one rank takes seconds
+_SAMPLED_CELLS = 20_000
 _FEW_RANKS = 4  # their interfaces are too small for a graph partitioner to save the time that it takes
 
 
@@ -101,12 +102,16 @@ def _partitioned(comm: Comm, whole: WholeMesh) -> Array:
 
 
 def _bisect(places: Array, work: Array, cells: Array, ranks: range, owner: Array) -> None:
-    """Give each rank an equal, compact share: each cut is across the longest direction."""
+    """Give each rank an equal, compact share: each cut is across the axis on which it meets the fewest
+    cells."""
     if len(ranks) == 1 or len(cells) == 0:
         owner[cells] = ranks.start
         return
     half, mine = len(ranks) // 2, places[:, cells]
-    cells = cells[np.argsort(mine[np.ptp(mine, axis=1).argmax()])]
+    # The thicker a slab round the cut must be to hold a tenth of the cells, the smaller is its cross-section.
+    share, sample = half / len(ranks), mine[:, :: len(cells) // _SAMPLED_CELLS + 1]
+    below, above = np.quantile(sample, [share - 0.05, share + 0.05], axis=1)
+    cells = cells[np.argsort(mine[(above - below).argmax()])]
     done = np.cumsum(work[cells])
     middle = np.searchsorted(done, done[-1] * half / len(ranks) * (1 + 1e-12), side="right")
     _bisect(places, work, cells[:middle], ranks[:half], owner)

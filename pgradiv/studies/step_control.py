@@ -14,6 +14,7 @@ from pgradiv.studies.bdf import Past
 _SHARE_OF_MESH_ERROR = 0.15
 _TIGHTEST, _LOOSEST = 1e-5, 3e-4  # the second keeps the run's error under 1%, however coarse the mesh
 _FIRST_STEP = 0.3  # of the step at which the first order would meet the tolerance, over the flow's own time
+_USES_OF_A_TOLERANCE = 8  # after the start, as the mesh's error changes slowly
 _FEWEST_STEPS = 100  # so that no pulse in the data is stepped over
 # Of length over speed. A step of the first length follows an instability while it is too small for the error
 # control to notice. One of the second length lets it still grow under BDF4, though at the wrong rate.
@@ -31,7 +32,7 @@ class StepControl:
         assert problem.time is not None
         self._equations, self._time = equations, problem.time
         self._passing = problem.length / problem.speed
-        self._last_driven = -np.inf
+        self._last_driven, self._uses = -np.inf, 0
         self.own_time = min(self._passing, problem.length**2 / problem.viscosity, self._time.end)
 
     def first_step(self, state: Array) -> float:
@@ -61,7 +62,10 @@ class StepControl:
         """For each carried field."""
         if self._time.tolerance is not None:
             return np.full(self._equations.layout.carried.stop, self._time.tolerance)
-        return np.clip(_SHARE_OF_MESH_ERROR * self._mesh_errors(state), _TIGHTEST, _LOOSEST)
+        if self._uses % _USES_OF_A_TOLERANCE == 0 or self._uses < _USES_OF_A_TOLERANCE:
+            self._tolerances = np.clip(_SHARE_OF_MESH_ERROR * self._mesh_errors(state), _TIGHTEST, _LOOSEST)
+        self._uses += 1
+        return self._tolerances
 
     def _mesh_errors(self, state: Array) -> Array:
         """A rough measure of each carried field's relative error in space.

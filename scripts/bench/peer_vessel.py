@@ -66,7 +66,7 @@ def main(path, step, end, folder):
         space.dofmap.index_map.size_local,
         np.empty(len(space.tabulate_dof_coordinates()), dtype=int),
     )
-    origin[space.dofmap.list] = np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmap]
+    origin[space.dofmap.list] = np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmaps[0]]
     on = {name: np.isin(origin, points) for name, points in groups.items()}
     given = np.flatnonzero((on["wall"] | on["inlet"])[:owned]).astype(np.int32)
     outlets = np.flatnonzero(on["outlet1"] | on["outlet2"]).astype(np.int32)

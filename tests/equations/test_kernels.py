@@ -46,7 +46,12 @@ def slow(*values):
     ],
 )
 def test_the_kernels_are_the_sum_of_their_terms(kind, degree, viscosity, is_revolved):
-    mesh = meshes.read(kind, 2, degree, lambda points: meshes.wavy(points) + 0.1 * points[:, ::-1] ** 2 + 1)
+    mesh = meshes.read(
+        kind,
+        4 if degree == 1 else 2,
+        degree,
+        lambda points: meshes.wavy(points) + 0.1 * points[:, ::-1] ** 2 + 1,
+    )
     boundaries = dict.fromkeys(meshes.SIDES[: 2 * mesh.dim], Wall())
     inflow = Velocity([1, 0, 1][: mesh.dim + is_revolved])
     boundaries |= {"xmin": inflow, "xmax": Outflow("y"), "ymax": Slip()}
@@ -70,6 +75,8 @@ def test_the_kernels_are_the_sum_of_their_terms(kind, degree, viscosity, is_revo
     flow = Flow(state, replace(plain.parameters, mass_shift=3.0, time=0.5), anchor=anchor)
     expected = plain.reactions(flow)
     assert np.abs(compiled.reactions(flow) - expected).max() < 1e-12 * np.abs(expected).max()
+    on_boundary = plain.space.nodes_on(np.ones(len(problem.mesh.facets), dtype=bool))
+    assert compiled.reactions(flow, only_boundary=True)[on_boundary] == pytest.approx(expected[on_boundary])
 
     graph, scales = plain.space.graph, 1 + np.arange(layout.size**2.0).reshape(layout.size, -1)
     for about in (flow, replace(flow, newton=False)):

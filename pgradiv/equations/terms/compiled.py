@@ -64,14 +64,16 @@ class CompiledMomentum(CompiledTerm):
         pressure = self.layout.pressure
         for (batches, code), viscosities in zip(self._parts, self._by_law(flow, self._law)):
             given = (state, state[pressure], anchor, sigma, nu, viscosities, gamma)
-            code.call("add_residual", batches.struct, *given, residual.T, residual.T[pressure])
+            code.call(
+                "add_residual", batches.struct(flow.only_boundary), *given, residual.T, residual.T[pressure]
+            )
 
     def add_jacobian(self, flow: Sample, fields: range, scales: Array, blocks: Array) -> None:
         sigma, nu, gamma = self._numbers(flow)
         laws = self._by_law(flow, self._law), self._by_law(flow, self._law and self._law.slope)
         for (batches, code), viscosities, slopes in zip(self._parts, *laws):
             given = (flow.state.T, sigma, nu, viscosities, slopes, gamma, flow.newton, scales)
-            code.call("add_jacobian", batches.struct, *given, batches.entries, blocks)
+            code.call("add_jacobian", batches.struct(flow.only_boundary), *given, batches.entries, blocks)
 
     def _constants(self, batches: Batches) -> dict[str, int]:
         return {"COMPONENTS": self.layout.components, "THINNING": self._law is not None}
@@ -85,9 +87,9 @@ class CompiledMomentum(CompiledTerm):
         """ν times a function of the shear rate. It may be the user's own, so it runs between two kernels."""
         if function is None:
             return [None] * len(self._parts)
-        rates = [batches.empty(batches.slopes) for batches, _ in self._parts]
+        rates = [batches.empty_by_slope(flow.only_boundary) for batches, _ in self._parts]
         for (batches, code), part in zip(self._parts, rates):
-            code.call("shear_rates", batches.struct, flow.state.T, part)
+            code.call("shear_rates", batches.struct(flow.only_boundary), flow.state.T, part)
         with shared_errors(self.space.comm):
             return [flow.parameters.nu * function(part) for part in rates]
 
@@ -131,7 +133,7 @@ class CompiledTransport(CompiledTerm, ScalarTerm):
         """For each shape of cell: its kernels, and the arguments that they all start with."""
         misfits = self._packed(None, flow.hydrostatics().misfits)
         for (batches, code), tables, packed in zip(self._parts, self._tables, misfits):
-            yield code, (batches.struct, tables, flow.state.T, packed)
+            yield code, (batches.struct(flow.only_boundary), tables, flow.state.T, packed)
 
     def _packed(self, key: str | None, by_run: list[Array]) -> list[Array | None]:
         """For each shape of cell. It is packed again only when `by_run` is a new list."""

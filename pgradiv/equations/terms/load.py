@@ -20,6 +20,8 @@ class Load(Term):
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
         known, layout = flow.hydrostatics(), self.layout
+        if not (known.forces or known.misfits or any(excess.any() for _, excess in known.outflows)):
+            return
         if self._latest is None or self._latest[0] is not known:
             self._latest = known, self._assembled(known)
         load = self._latest[1]
