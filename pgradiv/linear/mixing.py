@@ -8,9 +8,8 @@ import numpy as np
 from pgradiv.parallel import global_max, global_sum
 from pgradiv.runtime import Array, Comm
 
-_DEPTH = 8  # the number of iterates that are mixed
-_MOST_ITERATIONS = 40
-_PATIENCE = 4  # iterations that do not halve the update, after which the iteration has stalled
+_DEPTH = 20  # the number of iterates that are mixed
+_MOST_ITERATIONS = 50
 _BLOWN_UP = 10  # an update this many times the flow's speed is beyond saving
 _ROUNDING = 1e-12  # an update under this share of the flow's speed ends the iteration
 _NOISE = 1e-8  # and so does a stall under this share, as a large pressure's rounding can leave that much
@@ -26,6 +25,7 @@ class Goal:
     weights: Array  # by field
     share: float  # of the predictor's error, that may be left in the root mean square
     largest: float  # the error that may be left at any node
+    patience: int = 8  # iterations that do not halve the update, after which the iteration has stalled
 
 
 @dataclass
@@ -63,7 +63,7 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
         sizes.append(np.sqrt(max(shares @ gram[used, used] @ shares, 0)))
         mixed = shares @ updates[used]
         peak, whole = global_max(comm, np.abs(mixed)), np.sqrt(global_sum(comm, moved @ moved))
-        if peak > _BLOWN_UP and count > _PATIENCE:
+        if peak > _BLOWN_UP and count > goal.patience:
             return Mixed(state, count, False, False)
         if peak <= _ROUNDING:
             return Mixed(state, count, True, True)
@@ -72,7 +72,7 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
             left = np.clip(rate / (1 - rate), *_ERROR_OVER_UPDATE)
             if left * sizes[-1] <= goal.share * whole and left * peak <= goal.largest:
                 return Mixed(state, count, True, True)
-        if count > _PATIENCE and sizes[-1] > 0.5 * sizes[-1 - _PATIENCE]:
+        if count > goal.patience and sizes[-1] > 0.5 * sizes[-1 - goal.patience]:
             break
     return Mixed(state, count, peak < _NOISE, sizes[-1] < 0.5 * sizes[0])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,9 +60,10 @@ def evaluate_law(law: Law, rate: Array) -> Array:
         return rate
     with np.errstate(all="ignore"):
         values = np.broadcast_to(np.asarray(law(rate), dtype=float), rate.shape)
-    if (
-        bad := ~((values > 0) & (values < np.inf)) & (rate < 1e100)
-    ).any():  # beyond that the iteration is lost
+    if values.min() > 0 and values.max() < np.inf:
+        return values
+    # At a rate beyond 1e100 it is the iteration that is lost, and not the law that is at fault.
+    if (bad := ~((values > 0) & (values < np.inf)) & (rate < 1e100)).any():
         raise InputError(
             f"the viscosity is {values[bad][0]} at the shear rate {rate[bad][0]:.6g}. Keep it positive."
         )
@@ -75,14 +77,14 @@ class Thinning:
     law: Law
     unit_rate: float  # speed over length
 
-    @property
+    @cached_property
     def typical(self) -> float:
         return float(evaluate_law(self.law, np.array([TYPICAL_RATE * self.unit_rate]))[0])
 
     def __call__(self, rate: Array) -> Array:
         # A power law has no limit at rest, and a user's function may have none. Carreau's has.
         least = (1e-9 if isinstance(self.law, CarreauYasuda) else _LEAST_RATE) * self.unit_rate
-        return evaluate_law(self.law, np.hypot(rate, least)) / self.typical
+        return evaluate_law(self.law, np.sqrt(rate * rate + least**2)) / self.typical
 
     def slope(self, rate: Array) -> Array:
         """The derivative, over the rate."""

@@ -27,6 +27,7 @@ _SCALAR_SHARE = 0.005  # less, so that the fluxes balance
 # The error that it may leave at any node, relative to the flow's speed. A multigrid cycle gains less than a
 # solve does, so the last digit would cost it several.
 _MAX_ITERATION_ERROR, _MAX_CYCLE_ERROR = 1e-4, 1e-3
+_PATIENCE = 4  # with whole solves, which should each gain much
 _HARD_STEPS = 100
 
 
@@ -111,13 +112,15 @@ class Implicit:
                 else equations.normalized(equations.constraints.project(-correction))
             )
 
-        goal = Goal(equations.error_weights(flow), _FLOW_SHARE, self._largest_error(corrector))
+        goal = self._goal(corrector, equations.error_weights(flow), _FLOW_SHARE)
         mixed = iterate(equations.comm, update_at, equations.normalized(flow.state), goal)
         self.residual = equations.norm(last[0])
         return replace(flow, state=mixed.state), mixed
 
-    def _largest_error(self, corrector: Corrector) -> float:
-        return self._rtol or (_MAX_CYCLE_ERROR if corrector.is_one_cycle else _MAX_ITERATION_ERROR)
+    def _goal(self, corrector: Corrector, weights: Array, share: float) -> Goal:
+        if corrector.is_one_cycle:
+            return Goal(weights, share, self._rtol or _MAX_CYCLE_ERROR)
+        return Goal(weights, share, self._rtol or _MAX_ITERATION_ERROR, _PATIENCE)
 
     def _with_scalars(self, predictor: Flow, coupled: Array) -> Flow:
         if self._light_scalars is not None:
@@ -142,6 +145,6 @@ class Implicit:
             return equations.constraints.project(rows)[:, fields]
 
         weights = 1 / (equations.problem.speed * equations.field_scales[fields])
-        goal = Goal(weights, _SCALAR_SHARE, self._largest_error(corrector))
+        goal = self._goal(corrector, weights, _SCALAR_SHARE)
         mixed = iterate(equations.comm, update_at, flow.state.take(fields, axis=1), goal)
         return with_values(mixed.state), mixed

@@ -12,7 +12,7 @@ from pgradiv.studies.bdf import Past
 # it is this share of the mesh's own error, as the errors of some tens of steps add up before the flow forgets
 # them.
 _SHARE_OF_MESH_ERROR = 0.15
-_TIGHTEST, _LOOSEST = 1e-5, 3e-4  # the second keeps the run's error under 1%, however coarse the mesh
+_TIGHTEST, _LOOSEST = 1e-5, 2e-4  # the second keeps the run's error under 1%, however coarse the mesh
 _FIRST_STEP = 0.3  # of the step at which the first order would meet the tolerance, over the flow's own time
 _USES_OF_A_TOLERANCE = 8  # after the start, as the mesh's error changes slowly
 _FEWEST_STEPS = 100  # so that no pulse in the data is stepped over
@@ -50,7 +50,9 @@ class StepControl:
         """Over the tolerance. Only the free unknowns count, as the boundary's data have no error."""
         equations, carried = self._equations, self._equations.layout.carried
         speed = max(equations.speed_of(state), 0.1 * equations.problem.speed)
-        allowed = self.tolerances(state) * equations.field_scales[carried] * speed
+        sizes = equations.field_scales[carried] * equations.problem.speed
+        sizes[equations.layout.velocity] = speed
+        allowed = self.tolerances(state) * sizes
         squares = np.array(
             [np.diag(free.T @ free)[carried] for free in map(equations.constraints.project, errors)]
         )
@@ -75,6 +77,8 @@ class StepControl:
         """
         space, layout = self._equations.space, self._equations.layout
         local = space.halo.extend(state)
+        for field in layout.scalars.values():  # a scalar's level says nothing of how well it is resolved
+            local[:, field] -= global_sum(space.comm, space.node_volumes @ state[:, field]) / space.volume
         rough = np.einsum("nf,nf->f", local, space.graph.local_matrix(space.matrices.fluctuation) @ local)
         whole = np.einsum("nf,nf->f", local, space.graph.local_matrix(space.matrices.mass) @ local)
         squares = global_sum(space.comm, np.array([rough, whole]))

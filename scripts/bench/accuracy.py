@@ -20,10 +20,13 @@ from bench.jobs import (
     UNPROVEN,
     Work,
 )
+from bench.meshes import VESSEL
 from pgradiv.output.published import centre_line_data
 
 
 def error_of(work: Work, summary: dict[str, Any], folder: Path) -> str | None:
+    if work.mesh and work.mesh.source == VESSEL and "kinetic_energy" in summary:
+        return f"last kinetic energy {summary['kinetic_energy']:.4f}"
     if work == STEP:
         return f"r1 {summary['reattachment']['r1'] - 11.83:+.3f} from Erturk's"
     if work == PULSE:

@@ -101,11 +101,11 @@ HEARTBEAT = Work(
     "heartbeat, P1",
     mesh=Meshed(VESSEL, 3, 1),
     peer_mesh=Meshed(VESSEL, 3, 1),
-    peer_options="peer_vessel mesh.msh 0.5 951",
-    warm_up="peer_vessel mesh.msh 0.5 1",
+    peer_options="peer_vessel mesh.msh 1.3338 951",
+    warm_up="peer_vessel mesh.msh 1 1",
 )
-FIXED_BEAT = replace(HEARTBEAT, name="heartbeat, P1, 240 fixed steps", options="--time-step 3.9625")
-CURVED_FIXED_BEAT = replace(FIXED_BEAT, name="heartbeat, P2, 240 fixed steps", mesh=Meshed(VESSEL, 3, 2, 2.4))
+FIXED_BEAT = replace(HEARTBEAT, name="heartbeat, P1, 120 fixed steps", options="--time-step 7.925")
+CURVED_FIXED_BEAT = replace(FIXED_BEAT, name="heartbeat, P2, 120 fixed steps", mesh=Meshed(VESSEL, 3, 2, 2.4))
 SYSTOLE = replace(HEARTBEAT, name="heartbeat to t = 200, P1", options="--end-time 200")
 LARGE_SYSTOLE = replace(
     SYSTOLE, name="heartbeat to t = 200, P1, 8 times the cells", options="--end-time 200 --refine 1"
@@ -114,6 +114,9 @@ DYED_BEAT = replace(
     HEARTBEAT,
     name="heartbeat, P1, with a scalar",
     options="--set scalar.heat.diffusivity=1.4e-4 --set 'boundary.inlet.heat.value=\"sin(w*t/2)^2\"'",
+)
+FIXED_DYED_BEAT = replace(
+    DYED_BEAT, name=f"{FIXED_BEAT.name}, with a scalar", options=f"{DYED_BEAT.options} {FIXED_BEAT.options}"
 )
 BLOOD_BEAT = replace(HEARTBEAT, name="heartbeat, P1, blood", options=_BLOOD_LAW.format(5.3e-2, 3.3e-3, 1902))
 _GEOMETRY = (
@@ -150,7 +153,7 @@ GROUPS = {
     "time": [Job(PULSE, solver) for solver in ("default", NGSOLVE, SPLITTING, OPENFOAM)],
     "heartbeat": [
         *(Job(HEARTBEAT, solver) for solver in ("default", SPLITTING)),
-        *map(Job, (DYED_BEAT, BLOOD_BEAT, SYSTOLE, LARGE_SYSTOLE)),
+        *map(Job, (DYED_BEAT, FIXED_DYED_BEAT, BLOOD_BEAT, SYSTOLE, LARGE_SYSTOLE)),
         *(
             Job(work, solver)
             for work in (FIXED_BEAT, CURVED_FIXED_BEAT)

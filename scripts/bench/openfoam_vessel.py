@@ -14,7 +14,7 @@ try:
 except ImportError:
     import tomli as tomllib
 
-_STEP, _END = 1.0, 951  # twice the splitting scheme's step, which two outer correctors allow
+_STEP, _END = 3.0, 951  # over twice the splitting scheme's step, which two outer correctors allow
 _FILES = {
     "system/controlDict": "application pimpleFoam; startFrom startTime; startTime 0; stopAt endTime;"
     f"endTime {_END}; deltaT {_STEP}; writeControl runTime; writeInterval {_END}; writeFormat ascii;",

@@ -133,6 +133,7 @@ def main(path, step, end, folder):
         rows = np.concatenate(parts)
         np.save(folder / "velocity.npy", rows[rows[:, 0].argsort(), 1:])  # after each node's volume
         summary = {"unknowns": 4 * len(rows), "time": {"steps": index}}
+        summary["kinetic_energy"] = rows[:, 1] @ (rows[:, 2:] ** 2).sum(axis=1) / 2
         (folder / "summary.json").write_text(json.dumps(summary))
 
 

@@ -92,6 +92,7 @@ def targets(
     yield growth(jobs.SYSTOLE, jobs.LARGE_SYSTOLE)
     yield memory(jobs.LARGE_SYSTOLE, 7)
     yield cost(jobs.DYED_BEAT, jobs.HEARTBEAT, 1.5)
+    yield cost(jobs.FIXED_DYED_BEAT, jobs.FIXED_BEAT, 1.5)
     yield cost(jobs.BLOOD_BEAT, jobs.HEARTBEAT, 2)
     yield lead(jobs.heated(64), DOLFINX, 3)
     yield growth(jobs.heated(64), jobs.heated(256))
