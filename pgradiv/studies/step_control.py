@@ -9,9 +9,9 @@ from pgradiv.runtime import Array
 from pgradiv.studies.bdf import Past
 
 # A tolerance bounds one step's root mean square error at the nodes, relative to the flow's speed. By default
-# it is this share of the mesh's own error, as the errors of some tens of steps add up before the flow forgets
-# them.
-_SHARE_OF_MESH_ERROR = 0.15
+# it is this share, by degree, of the mesh's error as `_mesh_errors` gauges it. The true error is about 15
+# times that gauge, and the errors of some tens of steps add up before the flow forgets them.
+_SHARE_OF_MESH_ERROR = {1: 0.15, 2: 0.05}
 _TIGHTEST, _LOOSEST = 1e-5, 2e-4  # the second keeps the run's error under 1%, however coarse the mesh
 _FIRST_STEP = 0.3  # of the step at which the first order would meet the tolerance, over the flow's own time
 _USES_OF_A_TOLERANCE = 8  # after the start, as the mesh's error changes slowly
@@ -65,7 +65,8 @@ class StepControl:
         if self._time.tolerance is not None:
             return np.full(self._equations.layout.carried.stop, self._time.tolerance)
         if self._uses % _USES_OF_A_TOLERANCE == 0 or self._uses < _USES_OF_A_TOLERANCE:
-            self._tolerances = np.clip(_SHARE_OF_MESH_ERROR * self._mesh_errors(state), _TIGHTEST, _LOOSEST)
+            share = _SHARE_OF_MESH_ERROR[self._equations.space.degree]
+            self._tolerances = np.clip(share * self._mesh_errors(state), _TIGHTEST, _LOOSEST)
         self._uses += 1
         return self._tolerances
 
