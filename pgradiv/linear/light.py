@@ -33,6 +33,9 @@ _PRESSURE_SHIFT = 1e-5
 # for it.
 _COMPRESSIBILITY = 0.07  # on the diagonal of its incomplete factors
 _COARSE_STABILIZATION = 0.1  # between the nodes of degree 1 below it
+# Between nodes a distance d apart, that Schur complement is taken as at most this over σd². Otherwise a flat
+# cell's thickness would set it along the cell's length too, and the pressure there would hardly be corrected.
+_MOST_SCHUR_AT_DISTANCE = 15
 _CONSTRAINED = (
     1e-3  # a constrained row's diagonal over a free one's. More would act as a penalty on coarser levels.
 )
@@ -93,7 +96,7 @@ class LightPreconditioner:
             transfer.galerkin(self._starts[level], blocks[level], self._starts[level + 1], blocks[level + 1])
             additions = transfer.coarser_damping(additions.clip(min=0), equations.dim)
             if level == 0 and equations.space.degree == 2 and self._is_for_flow:
-                self._stabilize_degree_1(weights)
+                self._stabilize_degree_1(weights, flow.parameters.mass_shift)
         if self._is_for_flow and equations.is_closed.any():
             size = global_sum(equations.comm, schur[owned].sum()) / equations.space.node_count
             blocks[-1][:, layout.pressure, layout.pressure] -= size * self._pin
@@ -162,11 +165,14 @@ class LightPreconditioner:
         divergence_scale = self._row_scales[self._equations.layout.pressure] * self._field_scales[0]
         return divergence_scale**2 * self._diagonals[:, 1] / momentum
 
-    def _stabilize_degree_1(self, weights: Array) -> None:
+    def _stabilize_degree_1(self, weights: Array, sigma: float) -> None:
         """It must shrink with the Schur complement at short steps, or the level would correct no pressure."""
         transfer, pressure = self._transfers[0], self._equations.layout.pressure
         graph, roots = transfer.graph, np.sqrt(transfer.mean(weights[:, None])[:, 0])
-        entries = _COARSE_STABILIZATION * self._linear_mass * roots[graph.rows] * roots[graph.columns]
+        unit = self._row_scales[pressure] ** 2 * self._field_scales[0] / self._row_scales[0]
+        most = _MOST_SCHUR_AT_DISTANCE * unit / np.maximum(sigma * self._squared_distances, 1e-200)
+        schur = np.minimum(roots[graph.rows] * roots[graph.columns], most)
+        entries = _COARSE_STABILIZATION * self._linear_mass * schur
         entries[graph.diagonal] -= np.bincount(graph.rows, entries, graph.size)
         self._blocks[1][:, pressure, pressure] += entries
 
@@ -179,6 +185,14 @@ class LightPreconditioner:
     @cached_property
     def _linear_mass(self) -> Array:
         return np.abs(self._transfers[0].coarsening.galerkin(self._equations.space.matrices.mass))
+
+    @cached_property
+    def _squared_distances(self) -> Array:
+        """Between the two nodes of each entry of degree 1."""
+        space, graph = self._equations.space, self._transfers[0].graph
+        is_same_node = self._transfers[0].coarsening.weights > 1 - 1e-9
+        points = is_same_node.T @ space.coordinates
+        return ((points[graph.rows] - points[graph.columns]) ** 2).sum(axis=1)
 
     @cached_property
     def _pin(self) -> Array:

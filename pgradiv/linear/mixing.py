@@ -26,6 +26,7 @@ class Goal:
     share: float  # of the predictor's error, that may be left in the root mean square
     largest: float  # the error that may be left at any node
     patience: int = 8  # iterations that do not halve the update, after which the iteration has stalled
+    fewest_iterations: int = 2
 
 
 @dataclass
@@ -67,7 +68,7 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
             return Mixed(state, count, False, False)
         if peak <= _ROUNDING:
             return Mixed(state, count, True, True)
-        if count > 1:
+        if count >= goal.fewest_iterations:
             rate = min(sizes[-1] / sizes[-2], 0.99)
             left = np.clip(rate / (1 - rate), *_ERROR_OVER_UPDATE)
             if left * sizes[-1] <= goal.share * whole and left * peak <= goal.largest:

@@ -1,7 +1,7 @@
 """Solving one implicit time step: first the flow with what drives it, and then the passive scalars."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pgradiv.linear.light import LightPreconditioner
 from pgradiv.linear.mixing import Goal, Mixed, iterate
 from pgradiv.linear.plan import Plan, light_depth_for_scalar
 from pgradiv.linear.solver import LinearSolver
+from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
 from pgradiv.studies.correctors import Corrector, KrylovCorrector, LightCorrector
 from pgradiv.studies.iteration import Iteration
@@ -27,6 +28,11 @@ _SCALAR_SHARE = 0.005  # less, so that the fluxes balance
 # The error that it may leave at any node, relative to the flow's speed. A multigrid cycle gains less than a
 # solve does, so the last digit would cost it several.
 _MAX_ITERATION_ERROR, _MAX_CYCLE_ERROR = 1e-4, 1e-3
+# No error control watches the steps that a user gives, and the next step turns what is left into pressure.
+_MAX_FIXED_STEP_ERROR = 1e-5
+_FEWEST_CYCLES = 3  # the first removes the roughest errors, so its gain says little about the later ones'
+_MOST_LOST_FLOW = 2e-3  # the error of the mean speed through a cross-section, over the greatest speed
+_NEARLY_AT_REST = 1e-6  # of the problem's speed
 _PATIENCE = 4  # with whole solves, which should each gain much
 _HARD_STEPS = 100
 
@@ -115,12 +121,38 @@ class Implicit:
         goal = self._goal(corrector, equations.error_weights(flow), _FLOW_SHARE)
         mixed = iterate(equations.comm, update_at, equations.normalized(flow.state), goal)
         self.residual = equations.norm(last[0])
-        return replace(flow, state=mixed.state), mixed
+        reached = replace(flow, state=mixed.state)
+        # The last residual is from before the last update, so only a new one can condemn the step.
+        is_suspect = mixed.converged and corrector.is_one_cycle and self._loses_mass(reached, last[0])
+        if is_suspect and self._loses_mass(reached, equations.residual(reached)):
+            mixed = replace(mixed, converged=False, is_better=True)
+        return reached, mixed
+
+    def _loses_mass(self, flow: Flow, residual: Array) -> bool:
+        """A cycle that hardly corrects the smoothest pressures makes small updates, and so seems to have
+        converged. The mass balance of large parts of the domain tells otherwise, whatever the cycle is
+        like."""
+        equations = self._coupled
+        lost = global_sum(equations.comm, self._mass_balances @ residual[:, equations.layout.pressure])
+        speed = max(equations.speed_of(flow.state), _NEARLY_AT_REST * equations.problem.speed)
+        return bool(np.abs(lost).max() > _MOST_LOST_FLOW * speed)
+
+    @cached_property
+    def _mass_balances(self) -> Array:
+        """Polynomials of each coordinate. Summed against the continuity rows, they give errors of the mean
+        speed."""
+        space = self._coupled.space
+        lowest, extents = space.mesh.bounds[0], np.ptp(space.mesh.bounds, axis=0)
+        places = ((space.coordinates[: space.owned_count] - lowest) / extents).T
+        shapes = np.array([places, 1 - places, places * (1 - places)])
+        return np.vstack(list(shapes * extents[:, None] / space.volume))
 
     def _goal(self, corrector: Corrector, weights: Array, share: float) -> Goal:
         if corrector.is_one_cycle:
-            return Goal(weights, share, self._rtol or _MAX_CYCLE_ERROR)
-        return Goal(weights, share, self._rtol or _MAX_ITERATION_ERROR, _PATIENCE)
+            return Goal(weights, share, self._rtol or _MAX_CYCLE_ERROR, fewest_iterations=_FEWEST_CYCLES)
+        time = self._whole.problem.time
+        largest = _MAX_FIXED_STEP_ERROR if time and time.step else _MAX_ITERATION_ERROR
+        return Goal(weights, share, self._rtol or largest, _PATIENCE)
 
     def _with_scalars(self, predictor: Flow, coupled: Array) -> Flow:
         if self._light_scalars is not None:

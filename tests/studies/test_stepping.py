@@ -1,14 +1,17 @@
 """The solvers of a time step, and the choice of its length."""
 
 import sys
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from stepping_paths import limits, paths, solved
 from support import ROOT, execute
 
 import pgradiv
-from pgradiv import FlowRate, Outflow, Time, Wall
+from pgradiv import FlowRate, Outflow, Slip, Time, Velocity, Wall
+from pgradiv.linear import light, plan
 from pgradiv.output.forecast import Forecast
 from pgradiv.studies.implicit import Implicit
 
@@ -20,7 +23,7 @@ def slow(*values):
 
 
 @pytest.mark.parametrize(
-    ("flow", "ranks", "paths"),
+    ("flow", "ranks", "solvers"),
     [
         ("tetra 1 rest", 1, LIGHT),
         slow("tetra 1 steady", 3, []),
@@ -30,8 +33,8 @@ def slow(*values):
         slow("mixed 2 rest", 3, [*LIGHT, "multigrid"]),
     ],
 )
-def test_every_solver_takes_the_same_adaptive_steps(flow, ranks, paths):
-    execute([sys.executable, str(ROOT / "tests/stepping_paths.py"), *flow.split(), *paths], ranks)
+def test_every_solver_takes_the_same_adaptive_steps(flow, ranks, solvers):
+    execute([sys.executable, str(ROOT / "tests/stepping_paths.py"), *flow.split(), *solvers], ranks)
 
 
 def pulsing(**time):
@@ -50,6 +53,23 @@ def test_a_driven_flow_takes_long_steps_with_an_error_under_a_percent():
         np.abs(ours.history["mean_pressure_xmin"] - theirs)[ours.history["time"] > 2].max()
         < 0.01 * theirs.max()
     )
+
+
+@pytest.mark.parametrize("is_spoilt", [False, True])
+def test_flat_cells_of_degree_2_lose_no_mass(is_spoilt):
+    """The cells are 80 times as long as high, and the fluid moves as one plug. A cycle that is spoilt so that
+    it leaves the pressure along them alone must be found out."""
+    boundaries = {"xmin": Velocity(("t", 0)), "xmax": Outflow(), "sides": Slip("0 < x < 40")}
+    mesh, time = pgradiv.box((0, 0), (40, 1), (8, 16)), Time(0.04, 0.01)
+    words, patches = paths()["light multigrid"]
+    patches += limits(plan, _LIGHT_COARSEST={2: 200})
+    patches += limits(light, _MOST_SCHUR_AT_DISTANCE=1e15) if is_spoilt else []
+    with ExitStack() as stack:
+        for change in patches:
+            stack.enter_context(change)
+        solution, log = solved(pgradiv.define(mesh, viscosity=1e-3, boundaries=boundaries, time=time))
+    assert words in log and (is_spoilt or max(solution.linear_iterations) < 20)
+    assert solution.history["kinetic_energy"] == pytest.approx(20 * solution.history["time"] ** 2, rel=1e-2)
 
 
 def test_a_step_that_keeps_failing_ends_the_run(monkeypatch):
