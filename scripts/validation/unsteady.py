@@ -37,10 +37,15 @@ def pulse() -> Rows:
 
 def pulse_in_3d() -> Rows:
     inflow = ["16*2.25*sin(pi*t/8)*y*z*(0.41 - y)*(0.41 - z)/0.41^4", 0, 0]
-    flow = pgradiv.solve(
-        case("cylinder3d", **{"boundary.inlet.velocity": inflow, "time.end": 8, "mesh_size": 0.75})
+    boundaries = {"inlet": Velocity(inflow), "outlet": Outflow(), "middle": Slip()}
+    flow = solved(
+        shape("half-duct", around=8, behind=12, outward=12, downstream=18, layers=6),
+        boundaries | {"walls": Wall(), "cylinder": Wall()},
+        viscosity=1e-3,
+        time=Time(8),
+        report=Report(forces=["cylinder"]),
     )
-    drag, source = peak(flow.history, "x", 1) / 0.41, "Bayraktar, Mierka and Turek 2012"
+    drag, source = 2 * peak(flow.history, "x", 1) / 0.41, "Bayraktar, Mierka and Turek 2012"
     yield compared("Cylinder 3D-3Z", flow, "peak drag", drag, 3.2978, source, 3e-3)
 
 
