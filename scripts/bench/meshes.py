@@ -43,7 +43,7 @@ class Meshed:
         gmsh.initialize()
         gmsh.option.setNumber("General.Terminal", 0)
         if self.source == VESSEL:
-            vessel.build(gmsh, self.size)
+            vessel.build(gmsh, self.size, keeps_prisms=for_openfoam)
         else:
             gmsh.open(str((ROOT / (self.geometry or self.source)).with_suffix(".geo")))
             gmsh.option.setNumber("Mesh.MeshSizeFactor", self.size)

@@ -1,4 +1,7 @@
-"""The vessel's heartbeat in OpenFOAM's pimpleFoam, on the same tetrahedra, from rest."""
+"""The vessel's heartbeat in OpenFOAM's pimpleFoam, on the same nodes, from rest.
+
+Its wall layers stay prisms, which suit finite volumes better than the tetrahedra that the others get.
+"""
 
 from pathlib import Path
 
@@ -14,20 +17,20 @@ try:
 except ImportError:
     import tomli as tomllib
 
-_STEP, _END = 3.0, 951  # over twice the splitting scheme's step, which two outer correctors allow
+_STEP, _END = 3.0, 951  # over twice the splitting scheme's step, which only SIMPLEC allows
 _FILES = {
     "system/controlDict": "application pimpleFoam; startFrom startTime; startTime 0; stopAt endTime;"
     f"endTime {_END}; deltaT {_STEP}; writeControl runTime; writeInterval {_END}; writeFormat ascii;",
     "system/decomposeParDict": "numberOfSubdomains 2; method simple; coeffs { n (2 1 1); }",
     "system/fvSchemes": "ddtSchemes { default backward; } gradSchemes { default Gauss linear;"
     "grad(U) cellLimited Gauss linear 1; } "
-    "divSchemes { default Gauss linear; div(phi,U) Gauss linearUpwind grad(U); }"
-    "laplacianSchemes { default Gauss linear limited 0.5; } interpolationSchemes { default linear; }"
-    "snGradSchemes { default limited 0.5; }",
+    "divSchemes { default Gauss linear; div(phi,U) Gauss linearUpwindV grad(U); }"
+    "laplacianSchemes { default Gauss linear limited 0.33; } interpolationSchemes { default linear; }"
+    "snGradSchemes { default limited 0.33; }",
     "system/fvSolution": 'solvers { "p.*" { solver GAMG; smoother DICGaussSeidel;'
     "tolerance 1e-6; relTol 0.05; }"
     '"U.*" { solver smoothSolver; smoother symGaussSeidel; tolerance 1e-6; relTol 0.05; } }'
-    "PIMPLE { nOuterCorrectors 2; nCorrectors 2; nNonOrthogonalCorrectors 0; }"
+    "PIMPLE { consistent yes; nOuterCorrectors 1; nCorrectors 2; nNonOrthogonalCorrectors 0; }"
     'relaxationFactors { equations { ".*" 1; } }',
     "constant/turbulenceProperties": "simulationType laminar;",
 }

@@ -36,16 +36,16 @@ def main(degree, size, step, end, folder):
     now, inflow, upward = (ng.GridFunction(space) for _ in range(3))
     inflow.components[0].Set((6 * ng.y * (0.41 - ng.y) / 0.41**2, 0), definedon=mesh.Boundaries("inlet"))
     upward.components[0].Set((0, 1), definedon=mesh.Boundaries("cylinder"))
-    before, work, right, of_inflow, of_upward = (now.vec.CreateVector() for _ in range(5))
+    before, work, carried, right, of_inflow, of_upward = (now.vec.CreateVector() for _ in range(6))
     before[:] = 0
     of_inflow.data, of_upward.data = implicit * inflow.vec, implicit * upward.vec
 
     peak = 0.0
     for index in range(1, round(end / step) + 1):
         work.data = 2 * now.vec - before
-        convection.Apply(work, right)
+        convection.Apply(work, carried)
         work.data = 2 / step * now.vec - 0.5 / step * before
-        right.data = mass * work - right
+        right.data = mass * work - carried
         before.data = now.vec
         strength = math.sin(math.pi * index * step / 8)
         work.data = right - strength * of_inflow

@@ -20,8 +20,8 @@ _CELL = 0.36
 _LAYERS = (0.1, 0.25, 0.47, 0.8)  # their depths, over the cell size
 
 
-def build(gmsh, size: float) -> None:
-    """Leaves the tetrahedra in Gmsh, with the groups inlet, outlet1, outlet2 and wall."""
+def build(gmsh, size: float, keeps_prisms: bool = False) -> None:
+    """Leaves the cells in Gmsh, with the groups inlet, outlet1, outlet2 and wall."""
     model, geo = gmsh.model, gmsh.model.geo
     gmsh.option.setNumber("Mesh.MeshSizeMax", _CELL * size)
     with tempfile.TemporaryDirectory() as scratch:
@@ -33,7 +33,7 @@ def build(gmsh, size: float) -> None:
     wall = model.getEntities(2)
     gmsh.option.setNumber("Geometry.ExtrudeReturnLateralEntities", 0)
     depths = [-_CELL * min(size, 1.3) * depth for depth in _LAYERS]
-    made = geo.extrudeBoundaryLayer(wall, [1] * len(depths), depths, False)
+    made = geo.extrudeBoundaryLayer(wall, [1] * len(depths), depths, keeps_prisms)
     geo.synchronize()
     inner = [entity for entity in made if entity[0] == 2]
     rims = geo.addCurveLoops([abs(tag) for _, tag in model.getBoundary(inner)])
