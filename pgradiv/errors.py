@@ -1,6 +1,8 @@
 """The errors that users are meant to see."""
 
 import difflib
+import json
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -45,6 +47,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.5)
     guess = f"Did you mean '{by_lower[nearest[0]]}'? " if nearest else ""
     return f"{guess}Known: {', '.join(by_lower.values())}."
+
+
+def toml_key(name: str) -> str:
+    """As a case file must spell it."""
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
 
 
 def format_point(point: Iterable[float]) -> str:

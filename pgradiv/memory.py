@@ -34,18 +34,19 @@ def available_bytes(comm: Comm) -> float:
     return comm.allreduce(share if limit == resource.RLIM_INFINITY else min(share, limit), MPI.SUM)
 
 
-def require_memory(comm: Comm, needed: float, unknowns: int) -> None:
+def require_memory(comm: Comm, needed: float, unknowns: int, degree: int) -> None:
     available = available_bytes(comm)
     if needed > 1.5 * available:
         raise InputError(
             f"{unknowns:,} unknowns need about {needed / 1e9:,.0f} GB of memory, and the job has "
-            f"{available / 1e9:,.1f} GB. Use a coarser mesh, more nodes, or multigrid, which needs least."
+            f"{available / 1e9:,.1f} GB. Use {'degree 1, ' * (degree == 2)}a coarser mesh, "
+            "more nodes, or multigrid, which needs least."
         )
 
 
 def require_least_memory(comm: Comm, unknowns: int, dim: int, degree: int) -> None:
     """Refuse a mesh that no solver could hold, before it is made."""
-    require_memory(comm, _BASE[dim, degree] * unknowns, unknowns)
+    require_memory(comm, _BASE[dim, degree] * unknowns, unknowns, degree)
 
 
 def release_memory(comm: Comm) -> None:
@@ -60,8 +61,15 @@ def peak_megabytes(comm: Comm) -> float:
 
 
 def _node_bytes() -> float:
-    """Physical memory, or less where a scheduler's or container's control group says so."""
+    """Physical memory, or less where Slurm or a control group says so."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for variable, count in (
+        ("SLURM_MEM_PER_NODE", "1"),
+        ("SLURM_MEM_PER_CPU", os.environ.get("SLURM_CPUS_ON_NODE", "")),
+    ):
+        megabytes = os.environ.get(variable, "")
+        if megabytes.isdigit() and count.isdigit() and int(megabytes) * int(count):  # 0 stands for all of it
+            limits.append(int(megabytes) * int(count) * 2**20)
     try:
         groups = [line.split(":", 2)[2] for line in Path("/proc/self/cgroup").read_text().splitlines()]
     except OSError:

@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pgradiv.errors import InputError
 from pgradiv.failure import PATIENCE, completes
 from pgradiv.runtime import MPI, Array, Comm, PETSc
 
 Result = TypeVar("Result")
+_MOST_ITEMS = 2**31 - 1
 _unfinished: list[tuple[Any, Array]] = []  # MPI may still write to these
 
 
@@ -106,6 +108,7 @@ class Exchange:
         self._sent = np.bincount(destination, minlength=comm.size).astype(np.int64)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
+        self._most_rows = comm.allreduce(int(max(self._sent.sum(), self._received.sum())), MPI.MAX)
 
     @property
     def sources(self) -> Array:
@@ -123,6 +126,11 @@ class Exchange:
 
     def _move(self, rows: Array, sent: Array, received: Array) -> Array:
         width = int(np.prod(rows.shape[1:]))
+        if self._most_rows * width > _MOST_ITEMS:
+            raise InputError(
+                f"a rank would pass {self._most_rows * width:,} numbers at once, and MPI counts only to 2³¹. "
+                "Use a coarser mesh file with --refine, or more ranks."
+            )
         arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
         self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
         return arrived

@@ -4,7 +4,8 @@ import gc
 import sys
 from collections.abc import Sequence
 
-from pgradiv.cli import arguments, signals
+from pgradiv import signals
+from pgradiv.cli import arguments
 from pgradiv.cli.launch import check_launcher, report_failure
 from pgradiv.startup import load_petsc
 

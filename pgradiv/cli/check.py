@@ -5,8 +5,8 @@ from itertools import chain
 
 from pgradiv.cli.request import Request
 from pgradiv.equations.system import Equations
-from pgradiv.errors import errors_in, format_point
-from pgradiv.linear.plan import Size, choose, sizes_of, with_light
+from pgradiv.errors import errors_in, format_point, toml_key
+from pgradiv.linear.plan import Size, check_resources, choose, sizes_of, with_light
 from pgradiv.memory import available_bytes
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.log import Log, say
@@ -24,6 +24,15 @@ def check(request: Request) -> None:
     else:
         # First, because they are what a faulty case needs to be mended.
         say(comm, "\n".join(["The mesh's boundary groups:", *(_groups(request.mesh) or ["  none"])]))
+        remarks = request.mesh.traits.remarks
+        for title, lines in (
+            ("Its groups of cells:", remarks.regions),
+            ("It also holds, unused:", remarks.unused),
+        ):
+            if lines:
+                say(comm, "\n  ".join([title, *lines]))
+        for warning in remarks.warnings:
+            say(comm, f"Warning: {warning}")
         # An inlet one cell wide has no node of its own until then. Further refinements are only counted.
         built = min(options.refine, 1) if request.case.degree == 1 else 0
         problem = request.case.problem(request.mesh, built, options.gamma)
@@ -49,8 +58,10 @@ def check(request: Request) -> None:
         comm,
         f"{unknowns:,} unknowns{refined}. Expected memory: "
         f"about {needed / 1e6:,.0f} MB and 100 MB for each rank, "
-        f"of {available / 1e6:,.0f} MB here.\nThe input is valid.",
+        f"of {available / 1e6:,.0f} MB here.",
     )
+    check_resources(comm, plan)
+    say(comm, "The input is valid.")
 
 
 def _refined_sizes(equations: Equations, refine: int) -> Iterator[Size]:
@@ -66,17 +77,12 @@ def _refined_sizes(equations: Equations, refine: int) -> Iterator[Size]:
 
 def _groups(mesh: Mesh, kinds: dict[str, str] | None = None) -> list[str]:
     corners, numbers, lines = mesh.facet_corners(), {name: n for n, name in mesh.aliases.items()}, []
-    for name in kinds or mesh.groups:
+    for name in kinds or mesh.listed_groups:
         chosen = mesh.groups[name]
         count = global_sum(mesh.comm, int(chosen.sum()))
         span = " to ".join(map(format_point, extent_of(mesh.comm, corners[chosen].reshape(-1, mesh.dim))))
-        label = (
-            f"{name} ({kinds[name]})"
-            if kinds
-            else f"{name} (number {numbers[name]})"
-            if name in numbers
-            else name
-        )
+        label = toml_key(name)
+        label += f" ({kinds[name]})" if kinds else f" (number {numbers[name]})" if name in numbers else ""
         lines.append(
             f"  {label}: " + (f"{count:,} facets, from {span}" if count else "not on the flow's boundary")
         )

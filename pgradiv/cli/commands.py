@@ -10,6 +10,7 @@ from pgradiv.cli.request import Request
 from pgradiv.cli.run import run
 from pgradiv.cli.sweep import sweep
 from pgradiv.errors import Interrupted
+from pgradiv.output.log import say
 from pgradiv.runtime import MPI
 
 
@@ -21,12 +22,12 @@ def dispatch(options: argparse.Namespace) -> Status:
 
         doctor(request.comm)
         return Status.SUCCESS
-    if options.check:
-        check(request)
-        return Status.SUCCESS
-    request.validate()
     initial = None if options.initial is None else Path(options.initial)
     try:
+        if options.check:
+            check(request)
+            return Status.SUCCESS
+        request.validate()
         if options.accuracy:
             converged = run_study(request, initial)
         elif len(request.reynolds_numbers) > 1:
@@ -34,6 +35,8 @@ def dispatch(options: argparse.Namespace) -> Status:
         else:
             equations = request.equations(request.reynolds_numbers[0])
             converged = run(request, equations, request.output, initial)["converged"]
-    except Interrupted:
+    except Interrupted as stop:
+        if stop.args:
+            say(request.comm, str(stop))
         return Status.STOPPED
     return Status.SUCCESS if converged else Status.NOT_CONVERGED

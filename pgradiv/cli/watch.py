@@ -4,8 +4,8 @@ import argparse
 import time
 from itertools import islice
 
+from pgradiv import signals
 from pgradiv.analysis.solution import Solution
-from pgradiv.cli import signals
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, Interrupted, SolverError
@@ -44,11 +44,9 @@ class Watch(Log):
                 )
                 self.is_superseded = stored.level is not None
                 return None
-            if (
-                stored.end is not None
-                and self.final.problem.time
-                and stored.end != self.final.problem.time.end
-            ):
+            span = self.final.problem.time
+            is_resampled = bool(self.final.problem.pulse_times) and not stored.knows_pulses
+            if stored.end is not None and span and (stored.end != span.end or is_resampled):
                 identity["gamma"] = stored.identity["gamma"]  # it comes from the data up to the end
             if differences := stored.differences(identity):
                 raise InputError(

@@ -6,11 +6,13 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from pgradiv.errors import InputError
 from pgradiv.fem.graph import Entries, Graph
 from pgradiv.parallel import Exchange, Halo, offsets_of, owner_of
-from pgradiv.runtime import Array, Mat, PETSc
+from pgradiv.runtime import MPI, Array, Mat, PETSc
 
 _CHUNK_VALUES = 100_000  # handed to PETSc at a time, so that they stay in cache
+_MOST_VALUES = np.iinfo(PETSc.IntType).max  # in one rank's part of a matrix, also in block storage
 _ARRIVES = 1 << 40  # marks an entry to which another rank adds
 
 Fields = Sequence[int]
@@ -50,6 +52,7 @@ class Assembler:
                 (np.full(len(pairs), _ARRIVES), np.divmod(pairs, shape[1])), shape
             )
         self._starts, self._columns = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType)
+        self._most_entries = comm.allreduce(whole.nnz, MPI.MAX)
         self._shared = np.flatnonzero(whole.data >= _ARRIVES)
         self._is_mine_too = whole.data[self._shared] > _ARRIVES
         self._source = (whole.data & (_ARRIVES - 1)) - 1  # the graph's entry for each of the matrix's
@@ -58,6 +61,7 @@ class Assembler:
 
     def create(self, height: int = 1, width: int = 1, blocked: bool = False) -> Mat:
         """An empty matrix with a height × width block for each pair of nodes."""
+        self._require_indices(height * width)
         matrix = PETSc.Mat().create(self.graph.comm)
         matrix.setSizes(self._sizes(height, width), bsize=(height, width))
         matrix.setType("baij" if blocked else "aij")
@@ -81,6 +85,7 @@ class Assembler:
 
     def matrix(self, entries: Entries, rows: Fields = (0,), columns: Fields = (0,)) -> Mat:
         """A new matrix, made from whole arrays, which is several times faster than filling one."""
+        self._require_indices(len(rows) * len(columns))
         height, width, near_starts = len(rows), len(columns), self._starts - self._remote_starts
         near, far = (np.empty((starts[-1], height, width)) for starts in (near_starts, self._remote_starts))
         is_far = np.zeros(len(self._columns), dtype=bool)
@@ -101,6 +106,13 @@ class Assembler:
 
     def scalar_matrix(self, entries: Array) -> Mat:
         return self.matrix({(0, 0): entries})
+
+    def _require_indices(self, block: int) -> None:
+        if self._most_entries * block > _MOST_VALUES:
+            raise InputError(
+                f"a rank would hold {self._most_entries * block:,} values of one matrix, which is beyond "
+                "PETSc's 32-bit indices. Use more ranks, or a PETSc built with 64-bit indices."
+            )
 
     def _sizes(self, height: int, width: int) -> list[tuple[int, int]]:
         return [(self.graph.owned_count * size, self.graph.node_count * size) for size in (height, width)]

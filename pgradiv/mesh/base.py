@@ -118,6 +118,17 @@ class Seam:
 
 
 @dataclass(frozen=True)
+class Remarks:
+    """What a mesh's file holds beside the flow's cells and boundaries."""
+
+    regions: tuple[str, ...] = ()  # a line for each group of cells
+    unused: tuple[str, ...] = ()
+    unlisted: frozenset[str] = frozenset()  # boundary groups that only repeat others
+    notes: tuple[str, ...] = ()  # for the log
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Traits:
     """What a mesh shares with its refinements and its coarser meshes."""
 
@@ -128,6 +139,7 @@ class Traits:
     baffles: tuple[str, ...] = ()  # the groups along which it was cut open
     # For a mesh of a geometry, on rank 0: from facets' nodes, (facet, node, direction), to the true surface.
     nearest_on_geometry: Callable[[Array], Array] | None = None
+    remarks: Remarks = Remarks()
 
 
 class Mesh:
@@ -154,6 +166,10 @@ class Mesh:
         self.generated: bytes | None = None  # on rank 0, the file that Gmsh made of a geometry
         self.fingerprint = ""  # tells it from other meshes, but not from its own refinements
         self.spaces: dict[int, Any] = {}  # kept here by `space_on`
+
+    @property
+    def listed_groups(self) -> Groups:
+        return {name: mask for name, mask in self.groups.items() if name not in self.traits.remarks.unlisted}
 
     @cached_property
     def cell_count(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from pgradiv.errors import InputError, find_name, format_point, suggest
 from pgradiv.mesh.base import CellBlock
 from pgradiv.mesh.formats.content import Elements, MeshFile
-from pgradiv.mesh.shapes import SHAPES, Shape, invert
+from pgradiv.mesh.shapes import FLATTEST, SHAPES, Shape, signed_volumes
 from pgradiv.runtime import Array
 
 _SECOND_ORDER = {"line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27"}
@@ -141,29 +141,20 @@ def _in_standard_order(shape: Shape, points: Array) -> Array:
 
 def _oriented(block: CellBlock) -> CellBlock:
     shape, degree = block.shape, block.geometry_degree
-    is_constant = shape.is_simplex and degree == 1
-    samples = shape.centre[None] if is_constant else np.vstack([shape.centre, shape.nodes(degree)])
-    if not is_constant:
-        samples = shape.centre + 0.999 * (samples - shape.centre)  # a straight angle at a corner is allowed
-    gradients = shape.basis_gradients(degree, samples)
     is_mirrored = np.zeros(len(block), dtype=bool)
     for first in range(0, len(block), 4_000):
         points = block.points[first : first + 4_000]
-        jacobian = np.tensordot(gradients, points - points[:, :1], axes=(2, 1)).transpose(0, 3, 1, 2)
-        with np.errstate(all="ignore"):
-            volumes = invert(jacobian)[1]  # (sample, cell)
-        signed = (
-            volumes * np.sign(volumes[0]) / np.abs(jacobian).max(axis=(0, 1, 2)).clip(1e-100) ** shape.dim
-        )
-        bad = np.flatnonzero(~(signed.min(axis=0) > 1e-12))
+        signed, is_mirrored[first : first + 4_000] = signed_volumes(shape, degree, points)
+        bad = np.flatnonzero(~(signed.min(axis=0) > FLATTEST))
         if len(bad):
-            fault = "degenerate (it has no size)" if np.abs(signed[:, bad[0]]).max() <= 1e-12 else "tangled"
+            fault = (
+                "degenerate (it has no size)" if np.abs(signed[:, bad[0]]).max() <= FLATTEST else "tangled"
+            )
             raise InputError(
                 f"the {shape.name} at {format_point(points[bad[0]].mean(axis=0))} is {fault}. "
                 "Mesh that place again"
                 + (", with smaller cells or Gmsh's -optimize_ho." if degree == 2 else ".")
             )
-        is_mirrored[first : first + 4_000] = volumes[0] < 0
     nodes = shape.nodes(degree)
     swapped = nodes[:, [1, 0, *range(2, shape.dim)]]
     mirror = (swapped[:, None] == nodes).all(axis=2).argmax(axis=1)

@@ -34,7 +34,9 @@ def load(comm: Comm, read: Callable[[], MeshFile], name: str, region: str | None
         with shared_errors(comm):
             opened = None if whole is None else cut(whole, names)
         result = _share(comm, opened)
-        result.traits = replace(result.traits, nearest_on_geometry=mesh.traits.nearest_on_geometry)
+        result.traits = replace(
+            result.traits, nearest_on_geometry=mesh.traits.nearest_on_geometry, remarks=mesh.traits.remarks
+        )
         result.fingerprint, result.generated = mesh.fingerprint, mesh.generated
         return result
 

@@ -5,6 +5,8 @@ import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.distribution import load
 from pgradiv.mesh.formats import explained, read_file
@@ -64,6 +66,7 @@ class Source:
         from pgradiv.mesh.formats.mesher import project
 
         moves = project(self.path, facets / self.scale) - facets / self.scale
+        moves[np.abs(moves) <= 1e-14 * np.abs(facets / self.scale)] = 0  # the rounding of a change of units
         return facets + self.scale * moves
 
     def _generate(self) -> bytes:

@@ -174,6 +174,21 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     return adjugate / determinant, determinant
 
 
+def signed_volumes(shape: Shape, degree: int, points: Array) -> tuple[Array, Array]:
+    """For (cell, node, direction): the Jacobian's determinant at the centre and near each node, relative to
+    the cell's size and with the sign that makes the first positive, and whether each cell is mirrored."""
+    samples = shape.centre[None]
+    if not (shape.is_simplex and degree == 1):  # a straight angle at a corner is allowed
+        samples = shape.centre + 0.999 * (np.vstack([shape.centre, shape.nodes(degree)]) - shape.centre)
+    gradients = shape.basis_gradients(degree, samples)
+    jacobian = np.tensordot(gradients, points - points[:, :1], axes=(2, 1)).transpose(0, 3, 1, 2)
+    with np.errstate(all="ignore"):
+        volumes = invert(jacobian)[1]  # (sample, cell)
+        sizes = np.abs(jacobian).max(axis=(0, 1, 2)).clip(1e-100) ** shape.dim
+        return volumes * np.sign(volumes[0]) / sizes, volumes[0] < 0
+
+
+FLATTEST = 1e-12  # of those: a cell with less is degenerate or tangled
 _TRIANGLE_EDGES = ((0, 1), (1, 2), (2, 0))
 _QUAD_EDGES = ((0, 1), (1, 2), (2, 3), (3, 0))
 _HEX_EDGES = (*_QUAD_EDGES, (4, 5), (5, 6), (6, 7), (7, 4), (0, 4), (1, 5), (2, 6), (3, 7))

@@ -1,6 +1,6 @@
 """A whole mesh's boundary and its groups, and checks of how its cells meet. Serial."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pgradiv.errors import InputError, format_point
 from pgradiv.mesh.base import CellBlock, Facets, Groups, Traits
 from pgradiv.mesh.cleaning import flow_cells, row_keys, shape_of
 from pgradiv.mesh.formats.content import MeshFile
+from pgradiv.mesh.remarks import remarks_on
 from pgradiv.runtime import Array
 
 
@@ -62,6 +63,7 @@ def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
         if name not in groups:  # it picks the facets that lie wholly in it
             groups[name] = np.isin(boundary, [*vertex_of[nodes.clip(0, len(vertex_of) - 1)], -2]).all(axis=1)
     traits, unhashed = traits_of(blocks, facets, count), file.unhashed | set(groups) - set(listed)
+    traits = replace(traits, remarks=remarks_on(file, dim, region))
     hint = file.hint if set(groups) <= {"0"} else ""  # it tells why there are none
     return WholeMesh(blocks, count, facets, groups, aliases, inner, strays, traits, unhashed, hint)
 

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.fem.space import Space
+from pgradiv.mesh.shapes import PRISM
+from pgradiv.mesh.tetrahedra import as_tetrahedra
 from pgradiv.output import hdf5
 from pgradiv.output.tables import file_name
 from pgradiv.runtime import Array
@@ -49,7 +51,19 @@ def connectivity(space: Space) -> Array:
 
 def mesh_datasets(space: Space, order: hdf5.NaturalOrder) -> dict[str, Array]:
     points = np.pad(space.coordinates[: space.owned_count], ((0, 0), (0, 3 - space.dim)))
-    return {"mesh/points": order.to_slice(points), "mesh/cells": connectivity(space)}
+    datasets = {"mesh/points": order.to_slice(points), "mesh/cells": connectivity(space)}
+    if _is_shown_as_tetrahedra(space):
+        blocks, numbers = zip(space.mesh.blocks, space.cell_nodes), space.numbering.natural_index
+        parts = [as_tetrahedra(block.shape, space.degree, numbers[nodes]) for block, nodes in blocks]
+        datasets["mesh/tetrahedra"] = np.concatenate(parts).astype(datasets["mesh/cells"].dtype)
+    return datasets
+
+
+def _is_shown_as_tetrahedra(space: Space) -> bool:
+    """VTK turned its prisms inside out after version 9.2, whose reader also fails on mixed cells of degree 2.
+    Tetrahedra are the same in every version."""
+    blocks = space.mesh.blocks
+    return space.dim == 3 and (len(blocks) > 1 or blocks[0].shape is PRISM)
 
 
 def write_fields(space: Space, path: Path, fields: Mapping[str, Array], more: Mapping[str, Array]) -> str:
@@ -87,13 +101,14 @@ def _grid(space: Space, mesh_file: str, data_file: str, shapes: Shapes, fields: 
         )
         item.text = f"{file}:/{name}"
 
-    blocks = space.mesh.blocks
+    blocks, cells, count = space.mesh.blocks, "mesh/cells", space.mesh.cell_count
     cell_type = _CELL_TYPES[blocks[0].shape.name, space.degree][0] if len(blocks) == 1 else "Mixed"
+    if _is_shown_as_tetrahedra(space):
+        cell_type, cells = _CELL_TYPES["tetra", space.degree][0], "mesh/tetrahedra"
+        count = shapes[cells][0]
     grid = xml.Element("Grid", Name="flow", GridType="Uniform")
-    topology = xml.SubElement(
-        grid, "Topology", TopologyType=cell_type, NumberOfElements=str(space.mesh.cell_count)
-    )
-    add_data(topology, mesh_file, "mesh/cells", "Int", 4 if space.node_count < 2**31 else 8)
+    topology = xml.SubElement(grid, "Topology", TopologyType=cell_type, NumberOfElements=str(count))
+    add_data(topology, mesh_file, cells, "Int", 4 if space.node_count < 2**31 else 8)
     add_data(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), mesh_file, "mesh/points")
     for name in fields:
         kind = "Vector" if len(shapes[_dataset(name)]) == 2 else "Scalar"

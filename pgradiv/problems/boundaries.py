@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.errors import InputError, find_name, format_point, suggest
+from pgradiv.errors import InputError, find_name, format_point, suggest, toml_key
 from pgradiv.mesh.base import Groups, Mesh
 from pgradiv.mesh.periodic import seam_between
 from pgradiv.parallel import extent_of, global_sum, shared_errors
@@ -178,7 +178,7 @@ class Boundaries:
             raise InputError(
                 f"{what}: the mesh has no boundary groups. Pick the facets with `where`.{mesh.hint}"
             )
-        advice = mesh.hint.strip() or suggest(name, [*mesh.groups, *picked])
+        advice = mesh.hint.strip() or suggest(name, [*mesh.listed_groups, *picked])
         raise InputError(f"{what}: the mesh has no boundary group '{name}'. {advice}")
 
     def _why_empty(self, name: str) -> str:
@@ -200,12 +200,15 @@ class Boundaries:
         low, high = map(
             format_point, extent_of(mesh.comm, mesh.facet_corners()[is_bare].reshape(-1, mesh.dim))
         )
-        groups = [
-            name for name, mask in mesh.groups.items() if global_sum(mesh.comm, int((mask & is_bare).sum()))
-        ]
+        # Groups may repeat or hold each other. The smallest that are enough are suggested.
+        listed, groups = mesh.listed_groups, []
+        for name in sorted(listed, key=lambda name: global_sum(mesh.comm, int(listed[name].sum()))):
+            if global_sum(mesh.comm, int((listed[name] & is_bare).sum())):
+                groups, is_bare = [*groups, name], is_bare & ~listed[name]
+        groups = [name for name in listed if name in groups]
         remedy = "They are in no group: add a [boundary.NAME] that picks them with `where`."
         if groups:
-            remedy = f"Add {', '.join(f'[boundary.{name}]' for name in groups)}."
+            remedy = f"Add {', '.join(f'[boundary.{toml_key(name)}]' for name in groups)}."
         if self._baffles:
             remedy += (
                 f" boundary.{self._baffles[0]} lies inside the mesh: "

@@ -15,6 +15,7 @@ from pgradiv.problems.rheology import Law
 from pgradiv.runtime import Array
 
 _FLAT = 1e-4  # of the spread of an inlet's normals: about a degree
+_NEARLY_FLAT = np.cos(np.radians(15))  # how far a facet may lean from the mean, as on a scanned vessel's cap
 _MOST_PICARD_STEPS = 200
 
 
@@ -24,8 +25,7 @@ def unit_inflow(problem: Problem, space: Space, name: str, condition: FlowRate) 
     is_rim = space.nodes_on(problem.facets_with(Wall | Velocity, space.mesh))
     speeds = 1.0 * (space.nodes_on(chosen) & ~is_rim)
     if condition.profile == "developed":
-        strengths = np.linalg.eigvalsh(normal_products(space, runs))
-        if global_sum(space.comm, int((strengths[:, -2] > _FLAT * strengths[:, -1]).sum())):
+        if not _is_flat(space, runs):
             raise InputError(
                 f'boundary.{name} is not flat, so it has no developed flow. Give it profile = "uniform".'
             )
@@ -33,6 +33,20 @@ def unit_inflow(problem: Problem, space: Space, name: str, condition: FlowRate) 
     velocities = -speeds[:, None] * node_normals(space, runs)
     entering = -global_sum(space.comm, (velocities * flux_weights(space, runs))[: space.owned_count].sum())
     return velocities / entering if entering > 0 else velocities
+
+
+def _is_flat(space: Space, runs: list[Sides]) -> bool:
+    """Whether it is flat round every node, as several separate inlets may be, or nearly flat as a whole."""
+    strengths = np.linalg.eigvalsh(normal_products(space, runs))
+    if not global_sum(space.comm, int((strengths[:, -2] > _FLAT * strengths[:, -1]).sum())):
+        return True
+    mean = global_sum(
+        space.comm, sum(((s.normal * s.cells.dx).sum(axis=(1, 2)) for s in runs), np.zeros(space.dim))
+    )
+    leaning = sum(
+        (np.tensordot(mean, s.normal, 1) <= _NEARLY_FLAT * np.linalg.norm(mean)).sum() for s in runs
+    )
+    return not global_sum(space.comm, int(leaning))
 
 
 def _viscosity_of(problem: Problem, name: str, condition: FlowRate) -> Law | None:

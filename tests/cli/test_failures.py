@@ -100,7 +100,9 @@ def test_help_loads_nothing_heavy():
 
 def test_check_reports_without_solving():
     meshes.channel_case(meshes.write(meshes.lattice("quad", 4)))
-    text = run("--case case.toml --check --refine 9", ranks=2).stdout
+    result = run("--case case.toml --check --refine 9", ranks=2, status=2, env={"SLURM_MEM_PER_NODE": "9000"})
+    assert "GB of memory" in result.stderr and "is valid" in run("--case case.toml --check").stdout
+    text = result.stdout
     assert "xmax (number 2): 4 facets, from (1, 0) to (1, 1)" in text
     assert f"{3 * 4097**2:,} unknowns" in text and "memory" in text and not Path("results").exists()
 

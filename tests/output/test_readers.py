@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from support import read_rows, run, summary
 from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
@@ -14,7 +15,7 @@ import pgradiv
 from pgradiv.mesh.shapes import SHAPES
 
 VTK_TYPES = {"triangle": (5, 22), "quad": (9, 28), "tetra": (10, 24), "hexahedron": (12, 29)}
-VTK_TYPES |= {"wedge": (13, 32), "pyramid": (14, 27)}
+VTK_TYPES |= {"pyramid": (14, 27)}
 
 
 def read_with_vtk(path, time=None):
@@ -22,6 +23,13 @@ def read_with_vtk(path, time=None):
     reader.SetFileName(str(path))
     reader.Update() if time is None else reader.UpdateTimeStep(time)
     return reader.GetOutputDataObject(0)
+
+
+def total(grid, measure):
+    sizes = vtkCellSizeFilter()
+    sizes.SetInputData(grid)
+    sizes.Update()
+    return vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray(measure)).sum()
 
 
 def point_field(grid, name):
@@ -42,7 +50,8 @@ def test_every_cell_type_reads_back_after_a_move(kind, degree):
     grid = read_with_vtk("moved/solution.xdmf")
     points = vtk_to_numpy(grid.GetPoints().GetData())
     assert np.abs(point_field(grid, "velocity") - points[:, 1:2] * [1, 0, 0]).max() < 1e-6
-    types = {VTK_TYPES[name][degree - 1] for name in (block.shape.name for block in mesh.blocks)}
+    shown = ["tetra"] if kind in ("wedge", "hybrid") else [block.shape.name for block in mesh.blocks]
+    types = {VTK_TYPES[name][degree - 1] for name in shown}
     assert {grid.GetCellType(i) for i in range(grid.GetNumberOfCells())} == types
     for index in range(grid.GetNumberOfCells()):  # each node is where VTK expects it
         cell = grid.GetCell(index)
@@ -51,14 +60,13 @@ def test_every_cell_type_reads_back_after_a_move(kind, degree):
         if cell.GetCellType() in VTK_TYPES["pyramid"]:  # VTK's reference cell for it is a collapsed cube
             reference[:, :3] = SHAPES["pyramid"].nodes(degree)[: len(nodes)]
         assert np.allclose(reference @ np.linalg.lstsq(reference, nodes, rcond=None)[0], nodes)
-    if degree == 1:
-        sizes = vtkCellSizeFilter()
-        sizes.SetInputData(grid)
-        sizes.Update()
-        assert vtk_to_numpy(
-            sizes.GetOutput().GetCellData().GetArray("Area" if mesh.dim == 2 else "Volume")
-        ).sum() == pytest.approx(1)
-    if degree == 1 or kind not in ("mixed", *meshes.HYBRID):  # which meshio cannot read
+    assert total(grid, "Area" if mesh.dim == 2 else "Volume") == pytest.approx(1)
+    if mesh.dim == 3:  # a face that two cells cut differently would count too
+        surface = vtkGeometryFilter()
+        surface.SetInputData(grid)
+        surface.Update()
+        assert total(surface.GetOutput(), "Area") == pytest.approx(6)
+    if degree == 1 or kind not in ("mixed", "pyramid"):  # which meshio cannot read
         assert np.array_equal(
             meshio.read("moved/solution.xdmf").point_data["velocity"], point_field(grid, "velocity")
         )

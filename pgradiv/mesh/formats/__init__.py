@@ -7,7 +7,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from importlib import import_module
 from pathlib import Path
 
-from pgradiv.errors import InputError
+from pgradiv.errors import InputError, Interrupted
 from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.text import decode
 
@@ -16,7 +16,9 @@ _READERS = {
     **dict.fromkeys((".msh", ".msh2", ".msh4"), "gmsh.read"),
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus.read"),
     **dict.fromkeys((".xdmf", ".xmf"), "xdmf.read"),
-    **dict.fromkeys((".bdf", ".nas", ".fem", ".cgns"), "mesher.read_with_either"),
+    **dict.fromkeys((".bdf", ".nas", ".fem"), "mesher.read_with_either"),
+    ".cgns": "cgns.read",
+    ".xml": "dolfin.read",
     ".unv": "unv.read",
     ".su2": "through_meshio.read_su2",
     ".mesh": "through_meshio.read_medit",
@@ -76,6 +78,8 @@ def explained(place: str = "") -> Iterator[None]:
             yield
     except InputError as error:
         raise InputError(f"{place}{error}") from None
+    except Interrupted:
+        raise
     except PermissionError:
         raise InputError(f"{place}there is no permission to read it.") from None
     except FileNotFoundError as error:

@@ -21,6 +21,8 @@ _SIDES = {
     "hex": ((1, 2, 3, 4), (5, 8, 7, 6), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 8, 4), (4, 8, 5, 1)),
     "pyr": ((1, 2, 3, 4), (1, 5, 2), (2, 5, 3), (3, 5, 4), (4, 5, 1)),
 }
+# They move or make nodes and cells.
+_GENERATING = ("system", "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 _DEEPEST_INCLUDE = 5
 
 
@@ -30,11 +32,21 @@ def read(path: Path) -> MeshFile:
         k == "instance" and r for k, _, r in cards
     ):
         raise InputError("it places parts as instances. Write it flat, without parts and assemblies.")
-    rows = [row for keyword, _, rows in cards if keyword == "node" for row in rows]
-    table = np.array([[*row[:4], "0"][:4] for row in rows], dtype=float)
+    for keyword in (
+        keyword for keyword, _, rows in cards if keyword in _GENERATING and (rows or keyword != "system")
+    ):
+        raise InputError(f"it uses *{keyword.upper()}. Write it flat, with every node at its final place.")
+    table = np.concatenate(
+        [_nodes(settings, rows) for keyword, settings, rows in cards if keyword == "node" and rows]
+    )
     table = table[np.argsort(table[:, 0])]
-    file, numbers, bound = MeshFile(table[:, 1:], []), [], 0
-
+    file, numbers = MeshFile(table[:, 1:], []), []
+    bound = max(
+        [
+            int(table[-1, 0]),
+            *(int(row[0]) for keyword, _, rows in cards if keyword == "element" for row in rows),
+        ]
+    )
     sets: dict[str, dict[str, Array]] = {"elset": {}, "nset": {}}
     for keyword, settings, rows in cards:
         if keyword == "element" and rows:
@@ -43,7 +55,6 @@ def read(path: Path) -> MeshFile:
             file.elements.append(
                 elements_of(_dimension(settings["type"]), places_among(table[:, 0], listed[:, 1:]))
             )
-            bound = int(max(bound, numbers[-1].max(), table[-1, 0]))
         for kind, known in sets.items():
             if kind in settings and keyword in (kind, {"elset": "element", "nset": "node"}[kind]):
                 rows = rows if keyword == kind else [row[:1] for row in rows]
@@ -60,17 +71,44 @@ def read(path: Path) -> MeshFile:
         if keyword == "surface" and settings.get("type", "element").lower() == "element":
             file.elements += _surface(settings["name"], rows, blocks, sets["elset"])
             file.unhashed.add(settings["name"])
+        elif keyword == "surface":
+            file.unused.append(
+                f"the surface {settings.get('name', '')}, which is not made of elements' faces"
+            )
     return file
+
+
+def _nodes(settings: dict[str, str], rows: list[list[str]]) -> Array:
+    """Each one's number and its Cartesian coordinates."""
+    table, system = (
+        np.array([[*row[:4], "0", "0"][:4] for row in rows], dtype=float),
+        settings.get("system", "R").upper(),
+    )
+    if system not in ("R", "C", "S"):
+        raise InputError(f"its nodes have the unknown SYSTEM={system}.")
+    if system == "S":  # the last angle rises from the plane z = 0
+        table[:, [1, 3]] = table[:, [1]] * np.transpose(
+            [f(np.radians(table[:, 3])) for f in (np.cos, np.sin)]
+        )
+    if system != "R":
+        table[:, [1, 2]] = table[:, [1]] * np.transpose(
+            [f(np.radians(table[:, 2])) for f in (np.cos, np.sin)]
+        )
+    return table
 
 
 def _surface(
     name: str, rows: list[list[str]], blocks: list[tuple[Elements, Array]], sets: dict[str, Array]
 ) -> Iterator[Elements]:
-    for face in {row[1].upper() for row in rows if len(row) > 1} & {f"S{n}" for n in range(1, 7)}:
+    for face in {row[1].upper() for row in rows if len(row) > 1}:
         members = _members([row[0] for row in rows if row[-1].upper() == face], sets)
         for block, numbers in blocks:
-            if (chosen := np.isin(numbers, members)).any():
+            if not (chosen := np.isin(numbers, members)).any():
+                continue
+            if re.fullmatch(r"[SE][1-6]", face):  # a shell's edges are E1, E2, …
                 yield sides_of(block, chosen, _SIDES[block.kind[:3]][int(face[1]) - 1], name)
+            else:  # SPOS and SNEG are the shell itself
+                yield elements_of(block.dim, block.nodes[chosen], name)
 
 
 def _text(path: Path, depth: int) -> str:
@@ -100,7 +138,7 @@ def _cards(text: str) -> Iterator[tuple[str, dict[str, str], list[list[str]]]]:
 def _dimension(kind: str) -> int:
     if re.match(r"T[23]D|B[23]\d|R2D|DC1D|RAX", kind, re.I):
         return 1
-    return 3 if re.match(r"[A-Z]*C3D", kind, re.I) else 2
+    return 3 if re.match(r"[A-Z]*C3D|F3D[468]", kind, re.I) else 2
 
 
 def _members(words: list[str], known: dict[str, Array]) -> Array:

@@ -36,6 +36,10 @@ class MeshFile:
     # Groups that format 1's release did not read. A stored run's fingerprint of the mesh lacks them.
     unhashed: set[str] = field(default_factory=set)
     hint: str = ""  # why groups may be missing
+    unlisted: set[str] = field(default_factory=set)  # groups that only repeat others, under a number
+    solids: set[str] = field(default_factory=set)  # groups of cells that it declares solid
+    unused: list[str] = field(default_factory=list)  # what else it holds
+    notes: list[str] = field(default_factory=list)  # for the log
 
 
 def elements_of(dim: int, nodes: Array, group: str | None = None) -> Elements:

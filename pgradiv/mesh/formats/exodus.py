@@ -53,22 +53,33 @@ def _converted(data: Mapping[str, Any], types: Mapping[str, Any]) -> MeshFile:
     starts, dim = np.cumsum([0, *(len(block.nodes) for block in blocks)]), max(block.dim for block in blocks)
     side_sets = _sets(data, "ss", "elem_ss")
     highest = max((data[f"side_ss{index}"][:].max() for index, _, _ in side_sets), default=0)
+    for block in (block for block in blocks if block.dim == dim - 1):  # its number may be a side set's too
+        for number in set(block.groups) & {number for _, number, _ in side_sets}:
+            name = file.names.pop((block.dim, number))
+            block.groups = {f"block {number}" if name == number else name: block.groups[number]}
     for index, number, name in side_sets:
         cells, sides = data[f"elem_ss{index}"][:] - 1, data[f"side_ss{index}"][:]
         file.names[dim - 1, number] = name
         if cells.min() < 0 or cells.max() >= starts[-1]:
             raise InputError(f"its side set {name} has a cell that the file lacks. Write the mesh again.")
         for block, kind, first, stop in zip(blocks, kinds, starts, starts[1:]):
+            if block.dim == dim - 1:  # both sides of such an element are the facet itself
+                here = (first <= cells) & (cells < stop)
+                file.elements += (
+                    [elements_of(block.dim, block.nodes[cells[here] - first], number)] if here.any() else []
+                )
+                continue
             table = _SIDES.get(block.kind[:3], ())
             # A shell's first two sides are its faces.
             is_shell = "shell" in kind or (dim == 2 and len(axes) == 3 and highest > len(table))
             for side, corners in enumerate(table, start=3 if is_shell else 1):
                 here = (first <= cells) & (cells < stop) & (sides == side)
                 file.elements += [sides_of(block, cells[here] - first, corners, number)] if here.any() else []
+    node_sets = {name: data[f"node_ns{index}"][:] - 1 for index, _, name in _sets(data, "ns", "node_ns")}
     if not side_sets:
-        file.node_sets = {
-            name: data[f"node_ns{index}"][:] - 1 for index, _, name in _sets(data, "ns", "node_ns")
-        }
+        file.node_sets = node_sets
+    elif node_sets:
+        file.unused.append(f"node sets, as it has side sets: {', '.join(node_sets)}")
     return file
 
 

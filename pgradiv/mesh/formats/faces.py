@@ -1,12 +1,11 @@
 """Cells from their faces, as finite volume codes store them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import numpy as np
 
 from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of
+from pgradiv.mesh.formats.polyhedra import Faces, simple_faces, untangle
+from pgradiv.mesh.shapes import FLATTEST, SHAPES, signed_volumes
 from pgradiv.runtime import Array
 
 # The standard cells, by dimension: their faces by number of corners, and the corners of their base.
@@ -14,22 +13,6 @@ _STANDARD = {
     2: [({2: 3}, 2), ({2: 4}, 2)],
     3: [({3: 4}, 3), ({3: 4, 4: 1}, 4), ({3: 2, 4: 3}, 3), ({4: 6}, 4)],
 }
-
-
-@dataclass
-class Faces:
-    starts: Array  # of each one's run of `corners`, and the total at the end
-    corners: Array
-    cells: Array  # (face, side), -1 outside
-
-    @property
-    def sizes(self) -> Array:
-        return np.diff(self.starts)
-
-    def rows(self, chosen: Array, width: int) -> Array:
-        """(..., corner). A smaller face repeats its last corner."""
-        first, stop = self.starts[chosen][..., None], self.starts[chosen + 1][..., None]
-        return self.corners[np.minimum(first + np.arange(width), stop - 1)]
 
 
 def from_faces(points: Array, faces: Faces, patches: dict[str, Array], zones: dict[str, Array]) -> MeshFile:
@@ -54,10 +37,19 @@ def from_faces(points: Array, faces: Faces, patches: dict[str, Array], zones: di
     # New points: the centre of each face, and then of each cell. Only those that are used count.
     middles = np.add.reduceat(points[faces.corners], faces.starts[:-1]) / sizes[:, None]
     centres = np.transpose([np.bincount(cell, x[face]) for x in middles.T]) / totals.clip(1)[:, None]
+    for nodes, cells in made:
+        is_other[cells] = _is_tangled(points, nodes)
+    is_fanned = sizes > 4
+    if is_other.any():
+        untangle(points, faces, middles, centres, is_other, is_fanned)
+    made = [
+        (nodes[~is_other[cells]], cells[~is_other[cells]])
+        for nodes, cells in made
+        if not is_other[cells].all()
+    ]
     face, cell = face[is_other[cell]], cell[is_other[cell]]
-    for bases, origin in _simple_faces(faces, face, len(points)):
+    for bases, origin in simple_faces(faces, face, is_fanned, len(points)):
         made.append((np.column_stack([bases, len(points) + len(middles) + cell[origin]]), cell[origin]))
-
     elements: list[Elements] = []
     for nodes, origin in made:
         elements.append(elements_of(dim, nodes))
@@ -66,9 +58,27 @@ def from_faces(points: Array, faces: Faces, patches: dict[str, Array], zones: di
         }
     for name, chosen in patches.items():
         elements += [
-            elements_of(dim - 1, nodes, name) for nodes, _ in _simple_faces(faces, chosen, len(points))
+            elements_of(dim - 1, nodes, name)
+            for nodes, _ in simple_faces(faces, chosen, is_fanned, len(points))
         ]
-    return MeshFile(np.concatenate([points, middles, centres]), elements)
+    count = sum(len(nodes) for nodes, _ in made)
+    note = f"{is_other.sum():,} of the file's {cell_count:,} cells are polyhedra or concave, "
+    note += f"and were cut up: that makes {count:,}."
+    note += " With so many, degree = 1 is the better start." * (count > 3 * cell_count)
+    return MeshFile(np.concatenate([points, middles, centres]), elements, notes=[note] * bool(is_other.any()))
+
+
+def _is_tangled(points: Array, nodes: Array) -> Array:
+    """Whether each cell folds over at a corner. A finite volume may do that, and a finite element may not."""
+    shape = SHAPES[elements_of(points.shape[1], nodes[:0]).kind]
+    if shape.is_simplex:
+        return np.zeros(len(nodes), dtype=bool)
+    return np.concatenate(
+        [
+            ~(signed_volumes(shape, 1, points[part])[0].min(axis=0) > FLATTEST)
+            for part in np.split(nodes, range(4000, len(nodes), 4000))
+        ]
+    )
 
 
 def _standard_cells(faces: Faces, theirs: Array, base_size: int) -> Array:
@@ -84,19 +94,3 @@ def _standard_cells(faces: Faces, theirs: Array, base_size: int) -> Array:
     if theirs.shape[1] == base_size + 1:  # a cone
         return np.column_stack([base, top[:, 0]])
     return np.hstack([base, top[:, ::-1] if base_size == 2 else top])
-
-
-def _simple_faces(faces: Faces, chosen: Array, first_middle: int) -> Iterator[tuple[Array, Array]]:
-    """Lines, triangles and quads, with their places in `chosen`. Larger polygons give fans of triangles."""
-    sizes = faces.sizes[chosen]
-    for size in np.unique(sizes):
-        origin = np.flatnonzero(sizes == size)
-        rows = faces.rows(chosen[origin], size)
-        if size <= 4:
-            yield rows, origin
-        else:
-            middles = np.repeat(first_middle + chosen[origin], size)
-            yield (
-                np.column_stack([rows.ravel(), np.roll(rows, -1, axis=1).ravel(), middles]),
-                np.repeat(origin, size),
-            )

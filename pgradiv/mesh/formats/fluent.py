@@ -7,12 +7,13 @@ import numpy as np
 
 from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import MeshFile, numbers_in, require_room
-from pgradiv.mesh.formats.faces import Faces, from_faces
+from pgradiv.mesh.formats.faces import from_faces
+from pgradiv.mesh.formats.polyhedra import Faces
 from pgradiv.runtime import Array
 from pgradiv.text import decode
 
 _SECTION = re.compile(rb"\(\s*(20|30)?(10|12|13|58|59)\s*\(([0-9a-fA-F\s]+)\)\s*(\(?)")
-_ZONE = re.compile(rb"\(\s*(?:39|45)\s*\(\s*(\d+)\s+[^\s()]+\s+([^\s()]+)")
+_ZONE = re.compile(rb"\(\s*(?:39|45)\s*\(\s*(\d+)\s+([^\s()]+)\s+([^\s()]+)")
 _NODES, _CELLS, _FACES = 10, 12, 13
 _INTERIOR, _MIXED = 2, (0, 5)
 
@@ -48,7 +49,8 @@ def read(path: Path) -> MeshFile:
             patches[str(zone)] = np.concatenate([patches.get(str(zone), run[:0]), run])
     points = np.concatenate([nodes[first] for first in sorted(nodes)])
     file = from_faces(points[:, : 2 if whole.sizes.max() == 2 else 3], whole, patches, cell_zones)
-    for number, name in _ZONE.findall(data):
+    for number, kind, name in _ZONE.findall(data):
+        file.solids |= {number.decode()} if kind == b"solid" else set()
         file.names[file.points.shape[1] - (number.decode() in patches), number.decode()] = decode(name)
     return file
 

@@ -2,16 +2,19 @@
 
 import gzip
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import MeshFile, numbers_in, require_room
-from pgradiv.mesh.formats.faces import Faces, from_faces
+from pgradiv.mesh.formats.faces import from_faces
+from pgradiv.mesh.formats.polyhedra import Faces
 from pgradiv.runtime import Array
 
 _LIST = re.compile(rb"(?:\s|//.*\n)*(\d+)\s*([({])")
+_ZONE = re.compile(rb'([^\s{}()"]+)"?\s*\{[^{}]*?cellLabels\s+(?:List<label>)?')
 _BRACKETS = bytes.maketrans(b"()", b"  ")
 
 
@@ -35,7 +38,20 @@ def read(path: Path) -> MeshFile:
     for name, entry in re.findall(r'([^\s{}()"]+)"?\s*\{([^{}]*)\}', _File(folders[0] / "boundary").text()):
         first, count = (int(re.findall(rf"\b{key}\s+(\d+)", entry)[0]) for key in ("startFace", "nFaces"))
         patches[name] = np.arange(len(cells))[first : first + count]
-    return from_faces(points.take(float, 3).reshape(-1, 3), faces, patches, {})
+    zones, others = _cell_zones(folders[0] / "cellZones"), ("faceZones", "pointZones")
+    file = from_faces(points.take(float, 3).reshape(-1, 3), faces, patches, zones)
+    file.unused += [
+        name for name in others if _exists(folders[0] / name) and "{" in _File(folders[0] / name).text()
+    ]
+    return file
+
+
+def _exists(path: Path) -> bool:
+    return path.exists() or path.with_suffix(".gz").exists()
+
+
+def _cell_zones(path: Path) -> dict[str, Array]:
+    return dict(_File(path).zones()) if _exists(path) else {}
 
 
 class _File:
@@ -52,6 +68,14 @@ class _File:
 
     def text(self) -> str:
         return re.sub(r"//.*|/\*(?s:.*?)\*/", "", self._data.decode(errors="replace"))
+
+    def zones(self) -> Iterator[tuple[str, Array]]:
+        while entry := _ZONE.search(self._data):
+            self._data = self._data[entry.end() :]
+            yield (
+                entry[1].decode(errors="replace"),
+                self.take(int) if _LIST.match(self._data) else np.zeros(0, int),
+            )
 
     def faces(self) -> tuple[Array, Array]:
         if "faceCompactList" in self._header:

@@ -21,6 +21,12 @@ _SAVE_ALL = (
     " All its elements are in group 0, as Mesh.SaveAll (-save_all) leaves them in format 2.2. "
     "Turn that off, or save it in format 4.1."
 )
+_UNUSED = {
+    b"Periodic": 'periodic links. Such boundaries need type = "periodic" in the case.',
+    b"NodeData": "fields at the nodes",
+    b"ElementData": "fields in the cells",
+    b"ElementNodeData": "fields at each cell's nodes",
+}
 _SPARSEST_NUMBERS = 1000  # meshio makes a table as long as the highest node number
 
 
@@ -45,7 +51,8 @@ def parse(data: bytes) -> MeshFile:
             block.groups = {str(number): np.ones(len(entities), dtype=bool) for number in numbers}
     names = {(dim, str(number)): name for (dim, number), name in parts.names.items()}
     is_wiped = parts.physicals is None and all(set(block.groups) <= {"0"} for block in elements)
-    return MeshFile(mesh.points, elements, names, hint=_SAVE_ALL if is_wiped else "")
+    unused = [what for section, what in _UNUSED.items() if b"$End" + section in data]
+    return MeshFile(mesh.points, elements, names, hint=_SAVE_ALL if is_wiped else "", unused=unused)
 
 
 def _split(data: bytes) -> GmshFile:

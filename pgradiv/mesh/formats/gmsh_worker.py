@@ -22,7 +22,7 @@ def mesh(gmsh: Any, degree: int, size: float) -> None:
         option.setNumber("Mesh.MeshSizeFactor", size * option.getNumber("Mesh.MeshSizeFactor"))
         option.setNumber("Mesh.FlexibleTransfinite", 1)
     if os.path.exists("sizes.npy"):
-        _follow_sizes(gmsh, np.load("sizes.npy"))
+        _follow_sizes(gmsh, np.load("sizes.npy") / _scaling(gmsh))
     option.setNumber("Mesh.ElementOrder", 1)
     option.setNumber("Mesh.SecondOrderIncomplete", 0)
     model.mesh.clear()
@@ -42,7 +42,7 @@ def convert(gmsh: Any) -> None:
 
 def project(gmsh: Any) -> None:
     """Each facet goes to the surface that its centre is nearest to, unless that is flat."""
-    facets, model = np.load("facets.npy"), gmsh.model
+    facets, model = np.load("facets.npy") / _scaling(gmsh), gmsh.model
     dim = facets.shape[2]
     points = np.pad(facets, ((0, 0), (0, 0), (0, 3 - dim)))
     centres, sizes = points.mean(axis=1), np.ptp(points, axis=1).max(axis=1)
@@ -69,7 +69,12 @@ def project(gmsh: Any) -> None:
                 moved[is_its, :, :dim],
                 4 * distances[is_its].mean(axis=1),
             )
-    facets.tofile(_RESULT)
+    (facets * _scaling(gmsh)).tofile(_RESULT)
+
+
+def _scaling(gmsh: Any) -> float:
+    """Gmsh applies it only when it saves, so the geometry is in other units than its mesh."""
+    return gmsh.option.getNumber("Mesh.ScalingFactor")
 
 
 def _save(gmsh: Any, levels: list[int]) -> None:
@@ -108,7 +113,7 @@ def main() -> None:
     gmsh.option.setNumber("General.Terminal", 0)
     job = json.loads(sys.argv[1])
     try:
-        gmsh.open(job.pop("source"))
+        gmsh.merge(job.pop("source"))  # `open` would also run the options file beside it
         tasks: dict[str, Any] = {"mesh": mesh, "convert": convert, "project": project}
         tasks[job.pop("task")](gmsh, **job)
     except Exception as error:  # Gmsh raises no narrower kind

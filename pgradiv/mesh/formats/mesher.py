@@ -1,22 +1,38 @@
 """What needs Gmsh itself: meshing a geometry, and the formats that only it reads."""
 
 import json
-import re
+import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from pgradiv.errors import InputError
+from pgradiv import signals
+from pgradiv.errors import InputError, Interrupted
 from pgradiv.mesh.formats import gmsh, through_meshio
 from pgradiv.mesh.formats.content import MeshFile
+from pgradiv.mesh.formats.geo_script import prepared
 from pgradiv.runtime import Array
-from pgradiv.text import decode
 
-_COMMANDS = re.compile(r"\b(System|SystemCall|NonBlockingSystemCall|OnelabRun)\b")
+# A Gmsh that is built with MPI would take these for its own, try to join the job, and abort.
+_LAUNCHER_VARIABLES = (
+    "OMPI_",
+    "PMI_",
+    "PMIX_",
+    "PRTE_",
+    "ORTE_",
+    "HYDRA_",
+    "HYDI_",
+    "I_MPI_",
+    "MPIR_",
+    "SLURM_",
+)
+_POLL = 0.2  # seconds between looks at whether a signal has come
 
 
 def generate(geometry: Path, degree: int, size: float, sizes: Array | None = None) -> bytes:
@@ -24,14 +40,16 @@ def generate(geometry: Path, degree: int, size: float, sizes: Array | None = Non
     with tempfile.TemporaryDirectory() as folder:
         if sizes is not None:
             np.save(Path(folder, "sizes.npy"), _on_simplices(sizes))
-        return _run("mesh", _readable(geometry, folder), Path(folder), degree=degree, size=size)
+        return _run("mesh", prepared(geometry, Path(folder)), Path(folder), degree=degree, size=size)
 
 
 def project(geometry: Path, facets: Array) -> Array:
     """(facet, node, direction), moved onto the curved surfaces of a geometry."""
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "facets.npy"), facets)
-        return np.frombuffer(_run("project", _readable(geometry, folder), Path(folder))).reshape(facets.shape)
+        return np.frombuffer(_run("project", prepared(geometry, Path(folder)), Path(folder))).reshape(
+            facets.shape
+        )
 
 
 def _on_simplices(sizes: Array) -> Array:
@@ -43,16 +61,6 @@ def _on_simplices(sizes: Array) -> Array:
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
     is_solid = np.abs(np.linalg.det(edges)) > 1e-9 * np.linalg.norm(edges, axis=2).prod(axis=1)
     return sizes[simplices[is_solid]]
-
-
-def _readable(geometry: Path, folder: str) -> Path:
-    text = decode(geometry.read_bytes())
-    if command := _COMMANDS.search(re.sub(r'"[^"\n]*"|//.*|/\*(?s:.*?)\*/', " ", text)):
-        raise InputError(f"it would run a program, by {command[0]}. Mesh it yourself if you trust it.")
-    if text.encode() == geometry.read_bytes().replace(b"\r\n", b"\n"):
-        return geometry.resolve()
-    (copy := Path(folder, geometry.name)).write_text(text, encoding="utf-8")  # Gmsh reads plain UTF-8 only
-    return copy
 
 
 def convert(path: Path) -> MeshFile:
@@ -75,15 +83,16 @@ def _run(task: str, source: Path, folder: Path, **arguments: float) -> bytes:
     job = {"task": task, "source": str(source), **arguments}
     # Run by its path, it would take this folder's gmsh.py for Gmsh.
     start = f"import runpy; runpy.run_path({worker!r}, run_name='__main__')"
-    result = subprocess.run(
-        [sys.executable, "-c", start, json.dumps(job)],
-        cwd=folder,
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        errors="replace",
-    )
-    message = (result.stderr.strip().splitlines() or ["it crashed"])[-1]
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_VARIABLES)
+    }
+    with open(folder / "errors.txt", "wb") as errors:
+        command, streams = [sys.executable, "-c", start, json.dumps(job)], subprocess.DEVNULL
+        result = subprocess.Popen(
+            command, cwd=folder, env=environment, stdin=streams, stdout=streams, stderr=errors
+        )
+    _wait_for(result)
+    message = ((folder / "errors.txt").read_text(errors="replace").strip().splitlines() or ["it crashed"])[-1]
     if message.startswith("missing: "):
         raise InputError(
             f"it needs Gmsh's Python module, which does not load ({message.partition(' ')[2]}). "
@@ -92,3 +101,16 @@ def _run(task: str, source: Path, folder: Path, **arguments: float) -> bytes:
     if result.returncode != 0 or not target.exists():
         raise InputError(f"Gmsh failed on it: {message.rstrip('.')}.")
     return target.read_bytes()
+
+
+def _wait_for(worker: subprocess.Popen) -> None:
+    """A queue may signal this rank alone, or all of the job's processes."""
+    try:
+        while worker.poll() is None and not signals.were_received():
+            with suppress(subprocess.TimeoutExpired):
+                worker.wait(_POLL)
+        if signals.were_received() or -worker.returncode in (signal.SIGTERM, signal.SIGUSR1):
+            raise Interrupted("Stopped by a signal while meshing, before there was anything to keep.")
+    finally:
+        worker.kill()
+        worker.wait()

@@ -36,7 +36,11 @@ def converted(mesh: meshio.Mesh) -> MeshFile:
             if chosen is not None and len(chosen) and not name.startswith("gmsh:"):
                 block.groups[name] = np.isin(np.arange(len(block.nodes)), chosen)
     names = {(int(v[1]), str(int(v[0]))): name for name, v in mesh.field_data.items() if np.shape(v) == (2,)}
-    return MeshFile(mesh.points, elements, names)
+    fields = [*mesh.point_data, *(key for key in mesh.cell_data if key not in keys)]
+    fields = [name for name in fields if not name.startswith("gmsh:") and name != "point_tags"]
+    unused = [f"fields: {', '.join(fields)}"] * bool(fields)
+    unused += [f"sets of nodes: {', '.join(mesh.point_sets)}"] * bool(mesh.point_sets)
+    return MeshFile(mesh.points, elements, names, unused=unused)
 
 
 def read_med(path: Path) -> MeshFile:
@@ -48,6 +52,9 @@ def read_med(path: Path) -> MeshFile:
             for name in getattr(mesh, "cell_tags", {}).get(int(family), ()):
                 block.groups[name] = block.groups.get(name, False) | mask
                 file.unhashed.add(name)
+                file.unlisted.add(family)
+    nodal = dict.fromkeys(name for names in getattr(mesh, "point_tags", {}).values() for name in names)
+    file.unused += [f"groups of nodes: {', '.join(nodal)}"] * bool(nodal)
     return file
 
 

@@ -1,0 +1,47 @@
+"""Telling what a mesh file holds that the flow does not use. Serial."""
+
+from collections import Counter
+
+import numpy as np
+
+from pgradiv.errors import find_name
+from pgradiv.mesh.base import Remarks
+from pgradiv.mesh.formats.content import MeshFile
+
+
+def remarks_on(file: MeshFile, dim: int, region: str | None) -> Remarks:
+    sizes: Counter[tuple[int, str]] = Counter()
+    for block in file.elements:
+        for number, mask in block.groups.items():
+            sizes[block.dim, number] += int(np.count_nonzero(mask))
+    listed = {
+        key: file.names.get(key, key[1])
+        for key, size in sizes.items()
+        if size and key[1] not in file.unlisted
+    }
+    cells = {number: name for (their_dim, number), name in listed.items() if their_dim == dim}
+    solved = [n for n, name in cells.items() if region is None or find_name(region, [n, name])]
+
+    def line(number: str) -> str:
+        label = cells[number] + f" (number {number})" * (cells[number] != number)
+        solid, left_out = (
+            ", declared solid" * (number in file.solids),
+            ", not the `region`" * (number not in solved),
+        )
+        return f"{label}: {sizes[dim, number]:,} cells{solid}{left_out}"
+
+    lower = [name for (their_dim, _), name in listed.items() if their_dim < dim - 1 and name != "0"]
+    unused = [f"groups of {'edges or ' * (dim == 3)}points: {', '.join(dict.fromkeys(lower))}"] * bool(lower)
+    warnings = (
+        f"the mesh declares the cells of '{cells[number]}' solid, but they are solved as fluid. "
+        "Set `region` to the fluid's group."
+        for number in solved
+        if number in file.solids
+    )
+    return Remarks(
+        tuple(map(line, cells)),
+        (*unused, *file.unused),
+        frozenset(file.unlisted),
+        tuple(file.notes),
+        tuple(warnings),
+    )
