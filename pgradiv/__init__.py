@@ -23,7 +23,7 @@ _MODULES = {
     "problems.case": ("load_case", "read_mesh"),
     "problems.custom": ("box", "define"),
     "problems.problem": ("Problem", "Report", "Line", "Time"),
-    "problems.scalars": ("Scalar", "Value", "Flux", "Transfer"),
+    "problems.scalars": ("Scalar", "Value", "Flux", "Transfer", "Entering"),
     "problems.rheology": ("PowerLaw", "CarreauYasuda"),
     "studies.stability": ("Spectrum",),
     "problems.conditions": ("Wall", "Velocity", "FlowRate", "Outflow", "Slip", "Periodic"),

@@ -15,6 +15,7 @@ import numpy as np
 from pgradiv import timing
 from pgradiv.analysis import estimate as estimating
 from pgradiv.analysis.accuracy import refine_until
+from pgradiv.analysis.checks import Checks
 from pgradiv.analysis.history import history_row, time_results
 from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.solution import Solution
@@ -86,11 +87,15 @@ def solve(
     observer = Log(equations, verbose=True) if verbose else Observer()
     if problem.time is None:
         return Solution(equations, solve_flow(equations, chosen, observer, guess), chosen)
-    past = Past([0.0], [starting_state(equations, chosen, observer) if guess is None else guess])
+    past = Past([0.0], [starting_state(equations, chosen, observer, guess)])
     reporter, plan = Reporter(equations), plan_for(equations, chosen)
     columns: dict[str, array] = defaultdict(lambda: array("d"))
 
+    checks = Checks(equations, past.findings)
+    checks.start_from(past.states[0])
+
     def record(flow: Flow, past: Past) -> None:
+        checks.after_step(flow, past)
         for name, value in history_row(past.time, reporter.numbers_of(flow)).items():
             columns[name].append(value)
         if on_step is not None:
@@ -100,6 +105,7 @@ def solve(
 
     solution = Solution(equations, evolve(equations, chosen, observer, past, record), chosen)
     solution.history, solution.past = {name: np.array(values) for name, values in columns.items()}, past
+    solution.more_results["warnings"] = checks.warnings(solution.outcome.flow, past)
     solution.more_results["time"] = time_results(problem, solution.history, past.step_count)
     return solution
 

@@ -98,15 +98,6 @@ class Surfaces:
             self._tables[sides] = transposed_traction(sides, self.equations.layout.components)
         return self._tables[sides]
 
-    def flow_through(self, name: str, local_velocity: Array) -> tuple[float, float]:
-        """The volume that leaves, and the volume that enters."""
-        totals, patch = np.zeros(2), self.patch(name)
-        for sides in patch.held + patch.free:
-            flux = sides.normal_component(local_velocity) * sides.cells.dx
-            totals += [flux.clip(min=0).sum(), -flux.clip(max=0).sum()]
-        leaving, entering = global_sum(self.space.comm, totals)
-        return float(leaving), float(entering)
-
     def flux(self, name: str, local_velocity: Array) -> float:
         """The net volume that leaves."""
         nodes, (_, _, *weights) = self.patch(name).integration_weights

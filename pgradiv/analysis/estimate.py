@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pgradiv.analysis.jumps import jumps_inside_cells
 from pgradiv.analysis.numbers import Place, kind_of, label_of, numbers_in, shaped_like
 from pgradiv.analysis.singular import singular_places
 from pgradiv.analysis.solution import Solution
@@ -55,9 +56,10 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
         if np.isfinite(better.get(place, np.nan))
     }
     scales, singular = _scales(solution, values), singular_places(solution.equations, list(values))
+    jumps = [key for key, _ in jumps_inside_cells(solution.problem, solution.space)]
     near_probes, is_regular = _moves_near_probes(solution, rich, enriched), _is_regular(enriched)
     bars: dict[Place, float | None] = dict.fromkeys(values)
-    for place, move in moves.items() if is_regular else ():
+    for place, move in moves.items() if is_regular and not jumps else ():
         alike = [
             other
             for key, other in moves.items()
@@ -75,7 +77,7 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
     unsettled = [place for place, bar in bars.items() if bar is None and place not in singular]
     solution.more_results |= {
         "errors": shaped_like(solution.results, bars),
-        "error_notes": _notes(solution, singular, unsettled, is_regular),
+        "error_notes": _notes(solution, singular, unsettled, is_regular, jumps),
     }
     solution.more_fields["error"] = flow_sources(enriched)
     return Estimate(values, bars, scales, singular, enriched)
@@ -142,7 +144,9 @@ def _moves_near_probes(solution: Solution, rich: Solution, enriched: Enriched) -
     return moves
 
 
-def _notes(solution: Solution, singular: set[Place], unsettled: list[Place], is_regular: bool) -> list[str]:
+def _notes(
+    solution: Solution, singular: set[Place], unsettled: list[Place], is_regular: bool, jumps: list[str]
+) -> list[str]:
     def listed(places: set[Place] | list[Place]) -> str:
         return "; ".join(
             sorted(
@@ -159,7 +163,9 @@ def _notes(solution: Solution, singular: set[Place], unsettled: list[Place], is_
             "Singular, with no limit as the mesh is refined, because a given value jumps there: "
             f"{listed(singular)}."
         )
-    if not is_regular:
+    if jumps:  # a finer mesh can miss the jump in just the same way, and then nothing moves
+        notes.append(f"No bars are given, as {' and '.join(jumps)} jumps inside a cell.")
+    elif not is_regular:
         notes.append(
             "Convergence is not yet regular: the flow changes too much on a finer mesh. No bars are given."
         )

@@ -14,7 +14,7 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, at_root_points, unfold
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.conditions import Axis, Outflow, Periodic
+from pgradiv.problems.conditions import Axis, Periodic
 from pgradiv.runtime import Array
 
 _SNAPSHOT_RTOL = 1e-4  # of the projected fields, which is far under their error in space
@@ -105,19 +105,6 @@ class Reporter:
         if not is_snapshot:
             project.destroy()
         return {name: unfold(space, values) for name, values in (result | self.scalars(flow)).items()}
-
-    def warnings(self, flow: Flow) -> list[str]:
-        warnings, velocity = [], self._space.halo.extend(flow.state[:, self._equations.layout.velocity])
-        for name, _ in self._problem.boundaries(Outflow):
-            leaving, entering = self.surfaces.flow_through(name, velocity)
-            # Where more enters than leaves, the boundary is an inlet driven by its pressure.
-            if 1e-6 * leaving < entering < 0.9 * leaving:
-                option = " (--length)" if self._problem.identity.get("length") else ""
-                warnings.append(
-                    f"backflow at '{name}': {100 * entering / leaving:.2g}% of what leaves comes back in, "
-                    f"so an eddy may cross it. Use a longer domain{option}."
-                )
-        return warnings
 
     @cached_property
     def _rough_projection(self) -> Projection:

@@ -2,6 +2,7 @@
 
 from pgradiv.analysis.boundary import Surfaces
 from pgradiv.equations.flow import Flow
+from pgradiv.equations.terms.reentry import Reentry
 from pgradiv.equations.terms.transport import diffusivity, exchange
 from pgradiv.fem.sides import Sides
 from pgradiv.parallel import global_sum, shared_errors
@@ -18,6 +19,9 @@ def scalar_fluxes(
     problem, field, groups = equations.problem, equations.layout.scalars[name], space.mesh.groups
     scalar, state = problem.scalars[name], space.halo.extend(flow.state)
     held = tuple(key for key, _ in scalar.conditions(Value))
+
+    reentry = (term for term in equations.terms if isinstance(term, Reentry))
+    held_back = [(key, load) for term in reentry for key, _, load in term.loads(name, equations.sample(flow))]
 
     def values(sides: Sides) -> Array:
         return sides.cells.values(sides.cells.gather(state[:, field]))
@@ -42,6 +46,7 @@ def scalar_fluxes(
                         given, transfer = exchange(problem, name, other, its, flow.parameters.time)
                         density[is_its] -= given - transfer * values(its)
                 outward += (density * sides.cells.dx).sum()
+        outward += sum(load.sum() for other, load in held_back if other == key)
         # A periodic pair has no reactions. Its two estimates are averaged, so that they cancel.
         for seam in (seam for seam in space.mesh.traits.seams if key in (seam.source, seam.image)):
             for side in (seam.source, seam.image):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pgradiv.analysis.checks import Checks
 from pgradiv.analysis.outline import Outline, reattachment
 from pgradiv.analysis.report import Reporter, in_three_dimensions
 from pgradiv.analysis.streamfunction import primary_vortex, streamfunction
@@ -143,7 +144,8 @@ class Solution:
     def _own_results(self) -> dict[str, Any]:
         problem, report = self.problem, self.problem.report
         results = self.reporter.numbers(self.outcome.flow, self.pressure, self._reactions)
-        results["warnings"] = self.reporter.warnings(self.outcome.flow)
+        is_checked = problem.time is None and self.converged  # a run in time brings its own
+        results["warnings"] = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
         if "reattachment" in problem.features:
             results["reattachment"] = reattachment(self.outline)
         if "primary_vortex" in problem.features:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pgradiv.analysis.boundary import Load, Surfaces, loads_on, moments
 from pgradiv.equations.flow import Flow
+from pgradiv.equations.terms.mean_level import MeanLevel
 from pgradiv.equations.terms.open_boundaries import CurvedSlip, damped_outflows
 from pgradiv.equations.terms.thinning import Strain
 from pgradiv.fem.interpolation import between
@@ -28,6 +29,12 @@ class Tractions:
         self._space, self._problem, self._layout = equations.space, equations.problem, equations.layout
         self._state = self._space.halo.extend(flow.state)
         self._potential = self._space.halo.extend(equations.pressure_offset(flow))
+        self._variations = [
+            (self._space.mesh.groups[name], outlet.variation(self._state))
+            for term in equations.terms
+            if isinstance(term, MeanLevel)
+            for name, outlet in term.outlets.items()
+        ]
         # What the form lacks of the full stress. It has that part on some boundaries.
         self._is_full = self._problem.facets_with(Slip, self._space.mesh) & CurvedSlip.is_in(self._problem)
         if self._problem.thinning is not None:
@@ -109,8 +116,12 @@ class Tractions:
             here, there = np.intersect1d(sides.facets, outflow.facets, True, return_indices=True)[1:]
             if len(here):
                 traction[:, here] = self._along_normal(outflow, -excess)[:, there]
+        for facets, variation in self._variations:
+            pressure = facets[sides.facets, None] * cells.values(cells.gather(variation))
+            traction -= self._along_normal(sides, pressure)
         is_damped = sum(
-            self._space.mesh.groups[name][sides.facets, None] for name in damped_outflows(self._problem)
+            self._space.mesh.groups[name][sides.facets, None]
+            for name in damped_outflows(self._problem, self._flow.parameters)
         )
         if (
             np.any(is_damped)

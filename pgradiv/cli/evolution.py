@@ -5,6 +5,7 @@ import math
 import time
 from dataclasses import replace
 
+from pgradiv.analysis.checks import Checks
 from pgradiv.analysis.history import history_row, time_results
 from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.solution import Solution
@@ -40,9 +41,9 @@ class TimeWatch(Watch):
         equations, settings, path = self.final, self.options.settings, self.folder.path
         if self.past is not None:
             self.note(f"Resuming from the checkpoint in {path}, at t = {self.past.time:.6g}.")
-        past = self.past or Past(
-            [0.0], [guess if guess is not None else starting_state(equations, settings, self.without_steps())]
-        )
+        past = self.past or Past([0.0], [starting_state(equations, settings, self, guess)])
+        self._checks = Checks(equations, past.findings)
+        self._checks.start_from(past.states[0])
         # Before an earlier run's history goes, so that --resume cannot take that run for this one.
         if self.past is None:
             self.past = past
@@ -60,6 +61,7 @@ class TimeWatch(Watch):
         self.try_checkpoint(outcome.converged)
         solution = Solution(equations, outcome, settings)
         solution.history = on_root(self.comm, self._history.columns)
+        solution.more_results["warnings"] = self._checks.warnings(outcome.flow, past)
         solution.more_results["time"] = time_results(equations.problem, solution.history, past.step_count)
         return solution
 
@@ -76,6 +78,8 @@ class TimeWatch(Watch):
         self.past, self._snapshots = stored.read_past(self.final)
 
     def _after_step(self, flow: Flow, past: Past) -> None:
+        for warning in self._checks.after_step(flow, past):
+            self.note(f"Warning: {warning}")
         self._history.append(history_row(past.time, self._reporter.numbers_of(flow)))
         before, self._reached = self._reached, past.time
         interval = self._time.write_every or self._time.end / _SNAPSHOTS

@@ -60,6 +60,10 @@ class Constraints:
                     state[nodes, field] = given - self._problem.extents[name].level
         return state
 
+    def nodes_held(self, name: str) -> Array:
+        """The owned nodes at which a scalar's value is given."""
+        return self._nodes[self._owned][self._is_free[:, self._layout.scalars[name]] == 0]
+
     def moving_walls(self, time: float) -> list[str]:
         return self._imposed(time).moving_walls
 

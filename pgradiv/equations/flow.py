@@ -22,6 +22,7 @@ class Parameters:
     time: float = 0.0
     mass_shift: float = 0.0  # σ in ∂u/∂t ≈ σ (u − anchor)
     upwinding: float = 0.0  # the strength of streamline diffusion, for flows that only start a solve
+    damped: tuple[str, ...] = ()  # the outflows that damp backflow now, beside those that are told to
     stabilization: float = (
         1.0  # the share of C that is kept, which is less only on multigrid's coarser levels
     )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -12,14 +13,14 @@ from pgradiv.equations.constraints import Constraints
 from pgradiv.equations.flow import Flow, Parameters, Sample
 from pgradiv.equations.fused import FusedTerms
 from pgradiv.equations.terms import COMPILED, TERMS
-from pgradiv.equations.terms.base import Block
-from pgradiv.equations.terms.stokes import stabilization_weight
+from pgradiv.equations.terms.base import Block, Term
+from pgradiv.equations.terms.stokes import PressureStabilization, stabilization_weight
 from pgradiv.equations.terms.thinning import VaryingViscosity
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.interpolation import Interpolation, at_points, between, is_nested
 from pgradiv.fem.space import Space, coarser_level, space_on
 from pgradiv.layout import fields_in
-from pgradiv.parallel import global_max, global_sum
+from pgradiv.parallel import extent_of, global_max, global_sum
 from pgradiv.problems.conditions import Outflow
 from pgradiv.problems.hydrostatics import Hydrostatics, load_varies
 from pgradiv.problems.problem import Problem
@@ -30,6 +31,7 @@ from pgradiv.timing import phase
 _INERTIAL_LENGTH = (
     0.07  # of the flow's length: the pressure of a time step is about σ times this times the speed
 )
+Kind = TypeVar("Kind", bound=Term)
 
 
 class Equations:
@@ -60,6 +62,9 @@ class Equations:
     @property
     def unknowns(self) -> int:
         return self.layout.size * self.space.node_count
+
+    def term(self, kind: type[Kind]) -> Kind:
+        return next(term for term in self.terms if isinstance(term, kind))
 
     def checked(self) -> "Equations":
         """Evaluates all the user's data, so that bad ones are found before any solve."""
@@ -98,11 +103,24 @@ class Equations:
             rows[self.layout.pressure] = fields[self.layout.pressure] = self.problem.speed + inertial
         return rows, fields
 
+    def scalar_sizes(self, state: Array) -> Array:
+        """Against which each scalar's errors are judged: the range of its data, or of its values if that is
+        more."""
+        if not self.layout.scalars:
+            return np.zeros(0)
+        extents = [self.problem.extents[name] for name in self.layout.scalars]
+        low, high = extent_of(self.comm, state[:, list(self.layout.scalars.values())])
+        sizes = np.maximum(
+            np.maximum(high - low, np.abs([low, high]).max(axis=0)), [e.least_size for e in extents]
+        )
+        return np.where(sizes > 0, sizes, [extent.size for extent in extents])
+
     def error_weights(self, flow: Flow) -> Array:
         """By field, what makes an error relative. In a time step an error of the velocity goes with the
         pressure that would accelerate it along the whole domain."""
         speed = max(self.speed_of(flow.state), self.problem.speed)
         weights, extent = 1 / (speed * self.field_scales), np.ptp(self.space.mesh.bounds, axis=0).max()
+        weights[self.layout.carried][self.layout.components :] = 1 / self.scalar_sizes(flow.state)
         resistance = flow.parameters.mass_shift + flow.parameters.nu / self.problem.length**2
         weights[self.layout.pressure] = 1 / (speed * (speed + resistance * extent))
         return weights
@@ -203,6 +221,23 @@ class Equations:
             return {(column, row): self.space.graph.transposed(e) for (row, column), e in entries.items()}
         return entries
 
+    @cached_property
+    def has_far_coupling(self) -> bool:
+        return any(term.has_far_coupling for term in self.terms)
+
+    def far_action(self, flow: Flow) -> Callable[[Array], Array]:
+        """The part of the linearisation that no sparse matrix holds: from a state to a residual."""
+        sample, space = self.sample(flow), self.space
+
+        def action(direction: Array) -> Array:
+            local = space.halo.extend(self.constraints.project(direction.copy()))
+            product = np.zeros_like(local)
+            for term in (term for term in self.terms if term.has_far_coupling):
+                term.add_far_coupling(sample, local, product)
+            return self.constraints.project(space.halo.reduce(product))
+
+        return action
+
     def mass_action(self, flow: Flow) -> Callable[[Array], Array]:
         """M, on the free unknowns: from the carried fields to a residual."""
         sample, space = self.sample(flow), self.space
@@ -256,7 +291,7 @@ class Equations:
 
     def stabilization(self, parameters: Parameters) -> Array:
         """C."""
-        return stabilization_weight(self.problem, parameters) * self.space.matrices.fluctuation
+        return stabilization_weight(self.problem, parameters) * self.term(PressureStabilization).entries
 
     @cached_property
     def pressure_anchors(self) -> Array:

@@ -150,6 +150,11 @@ class Cells:
             along = (along + along.sum(axis=0)) / 2
         return self.degree**2 * (self.inverse * along[:, None]).sum(axis=0)
 
+    @property
+    def size_squared(self) -> Array:
+        """h² for each cell, for its longest direction more than the others."""
+        return 2 * self.geometry[:, : len(self.shape.corners)].var(axis=1).sum(axis=1)
+
     @cached_property
     def fineness(self) -> Array:
         """1/h², for the cell's thinnest direction more than the others."""

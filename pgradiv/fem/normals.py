@@ -1,11 +1,14 @@
 """A boundary's normals at its nodes. All results are local arrays."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.sparse
 
 from pgradiv.fem.interpolation import sparse_rows
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
+from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
 
 
@@ -36,6 +39,22 @@ def normal_speeds(space: Space, runs: list[Sides]) -> scipy.sparse.csr_matrix:
         columns = np.broadcast_to(columns, weights.shape)
         parts.append(sparse_rows(columns.reshape(shape), weights.reshape(shape), parts[0].shape[1]))
     return scipy.sparse.vstack(parts, format="csr")
+
+
+class Crossings:
+    """The volumes that leave and enter through each of some boundaries in unit time."""
+
+    def __init__(self, space: Space, names: Iterable[str]) -> None:
+        runs = {name: space.sides(space.mesh.groups[name]) for name in names}
+        self._space, self._speeds = space, [normal_speeds(space, part) for part in runs.values()]
+        self._weights = [np.concatenate([[], *(s.cells.dx.ravel() for s in part)]) for part in runs.values()]
+        self.areas = {name: global_sum(space.comm, dx.sum()) for name, dx in zip(runs, self._weights)}
+
+    def __call__(self, local_velocity: Array) -> dict[str, list[float]]:
+        velocity = local_velocity[:, : self._space.dim].ravel(order="F")
+        fluxes = [(speeds @ velocity) * dx for speeds, dx in zip(self._speeds, self._weights)]
+        totals = np.array([[flux.clip(min=0).sum(), -flux.clip(max=0).sum()] for flux in fluxes])
+        return dict(zip(self.areas, global_sum(self._space.comm, totals).tolist()))
 
 
 def node_normals(space: Space, runs: list[Sides]) -> Array:

@@ -43,6 +43,11 @@ class Sides:
         normal = self.normal[..., None]
         return gradients - normal * (normal * gradients).sum(axis=0)
 
+    def stiffness(self, weight: Array | float = 1.0) -> Array:
+        """(facet, i, j): the integrals of weight ∇φ_i·∇φ_j, with the gradients along the boundary."""
+        slopes = self.surface_gradients()
+        return np.einsum("afpi,afpj,fp->fij", slopes, slopes, weight * self.cells.dx)
+
     def entries(self, graph: CellGraph) -> Array:
         if self._entries is None:
             self._entries = graph.entries_of(self.cells.nodes)

@@ -9,7 +9,7 @@ from pgradiv import petsc_options
 from pgradiv.equations.flow import Parameters
 from pgradiv.fem.graph import Entries
 from pgradiv.layout import fields_in
-from pgradiv.linear.levels import Level
+from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.runtime import Array, Mat, PETSc, Vec
 from pgradiv.timing import phase
 
@@ -135,6 +135,29 @@ class CoupledOperator(Operator):
             )
             self._coupling[pressure, pressure] += level.pin()
         level.assembler.fill(self.matrix, level.carried | self._coupling, self.fields, self.fields)
+
+
+def with_far_coupling(operator: Operator, level: MeshLevel) -> Mat:
+    """K with the couplings between nodes that are no neighbours, as a matrix that can only multiply."""
+    matrix = PETSc.Mat().createPython(
+        operator.matrix.getSizes(), _FarCoupled(operator, level), comm=level.graph.comm
+    )
+    matrix.setUp()
+    return matrix
+
+
+class _FarCoupled:
+    def __init__(self, operator: Operator, level: MeshLevel) -> None:
+        self._operator, self._level, self._flow = operator, level, level.flow
+        self._action = level.equations.far_action(level.flow)
+
+    def mult(self, matrix: Mat, given: Vec, product: Vec) -> None:
+        operator, level = self._operator, self._level
+        if level.flow is not self._flow:
+            self._flow, self._action = level.flow, level.equations.far_action(level.flow)
+        operator.matrix.mult(given, product)
+        far = self._action(operator.read(given) * level.field_scales) * level.row_scales
+        operator.write(product, operator.read(product) + far)
 
 
 def _with_gradient(level: Level, coupling: Entries) -> Entries:

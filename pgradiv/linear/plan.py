@@ -134,7 +134,12 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
 
 def _for_steady(plan: Plan, equations: Equations) -> Plan:
     """The light preconditioner serves a steady flow only in 3D, and there only the start of a run in time."""
-    is_suited = equations.dim == 3 and plan.depth > 0 and not equations.layout.scalars
+    is_suited = (
+        equations.dim == 3
+        and plan.depth > 0
+        and not equations.layout.scalars
+        and not equations.has_far_coupling
+    )
     return with_light(plan, equations) if is_suited else plan
 
 
@@ -236,7 +241,7 @@ def check_back_ends(settings: Settings) -> None:
 
 def check_resources(comm: Comm, plan: Plan) -> None:
     unknowns = plan.meshes[0].unknowns
-    require_memory(comm, plan.expected_bytes, unknowns)
+    require_memory(comm, plan.expected_bytes, unknowns, plan.meshes[0].degree)
     if unknowns > np.iinfo(PETSc.IntType).max:
         raise InputError(
             f"{unknowns:,} unknowns need a PETSc built with 64-bit indices. Use one, or a coarser mesh."

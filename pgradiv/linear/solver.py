@@ -15,11 +15,12 @@ from pgradiv.errors import SolverError, is_shared
 from pgradiv.fem.mumps import SingularError, WorkspaceError
 from pgradiv.linear.light import LightPreconditioner
 from pgradiv.linear.mixing import Goal, iterate
+from pgradiv.linear.operators import with_far_coupling
 from pgradiv.linear.plan import Plan, with_cheap_remedy, with_fewer_levels
 from pgradiv.linear.preconditioners import Preconditioner, preconditioner_for
 from pgradiv.memory import release_memory
 from pgradiv.petsc_options import Options
-from pgradiv.runtime import KSP, Array, Comm, PETSc, Vec
+from pgradiv.runtime import KSP, Array, Comm, Mat, PETSc, Vec
 from pgradiv.timing import phase
 
 _WORKSPACES = (100, 400, 1600)  # percent to spare, in successive retries
@@ -65,6 +66,7 @@ class LinearSolver:
         self._preconditioner: Preconditioner | None = None
         self._light: LightPreconditioner | None = None
         self._ksp: KSP = None
+        self._with_far: Mat = None
         self._factored_about: Flow | None = None
         self._last_iterations = 0
         self._cost_when_new: float | None = None  # iterations for each digit of the residual
@@ -138,7 +140,7 @@ class LinearSolver:
         operator, level = self._preconditioner.operator, self._preconditioner.level
         with operator.vectors() as (given, product):
             operator.write(given, state / level.field_scales)
-            operator.matrix.mult(given, product)
+            self._ksp.getOperators()[0].mult(given, product)
             return operator.read(product) / level.row_scales
 
     def renew(self) -> None:
@@ -154,6 +156,8 @@ class LinearSolver:
         if self._preconditioner is not None:
             self._ksp.destroy()
             self._preconditioner.destroy()
+            if self._with_far is not None:
+                self._with_far.destroy()
         if self._light is not None:
             self._light.destroy()
         self._preconditioner, self._cost_when_new, self._light = None, None, None
@@ -207,7 +211,7 @@ class LinearSolver:
             if is_new:
                 with phase("preconditioner"):
                     ksp.setOptionsPrefix(self._prefix or None)
-                    ksp.setOperators(operator.matrix)
+                    ksp.setOperators(self._whole_matrix(preconditioner), operator.matrix)
                     ksp.setFromOptions()
                     ksp.setMonitor(self._stop_if_asked)
                     self._limit = ksp.max_it
@@ -220,6 +224,13 @@ class LinearSolver:
             is_usable = reason > 0 or reason == _OUT_OF_ITERATIONS
             reduction = ksp.getResidualNorm() / (right.norm() or 1) if is_usable else np.inf
             return LinearResult(self._read(solution), iterations, reduction, reason > 0)
+
+    def _whole_matrix(self, preconditioner: Preconditioner) -> Mat:
+        """The preconditioner knows only of the sparse part."""
+        if not self.equations.has_far_coupling:
+            return preconditioner.operator.matrix
+        self._with_far = with_far_coupling(preconditioner.operator, preconditioner.level)
+        return self._with_far
 
     def _is_near(self, flow: Flow, tolerance: float) -> bool:
         """Whether the matrix is Newton's at a velocity that differs by less than this share of the speed."""
@@ -290,7 +301,7 @@ class LinearSolver:
         assert self._preconditioner is not None and self.coarse_correction is not None
         operator, level = self._preconditioner.operator, self._preconditioner.level
         with operator.vectors() as (correction, residual):
-            operator.matrix.mult(solution, residual)
+            self._ksp.getOperators()[0].mult(solution, residual)
             residual.aypx(-1, right)
             error = self.coarse_correction(operator.read(residual) / level.row_scales)
             operator.write(correction, error / level.field_scales)

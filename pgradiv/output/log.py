@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.open_boundaries import dampable_outflows
 from pgradiv.errors import format_point
 from pgradiv.output.digits import estimate_rows
 from pgradiv.output.folder import DESCRIPTION
+from pgradiv.problems.conditions import Outflow
 from pgradiv.runtime import Comm
 from pgradiv.studies.progress import Iterate, Observer, Step
 
@@ -49,6 +51,11 @@ class Log(Observer):
             f"{elements} on {space.mesh.cell_count:,} cells: {self.final.unknowns:,} unknowns, {ranks}"
             + "".join(f"\n{note}" for note in problem.notes)
         )
+        for name in dampable_outflows(problem):
+            condition = (
+                "" if dict(problem.boundaries(Outflow))[name].backflow else ", unless that serves as an inlet"
+            )
+            self.note(f"Backflow is damped at '{name}'{condition}.")
 
     def step(self, step: Step, iterate: Iterate) -> None:
         if not self.history:

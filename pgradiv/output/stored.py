@@ -27,6 +27,7 @@ from pgradiv.studies.progress import Iterate, Step
 
 # Format 2 has scalars, swirl, and the earlier states of a run in time. A file without those is format 1.
 FORMAT_VERSION = 2
+_LATER_KEYS = ("order", "volumes", "findings")  # a run in time can go on without them
 
 
 def format_of(problem: Problem) -> int:
@@ -70,7 +71,7 @@ def past_datasets(
     record = {"converged": converged, "level": 0, "nu": equations.parameters.nu, "steps": []}
     more = {
         "past": progress,
-        "order": past.order,
+        **{key: getattr(past, key) for key in _LATER_KEYS},
         "snapshots": snapshots,
         "end": equations.problem.time.end,
         "scalar_levels": levels,
@@ -117,6 +118,7 @@ class StoredState:
         self.nu: float = record["nu"]
         self.steps = [Step(**step) for step in record["steps"]]
         self.end: float | None = record.get("end")  # of a run in time
+        self.knows_pulses = "volumes" in record  # or else its γ may come from sample times that missed one
 
     def differences(self, identity: dict[str, Any]) -> list[str]:
         differing = [
@@ -161,7 +163,8 @@ class StoredState:
         for state in states:  # a later end may have moved a level
             for name, field in equations.layout.scalars.items():
                 state[:, field] += self._record["scalar_levels"][name] - equations.problem.extents[name].level
-        return Past(states=states, order=self._record.get("order"), **progress), self._record["snapshots"]
+        later = {key: self._record[key] for key in _LATER_KEYS if key in self._record}
+        return Past(states=states, **progress, **later), self._record["snapshots"]
 
     def _read_record(self) -> dict[str, Any]:
         with self._opened() as file:

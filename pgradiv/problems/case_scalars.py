@@ -2,13 +2,18 @@
 
 from typing import Any
 
-from pgradiv.errors import InputError, find_name, suggest
+from pgradiv.errors import InputError, find_name, suggest, toml_key
 from pgradiv.problems.case_tables import BOUNDARY_KEYS, Reader
 from pgradiv.problems.scalar_setup import require_free_name
-from pgradiv.problems.scalars import Flux, Scalar, ScalarCondition, Transfer, Value
+from pgradiv.problems.scalars import Entering, Flux, Scalar, ScalarCondition, Transfer, Value
 from pgradiv.problems.table import Table, list_of, named_entries
 
-_KINDS: dict[tuple[str, ...], Any] = {("value",): Value, ("flux",): Flux, ("transfer", "ambient"): Transfer}
+_KINDS: dict[tuple[str, ...], Any] = {
+    ("value",): Value,
+    ("flux",): Flux,
+    ("transfer", "ambient"): Transfer,
+    ("entering",): Entering,
+}
 
 
 def read_scalars(read: Reader, content: Any, boundaries: Any) -> tuple[dict[str, Scalar], dict[str, Any]]:
@@ -24,9 +29,11 @@ def read_scalars(read: Reader, content: Any, boundaries: Any) -> tuple[dict[str,
             if (scalar := find_name(word, conditions)) is not None:
                 conditions[scalar][key] = _condition(read, remaining[key].pop(word), f"boundary.{key}.{word}")
             elif isinstance(value, dict) and word.strip().lower() not in BOUNDARY_KEYS:
-                raise InputError(
-                    f"boundary.{key}.{word}: there is no scalar '{word}'. {suggest(word, conditions)}"
-                )
+                advice = suggest(word, conditions)
+                if any(part.strip().lower() in BOUNDARY_KEYS for part in value):
+                    quoted = toml_key(f"{key}.{word}")
+                    advice = f"A boundary's name with a dot in it needs quotes: [boundary.{quoted}]."
+                raise InputError(f"boundary.{key}.{word}: there is no scalar '{word}'. {advice}")
 
     def direction(value: Any) -> list[float]:
         numbers = list_of(read.number)(value)
@@ -48,5 +55,5 @@ def _condition(read: Reader, entry: Any, path: str) -> ScalarCondition:
     keys = [key for kind in _KINDS for key in kind]
     data = Table(entry, path, keys).given(**dict.fromkeys(keys, read.datum))
     if tuple(data) not in _KINDS:
-        raise InputError(f"{path} needs a value, or a flux, or both transfer and ambient.")
+        raise InputError(f"{path} needs one of value, flux and entering, or both transfer and ambient.")
     return _KINDS[tuple(data)](**data)

@@ -17,7 +17,7 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "wall": (Wall, ()),
     "velocity": (Velocity, ("velocity",)),
     "flow_rate": (FlowRate, ("flow_rate", "profile")),
-    "outflow": (Outflow, ("pressure", "backflow")),
+    "outflow": (Outflow, ("pressure", "backflow", "level")),
     "slip": (Slip, ()),
     "symmetry": (Slip, ()),
     "axis": (Slip, ()),
@@ -119,7 +119,10 @@ class Reader:
         return make(
             *(table.required(key, required[key]) for key in keys if key in required),
             **table.given(
-                pressure=self.datum, backflow=boolean, profile=lambda v: text(v).lower(), where=self._test
+                pressure=self.datum,
+                backflow=boolean,
+                where=self._test,
+                **dict.fromkeys(("profile", "level"), lambda value: text(value).lower()),
             ),
         )
 

@@ -41,6 +41,7 @@ class Outflow:
     pressure: Datum = 0.0
     where: Where = None
     backflow: bool | None = None  # whether re-entering flow is damped
+    level: str | None = None  # "mean": the pressure is the mean, and its variation passes through
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from pgradiv.problems.data import Datum, Vector
 from pgradiv.problems.given import Given, has_swirl
 from pgradiv.problems.identity import describe
 from pgradiv.problems.problem import Problem, Report, Time
+from pgradiv.problems.pulses import with_pulses
 from pgradiv.problems.rheology import Law
 from pgradiv.problems.scalars import Scalar
 from pgradiv.problems.slip import has_curved_slip
@@ -97,7 +98,7 @@ def define(
     problem = replace(
         problem, scalars=scalar_setup.checked_scalars(scalars or {}, matched.conditions, given, mesh.dim)
     )
-    problem = scales.with_scales(problem, space, law, speed, length)
+    problem = scales.with_scales(with_pulses(problem, space), space, law, speed, length)
     scalar_setup.require_levels(problem, space)
     checks.check_report(report, space)
     notes = list(checks.notes_on_strays(matched.strays, space))
@@ -105,6 +106,7 @@ def define(
         f"'{group}' has facets inside the flow, which are a thin baffle." for group in mesh.traits.baffles
     ]
     notes += [f"The fluid is in {len(space.pieces)} separate pieces."] * (len(space.pieces) > 1)
+    notes += mesh.traits.remarks.notes
     gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
     optional: dict[str, Any] = {
         "drag": problem.drag,

@@ -27,6 +27,13 @@ def varies_in_time(value: Any) -> bool:
     return False
 
 
+def varies_in_space(value: Any) -> bool:
+    """A Python function is taken to."""
+    if isinstance(value, list | tuple):
+        return any(map(varies_in_space, value))
+    return bool(value.variables - {"t"}) if isinstance(value, Expression) else callable(value)
+
+
 def call(value: Any, points: Array, time: float) -> Any:
     with np.errstate(all="ignore"):
         if not callable(value):

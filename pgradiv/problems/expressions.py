@@ -112,7 +112,7 @@ class Expression:
         tree = self._tree
         return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(getattr(tree, "op", None), ast.Not)
 
-    def __call__(self, *coordinates: Array, t: float = 0.0) -> Any:
+    def __call__(self, *coordinates: Array, t: Array | float = 0.0) -> Any:
         with np.errstate(all="ignore"):
             return self._value(self._tree, _CONSTANTS | dict(zip(self._variables, (*coordinates, t))), 0)
 

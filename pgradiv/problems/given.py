@@ -43,6 +43,8 @@ class Given:
             changes["value"] = self.datum(condition.value, f"{what}.velocity")
         elif isinstance(condition, Outflow):
             changes["pressure"] = self.datum(condition.pressure, f"{what}.pressure")
+            if condition.level not in (None, "mean"):
+                raise InputError(f"{what}.level must be \"mean\", or be left out, not '{condition.level}'.")
         elif isinstance(condition, FlowRate):
             if condition.profile not in PROFILES:
                 profile = str(condition.profile)

@@ -21,6 +21,13 @@ _NODES, _SHARES = np.polynomial.legendre.leggauss(5)
 _FRACTIONS, _WEIGHTS = (_NODES + 1) / 2, _SHARES / 2  # for line integrals
 
 
+def _mean_over(space: Space, runs: list[Sides], at_nodes: list[Array]) -> float:
+    parts = (
+        [(s.interpolated(values) * s.cells.dx).sum(), s.cells.dx.sum()] for s, values in zip(runs, at_nodes)
+    )
+    return float(np.divide(*global_sum(space.comm, sum(parts, np.zeros(2)))))
+
+
 def load_varies(problem: Problem) -> bool:
     return varies_in_time([problem.force, *(outflow.pressure for _, outflow in problem.boundaries(Outflow))])
 
@@ -114,13 +121,21 @@ class Hydrostatics:
         """Each piece's lowest outflow pressure becomes 0. Nodal values cancel a potential exactly."""
         space, problem, label = self._space, self._problem, self._space.pieces.label
         given, lowest = [], np.full(len(space.pieces), np.inf)
-        with shared_errors(space.comm):
-            for name, outflow in problem.boundaries(Outflow):
-                for sides in space.sides(space.mesh.groups[name]):
-                    what = f"boundary.{name}.pressure"
-                    pressure = evaluate_scalar(outflow.pressure, sides.node_positions(), what, self._time)
-                    given.append((sides, pressure / problem.density))
-                    np.minimum.at(lowest, label[sides.nodes], given[-1][1] - self.potential[sides.nodes])
+        for name, outflow in problem.boundaries(Outflow):
+            runs, what = space.sides(space.mesh.groups[name]), f"boundary.{name}.pressure"
+            with shared_errors(space.comm):
+                pressures = [
+                    evaluate_scalar(outflow.pressure, sides.node_positions(), what, self._time)
+                    / problem.density
+                    for sides in runs
+                ]
+            if outflow.level == "mean":  # the potential's own variation passes through
+                excesses = [p - self.potential[sides.nodes] for sides, p in zip(runs, pressures)]
+                mean = _mean_over(space, runs, excesses)
+                pressures = [mean + self.potential[sides.nodes] for sides in runs]
+            for sides, pressure in zip(runs, pressures):
+                given.append((sides, pressure))
+                np.minimum.at(lowest, label[sides.nodes], pressure - self.potential[sides.nodes])
         space.comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
         noise = 1e-13 * global_max(space.comm, np.abs(self.potential))
         level = np.nan_to_num(lowest, posinf=0)[label]

@@ -77,6 +77,9 @@ class Problem:
     thinning: Thinning | None = None  # multiplies the viscosity
     has_swirl: bool = False
     has_curved_slip: bool = False
+    has_given_motion: bool = True  # whether any given velocity is ever other than 0
+    pulse_times: tuple[float, ...] = ()  # the peaks of the data that the usual sample times miss
+    sharp_times: tuple[float, ...] = ()  # those that are so brief that a step might miss them too
     # The flow's own units, in which tolerances are measured.
     speed: float = 1.0
     length: float = 1.0
@@ -122,7 +125,12 @@ class Problem:
         """Enough of them to find the size of data that vary in time. They are uneven, so no period hides."""
         if self.time is None:
             return np.zeros(1)
-        return self.time.end * np.concatenate([[0, 0.5, 1], np.arange(1, 30) * 0.6180339887 % 1])
+        shares = np.concatenate([[0, 0.5, 1], np.arange(1, 30) * 0.6180339887 % 1])
+        return np.concatenate([self.time.end * shares, self.pulse_times])
+
+    def few_times(self, count: int) -> Array:
+        """The first few sample times and the pulses, for data that are costly to evaluate."""
+        return np.concatenate([self.sample_times[:count], self.pulse_times])
 
     def boundaries(self, kind: Any) -> Iterator[tuple[str, Any]]:
         """The names and conditions of this kind."""

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.errors import InputError, find_name, suggest
+from pgradiv.errors import InputError, find_name, suggest, toml_key
 from pgradiv.fem.space import Space
 from pgradiv.parallel import extent_of, shared_errors
 from pgradiv.problems.catalogue import require_positive
-from pgradiv.problems.conditions import Axis, Condition, Periodic
+from pgradiv.problems.conditions import Axis, Condition, Outflow, Periodic, Slip, Wall
 from pgradiv.problems.data import evaluate_scalar, varies_in_time
 from pgradiv.problems.given import Given
 from pgradiv.problems.problem import Problem
-from pgradiv.problems.scalars import Extent, Flux, Scalar, ScalarCondition, Transfer, Value
+from pgradiv.problems.scalars import Entering, Extent, Flux, Scalar, ScalarCondition, Transfer, Value
 from pgradiv.runtime import Array
 
+_EARLY = 1e-3  # of what fluxes and sources could build up: below that, errors are not judged relative to it
 # The output's fields and columns, a probe's keys, and a boundary's.
 TAKEN = {
     *(
@@ -69,7 +70,9 @@ def _condition(
     if name is None:
         raise InputError(f"{what}: there is no boundary '{key}'. {suggest(str(key), conditions)}")
     if not isinstance(condition, ScalarCondition):
-        raise InputError(f"{what} must be a Value, Flux or Transfer.")
+        raise InputError(f"{what} must be a Value, Flux, Transfer or Entering.")
+    if isinstance(condition, Entering) and isinstance(conditions[name], Wall | Slip):
+        raise InputError(f"{what}.entering: no fluid enters through a wall. Give it a value instead.")
     if isinstance(conditions[name], Periodic | Axis):
         raise InputError(f"{what}: a periodic boundary or an axis takes no condition. Leave it out.")
     data = {
@@ -84,7 +87,7 @@ def extent_for(problem: Problem, space: Space, name: str) -> Extent:
     scalar, values, rises = problem.scalars[name], [np.zeros(0)], [np.zeros(1)]
 
     def sample(datum: Any, points: Array, what: str) -> list[Array]:
-        times = problem.sample_times[:8] if varies_in_time(datum) else [0.0]
+        times = problem.few_times(8) if varies_in_time(datum) else [0.0]
         return [evaluate_scalar(datum, points, what, time).ravel() for time in times]
 
     slowness = problem.length / scalar.diffusivity
@@ -95,9 +98,8 @@ def extent_for(problem: Problem, space: Space, name: str) -> Extent:
                 if isinstance(condition, Flux):
                     rises += [slowness * np.abs(flux) for flux in sample(condition.flux, points, what)]
                 else:
-                    values += sample(
-                        condition.value if isinstance(condition, Value) else condition.ambient, points, what
-                    )
+                    # A transfer's is its ambient.
+                    values += sample([*vars(condition).values()][-1], points, what)
                 if (
                     isinstance(condition, Transfer)
                     and min(map(np.min, sample(condition.transfer, points, what))) < 0
@@ -109,27 +111,34 @@ def extent_for(problem: Problem, space: Space, name: str) -> Extent:
                 slowness * problem.length / 8 * np.abs(source).max(initial=0, keepdims=True)
                 for source in sources
             ]
-            if problem.time is not None and not problem.starts_steady:
+            if problem.time is not None and (scalar.has_initial or not problem.starts_steady):
                 values += sample(scalar.initial, points, f"scalar.{name}.initial")
     (low,), (high,) = extent_of(space.comm, np.concatenate(values)[:, None])
     rise = extent_of(space.comm, np.concatenate(rises)[:, None])[1, 0]
-    low, high = (low, high) if low <= high else (0.0, 0.0)
-    return Extent(float(low + high) / 2, float(max(high - low, rise)))
+    given = (float(low), float(high)) if low <= high else None
+    low, high = given or (0.0, 0.0)
+    # A flow may carry off most of what would build up by diffusion alone, and a run may end long before that.
+    building = 1.0 if problem.time is None else min(problem.time.end / (slowness * problem.length), 1.0)
+    least_size = max(high - low, _EARLY * building * rise)
+    return Extent((low + high) / 2, float(max(high - low, rise)), given, float(least_size))
 
 
 def require_inflow_values(problem: Problem, inlets: list[str]) -> None:
     for name, scalar in problem.scalars.items():
         for inlet in (inlet for inlet in inlets if inlet not in scalar.boundaries):
+            key = "entering" if isinstance(problem.conditions[inlet], Outflow) else "value"
             raise InputError(
                 f"fluid enters through boundary.{inlet}, so it needs a value of {name}. "
-                f"Add [boundary.{inlet}.{name}] with value = …"
+                f"Add [boundary.{toml_key(inlet)}.{toml_key(name)}] with {key} = …"
             )
 
 
 def require_levels(problem: Problem, space: Space) -> None:
     """Fluxes alone fix a steady scalar only up to a constant."""
     for name, scalar in problem.scalars.items() if problem.time is None or problem.starts_steady else ():
-        masks = [space.mesh.groups[key] for key, _ in scalar.conditions(Value | Transfer)]
+        if problem.time is not None and scalar.has_initial and not scalar.is_buoyant:
+            continue  # it has no part in the steady start
+        masks = [space.mesh.groups[key] for key, _ in scalar.conditions(Value | Transfer | Entering)]
         is_held = space.nodes_on(np.any([np.zeros(len(space.mesh.facets), dtype=bool), *masks], axis=0))
         if not space.pieces.sums(1.0 * is_held[: space.owned_count]).all():
             raise InputError(

@@ -27,7 +27,18 @@ class Transfer:
     ambient: Datum
 
 
-ScalarCondition = Value | Flux | Transfer
+@dataclass(frozen=True)
+class Entering:
+    """The value in fluid that enters here. Fluid that leaves keeps its own."""
+
+    entering: Datum
+
+
+ScalarCondition = Value | Flux | Transfer | Entering
+
+
+class _NotGiven(float):
+    """A default that can be told from the same number given."""
 
 
 @dataclass(frozen=True)
@@ -37,13 +48,17 @@ class Scalar:
     diffusivity: float
     boundaries: Mapping[str, ScalarCondition] = field(default_factory=dict)
     source: Datum = 0.0
-    initial: Datum = 0.0
+    initial: Datum = _NotGiven(0.0)
     buoyancy: Sequence[float] | None = None  # the force per unit mass is this × (the value − reference)
     reference: float = 0.0
 
     @property
     def is_buoyant(self) -> bool:
         return self.buoyancy is not None and any(self.buoyancy)
+
+    @property
+    def has_initial(self) -> bool:
+        return not isinstance(self.initial, _NotGiven)
 
     def conditions(self, kind: Any) -> Iterator[tuple[str, Any]]:
         return ((name, c) for name, c in self.boundaries.items() if isinstance(c, kind))
@@ -54,4 +69,6 @@ class Extent:
     """A state holds a scalar less its `level`, so that 300 ± 1 K is solved as well as 0 ± 1 is."""
 
     level: float
-    size: float
+    size: float  # it makes the scalar's equation free of units, so it need only be roughly right
+    given: tuple[float, float] | None = None  # the least and the greatest of its data
+    least_size: float = 0.0  # against which errors are judged, for as long as the solution varies by less

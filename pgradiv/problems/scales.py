@@ -36,7 +36,9 @@ def with_scales(
     def viscosity_at(speed: float) -> float:
         return problem.viscosity if law is None else Thinning(law, speed / problem.length).typical
 
-    speed = speed or _typical_speed(problem, space, viscosity_at)
+    given_speed, initial_speed = _given_speeds(problem, space)
+    speed = speed or _typical_speed(problem, space, viscosity_at, max(given_speed, initial_speed))
+    problem = replace(problem, has_given_motion=given_speed > 0)
     thinning = None if law is None else Thinning(law, speed / problem.length)
     extents = {
         name: replace(extent, size=extent.size or abs(extent.level) or 1.0)
@@ -45,7 +47,9 @@ def with_scales(
     return replace(problem, speed=speed, viscosity=viscosity_at(speed), thinning=thinning, extents=extents)
 
 
-def _typical_speed(problem: Problem, space: Space, viscosity_at: Callable[[float], float]) -> float:
+def _typical_speed(
+    problem: Problem, space: Space, viscosity_at: Callable[[float], float], given: float
+) -> float:
     """The largest given speed or, without one, what the force and the pressure differences would drive."""
     length, size = problem.length, np.ptp(space.mesh.bounds, axis=0).max()
 
@@ -65,24 +69,25 @@ def _typical_speed(problem: Problem, space: Space, viscosity_at: Callable[[float
         if s.is_buoyant
     )
     buoyant = _BUOYANT_SHARE * driven_by(sum(lifts))
-    if (given := _given_speed(problem, space)) > 0:
+    if given > 0:
         return max(given, buoyant)
-    times = problem.sample_times[:12] if load_varies(problem) else [0.0]
+    times = problem.few_times(12) if load_varies(problem) else [0.0]
     driven = driven_by(max(_push(problem, space, time, size) for time in times))
     return max(driven, buoyant) or viscosity_at(length) / length
 
 
-def _given_speed(problem: Problem, space: Space) -> float:
+def _given_speeds(problem: Problem, space: Space) -> tuple[float, float]:
+    """On the boundary, and at the start."""
     velocities = GivenVelocities(problem, space)
     times = problem.sample_times if velocities.varies else [0.0]
     speeds = [np.linalg.norm(velocities.nodal(time), axis=1).max(initial=0) for time in times]
+    start = np.zeros((1, 0))
     if problem.time is not None and not isinstance(initial := problem.time.initial, str):
         with shared_errors(space.comm):
             start = evaluate_vector(
                 initial, space.coordinates.T, "time.initial", 0, problem.layout.components
             )
-        speeds.append(np.linalg.norm(start, axis=0).max(initial=0))
-    return global_max(space.comm, np.array(speeds))
+    return global_max(space.comm, np.array(speeds)), global_max(space.comm, np.linalg.norm(start, axis=0))
 
 
 def _push(problem: Problem, space: Space, time: float, size: float) -> float:

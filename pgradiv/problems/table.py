@@ -38,7 +38,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
         raise InputError(
             f"it is not valid TOML: {reason}. Put text and expressions in quotes, "
-            "and write numbers as 0.5 or 1e-3."
+            'as also a name with signs in it, like [boundary."wall:1"]. Write numbers as 0.5 or 1e-3.'
         ) from None
 
 

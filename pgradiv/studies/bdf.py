@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -20,6 +21,9 @@ class Past:
     step_count: int = 0
     next_step: float | None = None
     order: int | None = None  # of the last step
+    # By outflow, the volumes that have left and entered so far.
+    volumes: dict[str, list[float]] = field(default_factory=dict)
+    findings: dict[str, Any] = field(default_factory=dict)  # of the run's own checks
     # The last steps' linear iterations and residuals, for the summary.
     efforts: list[tuple[int, float]] = field(default_factory=list)
 

@@ -16,6 +16,7 @@ from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.implicit import Implicit
+from pgradiv.studies.openings import Openings
 from pgradiv.studies.progress import Observer, Step
 from pgradiv.studies.steady import Outcome, solve_flow
 from pgradiv.studies.step_control import StepControl
@@ -30,30 +31,47 @@ _JUMP_STEP = 1e-2  # of the first step: a smooth flow needs no shorter one, so t
 # by the last only while it is far too short.
 _GROWTH = (1.1, 1.5, 2.0)
 _CUT, _DEEPEST_CUT = 0.25, 0.003  # of a step whose iteration fails: once, and in all before the run gives up
+_NO_ERROR = 1e-6  # of the tolerance. Less is rounding, which must not choose the order.
 _KEPT_EFFORTS = 1000
 
 OnStep = Callable[[Flow, Past], None]
 
 
-def starting_state(equations: Equations, settings: Settings, observer: Observer) -> Array:
-    """Rest, the problem's expressions, or the steady flow for its data at t = 0."""
+def starting_state(
+    equations: Equations, settings: Settings, observer: Observer, guess: Array | None = None
+) -> Array:
+    """The guess, or else rest, the problem's expressions or the steady flow for its data at t = 0. A scalar
+    that is given an `initial` always starts from that."""
     problem, layout, space = equations.problem, equations.layout, equations.space
     assert problem.time is not None
-    if problem.starts_steady:
-        outcome = solve_flow(equations, settings, observer)
+    points, state = space.coordinates[: space.owned_count].T, np.zeros((space.owned_count, layout.size))
+    given = [name for name, scalar in problem.scalars.items() if scalar.has_initial]
+    if guess is not None:
+        state[:] = guess
+        for name in given:
+            observer.note(f"The scalar {name} starts from its own `initial`, and not from the other run.")
+    elif problem.starts_steady:
+        kept = {name: s for name, s in problem.scalars.items() if s.is_buoyant or name not in given}
+        steady = (
+            equations
+            if len(kept) == len(problem.scalars)
+            else Equations(replace(problem, scalars=kept), space)
+        )
+        outcome = solve_flow(steady, settings, observer.without_steps())
         if not outcome.converged:
             raise SolverError(
                 'the steady flow to start from did not converge. Start from rest, with initial = "rest".'
             )
-        return outcome.state
-    points, state = space.coordinates[: space.owned_count].T, np.zeros((space.owned_count, layout.size))
+        state[:, steady.layout.places_in(layout)] = outcome.state
+    else:
+        given = list(problem.scalars)
     with shared_errors(space.comm):
-        if not isinstance(problem.time.initial, str):
+        if guess is None and not isinstance(problem.time.initial, str):
             velocity = evaluate_vector(problem.time.initial, points, "time.initial", 0, layout.components)
             state[:, layout.velocity] = velocity.T
-        for name, field in layout.scalars.items():
+        for name in given:
             values = evaluate_scalar(problem.scalars[name].initial, points, f"scalar.{name}.initial")
-            state[:, field] = values - problem.extents[name].level
+            state[:, layout.scalars[name]] = values - problem.extents[name].level
     return equations.constraints.impose(state)
 
 
@@ -83,7 +101,8 @@ def evolve(
 
 def last_flow(equations: Equations, past: Past) -> Flow:
     """With the time derivative that its step had."""
-    parameters, earlier = replace(equations.parameters, time=past.time), Past(past.times[1:], past.states[1:])
+    parameters = Openings(equations).with_damping(replace(equations.parameters, time=past.time), past.volumes)
+    earlier = Past(past.times[1:], past.states[1:])
     if not earlier.times:
         return Flow(past.states[0], parameters)
     assert equations.problem.time is not None
@@ -97,7 +116,7 @@ class _Stepper:
         assert equations.problem.time is not None
         self._equations, self._implicit, self._past = equations, implicit, past
         self._time, self._control = equations.problem.time, StepControl(equations)
-        self._order = _HIGHEST_ORDER
+        self._order, self._openings = _HIGHEST_ORDER, Openings(equations)
         self._failed_step = (
             0.0  # the longest whose iteration has failed, until the error limits the steps again
         )
@@ -110,12 +129,20 @@ class _Stepper:
         past = self._past
         flow = self._fixed_step(self._time.step) if self._time.step else self._adaptive_step()
         if flow is not None:
+            self._count_volumes(flow)
             past.push(flow.parameters.time, flow.state)
             past.efforts.append((self._implicit.linear_iterations, self._implicit.residual))
             del past.efforts[:-_KEPT_EFFORTS]
             if not self._time.step and past.step_count <= 2:
                 past.forget_all_but(1)  # the start may be impulsive, and no polynomial follows that
         return flow
+
+    def _count_volumes(self, flow: Flow) -> None:
+        past, rates = self._past, self._openings.rates(flow.state)
+        for name, rate in rates.items():
+            passed = (flow.parameters.time - past.time) * np.array(rate)
+            past.volumes[name] = (passed + past.volumes.get(name, 0)).tolist()
+        self._openings.require_inflow_values(rates, past.volumes)
 
     def _fixed_step(self, step: float) -> Flow | None:
         past = self._past
@@ -141,7 +168,7 @@ class _Stepper:
                 past.next_step, past.order = step, order
                 return flow
             errors = self._errors(flow, order)
-            factors = {k: _SAFETY * max(error, 1e-300) ** (-1 / (k + 1)) for k, error in errors.items()}
+            factors = {k: _SAFETY * max(error, _NO_ERROR) ** (-1 / (k + 1)) for k, error in errors.items()}
             factor = factors[order]
             if factor < _GROWTH[0] or step >= self._failed_step:
                 self._failed_step = 0.0
@@ -170,4 +197,5 @@ class _Stepper:
     def _starting_at(self, guess: Array, time: float, order: int) -> Flow:
         equations, (sigma, anchor) = self._equations, self._past.derivative(time, order)
         parameters = replace(equations.parameters, time=time, mass_shift=sigma)
+        parameters = self._openings.with_damping(parameters, self._past.volumes)
         return Flow(equations.constraints.impose(guess, time), parameters, anchor=anchor)

@@ -176,7 +176,7 @@ class Implicit:
             rows[:, fields] = corrector(-rows[:, fields])
             return equations.constraints.project(rows)[:, fields]
 
-        weights = 1 / (equations.problem.speed * equations.field_scales[fields])
+        weights = equations.error_weights(flow)[fields]
         goal = self._goal(corrector, weights, _SCALAR_SHARE)
         mixed = iterate(equations.comm, update_at, flow.state.take(fields, axis=1), goal)
         return with_values(mixed.state), mixed

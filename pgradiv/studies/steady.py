@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.rigid import RigidBrake
 from pgradiv.linear.plan import Plan, plan_for
 from pgradiv.linear.solver import LinearSolver
-from pgradiv.parallel import global_sum
-from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.problem import Problem
-from pgradiv.problems.scalar_setup import require_inflow_values
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies import paper
 from pgradiv.studies.iteration import Iteration
+from pgradiv.studies.openings import Openings
 from pgradiv.studies.passive import PassiveScalars
 from pgradiv.studies.progress import Iterate, Observer, Step
 from pgradiv.studies.rules import plain_rule
@@ -50,26 +48,18 @@ def solve_flow(
     guess = None if guess is None else guess[:, passive.places]
     outcome = _solve_coupled(equations.coupled, settings, observer, guess, resumed, earlier)
     rest = replace(outcome.flow, state=equations.rest())
+    for term in equations.coupled.terms if outcome.converged else ():
+        if isinstance(term, RigidBrake):
+            term.require_balance(equations.coupled.sample(outcome.flow))
     if outcome.converged and equations.problem.scalars:
-        _require_values_where_fluid_enters(equations.coupled, outcome.state, equations.problem)
+        openings = Openings(equations)  # only now is it known which outflows a pressure has made inlets
+        openings.require_inflow_values(openings.rates(outcome.state))
         outcome.flow = passive.completed(rest, outcome.state)
     else:
         rest.state[:, passive.places] = outcome.state
         outcome.flow = rest
     passive.destroy()
     return outcome
-
-
-def _require_values_where_fluid_enters(equations: Equations, state: Array, problem: Problem) -> None:
-    """Only now is it known which of the outflows a pressure has made inlets."""
-    space, velocity, inlets = equations.space, equations.space.halo.extend(state), []
-    for name, _ in problem.boundaries(Outflow):
-        runs = space.sides(space.mesh.groups[name])
-        flux = global_sum(
-            space.comm, sum((sides.normal_component(velocity) * sides.cells.dx).sum() for sides in runs)
-        )
-        inlets += [name] * bool(flux < -1e-6 * problem.speed * space.area(space.mesh.groups[name]))
-    require_inflow_values(problem, inlets)
 
 
 def _solve_coupled(

@@ -19,6 +19,7 @@ _FEWEST_STEPS = 100  # so that no pulse in the data is stepped over
 # Of length over speed. A step of the first length follows an instability while it is too small for the error
 # control to notice. One of the second length lets it still grow under BDF4, though at the wrong rate.
 _LONGEST_STEP, _LONGEST_DRIVEN_STEP = 0.25, 4.0
+_SPEED_MARGIN = 3  # a flow may be this much faster than its given speed, as in the middle of a pipe
 _SURELY_STABLE = 10  # Re
 _DRIVEN = (
     2e-4  # given velocities drive the flow while they change by this share of the speed in length over speed
@@ -39,6 +40,16 @@ class StepControl:
         return _FIRST_STEP * float(np.sqrt(self.tolerances(state).min())) * self.own_time
 
     def longest_step(self, past: Past) -> float:
+        """It ends on the next brief peak of the data, if that is near, so that the error control sees the
+        pulse."""
+        step, peaks = self._longest_for_flow(past), self._equations.problem.sharp_times
+        ahead = next((peak - past.time for peak in peaks if peak > past.time + 1e-9 * self._time.end), np.inf)
+        return min(step, ahead if ahead < 1.001 * step else ahead / 2)
+
+    def _longest_for_flow(self, past: Past) -> float:
+        # Where buoyancy or a pressure drives the flow, the problem's speed is only a guess.
+        speed = max(self._equations.problem.speed, self._equations.speed_of(past.states[0]) / _SPEED_MARGIN)
+        self._passing = self._equations.problem.length / speed
         longest = self._time.end / _FEWEST_STEPS
         if self._equations.problem.reynolds <= _SURELY_STABLE or longest <= _LONGEST_STEP * self._passing:
             return longest
@@ -50,8 +61,7 @@ class StepControl:
         """Over the tolerance. Only the free unknowns count, as the boundary's data have no error."""
         equations, carried = self._equations, self._equations.layout.carried
         speed = max(equations.speed_of(state), 0.1 * equations.problem.speed)
-        sizes = equations.field_scales[carried] * equations.problem.speed
-        sizes[equations.layout.velocity] = speed
+        sizes = np.concatenate([np.full(equations.layout.components, speed), equations.scalar_sizes(state)])
         allowed = self.tolerances(state) * sizes
         squares = np.array(
             [np.diag(free.T @ free)[carried] for free in map(equations.constraints.project, errors)]
@@ -85,7 +95,11 @@ class StepControl:
         squares = global_sum(space.comm, np.array([rough, whole]))
         squares[:, layout.velocity] = squares[:, layout.velocity].sum(axis=1, keepdims=True)
         rough, whole = squares[:, layout.carried]
-        return (rough.clip(0) / whole.clip(1e-300)) ** ((space.degree + 1) / (2 * space.degree))
+        # A field that is uniform but for rounding counts as resolved.
+        least = space.volume * (1e-6 * self._equations.problem.speed * self._equations.field_scales) ** 2
+        return (rough.clip(0) / whole.clip(least[layout.carried])) ** (
+            (space.degree + 1) / (2 * space.degree)
+        )
 
     def _is_driven(self, past: Past) -> bool:
         """Whether the data change now. Then they set the pace, and not the flow's own instabilities."""

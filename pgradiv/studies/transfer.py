@@ -22,9 +22,12 @@ def values_on(target: Space, source: Space, values: Array) -> Array:
 
 
 def as_guess(equations: Equations, source: Space, layout: Layout, state: Array) -> Array:
-    """`state` has the real pressure and the fields of `layout`. Those that it lacks are at rest."""
+    """`state` has the real pressure and the fields of `layout`. Those that it lacks are at rest or, in time,
+    0."""
     ours, values = equations.layout, values_on(equations.space, source, state)
     guess = equations.physical(Flow(equations.rest(), equations.parameters))
+    if equations.problem.time is not None:
+        guess[:, list(ours.scalars.values())] = 0
     common = Layout(
         min(ours.components, layout.components),
         tuple(name for name in ours.scalars if name in layout.scalars),

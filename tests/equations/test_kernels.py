@@ -23,7 +23,8 @@ from pgradiv import (
     Wall,
 )
 from pgradiv.equations.flow import Flow
-from pgradiv.equations.system import Equations
+from pgradiv.equations.system import Equations, summed
+from pgradiv.equations.terms.reentry import Reentry
 from pgradiv.linear.block_matrix import floats
 
 BLOOD = CarreauYasuda(1, 0.01, 2, 0.4)
@@ -88,9 +89,10 @@ def test_the_kernels_are_the_sum_of_their_terms(kind, degree, viscosity, is_revo
         entries |= {
             (a, layout.pressure): graph.transposed(entries[layout.pressure, a]) for a in range(mesh.dim)
         }
+        reentry = summed(plain.term(Reentry).linearisation(plain.sample(about)))  # it has no kernel
         for row, column in np.ndindex(scales.shape):
             is_held_fixed = row in layout.scalars.values() and row != column
-            theirs = 0 if is_held_fixed else scales[column, row] * entries.get((row, column), 0)
+            theirs = scales[column, row] * (reentry if is_held_fixed else entries).get((row, column), 0)
             assert np.abs(blocks[:, column, row] - theirs).max() <= 1e-5 * np.abs(theirs).max(), (row, column)
 
 

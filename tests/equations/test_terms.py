@@ -9,6 +9,9 @@ from pgradiv import Flux, Outflow, Scalar, Slip, Transfer, Value, Velocity, Wall
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms import TERMS
+from pgradiv.equations.terms.base import Term
+from pgradiv.equations.terms.pressure_inlet import PressureInlet
+from pgradiv.equations.terms.rigid import RigidBrake
 from pgradiv.equations.terms.stokes import Incompressibility
 from pgradiv.equations.terms.transport import Conservation
 from pgradiv.equations.terms.upwinding import Upwinding
@@ -20,7 +23,11 @@ def with_everything(kind, degree, viscosity):
     """Between them, the four problems have every term."""
     mesh = meshes.read(kind, 2, 2, lambda points: meshes.wavy(points) + 0.1 * points[:, ::-1] ** 2 + 1)
     boundaries = dict.fromkeys(meshes.SIDES[: 2 * mesh.dim], Wall())
-    boundaries |= {"xmin": Velocity([1, 0, 1]), "xmax": Outflow("y", backflow=True), "ymax": Slip()}
+    boundaries |= {
+        "xmin": Velocity([1, 0, 1]),
+        "xmax": Outflow("y", backflow=True, level="mean"),
+        "ymax": Slip(),
+    }
     heat = {"xmin": Value("y"), "ymin": Flux(1), "ymax": Transfer("x", 2)}
     return pgradiv.define(
         mesh,
@@ -60,6 +67,7 @@ def test_every_linearisation_matches_finite_differences():
                 computed[:, row] += factor * (
                     equations.space.graph.local_matrix(entries) @ direction[:, column]
                 )
+            term.add_far_coupling(equations.sample(flow), direction, computed)
             for sign in (-1, 1):
                 difference *= -1
                 term.add_residual(
@@ -67,7 +75,22 @@ def test_every_linearisation_matches_finite_differences():
                 )
             assert np.abs(computed - difference / 2e-6).max() <= 1e-7 * np.abs(computed).max(), (kind, term)
             checked.add(type(term))
-    assert checked == set(TERMS)
+    assert checked == set(TERMS) - {RigidBrake, PressureInlet}  # which have tests of their own
+
+
+@pytest.mark.parametrize("kind", ["mixed", "hybrid"])
+def test_a_pressure_inlet_acts_only_on_the_velocity_along_it(kind):
+    mesh = meshes.read(kind, 2, 2, lambda points: meshes.wavy(points) + 0.1 * points[:, ::-1])
+    boundaries = dict.fromkeys(meshes.SIDES[: 2 * mesh.dim], Wall()) | {"xmin": Outflow(1), "xmax": Outflow()}
+    equations = Equations(pgradiv.define(mesh, viscosity=1, boundaries=boundaries))
+    term, state = equations.term(PressureInlet), np.random.default_rng(0).normal(size=equations.rest().shape)
+    normal = np.linalg.inv(np.eye(mesh.dim) + 0.1 * np.eye(mesh.dim)[::-1])[0]
+    flow = equations.sample(Flow(state, equations.parameters, wind=normal + 0 * state[:, :-1]))
+    residual, product = np.zeros((2, *state.shape))
+    term.add_residual(flow, residual)
+    Term.add_residual(term, flow, product)
+    assert residual == pytest.approx(product) and np.abs(residual).max() > 0.01
+    assert residual[:, :-1] @ normal == pytest.approx(0 * state[:, 0], abs=1e-12)
 
 
 @pytest.mark.parametrize("smoothed", [False, True])

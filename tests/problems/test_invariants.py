@@ -1,5 +1,6 @@
 import sys
 
+import feature_pairs
 import invariants
 import meshes
 import numpy as np
@@ -12,6 +13,13 @@ import pgradiv
 @pytest.mark.parametrize("seed", range(16))
 def test_random_cases(seed):
     invariants.check(seed)
+
+
+@pytest.mark.parametrize(
+    "seed", [1, 50, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 70, 4))]
+)
+def test_random_pairs_of_features(seed):
+    feature_pairs.check(seed)
 
 
 def test_random_cases_on_three_ranks():

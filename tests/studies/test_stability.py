@@ -9,8 +9,8 @@ import pgradiv
 from pgradiv import Periodic, Scalar, Time, Value, Wall
 
 
-def poiseuille(**keys):
-    mesh = pgradiv.box((0, -1), (2 * np.pi, 1), (6, 32))
+def poiseuille(cells=(6, 32), **keys):
+    mesh = pgradiv.box((0, -1), (2 * np.pi, 1), cells)
     boundaries = {"xmin": Periodic("xmax"), "walls": Wall("y^2 == 1")}
     return pgradiv.define(mesh, viscosity=1e-4, force=(2e-4, 0), boundaries=boundaries, **keys)
 
@@ -45,9 +45,10 @@ def test_the_stokes_eigenvalues_of_the_square():
 
 def test_plane_poiseuille_flow_has_its_travelling_wave():
     """Orszag (1971): 0.00374 + 0.2375i."""
-    spectrum = pgradiv.stability(pgradiv.solve(poiseuille()), 2)
+    spectrum = pgradiv.stability(pgradiv.solve(poiseuille((10, 64))), 2)
     wave, mean = spectrum.eigenvalues
-    assert not spectrum.stable and abs(wave - (0.00373967 + 0.23752649j)) < 3e-3
+    assert not spectrum.stable and wave.real == pytest.approx(0.00373967, rel=0.05)
+    assert wave.imag == pytest.approx(0.23752649, rel=1e-3)
     assert mean == pytest.approx(-1e-4 * np.pi**2 / 4, rel=1e-4) and max(spectrum.residuals) < 1e-6
 
 

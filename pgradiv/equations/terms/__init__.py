@@ -7,8 +7,12 @@ from pgradiv.equations.terms.convection import Convection
 from pgradiv.equations.terms.drag import Drag
 from pgradiv.equations.terms.inertia import Inertia
 from pgradiv.equations.terms.load import Load
+from pgradiv.equations.terms.mean_level import MeanLevel
 from pgradiv.equations.terms.open_boundaries import Backflow, CurvedSlip
+from pgradiv.equations.terms.pressure_inlet import PressureInlet
+from pgradiv.equations.terms.reentry import Reentry
 from pgradiv.equations.terms.revolution import Centrifugal, HoopViscosity
+from pgradiv.equations.terms.rigid import RigidBrake
 from pgradiv.equations.terms.stokes import GradDiv, Incompressibility, PressureStabilization, Viscosity
 from pgradiv.equations.terms.thinning import OutflowStress, VaryingViscosity
 from pgradiv.equations.terms.transport import BoundaryExchange, Conservation, Diffusion, Streamline
@@ -26,10 +30,14 @@ TERMS: tuple[type[Term], ...] = (
     Centrifugal,
     CurvedSlip,
     Backflow,
+    PressureInlet,
+    MeanLevel,
+    RigidBrake,
     VaryingViscosity,
     OutflowStress,
     Diffusion,
     BoundaryExchange,
+    Reentry,
     Streamline,
     Conservation,
     Buoyancy,

@@ -27,6 +27,7 @@ class Term:
     """A linear term gives only its linearisation, which times the state is its residual."""
 
     has_pressure = False  # Terms with the pressure make up B, Bᵀ and C. The others make up A_γ.
+    has_far_coupling = False
 
     def __init__(self, problem: Problem, space: Space, layout: Layout) -> None:
         self.problem, self.space, self.layout = problem, space, layout
@@ -44,6 +45,10 @@ class Term:
         """`residual` is this rank's share, on its local nodes."""
         for equation, field, entries, factor in self.linearisation(flow):
             residual[:, equation] += factor * (self.space.graph.local_matrix(entries) @ flow.state[:, field])
+
+    def add_far_coupling(self, flow: Sample, direction: Array, product: Array) -> None:
+        """The part of the linearisation that joins nodes which are no neighbours, times a local
+        `direction`."""
 
     def mass(self, flow: Sample) -> Iterator[Block]:
         """What multiplies the time derivative."""

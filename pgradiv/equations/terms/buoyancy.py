@@ -11,7 +11,7 @@ import numpy as np
 
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Block, Term
-from pgradiv.equations.terms.stokes import stabilization_weight
+from pgradiv.equations.terms.stokes import StabilizedTerm, stabilization_weight
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.element import Element
 from pgradiv.fem.graph import Entries
@@ -45,7 +45,7 @@ class Buoyancy(Term):
         return {key: self.space.graph.sum_cells(parts) for key, parts in matrices.items()}
 
 
-class BuoyantStabilization(Term):
+class BuoyantStabilization(StabilizedTerm):
     """s(Φ, q)/(ν + γ), where Φ is the work of b c on the way from each cell's centre"""
 
     has_pressure = True
@@ -60,10 +60,10 @@ class BuoyantStabilization(Term):
     @cached_property
     def _entries(self) -> dict[int, Array]:
         matrices: dict[int, list[Array]] = {}
-        for cells in self.space.cells:
+        for cells, share in zip(self.space.cells, self.cell_shares):
             for field, works in buoyant_works(self.problem, cells):
                 matrices.setdefault(field, []).append(
-                    fluctuation_products(cells).reshape(works.shape) @ works
+                    (share * fluctuation_products(cells)).reshape(works.shape) @ works
                 )
         return {field: self.space.graph.sum_cells(parts) for field, parts in matrices.items()}
 

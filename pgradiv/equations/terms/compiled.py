@@ -16,7 +16,13 @@ from pgradiv.equations.terms.base import Term
 from pgradiv.equations.terms.buoyancy import buoyant_works
 from pgradiv.equations.terms.convection import Convection
 from pgradiv.equations.terms.inertia import Inertia
-from pgradiv.equations.terms.stokes import GradDiv, Incompressibility, Viscosity, stabilization_weight
+from pgradiv.equations.terms.stokes import (
+    GradDiv,
+    Incompressibility,
+    StabilizedTerm,
+    Viscosity,
+    stabilization_weight,
+)
 from pgradiv.equations.terms.thinning import VaryingViscosity
 from pgradiv.equations.terms.transport import Conservation, Diffusion, ScalarTerm, Streamline, diffusivity
 from pgradiv.fem.batches import LANES, Batches
@@ -94,7 +100,7 @@ class CompiledMomentum(CompiledTerm):
             return [flow.parameters.nu * function(part) for part in rates]
 
 
-class CompiledTransport(CompiledTerm, ScalarTerm):
+class CompiledTransport(CompiledTerm, ScalarTerm, StabilizedTerm):
     """Its Jacobian holds the flow fixed. Within one time step a scalar depends little on the flow's error."""
 
     source = "transport.c"
@@ -174,4 +180,11 @@ class CompiledTransport(CompiledTerm, ScalarTerm):
             works = batches.packed(
                 np.stack([work for _, work in buoyant_works(self.problem, cells)], axis=1) for cells in runs
             )
-        return Struct(fineness, laplacians, fluctuations, works, self._buoyant_fields)
+        return Struct(
+            batches.packed(self.cell_shares[batches.among_runs]),
+            fineness,
+            laplacians,
+            fluctuations,
+            works,
+            self._buoyant_fields,
+        )

@@ -7,15 +7,14 @@ m is its misfit.
 import numpy as np
 
 from pgradiv.equations.flow import Sample
-from pgradiv.equations.terms.base import Term
-from pgradiv.equations.terms.stokes import stabilization_weight
+from pgradiv.equations.terms.stokes import StabilizedTerm, stabilization_weight
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.matrices import fluctuation_products
 from pgradiv.problems.hydrostatics import Hydrostatics
 from pgradiv.runtime import Array
 
 
-class Load(Term):
+class Load(StabilizedTerm):
     _latest: tuple[Hydrostatics, Array] | None = None
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
@@ -42,7 +41,8 @@ class Load(Term):
         )
         load[:, : space.dim] -= space.sum_at_nodes(pressures, space.dim)
         misfits = (
-            (cells.nodes, _fluctuation(cells, misfit)) for cells, misfit in zip(space.cells, known.misfits)
+            (cells.nodes, share * _fluctuation(cells, misfit))
+            for cells, misfit, share in zip(space.cells, known.misfits, self.cell_shares)
         )
         load[:, layout.pressure] = space.sum_at_nodes(misfits)
         return load

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.equations.flow import Sample
+from pgradiv.equations.flow import Parameters, Sample
 from pgradiv.equations.stress import transposed_traction
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.normals import normal_speeds
 from pgradiv.fem.sides import Sides
-from pgradiv.problems.conditions import FlowRate, Outflow, Slip, Velocity
+from pgradiv.problems.conditions import Outflow, Slip
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 
@@ -48,7 +48,7 @@ class Backflow(Term):
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
-        return bool(damped_outflows(problem))
+        return bool(dampable_outflows(problem))
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
         for sides in self._entered(flow):
@@ -62,37 +62,40 @@ class Backflow(Term):
             u = sides.cells.values(sides.cells.gather(flow.state[:, a]))
             return sides.cells.mass((sides.normal_component(flow.wind) < 0) * sides.normal[b] * u)
 
+        runs = self._entered(flow)
         entering = self.space.sum_sides(
-            self._runs, lambda s: s.cells.mass(s.normal_component(flow.wind).clip(max=0))
+            runs, lambda s: s.cells.mass(s.normal_component(flow.wind).clip(max=0))
         )
         for a in self.components:
             yield Block(a, a, entering, -0.5)
             for b in range(self.space.dim) if flow.newton else ():
-                yield Block(a, b, self.space.sum_sides(self._runs, partial(by_wind, a=a, b=b)), -0.5)
+                yield Block(a, b, self.space.sum_sides(runs, partial(by_wind, a=a, b=b)), -0.5)
 
     def _entered(self, flow: Sample) -> list[Sides]:
-        """The runs of facets where fluid comes in. Mostly there are none, which one product tells."""
-        speeds, firsts = self._normal_speeds
-        is_entering = speeds @ flow.wind[:, : self.space.dim].ravel(order="F") < 0
-        return [run for run, part in zip(self._runs, np.split(is_entering, firsts)) if part.any()]
+        """The damped runs of facets where fluid comes in. Mostly there are none, which one product tells."""
+        wind = flow.wind[:, : self.space.dim].ravel(order="F")
+        damped = (self._outflows[name] for name in damped_outflows(self.problem, flow.parameters))
+        return [sides for runs, speeds in damped if (speeds @ wind < 0).any() for sides in runs]
 
     @cached_property
-    def _normal_speeds(self) -> tuple[Any, Array]:
-        """The map from a velocity's components to a·n at all points, and where each later run's points
-        start."""
-        counts = [sides.cells.dx.size for sides in self._runs]
-        return normal_speeds(self.space, self._runs), np.cumsum(counts, dtype=int)[:-1]
-
-    @cached_property
-    def _runs(self) -> list[Sides]:
-        return self.space.sides(
-            np.any([self.space.mesh.groups[name] for name in damped_outflows(self.problem)], axis=0)
-        )
+    def _outflows(self) -> dict[str, tuple[list[Sides], Any]]:
+        """Each one's facets, and the map from the velocity to a·n there."""
+        runs = {
+            name: self.space.sides(self.space.mesh.groups[name]) for name in dampable_outflows(self.problem)
+        }
+        return {name: (part, normal_speeds(self.space, part)) for name, part in runs.items()}
 
 
-def damped_outflows(problem: Problem) -> list[str]:
-    """The default in time, unless no velocity is given: then the flow is meant to enter by an outflow."""
-    by_default = problem.time is not None and any(problem.boundaries(Velocity | FlowRate))
+def dampable_outflows(problem: Problem) -> list[str]:
+    """By default all of them in time, unless no velocity is given: then fluid is meant to enter by an
+    outflow."""
+    by_default = problem.time is not None and problem.has_given_motion
     return [
         name for name, c in problem.boundaries(Outflow) if (by_default if c.backflow is None else c.backflow)
     ]
+
+
+def damped_outflows(problem: Problem, parameters: Parameters) -> list[str]:
+    """Damping would throttle an outflow that serves as an inlet, so a run in time says at each step which do
+    not."""
+    return [name for name, c in problem.boundaries(Outflow) if c.backflow or name in parameters.damped]

@@ -4,10 +4,16 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from pgradiv.equations.flow import Parameters, Sample
 from pgradiv.equations.terms.base import Block, Term
+from pgradiv.fem.matrices import fluctuation_products
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
+
+# By degree. The first leaves under 0.1% of a porous flow to the stabilization.
+_DRAG_MULTIPLE = {1: 100, 2: 1}
 
 
 class Viscosity(Term):
@@ -51,14 +57,44 @@ class Incompressibility(Term):
         return [self.space.graph.local_matrix(entries).T for entries in self.space.matrices.divergence]
 
 
-class PressureStabilization(Term):
+class StabilizedTerm(Term):
+    """A term that has the pressure's stabilization s in it."""
+
+    @cached_property
+    def cell_shares(self) -> list[Array]:
+        """(cell, 1) for each run: how much of s is kept.
+
+        In a porous zone the pressure's gradient is d u, so s would carry a share d h²/(12 (ν + γ)) of the
+        flow, and that can be nearly all. So d h² counts as a viscosity too. Degree 1 needs a large multiple
+        of it, whereas s of degree 2 carries nothing where the gradient is uniform.
+        """
+        problem, space = self.problem, self.space
+        if problem.drag is None:
+            return [np.ones((len(cells.nodes), 1)) for cells in space.cells]
+        weight = _DRAG_MULTIPLE[space.degree] * stabilization_weight(
+            problem, Parameters(problem.viscosity, problem.gamma)
+        )
+        drags = self.at_points(problem.drag, "drag", least=0)
+        return [
+            1 / (1 + weight * (d.max(axis=1) * c.size_squared)[:, None]) for c, d in zip(space.cells, drags)
+        ]
+
+
+class PressureStabilization(StabilizedTerm):
     """−(p − πp, q − πq) / (ν + γ), with π the cellwise L² projection onto one degree less"""
 
     has_pressure = True
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         pressure, weight = self.layout.pressure, stabilization_weight(self.problem, flow.parameters)
-        yield Block(pressure, pressure, self.space.matrices.fluctuation, -weight)
+        yield Block(pressure, pressure, self.entries, -weight)
+
+    @cached_property
+    def entries(self) -> Array:
+        if self.problem.drag is None:
+            return self.space.matrices.fluctuation
+        runs = zip(self.space.cells, self.cell_shares)
+        return self.space.graph.sum_cells(share * fluctuation_products(cells) for cells, share in runs)
 
 
 def stabilization_weight(problem: Problem, parameters: Parameters) -> float:

@@ -7,6 +7,7 @@
 #include "fem/batches.h"
 
 typedef struct {
+    const real *shares;                 /* by batch: how much of the stabilization the cell keeps */
     const real *fineness;               /* by batch and map: 1/h² */
     const real (*laplacians)[NODES];    /* by batch and point: Δφ_j, for degree 2 */
     const real (*fluctuations)[NODES];  /* by batch and point, or by point alone if UNIFORM: φ_j − πφ_j */
@@ -47,7 +48,8 @@ INLINE Carrier carrier_at(const Batches *cells, const Tables *tables, int64_t ba
     real diffusive = 12 * kappa * tables->fineness[map_of(cells, batch, point)];
     at.tau = 1 / square_root(4 * convective + diffusive * diffusive);
     at.fluctuation = tables->fluctuations[UNIFORM ? point : batch * POINTS + point];
-    UNROLLED(j, NODES) at.leak += weight * at.fluctuation[j] * p[j];
+    UNROLLED(j, NODES) at.leak += at.fluctuation[j] * p[j];
+    at.leak *= weight * tables->shares[batch];
     return at;
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 from pgradiv.equations.flow import AtPoints, Parameters, Sample
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.equations.terms.buoyancy import buoyant_works
-from pgradiv.equations.terms.stokes import stabilization_weight
+from pgradiv.equations.terms.stokes import StabilizedTerm, stabilization_weight
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.matrices import fluctuating_basis
 from pgradiv.fem.sides import Sides
@@ -171,7 +171,7 @@ def _by_wind(at: AtPoints, wind: Array, delay: Array, strong: Array, field: int,
     return at.cells.tested_along(direction)
 
 
-class Conservation(ScalarTerm):
+class Conservation(ScalarTerm, StabilizedTerm):
     """−((p − πp)(c − πc), d)/(ν + γ): the scalar that the pressure stabilization carries.
 
     The velocity is free of divergence only together with that. With it the boundaries' fluxes sum to the
@@ -192,11 +192,8 @@ class Conservation(ScalarTerm):
             )
 
     def _matrices(self, flow: Sample) -> Iterator[Array]:
-        misfits = flow.hydrostatics().misfits or [0] * len(self.space.cells)
-        for cells, misfit, fluctuation in zip(self.space.cells, misfits, self._fluctuations):
-            pressure = cells.gather(flow.state[:, self.layout.pressure]) + misfit
-            for field, works in buoyant_works(self.problem, cells):
-                pressure -= np.einsum("cjn,cn->cj", works, cells.gather(flow.state[:, field]))
+        pressures = stabilized_pressures(self, flow)
+        for cells, pressure, fluctuation in zip(self.space.cells, pressures, self._fluctuations):
             yield ((fluctuation @ pressure[:, :, None] * cells.dx[:, :, None]) * cells.basis).transpose(
                 0, 2, 1
             ) @ fluctuation
@@ -204,3 +201,14 @@ class Conservation(ScalarTerm):
     @cached_property
     def _fluctuations(self) -> list[Array]:
         return [fluctuating_basis(cells) for cells in self.space.cells]
+
+
+def stabilized_pressures(term: StabilizedTerm, flow: Sample) -> Iterator[Array]:
+    """(cell, node) for each run: what s acts on, times the cell's share of it. That is p less what s
+    spares."""
+    runs = term.space.cells
+    for cells, misfit, share in zip(runs, flow.hydrostatics().misfits or [0] * len(runs), term.cell_shares):
+        pressure = cells.gather(flow.state[:, term.layout.pressure]) + misfit
+        for field, works in buoyant_works(term.problem, cells):
+            pressure -= np.einsum("cjn,cn->cj", works, cells.gather(flow.state[:, field]))
+        yield share * pressure

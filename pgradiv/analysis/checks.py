@@ -1,0 +1,204 @@
+"""What every run checks of itself, and the warnings that it gives."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pgradiv.analysis import symptoms
+from pgradiv.analysis.jumps import jumps_inside_cells
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.mean_level import Outlet
+from pgradiv.errors import format_point
+from pgradiv.parallel import extent_of
+from pgradiv.problems.conditions import Outflow
+from pgradiv.problems.data import varies_in_space
+from pgradiv.problems.scalars import Entering, Flux, Value
+from pgradiv.runtime import Array
+from pgradiv.studies.bdf import Past
+from pgradiv.studies.openings import Openings, Passages
+from pgradiv.timing import phase
+
+# The ratios above which it warns. symptoms.py defines them.
+_LIMITS = {"leak": 0.05, "wiggles": 0.4, "divergence": 0.1, "distortion": 0.3}
+_OVERSHOOT = 0.1  # of a scalar's range. SUPG leaves a few percent beside a layer that is just resolved.
+_BACKFLOW = 1e-6, 0.01  # of what leaves, in a steady flow and over a run in time
+_INLET = 0.9  # where more than this share of what leaves comes in, the boundary is meant as an inlet
+_SAMPLES = 10  # of the costly measures, over a run in time
+
+
+class Checks:
+    """`findings` hold all that it has seen so far, as plain data that a checkpoint can keep."""
+
+    def __init__(self, equations: Equations, findings: dict[str, Any]) -> None:
+        self._equations, self._problem, self._findings = equations, equations.problem, findings
+        self._told: set[str] = set()
+
+    def start_from(self, state: Array) -> None:
+        """A run's first state counts among its data."""
+        for name, field in self._bounded.items():
+            if f"range {name}" not in self._findings:
+                self._widen(name, state[:, field])
+
+    @phase("analysis")
+    def after_step(self, flow: Flow, past: Past) -> list[str]:
+        """Returns the warnings that are new."""
+        assert self._problem.time is not None
+        self._look_at_scalars(flow)
+        due = int(_SAMPLES * past.time / self._problem.time.end + 1e-9)
+        if due != self._findings.get("due", 0):
+            self._findings["due"] = due
+            self._measure(flow)
+        new = {key: text for key, text in self._overshoots() if key not in self._told}
+        self._told |= set(new)
+        return list(new.values())
+
+    @phase("analysis")
+    def warnings(self, flow: Flow, past: Past | None = None) -> list[str]:
+        """Of a steady flow, or of a whole run in time."""
+        if past is None:
+            self._look_at_scalars(flow)
+            self._measure(flow)
+        passages = Openings(self._equations).rates(flow.state) if past is None else past.volumes
+        return [
+            *self._problem.mesh.traits.remarks.warnings,
+            *self._backflows(passages, is_in_time=past is not None),
+            *(text for _, text in self._overshoots()),
+            *self._symptoms(),
+            *(
+                f"{key} jumps inside a cell, near {format_point(place)}, where the elements cannot follow "
+                "it. Put the sides of cells on the jump, or smooth it over a few cells."
+                for key, place in jumps_inside_cells(self._problem, self._equations.space)
+            ),
+        ]
+
+    @cached_property
+    def _bounded(self) -> dict[str, int]:
+        """The fields that a maximum principle holds within the range of their data."""
+
+        def is_zero(datum: Any) -> bool:
+            return not callable(datum) and datum == 0
+
+        return {
+            name: field
+            for name, field in self._equations.layout.scalars.items()
+            if is_zero((scalar := self._problem.scalars[name]).source)
+            and all(is_zero(condition.flux) for _, condition in scalar.conditions(Flux))
+        }
+
+    @cached_property
+    def _outlets(self) -> dict[str, Outlet]:
+        """Those whose pressure is uniform, though the fluid's may have to vary."""
+        problem = self._problem
+        can_vary = (
+            problem.mesh.dim == 3 or problem.has_swirl or problem.force is not None or bool(problem.scalars)
+        )
+        return {
+            name: Outlet(problem, self._equations.space, name)
+            for name, outflow in problem.boundaries(Outflow)
+            if can_vary and outflow.level is None and not varies_in_space(outflow.pressure)
+        }
+
+    def _widen(self, name: str, values: Array) -> None:
+        extent = self._problem.extents[name]
+        known = [*self._findings.get(f"range {name}", ()), *(extent.given or ())]
+        known += [
+            x + extent.level
+            for x in extent_of(self._equations.comm, values[:, None]).ravel()
+            if np.isfinite(x)
+        ]
+        self._findings[f"range {name}"] = [float(min(known)), float(max(known))] if known else []
+
+    def _look_at_scalars(self, flow: Flow) -> None:
+        equations, time = self._equations, flow.parameters.time
+        points = equations.space.coordinates[: equations.space.owned_count]
+        for name, field in self._bounded.items():
+            self._widen(name, flow.state[equations.constraints.nodes_held(name), field])
+            if not (known := self._findings[f"range {name}"]):
+                continue
+            values = flow.state[:, field] + self._problem.extents[name].level
+            excess, place = symptoms.worst_place(
+                equations.comm, [(np.maximum(values - known[1], known[0] - values), points)]
+            )
+            if excess > self._findings.get(f"overshoot {name}", [0])[0]:
+                self._findings[f"overshoot {name}"] = [excess, place, time]
+
+    def _measure(self, flow: Flow) -> None:
+        equations, sample = self._equations, self._equations.sample(flow)
+        ratios = {
+            "wiggles": symptoms.wiggles(equations, sample),
+            "divergence": symptoms.divergence(equations, sample),
+        }
+        if equations.space.degree == 1:
+            ratios["leak"] = symptoms.leak(equations, sample)
+        ratios |= {
+            f"distortion {name}": symptoms.distortion(equations, sample, o)
+            for name, o in self._outlets.items()
+        }
+        for key, ratio in ratios.items():
+            self._findings.setdefault(key, []).append([*ratio, flow.parameters.time])
+
+    def _when(self, time: float) -> str:
+        return "" if self._problem.time is None else f" at t = {time:.4g}"
+
+    def _overshoots(self) -> Iterator[tuple[str, str]]:
+        for name in self._bounded:
+            excess, place, time = self._findings.get(f"overshoot {name}", [0, [], 0])
+            low, high = self._findings.get(f"range {name}") or (0, 0)
+            if excess > _OVERSHOOT * (high - low) + 1e-6 * self._problem.extents[name].size:
+                yield (
+                    name,
+                    (
+                        f"{name} is {excess:.3g} outside the range of its data, {low:.6g} to {high:.6g}, "
+                        f"near {format_point(place)}{self._when(time)}. Refine the mesh there, or smooth a "
+                        "sudden change in the data."
+                    ),
+                )
+
+    def _backflows(self, passages: Passages, is_in_time: bool) -> Iterator[str]:
+        for name, (leaving, entering) in passages.items():
+            if _BACKFLOW[is_in_time] * leaving < entering < _INLET * leaving:
+                option = " (--length)" if self._problem.identity.get("length") else ""
+                cause = (
+                    "the flow turns round there, or an eddy crosses it"
+                    if is_in_time
+                    else "an eddy may cross it"
+                )
+                unknown = [
+                    f"{key}.entering"
+                    for key, scalar in self._problem.scalars.items()
+                    if not isinstance(scalar.boundaries.get(name), Value | Entering)
+                ]
+                yield (
+                    f"backflow at '{name}': {100 * entering / leaving:.2g}% of what leaves comes back in, "
+                    f"so {cause}. Use a longer domain{option}"
+                    + f", or give it {' and '.join(unknown)}" * bool(unknown)
+                    + "."
+                )
+
+    def _symptoms(self) -> Iterator[str]:
+        is_coarse = False
+        for key, samples in self._findings.items():
+            kind, _, name = key.partition(" ")
+            if kind not in _LIMITS:
+                continue
+            # Each sample is set against at least half of the run's largest whole, as a flow may pass through
+            # rest.
+            least = max(sample[1] for sample in samples) / 2
+            ratio, place, time = max((part / max(whole, least), *rest) for part, whole, *rest in samples)
+            where = f"{format_point(place)}{self._when(time)}"
+            if ratio <= _LIMITS[kind] or (is_coarse and kind == "divergence"):
+                continue
+            is_coarse |= kind == "wiggles"
+            yield {
+                "wiggles": f"the mesh is too coarse for the flow: the velocity wiggles from cell to cell, "
+                f"most near {where}. Refine it there.",
+                "divergence": f"the mesh is too coarse for the flow: the divergence is {ratio:.0%} of the "
+                f"velocity's gradient, most near {where}. Refine it there.",
+                "leak": f"the pressure's stabilization carries {ratio:.0%} as much fluid as the velocity "
+                f"does, most near {where}. Refine the mesh there, or use degree 2.",
+                "distortion": f"the uniform pressure on '{name}' distorts the flow near {where}, as "
+                'gravity, buoyancy or swirl needs it to vary there. Give that boundary level = "mean".',
+            }[kind]

@@ -1,0 +1,154 @@
+"""Measures of how far a flow may be from the truth. Each is a number with no unit, and the place where it is
+worst."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pgradiv.equations.flow import Sample
+from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.mean_level import Outlet
+from pgradiv.equations.terms.stokes import PressureStabilization, stabilization_weight
+from pgradiv.equations.terms.transport import stabilized_pressures
+from pgradiv.fem.cells import Cells
+from pgradiv.fem.matrices import fluctuating_basis
+from pgradiv.fem.space import Space
+from pgradiv.layout import RADIAL
+from pgradiv.parallel import extent_of, global_sum
+from pgradiv.runtime import Array, Comm
+
+_STILL = 1e-3  # of the problem's speed: a slower flow is measured against this
+
+
+class Ratio(NamedTuple):
+    """Its parts can be summed over time."""
+
+    part: float
+    whole: float
+    place: list[float]
+
+
+def worst_place(comm: Comm, candidates: Iterable[tuple[Array, Array]]) -> tuple[float, list[float]]:
+    """The largest of all ranks' values, and its point. `candidates` are values with their (value,
+    direction)."""
+    mine = [
+        (float(values.max()), points[values.argmax()].tolist())
+        for values, points in candidates
+        if len(values)
+    ]
+    return max(pair for theirs in comm.allgather(mine) for pair in theirs)
+
+
+def leak(equations: Equations, flow: Sample) -> Ratio:
+    """The flux that the pressure's stabilization carries, over the velocity's, in the root mean square.
+
+    Tested with a linear function, s(p, q) is that flux times the function's gradient. For degree 2 it is 0.
+    """
+    weight, fluxes = stabilization_weight(equations.problem, flow.parameters), []
+    pressures = stabilized_pressures(equations.term(PressureStabilization), flow)
+    for cells, pressure in zip(equations.space.cells, pressures):
+        rough = np.einsum("cpj,cj->cp", fluctuating_basis(cells), pressure)
+        flux = weight * (rough * cells.dx * (cells.positions() - _centres(cells).T[..., None])).sum(axis=2)
+        fluxes.append((flux**2).sum(axis=0) / cells.dx.sum(axis=1))
+    return _ratio(equations, fluxes, _squares(equations, flow), root=True)
+
+
+def wiggles(equations: Equations, flow: Sample) -> Ratio:
+    """How much the velocity's gradient jumps from cell to cell, over the gradient, in the mean.
+
+    A resolved flow's gradient is nearly continuous. Wiggles make it change its sign in every cell.
+    """
+    space, velocity = equations.space, flow.state[:, equations.layout.velocity]
+    gradients = [np.concatenate(cells.gradients(cells.gather(velocity))) for cells in space.cells]
+    corners = space.linear
+    hats = [cells.element.of_degree(1).basis for cells in space.cells]
+    nodes = _corner_nodes(space)
+    sums = corners.sum_at_nodes(
+        (n, np.concatenate([cells.dx[None], g * cells.dx]) @ hat)
+        for n, g, cells, hat in zip(nodes, gradients, space.cells, hats)
+    )
+    sums = corners.halo.combine(sums)
+    smooth = np.ascontiguousarray((sums[:, 1:] / sums[:, :1]).T)
+    jumps = [
+        (np.linalg.norm(g - smooth[:, n] @ hat.T, axis=0) * cells.dx).sum(axis=1)
+        for n, g, cells, hat in zip(nodes, gradients, space.cells, hats)
+    ]
+    whole = sum((np.linalg.norm(g, axis=0) * cells.dx).sum() for g, cells in zip(gradients, space.cells))
+    return _ratio(equations, jumps, whole + _least_shear(equations))
+
+
+def divergence(equations: Equations, flow: Sample) -> Ratio:
+    """|div u| over |∇u|, in the mean."""
+    velocity, parts, whole = flow.state[:, equations.layout.velocity], [], _least_shear(equations)
+    for cells in equations.space.cells:
+        gathered = cells.gather(velocity)
+        gradient = cells.gradients(gathered)
+        trace = np.trace(gradient) + (
+            0 if cells.radius is None else cells.values(gathered[RADIAL]) / cells.radius
+        )
+        parts.append((np.abs(trace) * cells.dx).sum(axis=1))
+        whole += (np.sqrt((gradient**2).sum(axis=(0, 1))) * cells.dx).sum()
+    return _ratio(equations, parts, whole)
+
+
+def distortion(equations: Equations, flow: Sample, outlet: Outlet) -> Ratio:
+    """How far an outlet's uniform pressure is from what its fluid needs, over the pressure that its flow
+    has."""
+    problem, comm = equations.problem, equations.comm
+    needed = outlet.variation(flow.state) + flow.hydrostatics().potential
+    values = np.concatenate([np.zeros(0), *(needed[sides.nodes].ravel() for sides in outlet.runs)])
+    moments = (
+        [
+            (s.cells.dx * weight).sum()
+            for weight in (1, s.normal_component(flow.state) ** 2, *s.cells.positions())
+        ]
+        for s in outlet.runs
+    )
+    area, squares, *centre = global_sum(comm, sum(moments, np.zeros(2 + equations.dim)))
+    speed = max(np.sqrt(squares / area), 0.1 * problem.speed)
+    own = speed * (speed + 8 * flow.parameters.nu / problem.length)
+    return Ratio(float(np.ptp(extent_of(comm, values[:, None]))), float(own), [x / area for x in centre])
+
+
+def _corner_nodes(space: Space) -> list[Array]:
+    """For each run of cells, their nodes of degree 1."""
+    firsts, result = dict[str, int](), []
+    by_shape = {block.shape.name: nodes for block, nodes in zip(space.mesh.blocks, space.linear.cell_nodes)}
+    for cells in space.cells:
+        first = firsts.get(cells.shape.name, 0)
+        firsts[cells.shape.name] = first + len(cells.nodes)
+        result.append(by_shape[cells.shape.name][first : first + len(cells.nodes)])
+    return result
+
+
+def _centres(cells: Cells) -> Array:
+    return cells.geometry[:, : len(cells.shape.corners)].mean(axis=1)
+
+
+def _squares(equations: Equations, flow: Sample) -> float:
+    """This rank's share of the integral of |u|²."""
+    space, velocity = equations.space, flow.state[:, equations.layout.velocity]
+    least = (_STILL * equations.problem.speed) ** 2 * space.volume / space.comm.size
+    return float((velocity * (space.graph.local_matrix(space.matrices.mass) @ velocity)).sum()) + least
+
+
+def _least_shear(equations: Equations) -> float:
+    """This rank's share of it, below which a flow counts as uniform."""
+    problem = equations.problem
+    return (
+        0.03
+        * problem.speed
+        / np.ptp(equations.space.mesh.bounds, axis=0).max()
+        * equations.space.volume
+        / equations.comm.size
+    )
+
+
+def _ratio(equations: Equations, by_cell: list[Array], whole: float, root: bool = False) -> Ratio:
+    runs = equations.space.cells
+    densities = ((part / cells.dx.sum(axis=1), _centres(cells)) for part, cells in zip(by_cell, runs))
+    totals = global_sum(equations.comm, np.array([sum(part.sum() for part in by_cell), whole])) ** (
+        0.5 if root else 1
+    )
+    return Ratio(float(totals[0]), float(totals[1]), worst_place(equations.comm, densities)[1])

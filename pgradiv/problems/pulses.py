@@ -1,0 +1,102 @@
+"""Finding the pulses in data that vary in time, which a few sample times would miss."""
+
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from pgradiv.fem.space import Space
+from pgradiv.parallel import gather_everywhere, global_sum, shared_errors
+from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
+from pgradiv.problems.data import call, varies_in_time
+from pgradiv.problems.expressions import Expression
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
+
+_TIMES, _POINTS = 2001, 200  # at which each datum is searched
+_MISSED = 0.2  # a peak that is this share of the datum's size beyond all samples
+_FEWEST_SAMPLES = 8  # that anything takes of the problem's sample times
+_BRIEF = 20  # of those times: a peak that falls to half within so many is no wider than the longest step
+
+
+def with_pulses(problem: Problem, space: Space) -> Problem:
+    if problem.time is None:
+        return problem
+    times, missed, sharp = np.linspace(0, problem.time.end, _TIMES), set(), set()
+    for datum, points in _varying_data(problem, space):
+        with shared_errors(space.comm):
+            dense, usual = (_extremes(datum, points, at) for at in (times, problem.sample_times))
+        count = len(usual[0]) if _sets_speed(problem, datum) else _FEWEST_SAMPLES
+        for curve, sampled in zip(dense, usual[:, :count]):
+            peak = int(curve.argmax())
+            height = curve[peak] - np.median(curve)
+            if curve[peak] - sampled.max() > _MISSED * (
+                np.abs(dense).max() if count > _FEWEST_SAMPLES else height
+            ):
+                missed.add(float(times[peak]))
+            is_high = curve > curve[peak] - height / 2
+            rises, falls = (np.flatnonzero(np.diff(1 * is_high) == sign) for sign in (1, -1))
+            for rise, fall in zip(rises, falls[falls > rises[0]] if len(rises) else ()):
+                if fall - rise <= _BRIEF:
+                    sharp.add(float(times[rise + 1 + curve[rise + 1 : fall + 1].argmax()]))
+    return replace(problem, pulse_times=tuple(sorted(missed)), sharp_times=tuple(sorted(sharp)))
+
+
+def _sets_speed(problem: Problem, datum: Any) -> bool:
+    return any(datum is part for _, c in problem.boundaries(Velocity | FlowRate) for part in vars(c).values())
+
+
+def boundary_data(problem: Problem) -> Iterator[tuple[str, str, Any]]:
+    """The key, the boundary and the value of each datum that is a function of the place on a boundary."""
+    for name, condition in problem.boundaries(Velocity):
+        yield f"boundary.{name}.velocity", name, condition.value
+    for name, condition in problem.boundaries(Outflow):
+        yield f"boundary.{name}.pressure", name, condition.pressure
+    for scalar, given in problem.scalars.items():
+        for name, condition in given.boundaries.items():
+            for part in fields(condition):
+                yield f"boundary.{name}.{scalar}", name, getattr(condition, part.name)
+
+
+def volume_data(problem: Problem) -> Iterator[tuple[str, Any]]:
+    yield from (("force", problem.force), ("drag", problem.drag))
+    yield from ((f"scalar.{name}.source", scalar.source) for name, scalar in problem.scalars.items())
+
+
+def _varying_data(problem: Problem, space: Space) -> Iterator[tuple[Any, Array]]:
+    """Each with some of its points, as (direction, point). All ranks get the same ones."""
+
+    def some_of(is_chosen: Array) -> Array:
+        is_chosen = is_chosen[: space.owned_count]
+        natural = space.numbering.natural_index[: space.owned_count]
+        share = _POINTS / max(global_sum(space.comm, int(is_chosen.sum())), 1)
+        is_chosen &= natural * 0.6180339887 % 1 <= share  # evenly spread, and the same on any partition
+        return gather_everywhere(space.comm, space.coordinates[: space.owned_count][is_chosen]).T
+
+    for _, condition in problem.boundaries(FlowRate):
+        if varies_in_time(condition.rate):
+            yield condition.rate, np.zeros((0, 1))
+    for _, name, datum in boundary_data(problem):
+        if varies_in_time(datum):
+            yield datum, some_of(space.nodes_on(space.mesh.groups[name]))
+    for _, datum in volume_data(problem):
+        if varies_in_time(datum):
+            yield datum, some_of(np.ones(space.local_count, dtype=bool))
+
+
+def _extremes(datum: Any, points: Array, times: Array) -> Array:
+    """(2, time): the greatest value of any component, and the least with its sign turned."""
+    if isinstance(datum, list | tuple):
+        return np.max([_extremes(part, points, times) for part in datum if varies_in_time(part)], axis=0)
+    if isinstance(datum, Expression):  # which takes all times at once
+        values = np.broadcast_to(datum(*points, t=times[:, None]), (len(times), points.shape[1]))
+    else:
+        values = np.array([_flat(call(datum, points, time), points.shape[1]) for time in times])
+    values = np.nan_to_num(values.astype(float), posinf=0, neginf=0)  # the run reports those where they count
+    return np.array([values.max(axis=1, initial=-1e300), -values.min(axis=1, initial=1e300)])
+
+
+def _flat(value: Any, count: int) -> Array:
+    parts = value if isinstance(value, list | tuple) or np.ndim(value) > 1 else [value]
+    return np.concatenate([np.resize(part, count) for part in parts])
