@@ -38,7 +38,8 @@ def main() -> None:
         lines = (f"{json.dumps(name)}: {json.dumps(result)}" for name, result in results.items())
         store.write_text("{\n" + ",\n".join(lines) + "\n}\n")
         over = "over " * results[job.name].get("beaten", False)
-        print(f"{job.name}: {over}{results[job.name]['wall']} s", flush=True)
+        ending = "failed" if results[job.name].get("failed") else f"{over}{results[job.name]['wall']} s"
+        print(f"{job.name}: {ending}", flush=True)
     print(f"\n{report.write(options.output, results, own)}\nThese are in {options.output}")
 
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -45,15 +46,21 @@ def can_run(job: Job) -> bool:
 
 
 def measure(job: Job, meshes: Path, limit: float = 0) -> dict[str, Any]:
-    """A job that fails or takes over `limit` seconds, where there is one, only counts as beaten."""
+    """A job that takes over `limit` seconds, where there is one, counts as beaten. One that fails does
+    not."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         command = _prepare(job, folder, meshes)
+        ticks = _processor_ticks()
         times = [_seconds(job, command, folder, limit)]
         if math.isinf(times[0]):
             return {"wall": round(limit, 2), "beaten": True}
+        if math.isnan(times[0]):
+            return {"wall": 0.0, "failed": True}
         if times[0] < _SHORT and job.ranks <= 2:
             times += [_seconds(job, command, folder) for _ in range(2)]
+        stolen, total = (after - before for before, after in zip(ticks, _processor_ticks()))
+        noise = {"runs": [round(seconds, 2) for seconds in times], "stolen": round(stolen / max(total, 1), 2)}
         if job.solver == OPENFOAM:
             summaries = {PULSE: openfoam_pulse.summary, HEARTBEAT: openfoam_vessel.summary}
             summary = summaries.get(job.work, openfoam.elbow_summary)(folder)
@@ -62,7 +69,19 @@ def measure(job: Job, meshes: Path, limit: float = 0) -> dict[str, Any]:
         kept = {key: summary[key] for key in (*_KEPT, "peak_memory_mb", "kinetic_energy") if key in summary}
         if "time" in kept:  # its lists hold only the last steps
             kept |= {"nonlinear_iterations": kept["time"]["steps"], "linear_iterations": []}
-        return kept | {"wall": round(median(times), 2), "error": error_of(job.work, summary, folder / "out")}
+        return (
+            kept
+            | noise
+            | {"wall": round(median(times), 2), "error": error_of(job.work, summary, folder / "out")}
+        )
+
+
+def _processor_ticks() -> tuple[int, int]:
+    """So far: those that the host of a virtual machine gave to others, and all."""
+    with suppress(OSError):
+        ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+        return ticks[-1], sum(ticks)
+    return 0, 0
 
 
 def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
@@ -119,7 +138,7 @@ def _seconds(job: Job, command: list[str], folder: Path, limit: float = 0) -> fl
         text=True,
     )
     if result.returncode != 0 and limit:
-        return math.inf
+        return math.inf if time.perf_counter() - started >= limit else math.nan
     if result.returncode != 0:
         sys.exit(f"{' '.join(command)} failed:\n{result.stdout[-1000:]}{result.stderr[-2000:]}")
     return time.perf_counter() - started

@@ -1,5 +1,6 @@
 """The benchmark's tables."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -68,6 +69,8 @@ def targets(
         return sum(of(ELBOW, ranks=ranks)["linear_iterations"])
 
     def behind(work: Work) -> float:
+        if any(of(work, solver).get("failed") for solver in SOLVERS):
+            return math.nan  # a rival that crashed is no rival that was beaten
         return of(work, "auto")["wall"] / min(of(work, solver)["wall"] for solver in SOLVERS)
 
     yield lead(ELBOW, OPENFOAM, 5)
@@ -108,8 +111,10 @@ def targets(
 
 
 def row(job: Job, result: dict[str, Any]) -> list[str]:
-    if result.get("beaten"):
-        return [job.work.name, job.solver, str(job.ranks), "", f"over {result['wall']:.1f}", *[""] * 4]
+    if result.get("beaten") or result.get("failed"):
+        ending = "**failed**" if result.get("failed") else f"over {result['wall']:.1f}"
+        return [job.work.name, job.solver, str(job.ranks), "", ending, *[""] * 6]
+    runs = result.get("runs", [])
     return [
         *(job.work.name, job.solver, str(job.ranks), f"{result['unknowns']:,}"),
         f"{result['wall']:.1f}" if job.ranks <= 2 else "",  # more ranks than cores
@@ -117,6 +122,8 @@ def row(job: Job, result: dict[str, Any]) -> list[str]:
         str(result.get("nonlinear_iterations", "")),
         str(sum(result.get("linear_iterations", [])) or ""),
         result["error"] or "",
+        f"{min(runs):.1f} to {max(runs):.1f}" if len(runs) > 1 else "",
+        f"{result['stolen']:.0%}" if "stolen" in result else "",
     ]
 
 
@@ -130,6 +137,7 @@ def write(folder: Path, results: Results, own: Sequence[Work] = ()) -> str:
     groups = [*GROUPS.values(), jobs.with_each_solver(own)]
     listed = {job.name: job for group in groups for job in group if job.name in results}
     header = ["work", "solver", "ranks", "unknowns", "seconds", "GB", "steps", "linear iterations", "error"]
+    header += ["repeats", "time lost to the host"]
     text = markdown(["ratio", "measured", "target", ""], verdicts)
     text += "\n" + markdown(header, (row(job, results[name]) for name, job in listed.items()))
     (folder / "benchmark.md").write_text(text, encoding="utf-8")

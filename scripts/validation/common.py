@@ -23,6 +23,7 @@ def compared(
         "reference": float(reference),
         "source": source,
         "tolerance": tolerance,
+        "warnings": solution.results["warnings"],
     }
 
 

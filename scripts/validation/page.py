@@ -37,6 +37,8 @@ BARS = {
 CHECKS = {check.__name__: check for checks in (SECTIONS | BARS).values() for check in checks}
 CHECKS |= {"stabilizations": steady.stabilizations, "estimators": bars.estimators}
 
+_LEAST_HELD, _WIDEST_BAR = 0.9, 5  # the share of bars that must hold, and the median bar over the error
+
 # Hariharan et al. 2011, doi:10.17917/C78G69, public domain. Derived from its five data sets:
 # the position on the axis in mm, and the mean and standard deviation of the speed in mm/s.
 _MEASURED = (
@@ -49,6 +51,7 @@ _INTRODUCTION = """# Validation
 `scripts/validate` writes this page, and `--again` recomputes it. Each flow is defined in
 `scripts/validation/`, and solved with the default settings and degree 2 unless its name says otherwise.
 Published values are as later works quote them. A difference in **bold** is outside its tolerance.
+A flow that raises [a warning](output.md#warnings) fails too.
 
 The tests add what has no table: convergence rates on every cell type and in time, an independent code's
 kinetic energies, and the invariance under units, rigid motions, pressure offsets and gradient forces.
@@ -72,7 +75,7 @@ _BARS = """
 
 Each pair is one quantity on one mesh, with an exact or published value. Both degrees and coarse to fine
 meshes are among them. A pair for which [`--estimate`](accuracy.md) gives no bar is left out of the last two
-columns.
+columns. The check fails if under 90% of the bars hold, or if the median bar is over 5 times the error.
 
 {table}
 ![Each bar against its true error](validation/bars.png)
@@ -106,7 +109,29 @@ def write(folder: Path, results: dict[str, list[dict[str, Any]]]) -> list[str]:
     text += _BARS.format(table=table, ways=markdown(header, _ways(results.get("estimators", []))))
     _draw_bars(folder / "validation/bars.png", [row for rows in groups.values() for row in rows])
     (folder / "validation.md").write_text(text, encoding="utf-8")
-    return [name for name in CHECKS if name not in results or any(map(_misses, results[name]))]
+    return failures(results)
+
+
+def failures(results: dict[str, list[dict[str, Any]]]) -> list[str]:
+    """The checks that missed, that raised a warning, or that did not run."""
+    with_bars = {check.__name__ for checks in BARS.values() for check in checks}
+    return [
+        name
+        for name in CHECKS
+        if name not in results
+        or any(_misses(row) or row.get("warnings") for row in results[name])
+        or (name in with_bars and _bars_miss(results[name]))
+    ]
+
+
+def _bar_ratios(rows: list[dict[str, Any]]) -> list[float]:
+    return [row["bar"] / max(row["error"], 1e-300) for row in rows if row["bar"] is not None]
+
+
+def _bars_miss(rows: list[dict[str, Any]]) -> bool:
+    """A pair without a bar counts as one whose bar does not hold."""
+    ratios = _bar_ratios(rows)
+    return sum(ratio >= 1 for ratio in ratios) < _LEAST_HELD * len(rows) or median(ratios) > _WIDEST_BAR
 
 
 def _difference(row: dict[str, Any]) -> float:
@@ -136,7 +161,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
 
 
 def _coverage(title: str, rows: list[dict[str, Any]]) -> list[Any]:
-    ratios = [row["bar"] / max(row["error"], 1e-300) for row in rows if row["bar"] is not None]
+    ratios = _bar_ratios(rows)
     held, names = sum(ratio >= 1 for ratio in ratios), "; ".join(dict.fromkeys(row["flow"] for row in rows))
     return [
         f"{title}: {names}",

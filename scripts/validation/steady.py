@@ -67,9 +67,9 @@ def stabilizations() -> Rows:
 def accuracy_in_2d() -> Rows:
     coarse = case("cylinder", mesh="cylinder.geo", mesh_size=3, **{"report.separation": []})
     flow = pgradiv.solve_to(coarse, 1e-4)
-    yield from cylinder_rows("Cylinder 2D-1, `--accuracy 0.01%`", "cylinder", flow, 1e-4, 1e-3, 1e-4)
+    yield from cylinder_rows("Cylinder 2D-1, `--accuracy 0.01%`", "cylinder", flow, 1e-4, 1e-4, 1e-4)
 
 
 def accuracy_in_3d() -> Rows:
     flow = pgradiv.solve_to(case("cylinder3d", mesh_size=1.3), 1e-3)
-    yield from cylinder_rows("Cylinder 3D-1Z, `--accuracy 0.1%`", "cylinder3d", flow, 1e-3, None, 1e-2)
+    yield from cylinder_rows("Cylinder 3D-1Z, `--accuracy 0.1%`", "cylinder3d", flow, 1e-3, None, 1e-3)

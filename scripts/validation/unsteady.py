@@ -141,5 +141,5 @@ def open_cavity() -> Rows:
     name, source = "Open cavity, Re 7500", "Barbagallo, Sipp and Schmid 2009"
     yield compared(name, flow, "unstable modes", len(unstable), 4, source, 0)
     for index, (ours, theirs) in enumerate(zip(unstable, OPEN_CAVITY), start=1):
-        quantity = f"frequency {index}; growth {ours.real:.3f} for their {theirs.real}"
-        yield compared(name, flow, quantity, ours.imag, theirs.imag, source, 1e-2)
+        yield compared(name, flow, f"frequency {index}", ours.imag, theirs.imag, source, 1e-2)
+        yield compared(name, flow, f"growth rate {index}", ours.real, theirs.real, source, 5e-2)
