@@ -11,7 +11,10 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.stokes import stabilization_weight
 from pgradiv.errors import SolverError
+from pgradiv.fem.cells import Cells
+from pgradiv.fem.element import element
 from pgradiv.layout import fields_in
 from pgradiv.linear.block_lu import IncompleteLU, complete_factors
 from pgradiv.linear.block_matrix import block_kernels, floats
@@ -26,9 +29,10 @@ _FILL = 1  # the level of the incomplete factors. Without any fill they fail at 
 # degree.
 _SHIFTS = {1: 0.02, 2: 0.04}
 _SHIFT_GROWTH, _MOST_FAILURES = 3, 2  # they grow so much after each failure
-# After a failure the pressure's diagonal grows by this share too. In a corner cell of degree 2 with no free
-# velocity, nothing else fixes a linear pressure, and rounding would take its place.
-_PRESSURE_SHIFT = 1e-5
+_PRESSURE_SHIFT = 1e-5  # after a failure, the pressure's diagonal grows by this share too
+# A simplex of degree 2 with two sides on the boundary has too few free velocities to fix a linear pressure,
+# so rounding would. Complete factors get this share of degree 1's stabilization in such cells.
+_CORNER_STABILIZATION = 1e-3
 # Degree 2's stabilization vanishes on linear pressures. These shares of the local Schur complement stand in
 # for it.
 _COMPRESSIBILITY = 0.07  # on the diagonal of its incomplete factors
@@ -100,6 +104,10 @@ class LightPreconditioner:
         if self._is_for_flow and equations.is_closed.any():
             size = global_sum(equations.comm, schur[owned].sum()) / equations.space.node_count
             blocks[-1][:, layout.pressure, layout.pressure] -= size * self._pin
+        if self._is_for_flow and self.is_exact and equations.space.degree == 2:
+            scale = self._row_scales[layout.pressure] * self._field_scales[layout.pressure]
+            weight = _CORNER_STABILIZATION * stabilization_weight(equations.problem, flow.parameters)
+            blocks[0][:, layout.pressure, layout.pressure] -= scale * weight * self._in_corners
         if self._failures:
             blocks[-1][self._graphs[-1].diagonal, layout.pressure, layout.pressure] *= 1 + _PRESSURE_SHIFT
         self._coarsest.factor(blocks[-1])
@@ -181,6 +189,21 @@ class LightPreconditioner:
         """(local node, 2): of the mass matrix and of the Laplacian."""
         space = self._equations.space
         return space.halo.combine(space.matrices.diagonals)
+
+    @cached_property
+    def _in_corners(self) -> Array:
+        """(p − p̄, q − q̄) in the simplices with two sides on the boundary, where p̄ is a cell's mean."""
+        space = self._equations.space
+        graph, facets, entries = space.graph, space.mesh.facets, np.zeros(len(space.graph.columns))
+        for index, (block, nodes) in enumerate(zip(space.mesh.blocks, space.cell_nodes)):
+            chosen = np.flatnonzero(np.bincount(facets.cell[facets.block == index]) > 1)
+            if block.shape.is_simplex and len(chosen):
+                tables = element(block.shape, 2, 2)
+                cells = Cells(tables, nodes[chosen], block.geometry(2)[chosen], space.is_axisymmetric)
+                means = cells.against_basis(1.0) / np.sqrt(cells.dx.sum(axis=1, keepdims=True))
+                matrices = cells.mass() - (means[:, :, None] * means[:, None]).reshape(len(chosen), -1)
+                entries += graph.sum_cells([matrices], graph.entries_of(cells.nodes))
+        return entries
 
     @cached_property
     def _linear_mass(self) -> Array:

@@ -201,7 +201,7 @@ class Boundaries:
             format_point, extent_of(mesh.comm, mesh.facet_corners()[is_bare].reshape(-1, mesh.dim))
         )
         # Groups may repeat or hold each other. The smallest that are enough are suggested.
-        listed, groups = mesh.listed_groups, []
+        listed, groups = mesh.listed_groups, list[str]()
         for name in sorted(listed, key=lambda name: global_sum(mesh.comm, int(listed[name].sum()))):
             if global_sum(mesh.comm, int((listed[name] & is_bare).sum())):
                 groups, is_bare = [*groups, name], is_bare & ~listed[name]

@@ -142,4 +142,6 @@ def open_cavity() -> Rows:
     yield compared(name, flow, "unstable modes", len(unstable), 4, source, 0)
     for index, (ours, theirs) in enumerate(zip(unstable, OPEN_CAVITY), start=1):
         yield compared(name, flow, f"frequency {index}", ours.imag, theirs.imag, source, 1e-2)
-        yield compared(name, flow, f"growth rate {index}", ours.real, theirs.real, source, 5e-2)
+        # Later codes differ from the source by up to 0.005, which is much of the smallest rate.
+        tolerance = max(0.02, round(0.005 / theirs.real, 2))
+        yield compared(name, flow, f"growth rate {index}", ours.real, theirs.real, source, tolerance)

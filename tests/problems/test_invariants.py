@@ -39,3 +39,9 @@ def test_still_water_stays_still(degree, force):
     exact = -9810 * z - 500 * (x * z) ** 2 * (force[0] != 0)
     assert solution.converged and not solution.velocity.any() and problem.reynolds == pytest.approx(1)
     assert np.ptp(solution.pressure - exact) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [108, 177])
+def test_tetrahedra_in_corners_put_no_noise_into_short_steps(seed):
+    feature_pairs.check(seed)

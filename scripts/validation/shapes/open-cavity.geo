@@ -12,9 +12,9 @@ Physical Curve("inlet") = {10}; Physical Curve("outlet") = {8};
 Physical Curve("wall") = {2:6}; Physical Curve("slip") = {1, 7, 9};
 // Fine along the shear layer, and finer at its three singular points.
 Field[1] = MathEval;
-Field[1].F = "Min(0.035, 0.007 + 0.09*Abs(y) + 0.1*Max(0, Abs(x - 0.6) - 1.1))";
+Field[1].F = "Min(0.035, 0.0045 + 0.12*Abs(y) + 0.06*Max(0, Abs(x - 0.35) - 0.75))";
 Field[2] = Distance; Field[2].PointsList = {2, 3, 6};
-Field[3] = MathEval; Field[3].F = "0.002 + 0.2*F2";
+Field[3] = MathEval; Field[3].F = "0.001 + 0.2*F2";
 Field[4] = Min; Field[4].FieldsList = {1, 3};
 Background Field = 4;
 Mesh.MeshSizeExtendFromBoundary = 0;
