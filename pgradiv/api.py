@@ -19,6 +19,8 @@ from pgradiv.analysis.checks import Checks
 from pgradiv.analysis.history import history_row, time_results
 from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.solution import Solution
+from pgradiv.definition.builtin import build
+from pgradiv.definition.variants import at_reynolds
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
@@ -32,10 +34,8 @@ from pgradiv.output.log import Log
 from pgradiv.output.results import write_results
 from pgradiv.output.stored import past_datasets, state_datasets
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.builtin import build
 from pgradiv.problems.catalogue import specify
-from pgradiv.problems.custom import at_reynolds
-from pgradiv.problems.data import Vector, evaluate_vector, parsed
+from pgradiv.problems.evaluation import Vector, evaluate_vector, parsed
 from pgradiv.problems.problem import Problem, Time
 from pgradiv.runtime import Array, Comm, as_mpi_comm
 from pgradiv.settings import Settings

@@ -33,6 +33,11 @@ def errors_in(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+def require_positive(what: str, value: float) -> None:
+    if not 1e-100 < value < 1e100:
+        raise InputError(f"{what} must be a positive, finite number, not {value}.")
+
+
 def find_name(word: str, known: Iterable[str]) -> str | None:
     """The word itself, or the only known name that differs from it in letter case or outer spaces alone."""
     alike = {name for name in known if name.strip().casefold() == word.strip().casefold()}

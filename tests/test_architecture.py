@@ -3,7 +3,8 @@ import re
 
 from support import ROOT
 
-ORDER = ["mesh", "fem", "problems", "equations", "linear", "studies", "analysis", "output", "api", "cli"]
+ORDER = ["mesh", "fem", "problems", "equations", "definition", "cases", "linear", "studies", "analysis"]
+ORDER += ["output", "jobs", "api", "cli"]
 FILES = sorted((ROOT / "pgradiv").rglob("*.py"))
 
 
@@ -26,4 +27,5 @@ def test_each_folder_imports_only_earlier_ones():
 
 def test_only_the_layout_knows_where_the_fields_are():
     later = [path for path in FILES if stage(path.relative_to(ROOT).parts[1]) >= stage("equations")]
+    later = [path for path in later if path.parent.name not in ("boundary", "cases")]  # they hold no states
     assert [path.name for path in later if re.search(r":, :?-1\]|dim \+ 1", path.read_text("utf-8"))] == []

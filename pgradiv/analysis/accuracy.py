@@ -10,10 +10,10 @@ from pgradiv.analysis.estimate import Estimate, estimate
 from pgradiv.analysis.numbers import Place, label_of
 from pgradiv.analysis.sizes import wanted_sizes
 from pgradiv.analysis.solution import Solution
+from pgradiv.definition.variants import refined, with_viscosity
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.memory import available_bytes, release_memory
-from pgradiv.problems.custom import refined
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
@@ -64,7 +64,7 @@ def refine_until(
             rows.append(_row(solution, found, places, target * max(excess.values(), default=0)))
             if max(excess.values(), default=0) <= 1:
                 ending = "a number is singular" if len(excess) < len(places) else "reached"
-            elif equations.problem.remesh is not None:
+            elif equations.problem.origin.remesh is not None:
                 sizes, growth = wanted_sizes(solution, found.enriched, excess, affordable)
         if ending is None and (at_limit >= _MOST_AT_THE_LIMIT or not _fits(equations, growth)):
             ending = "the next mesh would not fit in memory"
@@ -108,14 +108,11 @@ def _affordable_growth(equations: Equations) -> float:
 
 
 def _finer(problem: Problem, sizes: Array | None) -> Equations:
-    if sizes is not None and problem.remesh is not None:
-        remeshed = problem.remesh(sizes)
+    if sizes is not None and problem.origin.remesh is not None:
+        remeshed = problem.origin.remesh(sizes=sizes)
         if not np.isclose(remeshed.viscosity, problem.viscosity, 1e-9, 0) and problem.thinning is None:
             # --Re set it, and it must not move with the new mesh's scales.
-            identity = {**remeshed.identity, "viscosity": problem.viscosity}
-            remeshed = replace(
-                remeshed, viscosity=problem.viscosity, reynolds=problem.reynolds, identity=identity
-            )
+            remeshed = with_viscosity(remeshed, problem.viscosity, problem.reynolds)
         if remeshed.mesh.cell_count != problem.mesh.cell_count:  # a structured geometry ignores sizes
             return Equations(remeshed)
     return Equations(refined(problem))

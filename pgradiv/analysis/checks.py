@@ -14,7 +14,7 @@ from pgradiv.equations.terms.mean_level import Outlet
 from pgradiv.errors import format_point
 from pgradiv.parallel import extent_of
 from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.data import varies_in_space
+from pgradiv.problems.evaluation import varies_in_space
 from pgradiv.problems.scalars import Entering, Flux, Value
 from pgradiv.runtime import Array
 from pgradiv.studies.bdf import Past
@@ -93,7 +93,10 @@ class Checks:
         """Those whose pressure is uniform, though the fluid's may have to vary."""
         problem = self._problem
         can_vary = (
-            problem.mesh.dim == 3 or problem.has_swirl or problem.force is not None or bool(problem.scalars)
+            problem.mesh.dim == 3
+            or problem.derived.has_swirl
+            or problem.force is not None
+            or bool(problem.scalars)
         )
         return {
             name: Outlet(problem, self._equations.space, name)
@@ -102,7 +105,7 @@ class Checks:
         }
 
     def _widen(self, name: str, values: Array) -> None:
-        extent = self._problem.extents[name]
+        extent = self._problem.derived.extents[name]
         known = [*self._findings.get(f"range {name}", ()), *(extent.given or ())]
         known += [
             x + extent.level
@@ -118,7 +121,7 @@ class Checks:
             self._widen(name, flow.state[equations.constraints.nodes_held(name), field])
             if not (known := self._findings[f"range {name}"]):
                 continue
-            values = flow.state[:, field] + self._problem.extents[name].level
+            values = flow.state[:, field] + self._problem.derived.extents[name].level
             excess, place = symptoms.worst_place(
                 equations.comm, [(np.maximum(values - known[1], known[0] - values), points)]
             )
@@ -147,7 +150,7 @@ class Checks:
         for name in self._bounded:
             excess, place, time = self._findings.get(f"overshoot {name}", [0, [], 0])
             low, high = self._findings.get(f"range {name}") or (0, 0)
-            if excess > _OVERSHOOT * (high - low) + 1e-6 * self._problem.extents[name].size:
+            if excess > _OVERSHOOT * (high - low) + 1e-6 * self._problem.derived.extents[name].size:
                 yield (
                     name,
                     (
@@ -160,7 +163,7 @@ class Checks:
     def _backflows(self, passages: Passages, is_in_time: bool) -> Iterator[str]:
         for name, (leaving, entering) in passages.items():
             if _BACKFLOW[is_in_time] * leaving < entering < _INLET * leaving:
-                option = " (--length)" if self._problem.identity.get("length") else ""
+                option = " (--length)" if self._problem.origin.identity.get("length") else ""
                 cause = (
                     "the flow turns round there, or an eddy crosses it"
                     if is_in_time

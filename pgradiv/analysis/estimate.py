@@ -9,9 +9,9 @@ from pgradiv.analysis.numbers import Place, kind_of, label_of, numbers_in, shape
 from pgradiv.analysis.singular import singular_places
 from pgradiv.analysis.solution import Solution
 from pgradiv.analysis.sources import flow_sources
+from pgradiv.equations.boundary.slip import is_curved
 from pgradiv.fem.interpolation import at_root_points
 from pgradiv.parallel import extent_of
-from pgradiv.problems.slip import is_curved
 from pgradiv.runtime import Array
 from pgradiv.studies.enrichment import Enriched, enrich
 from pgradiv.studies.progress import Observer
@@ -104,7 +104,7 @@ def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
     }
     scales |= {"position": float(np.ptp(solution.space.mesh.bounds, axis=0).max())}
     scales |= {
-        f"value of {name}": max(span(field), 1e-3 * problem.extents[name].size)
+        f"value of {name}": max(span(field), 1e-3 * problem.derived.extents[name].size)
         for name, field in solution.scalars.items()
     }
     least = {
@@ -113,7 +113,7 @@ def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
         "fluxes": problem.speed * area / 10,
     }
     least |= {
-        f"flux of {name}": s.diffusivity * problem.extents[name].size * area / problem.length / 10
+        f"flux of {name}": s.diffusivity * problem.derived.extents[name].size * area / problem.length / 10
         for name, s in problem.scalars.items()
     }
     for kind in set(map(kind_of, values)) - set(scales):

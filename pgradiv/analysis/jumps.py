@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv.definition.pulses import boundary_data, volume_data
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_max, shared_errors
-from pgradiv.problems.data import call, varies_in_space, varies_in_time
+from pgradiv.problems.evaluation import call, varies_in_space, varies_in_time
 from pgradiv.problems.problem import Problem
-from pgradiv.problems.pulses import boundary_data, volume_data
 from pgradiv.runtime import Array
 
 # Samples are drawn this far in from the nodes, so that a jump on a cell's side is none inside it.

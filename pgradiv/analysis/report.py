@@ -84,7 +84,8 @@ class Reporter:
     def scalars(self, flow: Flow) -> dict[str, Array]:
         places = self._equations.layout.scalars
         return {
-            name: flow.state[:, field] + self._problem.extents[name].level for name, field in places.items()
+            name: flow.state[:, field] + self._problem.derived.extents[name].level
+            for name, field in places.items()
         }
 
     def fields(self, flow: Flow, pressure: Array, is_snapshot: bool = False) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from pgradiv.equations.system import Equations
 from pgradiv.fem.space import Space
 from pgradiv.parallel import gather_everywhere, shared_errors
 from pgradiv.problems.conditions import FlowRate, Velocity, Wall
-from pgradiv.problems.data import evaluate_scalar, evaluate_vector
+from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector
 from pgradiv.problems.scalars import Value
 from pgradiv.runtime import Array
 
@@ -49,7 +49,7 @@ def singular_places(equations: Equations, places: list[Place]) -> set[Place]:
             datum = vars(problem.scalars[scalar].boundaries[name])["value"]
             return (
                 evaluate_scalar(datum, points, f"boundary.{name}.{scalar}")[None]
-                / problem.extents[scalar].size
+                / problem.derived.extents[scalar].size
             )
 
         found |= {

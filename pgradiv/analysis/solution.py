@@ -146,9 +146,9 @@ class Solution:
         results = self.reporter.numbers(self.outcome.flow, self.pressure, self._reactions)
         is_checked = problem.time is None and self.converged  # a run in time brings its own
         results["warnings"] = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
-        if "reattachment" in problem.features:
+        if "reattachment" in problem.origin.features:
             results["reattachment"] = reattachment(self.outline)
-        if "primary_vortex" in problem.features:
+        if "primary_vortex" in problem.origin.features:
             results["primary_vortex"] = primary_vortex(self.space.unfolded, self._streamfunction)
         if report.separation:
             results["separation"] = {

@@ -51,7 +51,7 @@ class Tractions:
         space = self._space
         points, forces = space.coordinates, -space.sum_at_nodes(self._loads(name))
         if space.is_axisymmetric:
-            about_axis = points[:, RADIAL] @ forces[:, SWIRL] if self._problem.has_swirl else 0.0
+            about_axis = points[:, RADIAL] @ forces[:, SWIRL] if self._problem.derived.has_swirl else 0.0
             mine = np.array([about_axis, 0, 0]) - np.cross(origin, [forces[:, 0].sum(), 0, 0])
         else:
             arms, forces = (np.pad(part, ((0, 0), (0, 3 - space.dim))) for part in (points, forces))
@@ -95,7 +95,7 @@ class Tractions:
     def _loads(self, name: str) -> Iterator[Load]:
         """What the boundary does to the fluid."""
         patch = self._surfaces.patch(name)
-        yield from patch.loads(self._reactions, self._traction, self._problem.is_built_in)
+        yield from patch.loads(self._reactions, self._traction, self._problem.origin.is_built_in)
         yield from loads_on(patch.free, self._free_traction)
         # No reaction holds the hydrostatic pressure, nor the rest of the stress, which is 0 on a fixed wall.
         if self._potential.any():

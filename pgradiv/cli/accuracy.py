@@ -7,6 +7,7 @@ from pgradiv.analysis.accuracy import refine_until
 from pgradiv.cli.initial import read_guess
 from pgradiv.cli.request import Request
 from pgradiv.cli.watch import Watch
+from pgradiv.definition.variants import refined
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, Interrupted
 from pgradiv.output.digits import percent, study_table
@@ -14,7 +15,6 @@ from pgradiv.output.folder import SUMMARY, Folder
 from pgradiv.output.results import write_results
 from pgradiv.output.stored import is_same_value, state_datasets
 from pgradiv.output.summary import read_summary
-from pgradiv.problems.custom import refined
 from pgradiv.studies.progress import Iterate
 
 _CHANGING = ("mesh", "refine", "h", "gamma")  # from one mesh to the next
@@ -69,8 +69,8 @@ def run_study(request: Request, initial: Path | None) -> bool:
 
 
 def _is_of(summary: dict[str, Any], equations: Equations, may_differ: bool, path: Path) -> bool:
-    there, here = summary["options"], equations.problem.identity
-    ignored = _CHANGING[equations.problem.remesh is None :]
+    there, here = summary["options"], equations.problem.origin.identity
+    ignored = _CHANGING[equations.problem.origin.remesh is None :]
     differing = [
         key for key, value in here.items() if key not in ignored and not is_same_value(there.get(key), value)
     ]

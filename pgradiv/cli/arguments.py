@@ -9,8 +9,8 @@ from typing import IO, Any, NoReturn
 
 from pgradiv import __version__
 from pgradiv.cli.launch import launched_rank
-from pgradiv.errors import InputError, suggest
-from pgradiv.problems.catalogue import CATALOGUE, require_positive
+from pgradiv.errors import InputError, require_positive, suggest
+from pgradiv.problems.catalogue import CATALOGUE
 from pgradiv.settings import CHOICES, Settings
 
 _DESCRIPTION = """\

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from itertools import chain
 
 from pgradiv.cli.request import Request
+from pgradiv.definition.variants import at_reynolds
 from pgradiv.equations.system import Equations
 from pgradiv.errors import errors_in, format_point, toml_key
+from pgradiv.fem.space import node_count_after
 from pgradiv.linear.plan import Size, check_resources, choose, sizes_of, with_light
 from pgradiv.memory import available_bytes
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.log import Log, say
 from pgradiv.parallel import extent_of, global_sum
-from pgradiv.problems.custom import at_reynolds, node_count_after
 
 
 def check(request: Request) -> None:

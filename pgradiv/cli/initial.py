@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pgradiv.cli.request import Request
+from pgradiv.definition.builtin import build
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.space import coarser_level, space_on
@@ -12,7 +13,6 @@ from pgradiv.mesh.base import Mesh
 from pgradiv.output.folder import CHECKPOINT, KEPT_MESH, SOLUTION
 from pgradiv.output.stored import StoredState
 from pgradiv.parallel import on_root
-from pgradiv.problems.builtin import build
 from pgradiv.problems.catalogue import specify
 from pgradiv.runtime import Array
 from pgradiv.studies.transfer import as_guess
@@ -21,7 +21,7 @@ from pgradiv.timing import phase
 
 @phase("read")
 def read_guess(request: Request, equations: Equations, folder: Path) -> Array:
-    comm, here = equations.comm, equations.problem.identity
+    comm, here = equations.comm, equations.problem.origin.identity
     path = on_root(
         comm, lambda: next((p for n in (SOLUTION, CHECKPOINT) if (p := folder / n).is_file()), None)
     )
@@ -58,7 +58,7 @@ def _topology_keys(identity: Mapping[str, Any]) -> list[str]:
 
 
 def _mesh_of(there: dict[str, Any], equations: Equations) -> Mesh:
-    here, mesh = equations.problem.identity, equations.space.mesh
+    here, mesh = equations.problem.origin.identity, equations.space.mesh
     if there["problem"] != "case":
         shape = {key: there[key] for key in ("h", "length", "stretch")}
         if all(here[key] == value for key, value in shape.items()):

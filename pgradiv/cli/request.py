@@ -6,6 +6,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from pgradiv.cases.case import Case
+from pgradiv.cases.overrides import parse_assignments
+from pgradiv.definition.builtin import build
+from pgradiv.definition.variants import at_reynolds
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, errors_in
 from pgradiv.linear.plan import check_back_ends, check_resources, plan_for
@@ -15,11 +19,7 @@ from pgradiv.output.folder import KEPT_MESH
 from pgradiv.output.log import say
 from pgradiv.output.tables import file_name
 from pgradiv.parallel import on_root
-from pgradiv.problems.builtin import build
-from pgradiv.problems.case import Case
 from pgradiv.problems.catalogue import Specification, specify
-from pgradiv.problems.custom import at_reynolds
-from pgradiv.problems.overrides import parse_assignments
 from pgradiv.problems.problem import Problem, Time
 from pgradiv.runtime import Comm
 from pgradiv.settings import CHOICES

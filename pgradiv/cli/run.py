@@ -76,7 +76,7 @@ def _has_all_that_is_asked(
         varying = ("Re", "viscosity", "length")
         is_same = all(
             is_same_value(summary["options"].get(key), value)
-            for key, value in equations.problem.identity.items()
+            for key, value in equations.problem.origin.identity.items()
             if key not in varying
         )
         if not (

@@ -45,7 +45,7 @@ class Watch(Log):
                 self.is_superseded = stored.level is not None
                 return None
             span = self.final.problem.time
-            is_resampled = bool(self.final.problem.pulse_times) and not stored.knows_pulses
+            is_resampled = bool(self.final.problem.derived.pulse_times) and not stored.knows_pulses
             if stored.end is not None and span and (stored.end != span.end or is_resampled):
                 identity["gamma"] = stored.identity["gamma"]  # it comes from the data up to the end
             if differences := stored.differences(identity):

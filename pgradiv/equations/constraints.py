@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
+from pgradiv.equations.boundary.velocities import GivenVelocities, Imposed
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout, fields_in
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.data import evaluate_scalar
+from pgradiv.problems.evaluation import evaluate_scalar
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.scalars import Scalar, Value
-from pgradiv.problems.velocities import GivenVelocities, Imposed
 from pgradiv.runtime import Array
 
 
@@ -57,7 +57,7 @@ class Constraints:
                     given = evaluate_scalar(
                         condition.value, self._space.coordinates[nodes].T, f"boundary.{key}.{name}", time
                     )
-                    state[nodes, field] = given - self._problem.extents[name].level
+                    state[nodes, field] = given - self._problem.derived.extents[name].level
         return state
 
     def nodes_held(self, name: str) -> Array:

@@ -6,10 +6,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from pgradiv.equations.boundary.hydrostatics import Hydrostatics
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout
-from pgradiv.problems.hydrostatics import Hydrostatics
 from pgradiv.runtime import Array
 
 

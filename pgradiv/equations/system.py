@@ -9,6 +9,8 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg.blas import daxpy
 
+from pgradiv.equations.boundary.hydrostatics import Hydrostatics, load_varies
+from pgradiv.equations.boundary.velocities import closed_pieces
 from pgradiv.equations.constraints import Constraints
 from pgradiv.equations.flow import Flow, Parameters, Sample
 from pgradiv.equations.fused import FusedTerms
@@ -22,9 +24,7 @@ from pgradiv.fem.space import Space, coarser_level, space_on
 from pgradiv.layout import fields_in
 from pgradiv.parallel import extent_of, global_max, global_sum
 from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.hydrostatics import Hydrostatics, load_varies
 from pgradiv.problems.problem import Problem
-from pgradiv.problems.velocities import closed_pieces
 from pgradiv.runtime import Array
 from pgradiv.timing import phase
 
@@ -52,10 +52,10 @@ class Equations:
         self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = problem.speed
         self._levels = np.zeros(self.layout.size)  # what a state lacks of each scalar
         for name, field in self.layout.scalars.items():
-            self.field_scales[field] = problem.extents[name].size / problem.speed
+            self.field_scales[field] = problem.derived.extents[name].size / problem.speed
             self.row_scales[field], self._levels[field] = (
                 1 / self.field_scales[field],
-                problem.extents[name].level,
+                problem.derived.extents[name].level,
             )
         self._known: tuple[float, Hydrostatics] | None = None
 
@@ -108,7 +108,7 @@ class Equations:
         more."""
         if not self.layout.scalars:
             return np.zeros(0)
-        extents = [self.problem.extents[name] for name in self.layout.scalars]
+        extents = [self.problem.derived.extents[name] for name in self.layout.scalars]
         low, high = extent_of(self.comm, state[:, list(self.layout.scalars.values())])
         sizes = np.maximum(
             np.maximum(high - low, np.abs([low, high]).max(axis=0)), [e.least_size for e in extents]

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from pgradiv.errors import InputError
 from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.batches import Batches, batches_of
 from pgradiv.fem.cells import Cells
@@ -21,6 +23,7 @@ from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
 
 _POINTS_AT_A_TIME = 12_000  # so that the arrays of one run of cells stay in cache
+_MOST_REFINEMENTS = 20
 
 
 class Space:
@@ -182,3 +185,25 @@ def coarser_level(mesh: Mesh, degree: int) -> tuple[Mesh, int] | None:
     if (coarser := mesh.coarser()) is not None:
         return coarser, degree
     return (mesh, 1) if degree == 2 else None
+
+
+def node_count_after(mesh: Mesh, degree: int, refine: int) -> int:
+    """Without refining. With each edge cut into m parts, the nodes number a polynomial in m (Ehrhart)."""
+    if not isinstance(refine, Integral) or not 0 <= refine <= _MOST_REFINEMENTS:
+        raise InputError(f"refine must be a whole number from 0 to {_MOST_REFINEMENTS}, not {refine}.")
+    dim, m = mesh.dim, degree * 2 ** int(refine)
+    if m <= 2:
+        return space_on(mesh, m).node_count
+    volume = sum(global_sum(mesh.comm, len(block)) * block.shape.volume for block in mesh.blocks)
+    is_open = np.ones(len(mesh.facets), dtype=bool)
+    for seam in mesh.traits.seams:
+        is_open &= ~(mesh.groups[seam.source] | mesh.groups[seam.image])
+    surface = global_sum(
+        mesh.comm, np.where(mesh.facets.corner_counts(mesh.blocks) == 3, 0.5, 1)[is_open].sum()
+    )
+
+    def leading(parts: int) -> float:
+        return volume * parts**dim + surface / 2 * parts ** (dim - 1)
+
+    one, two = (space_on(mesh, k).node_count - leading(k) for k in (1, 2))
+    return round(leading(m) + one + (two - one) * (m - 1))

@@ -190,7 +190,7 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_sol
         is_tuned = petsc_options.any_given("fieldsplit_", "pc_fieldsplit_") or petsc_options.given("pc_type")
         if not is_tuned and many_solves:
             return _fastest_for_many(problem, _fastest(problem, sizes, settings, memory), memory)
-        if not is_tuned and not problem.keeps_block_triangular:
+        if not is_tuned and not problem.origin.keeps_block_triangular:
             return _fastest(problem, sizes, settings, memory)
         settings = replace(settings, solver="fieldsplit")
     final = next(sizes)

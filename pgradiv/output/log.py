@@ -43,13 +43,15 @@ class Log(Observer):
         elements = " and ".join(f"{x}{space.degree}" + f"-{x}{space.degree}" * (len(x) == 1) for x in letters)
         ranks = f"{self.comm.size} rank{'s' * (self.comm.size > 1)}"
         sizes = "".join(
-            f", {key} = {problem.identity[key]}" for key in ("h", "length") if problem.identity.get(key)
+            f", {key} = {problem.origin.identity[key]}"
+            for key in ("h", "length")
+            if problem.origin.identity.get(key)
         )
         self.note(
-            f"pgradiv: {problem.name}, Re = {problem.reynolds:.6g} ({problem.reynolds_definition})\n"
+            f"pgradiv: {problem.name}, Re = {problem.reynolds:.6g} ({problem.origin.reynolds_definition})\n"
             f"ν (nu) = {problem.viscosity:.6g}, γ (gamma) = {problem.gamma:.6g}{sizes}\n"
             f"{elements} on {space.mesh.cell_count:,} cells: {self.final.unknowns:,} unknowns, {ranks}"
-            + "".join(f"\n{note}" for note in problem.notes)
+            + "".join(f"\n{note}" for note in problem.origin.notes)
         )
         for name in dampable_outflows(problem):
             condition = (

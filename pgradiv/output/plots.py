@@ -35,9 +35,9 @@ def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> No
         figures["study"] = partial(study_figure, meshes)
     if solution.spectrum is not None:
         figures["spectrum"] = partial(spectrum_figure, solution.spectrum)
-    if problem.identity["problem"] in ("cavity", "cavity3d"):
+    if problem.origin.identity["problem"] in ("cavity", "cavity3d"):
         figures["centrelines"] = partial(_centre_line_figure, solution, sample_centre_lines(solution))
-    if "reattachment" in problem.features:
+    if "reattachment" in problem.origin.features:
         figures["wall-shear"] = partial(_shear_figure, solution, solution.results["reattachment"])
 
     def draw() -> None:

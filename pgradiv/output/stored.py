@@ -67,7 +67,7 @@ def past_datasets(
     }
     assert equations.problem.time is not None
     progress = {key: getattr(past, key) for key in ("times", "step_count", "next_step", "efforts")}
-    levels = {name: extent.level for name, extent in equations.problem.extents.items()}
+    levels = {name: extent.level for name, extent in equations.problem.derived.extents.items()}
     record = {"converged": converged, "level": 0, "nu": equations.parameters.nu, "steps": []}
     more = {
         "past": progress,
@@ -104,7 +104,7 @@ def _datasets(
 
 
 def identity_of(equations: Equations, settings: Settings) -> dict[str, Any]:
-    return json.loads(json.dumps({**equations.problem.identity, "paper": settings.paper}))
+    return json.loads(json.dumps({**equations.problem.origin.identity, "paper": settings.paper}))
 
 
 class StoredState:
@@ -162,7 +162,9 @@ class StoredState:
         states = [self.read(equations.space, f"past/{i}") for i in range(len(progress["times"]))]
         for state in states:  # a later end may have moved a level
             for name, field in equations.layout.scalars.items():
-                state[:, field] += self._record["scalar_levels"][name] - equations.problem.extents[name].level
+                state[:, field] += (
+                    self._record["scalar_levels"][name] - equations.problem.derived.extents[name].level
+                )
         later = {key: self._record[key] for key in _LATER_KEYS if key in self._record}
         return Past(states=states, **progress, **later), self._record["snapshots"]
 

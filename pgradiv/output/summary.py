@@ -59,7 +59,7 @@ def summarize(solution: Solution, options: Mapping[str, Any]) -> dict[str, Any]:
         "residuals": [step.residual for step in solution.outcome.steps],
         **solution.results,
         "peak_memory_mb": round(peak_megabytes(space.comm), 1),
-        "options": {**problem.identity, **chosen, **options},
+        "options": {**problem.origin.identity, **chosen, **options},
         "versions": versions(),
     }
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 
-from pgradiv.errors import InputError, suggest
+from pgradiv.errors import InputError, require_positive, suggest
 from pgradiv.layout import Layout
 
 PAPER_GAMMA = 0.1
@@ -113,11 +113,6 @@ def parse_cell_size(h: Fraction | float | str) -> Fraction:
     require_positive("h", value)
     simple = Fraction(value).limit_denominator(10_000)
     return simple if math.isclose(simple, value, rel_tol=1e-6) else Fraction(value)
-
-
-def require_positive(what: str, value: float) -> None:
-    if not 1e-100 < value < 1e100:
-        raise InputError(f"{what} must be a positive, finite number, not {value}.")
 
 
 def require_discretization(degree: int, gamma: float | None) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pgradiv.problems.data import Datum, Vector
+from pgradiv.problems.evaluation import Datum, Vector
 
 Where = Callable[..., Any] | str | None
 PROFILES = ("developed", "uniform")

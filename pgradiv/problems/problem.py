@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pgradiv.layout import Layout
 from pgradiv.mesh.base import Mesh
+from pgradiv.mesh.reading import Source
 from pgradiv.problems.conditions import Condition
-from pgradiv.problems.data import Datum, Vector
+from pgradiv.problems.evaluation import Datum, Vector
 from pgradiv.problems.rheology import Thinning
 from pgradiv.problems.scalars import Extent, Scalar
 from pgradiv.runtime import Array
@@ -58,6 +59,41 @@ class Time:
 
 
 @dataclass(frozen=True)
+class Derived:
+    """What is worked out from the user's input."""
+
+    # The flow's own units, in which tolerances are measured.
+    speed: float = 1.0
+    length: float = 1.0
+    reynolds: float = math.nan
+    extents: Mapping[str, Extent] = field(default_factory=dict)  # of the scalars
+    has_swirl: bool = False
+    has_curved_slip: bool = False
+    has_given_motion: bool = True  # whether any given velocity is ever other than 0
+    pulse_times: tuple[float, ...] = ()  # the peaks of the data that the usual sample times miss
+    sharp_times: tuple[float, ...] = ()  # the peaks that are so brief that a time step might miss them
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a problem comes from: how to recognise it, to describe it, and to make it again."""
+
+    # Everything that fixes the discrete solution, for telling whether a stored state belongs to it.
+    identity: Mapping[str, Any] = field(default_factory=dict)
+    reynolds_definition: str = ""
+    notes: tuple[str, ...] = ()  # for the log
+    case_file: str = ""  # which starts the message of any bad input
+    # A built-in problem's boundary data are plain nodal values, as in the paper. A boundary's force there
+    # takes all of the reaction at a node that it shares with another.
+    is_built_in: bool = False
+    keeps_block_triangular: bool = False  # whether `--solver auto` is the paper's P̂, however slow
+    features: tuple[str, ...] = ()  # further results that suit it: "primary_vortex", "reattachment"
+    geometry: Source | None = None  # that its mesh was made of
+    remesh: "Callable[..., Problem] | None" = None  # takes `refine`, and changes to that source
+    uncut_mesh: Mesh | None = None  # before it was cut open along baffles
+
+
+@dataclass(frozen=True)
 class Problem:
     """Made by `builtin`, `define` or `load_case`. Every facet is in the group of exactly one condition."""
 
@@ -73,33 +109,35 @@ class Problem:
     drag: Datum | None = None
     time: Time | None = None
     scalars: Mapping[str, Scalar] = field(default_factory=dict)
-    extents: Mapping[str, Extent] = field(default_factory=dict)  # of the scalars
     thinning: Thinning | None = None  # multiplies the viscosity
-    has_swirl: bool = False
-    has_curved_slip: bool = False
-    has_given_motion: bool = True  # whether any given velocity is ever other than 0
-    pulse_times: tuple[float, ...] = ()  # the peaks of the data that the usual sample times miss
-    sharp_times: tuple[float, ...] = ()  # those that are so brief that a step might miss them too
-    # The flow's own units, in which tolerances are measured.
-    speed: float = 1.0
-    length: float = 1.0
-    reynolds: float = math.nan
-    reynolds_definition: str = ""
-    # C is this many times the paper's s/(ν+γ), but at most s/ν.
-    stabilization_gain: float = 1.0
-    # Further results that suit this flow: "primary_vortex", "reattachment".
-    features: tuple[str, ...] = ()
-    # Then boundary data are plain nodal values, as in the paper, and forces are as first released.
-    is_built_in: bool = False
-    keeps_block_triangular: bool = False  # whether `--solver auto` is the paper's P̂, however slow
-    remesh: "Callable[[Array], Problem] | None" = None  # for a geometry: with other cell sizes
-    notes: tuple[str, ...] = ()  # for the log
-    # Everything that fixes the discrete solution, for telling whether a checkpoint belongs to it.
-    identity: Mapping[str, Any] = field(default_factory=dict)
+    stabilization_gain: float = 1.0  # C is this many times the paper's s/(ν+γ), but at most s/ν
+    derived: Derived = Derived()
+    origin: Origin = Origin()
+
+    def with_derived(self, **changes: Any) -> "Problem":
+        return replace(self, derived=replace(self.derived, **changes))
+
+    def with_origin(self, **changes: Any) -> "Problem":
+        return replace(self, origin=replace(self.origin, **changes))
+
+    def with_identity(self, **changes: Any) -> "Problem":
+        return self.with_origin(identity={**self.origin.identity, **changes})
+
+    @property
+    def speed(self) -> float:
+        return self.derived.speed
+
+    @property
+    def length(self) -> float:
+        return self.derived.length
+
+    @property
+    def reynolds(self) -> float:
+        return self.derived.reynolds
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.mesh.dim + self.has_swirl, tuple(self.scalars))
+        return Layout(self.mesh.dim + self.derived.has_swirl, tuple(self.scalars))
 
     @property
     def area(self) -> float:
@@ -114,7 +152,7 @@ class Problem:
     def level_force(self) -> Array:
         """The buoyancy of the scalars' levels."""
         forces = (
-            np.multiply(s.buoyancy, self.extents[n].level - s.reference)
+            np.multiply(s.buoyancy, self.derived.extents[n].level - s.reference)
             for n, s in self.scalars.items()
             if s.is_buoyant
         )
@@ -126,11 +164,11 @@ class Problem:
         if self.time is None:
             return np.zeros(1)
         shares = np.concatenate([[0, 0.5, 1], np.arange(1, 30) * 0.6180339887 % 1])
-        return np.concatenate([self.time.end * shares, self.pulse_times])
+        return np.concatenate([self.time.end * shares, self.derived.pulse_times])
 
     def few_times(self, count: int) -> Array:
         """The first few sample times and the pulses, for data that are costly to evaluate."""
-        return np.concatenate([self.sample_times[:count], self.pulse_times])
+        return np.concatenate([self.sample_times[:count], self.derived.pulse_times])
 
     def boundaries(self, kind: Any) -> Iterator[tuple[str, Any]]:
         """The names and conditions of this kind."""

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.errors import InputError
-from pgradiv.problems.catalogue import require_positive
+from pgradiv.errors import InputError, require_positive
 from pgradiv.runtime import Array
 
 Law = Callable[[Any], Any]

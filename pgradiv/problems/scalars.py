@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from pgradiv.problems.data import Datum
+from pgradiv.problems.evaluation import Datum
 
 
 @dataclass(frozen=True)

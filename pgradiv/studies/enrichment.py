@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, between
-from pgradiv.fem.space import space_on
+from pgradiv.fem.space import node_count_after, space_on
 from pgradiv.linear.plan import Size, check_resources, choose, plan_for, sizes_of
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.mesh.snapping import snapped
-from pgradiv.problems.custom import node_count_after
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies.iteration import Attempt, Iteration, Rule
@@ -37,23 +36,16 @@ def enriched_bytes(equations: Equations, growth: float = 1.0) -> float:
     space, coupled = equations.space, equations.coupled
     nodes = node_count_after(space.mesh, 2, space.degree - 1)
     size = Size(int(growth * coupled.layout.size * nodes), space.dim, 2, space.node_spacing / 2)
-    return choose(
-        replace(coupled.problem, keeps_block_triangular=False), [size, *sizes_of(coupled)], Settings()
-    ).expected_bytes
+    problem = coupled.problem.with_origin(keeps_block_triangular=False)
+    return choose(problem, [size, *sizes_of(coupled)], Settings()).expected_bytes
 
 
 def enrich(equations: Equations, flow: Flow, observer: Observer) -> Enriched:
     problem = equations.problem
     mesh = snapped(problem.mesh if problem.degree == 1 else problem.mesh.refined())
-    rich = Equations(
-        replace(
-            problem,
-            mesh=mesh,
-            degree=2,
-            stabilization_gain=problem.stabilization_gain if problem.degree == 2 else 1.0,
-            keeps_block_triangular=False,
-        )
-    )
+    gain = problem.stabilization_gain if problem.degree == 2 else 1.0
+    richer = replace(problem, mesh=mesh, degree=2, stabilization_gain=gain)
+    rich = Equations(richer.with_origin(keeps_block_triangular=False))
     plan = plan_for(rich.coupled, Settings())
     check_resources(rich.comm, plan)
     observer.note(f"Estimating the errors, with {rich.unknowns:,} unknowns.")

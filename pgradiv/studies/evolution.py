@@ -11,7 +11,7 @@ from pgradiv.errors import SolverError
 from pgradiv.linear.plan import plan_for_steps
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.data import evaluate_scalar, evaluate_vector
+from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies.bdf import Past
@@ -71,7 +71,7 @@ def starting_state(
             state[:, layout.velocity] = velocity.T
         for name in given:
             values = evaluate_scalar(problem.scalars[name].initial, points, f"scalar.{name}.initial")
-            state[:, layout.scalars[name]] = values - problem.extents[name].level
+            state[:, layout.scalars[name]] = values - problem.derived.extents[name].level
     return equations.constraints.impose(state)
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pgradiv.equations.boundary.hydrostatics import load_varies
 from pgradiv.equations.system import Equations
 from pgradiv.parallel import global_max, global_sum
-from pgradiv.problems.hydrostatics import load_varies
 from pgradiv.runtime import Array
 from pgradiv.studies.bdf import Past
 
@@ -42,7 +42,7 @@ class StepControl:
     def longest_step(self, past: Past) -> float:
         """It ends on the next brief peak of the data, if that is near, so that the error control sees the
         pulse."""
-        step, peaks = self._longest_for_flow(past), self._equations.problem.sharp_times
+        step, peaks = self._longest_for_flow(past), self._equations.problem.derived.sharp_times
         ahead = next((peak - past.time for peak in peaks if peak > past.time + 1e-9 * self._time.end), np.inf)
         return min(step, ahead if ahead < 1.001 * step else ahead / 2)
 

@@ -7,8 +7,8 @@ import numpy as np
 import pgradiv
 from pgradiv import Report, Velocity
 from pgradiv.analysis.sources import body_motion
+from pgradiv.definition.builtin import kovasznay_flow
 from pgradiv.equations.flow import Flow
-from pgradiv.problems.builtin import kovasznay_flow
 from pgradiv.studies.adjoint import adjoints
 from pgradiv.studies.enrichment import enrich
 from pgradiv.studies.progress import Observer

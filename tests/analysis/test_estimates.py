@@ -8,9 +8,9 @@ from support import ROOT, field, python, read_rows, run, summary
 import pgradiv
 from pgradiv.analysis import accuracy
 from pgradiv.analysis.sources import body_motion
+from pgradiv.definition.builtin import kovasznay_flow
 from pgradiv.equations.flow import Flow
 from pgradiv.output.digits import with_bar
-from pgradiv.problems.builtin import kovasznay_flow
 from pgradiv.studies.adjoint import adjoints
 from pgradiv.studies.enrichment import enrich
 from pgradiv.studies.progress import Observer

@@ -44,7 +44,9 @@ def test_a_snapped_mesh_with_concave_cells_keeps_its_volume():
     solution = pgradiv.solve(pgradiv.load_case(FILES / "snappy/case.toml"))
     fluxes = solution.results["fluxes"]
     assert solution.converged and fluxes["outlet"] == pytest.approx(-fluxes["inlet"])
-    assert solution.results["forces"]["ball"][0] > 0 and "were cut up" in " ".join(solution.problem.notes)
+    assert solution.results["forces"]["ball"][0] > 0 and "were cut up" in " ".join(
+        solution.problem.origin.notes
+    )
 
 
 def test_abaqus_coordinates_are_read_or_refused_by_name():

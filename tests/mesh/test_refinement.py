@@ -4,9 +4,8 @@ import pytest
 
 import pgradiv
 from pgradiv.fem.interpolation import at_points
-from pgradiv.fem.space import space_on
+from pgradiv.fem.space import node_count_after, space_on
 from pgradiv.mesh.shapes import invert
-from pgradiv.problems.custom import node_count_after
 
 pytestmark = [
     pytest.mark.parametrize("kind", meshes.KINDS),

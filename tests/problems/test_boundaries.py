@@ -44,7 +44,7 @@ def test_a_closed_channel_carries_what_its_ends_are_given(degree):
     solution = solve(pgradiv.box((0, 0), (4, 1), (16, 4)), boundaries, degree=degree)
     fluxes = solution.results["fluxes"]
     assert fluxes["xmax"] == pytest.approx(-fluxes["xmin"], rel=1e-12) and 1 < fluxes["xmax"] < 1.005
-    assert "'xmin' was adjusted" in solution.problem.notes[0]
+    assert "'xmin' was adjusted" in solution.problem.origin.notes[0]
 
 
 def test_an_inlet_without_a_node_of_its_own_is_refused():

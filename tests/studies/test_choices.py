@@ -1,6 +1,5 @@
 import gc
 import weakref
-from dataclasses import replace
 from functools import cache
 
 import meshes
@@ -199,7 +198,7 @@ def test_auto_leaves_a_slow_multigrid(monkeypatch, capfd):
     monkeypatch.setitem(plan._MULTIGRID_FROM, 2, 1000)
     monkeypatch.setattr(multigrid, "_SMOOTHING_STEPS", 1)
     monkeypatch.setattr(levels, "_DAMPING", 100)
-    problem = replace(tight("cavity", 1, "1/21").problem, keeps_block_triangular=False)
+    problem = tight("cavity", 1, "1/21").problem.with_origin(keeps_block_triangular=False)
     solution = pgradiv.solve(problem, verbose=True)
     assert "Multigrid is slow: changing to MUMPS" in capfd.readouterr().out
     assert np.abs(solution.velocity - tight("cavity", 1, "1/21").velocity).max() < 1e-6

@@ -9,7 +9,7 @@ from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout, fields_in
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.data import evaluate_scalar, varies_in_time
+from pgradiv.problems.evaluation import evaluate_scalar, varies_in_time
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 

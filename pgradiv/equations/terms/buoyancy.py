@@ -1,6 +1,6 @@
 """Boussinesq's force b c, for each buoyant scalar c less its level. The level's share is a constant force.
 
-As for any force (problems/hydrostatics.py), what enters is the gradient of its interpolated work, and the
+As for any force (boundary/hydrostatics.py), what enters is the gradient of its interpolated work, and the
 pressure stabilization spares each cell's own potential. So a stratified fluid stays at rest.
 """
 

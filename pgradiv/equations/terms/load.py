@@ -6,11 +6,11 @@ m is its misfit.
 
 import numpy as np
 
+from pgradiv.equations.boundary.hydrostatics import Hydrostatics
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.stokes import StabilizedTerm, stabilization_weight
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.matrices import fluctuation_products
-from pgradiv.problems.hydrostatics import Hydrostatics
 from pgradiv.runtime import Array
 
 

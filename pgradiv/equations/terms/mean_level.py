@@ -76,7 +76,7 @@ class Outlet:
         for name, field in problem.layout.scalars.items():
             if problem.scalars[name].is_buoyant:
                 force += np.multiply.outer(problem.scalars[name].buoyancy, values[field])
-        if problem.has_swirl:
+        if problem.derived.has_swirl:
             force[RADIAL] += winds[SWIRL] * values[SWIRL] / sides.cells.radius
         if dim == 3:  # along a line, as in 2D, no fluid can turn
             force -= np.einsum(
@@ -97,7 +97,9 @@ class MeanLevel(Term):
     @staticmethod
     def is_in(problem: Problem) -> bool:
         can_vary = (
-            problem.mesh.dim == 3 or problem.has_swirl or any(s.is_buoyant for s in problem.scalars.values())
+            problem.mesh.dim == 3
+            or problem.derived.has_swirl
+            or any(s.is_buoyant for s in problem.scalars.values())
         )
         return can_vary and any(outflow.level == "mean" for _, outflow in problem.boundaries(Outflow))
 

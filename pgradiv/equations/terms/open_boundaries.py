@@ -25,7 +25,7 @@ class CurvedSlip(Term):
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
-        return (problem.has_curved_slip or problem.has_swirl) and problem.thinning is None
+        return (problem.derived.has_curved_slip or problem.derived.has_swirl) and problem.thinning is None
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for (a, b), entries in self._entries.items():
@@ -89,7 +89,7 @@ class Backflow(Term):
 def dampable_outflows(problem: Problem) -> list[str]:
     """By default all of them in time, unless no velocity is given: then fluid is meant to enter by an
     outflow."""
-    by_default = problem.time is not None and problem.has_given_motion
+    by_default = problem.time is not None and problem.derived.has_given_motion
     return [
         name for name, c in problem.boundaries(Outflow) if (by_default if c.backflow is None else c.backflow)
     ]

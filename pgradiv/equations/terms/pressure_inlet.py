@@ -26,7 +26,9 @@ INLET_SHARE = 0.5  # an outflow through which less leaves than this share of wha
 class PressureInlet(Term):
     @staticmethod
     def is_in(problem: Problem) -> bool:
-        return not problem.is_built_in and any(c.backflow is None for _, c in problem.boundaries(Outflow))
+        return not problem.origin.is_built_in and any(
+            c.backflow is None for _, c in problem.boundaries(Outflow)
+        )
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
         dim = self.space.dim

@@ -20,7 +20,7 @@ from pgradiv.equations.terms.transport import ScalarTerm
 from pgradiv.fem.sides import Sides
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.data import evaluate_scalar
+from pgradiv.problems.evaluation import evaluate_scalar
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.scalars import Entering, Value
 from pgradiv.runtime import Array
@@ -103,7 +103,7 @@ class Reentry(ScalarTerm):
             what, time = f"boundary.{key}.{name}", flow.parameters.time
             held = (
                 evaluate_scalar(condition.entering, cells.positions(), what, time)
-                - self.problem.extents[name].level
+                - self.problem.derived.extents[name].level
             )
         else:
             assert flow.anchor is not None

@@ -27,7 +27,7 @@ class Centrifugal(Term):
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
-        return problem.has_swirl
+        return problem.derived.has_swirl
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
         def forces(cells: Cells) -> Array:

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from pgradiv.equations.boundary.slip import slip_projectors
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.errors import InputError
@@ -18,7 +19,6 @@ from pgradiv.layout import RADIAL, SWIRL
 from pgradiv.parallel import global_sum
 from pgradiv.problems.conditions import FlowRate, Slip, Velocity, Wall
 from pgradiv.problems.problem import Problem
-from pgradiv.problems.slip import slip_projectors
 from pgradiv.runtime import Array
 
 # The share of a motion's square that may cross the slip walls, as their facets are no exact circles.

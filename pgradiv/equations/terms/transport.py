@@ -13,7 +13,7 @@ from pgradiv.fem.cells import Cells
 from pgradiv.fem.matrices import fluctuating_basis
 from pgradiv.fem.sides import Sides
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.data import evaluate_scalar
+from pgradiv.problems.evaluation import evaluate_scalar
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.scalars import Flux, Transfer
 from pgradiv.runtime import Array
@@ -37,7 +37,7 @@ def exchange(problem: Problem, name: str, key: str, sides: Sides, time: float) -
     transfer, ambient = (
         evaluate_scalar(part, points, what, time) for part in (condition.transfer, condition.ambient)
     )
-    return transfer * (ambient - problem.extents[name].level), transfer
+    return transfer * (ambient - problem.derived.extents[name].level), transfer
 
 
 class ScalarTerm(Term):

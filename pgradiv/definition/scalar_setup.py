@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.errors import InputError, find_name, suggest, toml_key
+from pgradiv.definition.arguments import Given
+from pgradiv.errors import InputError, find_name, require_positive, suggest, toml_key
 from pgradiv.fem.space import Space
 from pgradiv.parallel import extent_of, shared_errors
-from pgradiv.problems.catalogue import require_positive
 from pgradiv.problems.conditions import Axis, Condition, Outflow, Periodic, Slip, Wall
-from pgradiv.problems.data import evaluate_scalar, varies_in_time
-from pgradiv.problems.given import Given
+from pgradiv.problems.evaluation import evaluate_scalar, varies_in_time
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.scalars import Entering, Extent, Flux, Scalar, ScalarCondition, Transfer, Value
 from pgradiv.runtime import Array

@@ -2,38 +2,35 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from pgradiv.errors import InputError, suggest
-from pgradiv.fem.space import space_on
+from pgradiv.definition import requirements, scalar_setup, scales
+from pgradiv.definition.arguments import Given, has_swirl
+from pgradiv.definition.matching import Boundaries
+from pgradiv.definition.pulses import with_pulses
+from pgradiv.equations.boundary.slip import has_curved_slip
+from pgradiv.equations.boundary.velocities import GivenVelocities
+from pgradiv.errors import InputError, require_positive, suggest
+from pgradiv.fem.space import node_count_after, space_on
 from pgradiv.layout import Layout
 from pgradiv.memory import require_least_memory
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.grid import Grid, Segment
-from pgradiv.parallel import global_sum
-from pgradiv.problems import checks, scalar_setup, scales
-from pgradiv.problems.boundaries import Boundaries
-from pgradiv.problems.catalogue import PAPER_GAMMA, require_discretization, require_positive
+from pgradiv.problems.catalogue import PAPER_GAMMA, require_discretization
 from pgradiv.problems.conditions import Condition
-from pgradiv.problems.data import Datum, Vector
-from pgradiv.problems.given import Given, has_swirl
+from pgradiv.problems.evaluation import Datum, Vector
 from pgradiv.problems.identity import describe
-from pgradiv.problems.problem import Problem, Report, Time
-from pgradiv.problems.pulses import with_pulses
+from pgradiv.problems.problem import Origin, Problem, Report, Time
 from pgradiv.problems.rheology import Law
 from pgradiv.problems.scalars import Scalar
-from pgradiv.problems.slip import has_curved_slip
-from pgradiv.problems.velocities import GivenVelocities
 from pgradiv.runtime import Comm, as_mpi_comm
 from pgradiv.timing import phase
 
 # Without a limit, s/ν would spoil the velocity at high Re. docs/cases.md has the figures.
 STABILIZATIONS = {"paper": 1.0, "strong": 4.0}
-_MOST_REFINEMENTS = 20
 
 
 @phase("mesh")
@@ -86,7 +83,7 @@ def define(
     given = Given(mesh.dim, time)
     matched = Boundaries(mesh, {key: given.condition(key, c) for key, c in boundaries.items()}, axisymmetric)
     report = _spelled(report or Report(), matched)
-    mesh = matched.grouped()
+    uncut, mesh = mesh, matched.grouped()
     unknowns = Layout(mesh.dim).size * node_count_after(mesh, degree, refine)
     require_least_memory(mesh.comm, unknowns, mesh.dim, degree)
 
@@ -94,51 +91,54 @@ def define(
     space = space_on(mesh, degree)
     problem = Problem(name, mesh, degree, nu, 0.0, matched.conditions, given.datum(force, "force"), density)
     problem = replace(problem, report=report, drag=given.datum(drag, "drag", may_vary=False), time=given.time)
-    problem = replace(problem, has_swirl=has_swirl(problem), has_curved_slip=has_curved_slip(problem, space))
-    problem = replace(
-        problem, scalars=scalar_setup.checked_scalars(scalars or {}, matched.conditions, given, mesh.dim)
+    problem = problem.with_derived(
+        has_swirl=has_swirl(problem), has_curved_slip=has_curved_slip(problem, space)
     )
-    problem = scales.with_scales(with_pulses(problem, space), space, law, speed, length)
+    scalars = scalar_setup.checked_scalars(scalars or {}, matched.conditions, given, mesh.dim)
+    problem = scales.with_scales(
+        with_pulses(replace(problem, scalars=scalars), space), space, law, speed, length
+    )
     scalar_setup.require_levels(problem, space)
-    checks.check_report(report, space)
-    notes = list(checks.notes_on_strays(matched.strays, space))
+    requirements.check_report(report, space)
+    notes = list(requirements.notes_on_strays(matched.strays, space))
     notes += [
-        f"'{group}' has facets inside the flow, which are a thin baffle." for group in mesh.traits.baffles
+        f"'{name}' has facets inside the flow, which are a thin baffle." for name in mesh.traits.baffles
     ]
     notes += [f"The fluid is in {len(space.pieces)} separate pieces."] * (len(space.pieces) > 1)
-    notes += mesh.traits.remarks.notes
-    gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
-    optional: dict[str, Any] = {
-        "drag": problem.drag,
-        "axisymmetric": axisymmetric or None,
-        "baffles": mesh.traits.baffles or None,
-    }
-    optional |= {"viscosity.law": law, **{f"scalar.{key}": scalar for key, scalar in problem.scalars.items()}}
-    optional |= {"time.initial": given.time and given.time.initial}
-    identity = {
-        **{"problem": "case", "mesh": mesh.fingerprint, "refine": refine, "degree": degree},
-        **{
-            "viscosity": problem.viscosity,
-            "gamma": gamma,
-            "density": density,
-            "stabilization": stabilization,
-        },
-        "force": describe(problem.force),
-        **{f"boundary.{key}": describe(condition) for key, condition in matched.conditions.items()},
-        **{key: describe(value) for key, value in optional.items() if value is not None},
-    }
+    fingerprint = mesh.fingerprint  # a refined box has another
     for _ in range(refine):
         mesh = mesh.refined()
-    problem = replace(
-        problem,
-        mesh=mesh,
-        gamma=gamma,
-        reynolds=problem.speed * problem.length / problem.viscosity,
-        reynolds_definition=f"speed {problem.speed:.4g} × length {problem.length:.4g} / ν",
-        stabilization_gain=STABILIZATIONS[stabilization],
-        identity=identity,
+    gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
+    problem = replace(problem, mesh=mesh, gamma=gamma, stabilization_gain=STABILIZATIONS[stabilization])
+    origin = Origin(
+        _identity(problem, fingerprint, refine, stabilization),
+        f"speed {problem.speed:.4g} × length {problem.length:.4g} / ν",
+        (*notes, *mesh.traits.remarks.notes, *_notes_on_fluxes(problem)),
+        uncut_mesh=uncut if mesh.traits.baffles else None,
     )
-    return replace(problem, notes=(*notes, *_notes_on_fluxes(problem)))
+    return replace(problem, origin=origin).with_derived(
+        reynolds=problem.speed * problem.length / problem.viscosity
+    )
+
+
+def _identity(problem: Problem, fingerprint: str, refine: int, stabilization: str) -> dict[str, Any]:
+    """Stored runs depend on it. So a new key is optional, and is left out where the problem lacks it."""
+    traits = problem.mesh.traits
+    optional = {
+        "drag": problem.drag,
+        "axisymmetric": traits.is_axisymmetric or None,
+        "baffles": traits.baffles or None,
+        "viscosity.law": problem.thinning and problem.thinning.law,
+        **{f"scalar.{key}": scalar for key, scalar in problem.scalars.items()},
+        "time.initial": problem.time and problem.time.initial,
+    }
+    return {
+        **{"problem": "case", "mesh": fingerprint, "refine": refine},
+        **{key: getattr(problem, key) for key in ("degree", "viscosity", "gamma", "density")},
+        **{"stabilization": stabilization, "force": describe(problem.force)},
+        **{f"boundary.{key}": describe(condition) for key, condition in problem.conditions.items()},
+        **{key: describe(value) for key, value in optional.items() if value is not None},
+    }
 
 
 def _spelled(report: Report, matched: Boundaries) -> Report:
@@ -158,46 +158,3 @@ def _notes_on_fluxes(problem: Problem) -> list[str]:
     inlets = [name for imposed in samples for name in imposed.inlets]
     scalar_setup.require_inflow_values(problem, inlets)
     return next((imposed.notes for imposed in samples if imposed.notes), [])
-
-
-def at_reynolds(problem: Problem, reynolds: float) -> Problem:
-    """With the viscosity that gives this Re for the same speed and length."""
-    require_positive("Re", reynolds)
-    viscosity = (
-        problem.viscosity * problem.reynolds / reynolds
-        if problem.is_built_in
-        else problem.speed * problem.length / reynolds
-    )
-    changed = {"Re": reynolds} if problem.is_built_in else {"viscosity": viscosity}
-    return replace(problem, viscosity=viscosity, reynolds=reynolds, identity={**problem.identity, **changed})
-
-
-def refined(problem: Problem) -> Problem:
-    """On cells of half the size."""
-    identity = dict(problem.identity)
-    identity |= (
-        {"h": str(Fraction(identity["h"]) / 2)} if problem.is_built_in else {"refine": identity["refine"] + 1}
-    )
-    return replace(problem, mesh=problem.mesh.refined(), identity=identity, keeps_block_triangular=False)
-
-
-def node_count_after(mesh: Mesh, degree: int, refine: int) -> int:
-    """Without refining. With each edge cut into m parts, the nodes number a polynomial in m (Ehrhart)."""
-    if not isinstance(refine, Integral) or not 0 <= refine <= _MOST_REFINEMENTS:
-        raise InputError(f"refine must be a whole number from 0 to {_MOST_REFINEMENTS}, not {refine}.")
-    dim, m = mesh.dim, degree * 2 ** int(refine)
-    if m <= 2:
-        return space_on(mesh, m).node_count
-    volume = sum(global_sum(mesh.comm, len(block)) * block.shape.volume for block in mesh.blocks)
-    is_open = np.ones(len(mesh.facets), dtype=bool)
-    for seam in mesh.traits.seams:
-        is_open &= ~(mesh.groups[seam.source] | mesh.groups[seam.image])
-    surface = global_sum(
-        mesh.comm, np.where(mesh.facets.corner_counts(mesh.blocks) == 3, 0.5, 1)[is_open].sum()
-    )
-
-    def leading(parts: int) -> float:
-        return volume * parts**dim + surface / 2 * parts ** (dim - 1)
-
-    one, two = (space_on(mesh, k).node_count - leading(k) for k in (1, 2))
-    return round(leading(m) + one + (two - one) * (m - 1))

@@ -33,10 +33,10 @@ def slip_projectors(problem: Problem, space: Space) -> tuple[Array, Array]:
     products = normal_products(space, runs)
     nodes = np.flatnonzero(products.any(axis=(1, 2)))
     strengths, directions = np.linalg.eigh(products[nodes])
-    is_free = strengths <= (_CORNER if problem.has_curved_slip else _FLAT) * strengths[:, -1:]
+    is_free = strengths <= (_CORNER if problem.derived.has_curved_slip else _FLAT) * strengths[:, -1:]
     projectors = np.tile(np.eye(width), (len(nodes), 1, 1))
     projectors[:, :dim, :dim] = (directions * is_free[:, None, :]) @ directions.transpose(0, 2, 1)
-    if problem.has_curved_slip:
+    if problem.derived.has_curved_slip:
         normals = node_normals(space, runs)[nodes]
         is_smooth = (is_free.sum(axis=1) == dim - 1) & normals.any(axis=1)
         projectors[is_smooth, :dim, :dim] = (

@@ -9,7 +9,7 @@ from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum, on_root, shared_errors
 from pgradiv.problems.conditions import FlowRate, Velocity, Wall
-from pgradiv.problems.data import evaluate_scalar
+from pgradiv.problems.evaluation import evaluate_scalar
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.rheology import Law
 from pgradiv.runtime import Array

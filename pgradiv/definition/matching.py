@@ -12,7 +12,7 @@ from pgradiv.mesh.base import Groups, Mesh
 from pgradiv.mesh.periodic import seam_between
 from pgradiv.parallel import extent_of, global_sum, shared_errors
 from pgradiv.problems.conditions import Axis, Condition, Outflow, Periodic, Slip, Wall
-from pgradiv.problems.data import evaluate_scalar
+from pgradiv.problems.evaluation import evaluate_scalar
 from pgradiv.runtime import Array
 
 # A group of the mesh, or a test of a facet's centre.

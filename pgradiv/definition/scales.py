@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from pgradiv.definition.scalar_setup import extent_for
+from pgradiv.equations.boundary.hydrostatics import Hydrostatics, load_varies
+from pgradiv.equations.boundary.velocities import GivenVelocities
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_max, shared_errors
 from pgradiv.problems.conditions import Periodic
-from pgradiv.problems.data import evaluate_vector
-from pgradiv.problems.hydrostatics import Hydrostatics, load_varies
+from pgradiv.problems.evaluation import evaluate_vector
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.rheology import Law, Thinning
-from pgradiv.problems.scalar_setup import extent_for
-from pgradiv.problems.velocities import GivenVelocities
 
 _BUOYANT_SHARE = 0.2  # of a free fall's speed, which is what a heated cavity reaches
 
@@ -30,21 +30,23 @@ def with_scales(
     problem: Problem, space: Space, law: Law | None, speed: float | None, length: float | None
 ) -> Problem:
     """With its speed and length unless they are given, its scalars' extents, and its law's typical value."""
-    problem = replace(problem, length=length or typical_length(problem, space))
-    problem = replace(problem, extents={name: extent_for(problem, space, name) for name in problem.scalars})
+    problem = problem.with_derived(length=length or typical_length(problem, space))
+    problem = problem.with_derived(
+        extents={name: extent_for(problem, space, name) for name in problem.scalars}
+    )
 
     def viscosity_at(speed: float) -> float:
         return problem.viscosity if law is None else Thinning(law, speed / problem.length).typical
 
     given_speed, initial_speed = _given_speeds(problem, space)
     speed = speed or _typical_speed(problem, space, viscosity_at, max(given_speed, initial_speed))
-    problem = replace(problem, has_given_motion=given_speed > 0)
     thinning = None if law is None else Thinning(law, speed / problem.length)
     extents = {
         name: replace(extent, size=extent.size or abs(extent.level) or 1.0)
-        for name, extent in problem.extents.items()
+        for name, extent in problem.derived.extents.items()
     }
-    return replace(problem, speed=speed, viscosity=viscosity_at(speed), thinning=thinning, extents=extents)
+    problem = replace(problem, viscosity=viscosity_at(speed), thinning=thinning)
+    return problem.with_derived(speed=speed, extents=extents, has_given_motion=given_speed > 0)
 
 
 def _typical_speed(
@@ -64,7 +66,7 @@ def _typical_speed(
         return float(speed)
 
     lifts = (
-        np.linalg.norm(s.buoyancy) * problem.extents[n].size
+        np.linalg.norm(s.buoyancy) * problem.derived.extents[n].size
         for n, s in problem.scalars.items()
         if s.is_buoyant
     )

@@ -7,14 +7,16 @@ from functools import partial
 
 import numpy as np
 
+from pgradiv.definition.arguments import Given
+from pgradiv.memory import require_least_memory
 from pgradiv.mesh.base import Groups
 from pgradiv.mesh.grid import Grid, Segment
 from pgradiv.problems.catalogue import CATALOGUE, Specification
 from pgradiv.problems.conditions import Condition, Outflow, Velocity, Wall
-from pgradiv.problems.given import Given
 from pgradiv.problems.identity import describe
-from pgradiv.problems.problem import Problem, Time
+from pgradiv.problems.problem import Derived, Origin, Problem, Time
 from pgradiv.runtime import Array, Comm
+from pgradiv.timing import phase
 
 
 @dataclass
@@ -77,30 +79,31 @@ def _axes(spec: Specification) -> list[list[Segment]]:
     return [[segment(axis, *ends) for ends in zip(line, line[1:])] for axis, line in enumerate(spec.breaks)]
 
 
+def conditions_of(name: str, reynolds: float) -> dict[str, Condition]:
+    return {key: condition for key, (condition, _) in _layout(name, reynolds).boundaries.items()}
+
+
+@phase("mesh")
 def build(spec: Specification, comm: Comm, time: Time | None = None) -> Problem:
+    require_least_memory(comm, spec.unknowns, len(spec.breaks), spec.degree)
     time = Given(len(spec.breaks), time).time
     entry, layout = CATALOGUE[spec.name], _layout(spec.name, spec.reynolds)
+    identity = {"problem": spec.name, "Re": spec.reynolds, "h": str(spec.h)}
+    identity |= {key: getattr(spec, key) for key in ("degree", "gamma", "length", "stretch")}
     return Problem(
         name=spec.name,
         mesh=Grid(comm, _axes(spec), layout.solid, (layout.groups,)),
         degree=spec.degree,
         viscosity=entry.viscosity_times_reynolds / spec.reynolds,
         gamma=spec.gamma,
-        conditions={name: condition for name, (condition, _) in layout.boundaries.items()},
-        reynolds=spec.reynolds,
-        reynolds_definition=entry.reynolds_definition,
-        features=layout.features,
+        conditions=conditions_of(spec.name, spec.reynolds),
         time=time,
-        is_built_in=True,
-        keeps_block_triangular=len(spec.breaks) == 2 and spec.h >= entry.h,
-        identity={
-            "problem": spec.name,
-            "Re": spec.reynolds,
-            "h": str(spec.h),
-            "degree": spec.degree,
-            "gamma": spec.gamma,
-            "length": spec.length,
-            "stretch": spec.stretch,
-            **({} if time is None else {"time.initial": describe(time.initial)}),
-        },
+        derived=Derived(reynolds=spec.reynolds),
+        origin=Origin(
+            identity | ({} if time is None else {"time.initial": describe(time.initial)}),
+            entry.reynolds_definition,
+            is_built_in=True,
+            keeps_block_triangular=len(spec.breaks) == 2 and spec.h >= entry.h,
+            features=layout.features,
+        ),
     )

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv.definition.requirements import check_time
 from pgradiv.errors import InputError, errors_in, suggest
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.checks import check_time
 from pgradiv.problems.conditions import PROFILES, Condition, FlowRate, Outflow, Velocity
-from pgradiv.problems.data import call, parsed, varies_in_time
+from pgradiv.problems.evaluation import call, parsed, varies_in_time
 from pgradiv.problems.problem import Problem, Time
 
 

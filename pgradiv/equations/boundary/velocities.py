@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv.equations.boundary.inflow import unit_inflow
+from pgradiv.equations.boundary.slip import slip_projectors
 from pgradiv.fem.normals import flux_weights, node_normals
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum, shared_errors
 from pgradiv.problems.conditions import FlowRate, Outflow, Velocity, Wall
-from pgradiv.problems.data import evaluate_scalar, evaluate_vector, varies_in_time
-from pgradiv.problems.inflow import unit_inflow
+from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector, varies_in_time
 from pgradiv.problems.problem import Problem
-from pgradiv.problems.slip import slip_projectors
 from pgradiv.runtime import Array
 
 _ROUNDING = 1e-10  # of speed × area: a flux that differs by less is left alone
@@ -63,7 +63,7 @@ class GivenVelocities:
 
     def at(self, time: float) -> Imposed:
         imposed = Imposed(self.nodal(time))
-        if self._problem.is_built_in or not self._boundaries:
+        if self._problem.origin.is_built_in or not self._boundaries:
             return imposed
         values, dim = imposed.values, self._space.dim
         with shared_errors(self._space.comm):
@@ -158,7 +158,7 @@ class _Boundary:
             self._profile = np.pad(self._profile, ((0, 0), (0, self._width - space.dim)))
         elif isinstance(condition, Velocity):
             self.datum = condition.value
-        if not problem.is_built_in:
+        if not problem.origin.is_built_in:
             runs = space.sides(chosen)
             self.weights, self.normals = flux_weights(space, runs), node_normals(space, runs)
             self.area, self._fine_runs = space.area(chosen), space.sides(chosen, rule_degree=4)

@@ -1,4 +1,4 @@
-"""Case files. docs/cases.md has the format."""
+"""From a case file to its mesh and its problem."""
 
 import os
 from collections.abc import Mapping
@@ -6,18 +6,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pgradiv.errors import InputError, errors_in, find_name
+from pgradiv.cases.overrides import apply_overrides, read_parameters
+from pgradiv.cases.reader import Reader
+from pgradiv.cases.scalars import read_scalars
+from pgradiv.cases.toml_values import Table, boolean, list_of, read_toml, text
+from pgradiv.definition.define import box, define
+from pgradiv.definition.variants import at_reynolds
+from pgradiv.errors import InputError, errors_in, find_name, require_positive
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.reading import Source
 from pgradiv.parallel import on_root
-from pgradiv.problems.case_scalars import read_scalars
-from pgradiv.problems.case_tables import Reader
-from pgradiv.problems.catalogue import require_discretization, require_positive
-from pgradiv.problems.custom import box, define
-from pgradiv.problems.overrides import apply_overrides, read_parameters
+from pgradiv.problems.catalogue import require_discretization
 from pgradiv.problems.problem import Problem
-from pgradiv.problems.table import Table, boolean, list_of, read_toml, text
-from pgradiv.runtime import Array, Comm, as_mpi_comm
+from pgradiv.runtime import Comm, as_mpi_comm
 
 _MESH_KEYS = ("mesh", "region", "facets", "scale", "mesh_size")
 _NUMBERS = ("density", "gamma", "speed", "length")
@@ -38,6 +39,7 @@ _TABLES = ("parameters", "boundary", "scalar", "time", "report")
 def load_case(
     path: str | os.PathLike,
     *,
+    Re: float | None = None,
     degree: int | None = None,
     refine: int = 0,
     gamma: float | None = None,
@@ -46,7 +48,8 @@ def load_case(
 ) -> Problem:
     """`degree` and `gamma` replace the file's, and `overrides` any of its keys, as `--set` does."""
     case = Case(Path(path), as_mpi_comm(comm), overrides or {}, degree)
-    return case.problem(case.mesh(), refine, gamma)
+    problem = case.problem(case.mesh(), refine, gamma)
+    return problem if Re is None else at_reynolds(problem, Re)
 
 
 def read_mesh(
@@ -115,14 +118,17 @@ class Case:
                 time=read.time(table.raw("time")) if "time" in table else None,
                 **arguments,
             )
-        if self.source is not None and self.source.is_geometry:  # a kept mesh's fingerprint would not tell
+        problem = problem.with_origin(case_file=str(self.path))
+        if self.source is None or not self.source.is_geometry:
+            return problem
 
-            def remesh(sizes: Array) -> Problem:
-                return self.problem(self.mesh(sizes=sizes), 0, gamma)
+        def remesh(refine: int = 0, **changes: Any) -> Problem:
+            return self.problem(self.mesh(**changes), refine, gamma)
 
-            identity = {**problem.identity, "mesh_size": self.source.mesh_size}
-            problem = replace(problem, identity=identity, remesh=remesh)
-        return problem
+        problem = problem.with_origin(geometry=self.source, remesh=remesh)
+        return problem.with_identity(
+            mesh_size=self.source.mesh_size
+        )  # a kept mesh's fingerprint would not tell
 
     def _source(self) -> Source:
         table = self._table

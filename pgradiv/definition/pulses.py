@@ -1,7 +1,7 @@
 """Finding the pulses in data that vary in time, which a few sample times would miss."""
 
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from pgradiv.fem.space import Space
 from pgradiv.parallel import gather_everywhere, global_sum, shared_errors
 from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
-from pgradiv.problems.data import call, varies_in_time
+from pgradiv.problems.evaluation import call, varies_in_time
 from pgradiv.problems.expressions import Expression
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
@@ -40,7 +40,7 @@ def with_pulses(problem: Problem, space: Space) -> Problem:
             for rise, fall in zip(rises, falls[falls > rises[0]] if len(rises) else ()):
                 if fall - rise <= _BRIEF:
                     sharp.add(float(times[rise + 1 + curve[rise + 1 : fall + 1].argmax()]))
-    return replace(problem, pulse_times=tuple(sorted(missed)), sharp_times=tuple(sorted(sharp)))
+    return problem.with_derived(pulse_times=tuple(sorted(missed)), sharp_times=tuple(sorted(sharp)))
 
 
 def _sets_speed(problem: Problem, datum: Any) -> bool:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from pgradiv.cases.reader import BOUNDARY_KEYS, Reader
+from pgradiv.cases.toml_values import Table, list_of, named_entries
+from pgradiv.definition.scalar_setup import require_free_name
 from pgradiv.errors import InputError, find_name, suggest, toml_key
-from pgradiv.problems.case_tables import BOUNDARY_KEYS, Reader
-from pgradiv.problems.scalar_setup import require_free_name
 from pgradiv.problems.scalars import Entering, Flux, Scalar, ScalarCondition, Transfer, Value
-from pgradiv.problems.table import Table, list_of, named_entries
 
 _KINDS: dict[tuple[str, ...], Any] = {
     ("value",): Value,

@@ -12,7 +12,7 @@ from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.parallel import extent_of, global_max, global_sum, shared_errors
 from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.data import evaluate_scalar, evaluate_vector, varies_in_time
+from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector, varies_in_time
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import MPI, Array
 

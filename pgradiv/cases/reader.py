@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from pgradiv.cases.toml_values import Table, boolean, integer, list_of, named_entries, number, text
 from pgradiv.errors import InputError, find_name, suggest
 from pgradiv.problems.conditions import Condition, FlowRate, Outflow, Periodic, Slip, Velocity, Wall
-from pgradiv.problems.data import Datum
+from pgradiv.problems.evaluation import Datum
 from pgradiv.problems.expressions import Expression
 from pgradiv.problems.problem import Line, Report, Time
 from pgradiv.problems.rheology import CarreauYasuda, Law, PowerLaw
-from pgradiv.problems.table import Table, boolean, integer, list_of, named_entries, number, text
 
 # Each type of boundary, with its keys. The first key implies the type.
 _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {

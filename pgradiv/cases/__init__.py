@@ -1,0 +1,1 @@
+"""Case files. docs/cases.md has the format."""
