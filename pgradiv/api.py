@@ -41,7 +41,7 @@ from pgradiv.runtime import Array, Comm, as_mpi_comm
 from pgradiv.settings import Settings
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.critical import find_onset
-from pgradiv.studies.evolution import evolve, starting_state
+from pgradiv.studies.evolution import evolve, first_past
 from pgradiv.studies.progress import Iterate, Observer
 from pgradiv.studies.stability import Spectrum, least_stable
 from pgradiv.studies.steady import Outcome, solve_flow, solve_linear
@@ -87,7 +87,7 @@ def solve(
     observer = Log(equations, verbose=True) if verbose else Observer()
     if problem.time is None:
         return Solution(equations, solve_flow(equations, chosen, observer, guess), chosen)
-    past = Past([0.0], [starting_state(equations, chosen, observer, guess)])
+    past = first_past(equations, chosen, observer, guess)
     reporter, plan = Reporter(equations), plan_for(equations, chosen)
     columns: dict[str, array] = defaultdict(lambda: array("d"))
 

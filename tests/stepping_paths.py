@@ -11,8 +11,8 @@ import meshes
 import numpy as np
 
 import pgradiv
-from pgradiv import Outflow, Scalar, Time, Value, Velocity, Wall
-from pgradiv.linear import block_lu, light, plan
+from pgradiv import Outflow, Scalar, Time, Value, Velocity, Wall, crossovers
+from pgradiv.linear import light
 from pgradiv.parallel import global_max
 from pgradiv.studies import step_control
 
@@ -26,26 +26,26 @@ def limits(module, **values):
 
 def paths():
     """By name: words from the solver's description, and what forces it."""
-    coarse = limits(plan, _LIGHT_COARSEST={2: 30, 3: 30}, _FACTORED_FOR_MANY=SMALL, _MULTIGRID_FROM=SMALL)
-    coarse += limits(plan, _AGGREGATES_FROM={2: 100, 3: 100})
+    coarse = limits(crossovers, LIGHT_COARSEST={2: 30, 3: 30}, FACTORED_FOR_MANY=SMALL, MULTIGRID_FROM=SMALL)
+    coarse += limits(crossovers, AGGREGATES_FROM={2: 100, 3: 100})
     plain = [patch.dict(os.environ, NO_COMPILER)]
     return {
         "light LU": ("LU on all of K, in single", []),
         "light MUMPS": (
             "LU on all of K, in single",
-            limits(block_lu, _MOST_NODES=SMALL, _MOST_REPLICATED=SMALL),
+            limits(crossovers, LIGHT_OWN_FACTORS=SMALL, LIGHT_REPLICATED=SMALL),
         ),
         "light multigrid": ("with incomplete factors", coarse),
         "light multigrid on replicated LU": (
             "with incomplete factors",
-            coarse + limits(block_lu, _MOST_NODES=SMALL),
+            coarse + limits(crossovers, LIGHT_OWN_FACTORS=SMALL),
         ),
         "stalled light": (
             "stalled",
             coarse + [patch.object(light.LightPreconditioner, "_cycle", lambda s, _, r: 1 + 0 * r)],
         ),
         "LU": ("LU on all of K.", plain),
-        "MUMPS": ("MUMPS on all of K", plain + limits(plan, _REPLICATED=SMALL)),
+        "MUMPS": ("MUMPS on all of K", plain + limits(crossovers, REPLICATED_FOR_MANY=SMALL)),
         "multigrid": ("levels", plain + coarse),
     }
 

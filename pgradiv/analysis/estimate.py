@@ -102,7 +102,7 @@ def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
         "velocity": max(solution.equations.speed_of(solution.state), 1e-3 * problem.speed),
         "pressure": max(span(solution.pressure), stress),
     }
-    scales |= {"position": float(np.ptp(solution.space.mesh.bounds, axis=0).max())}
+    scales |= {"position": solution.space.mesh.size}
     scales |= {
         f"value of {name}": max(span(field), 1e-3 * problem.derived.extents[name].size)
         for name, field in solution.scalars.items()

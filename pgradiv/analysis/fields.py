@@ -4,18 +4,17 @@ import numpy as np
 
 from pgradiv.equations.terms.thinning import Strain
 from pgradiv.fem.interpolation import between
-from pgradiv.fem.scalar import MASS_SOLVER, ScalarSystem
+from pgradiv.fem.scalar import MASS_SOLVER, ScalarSolver
 from pgradiv.fem.space import Space
 from pgradiv.layout import RADIAL, SWIRL
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
 
 
-class Projection(ScalarSystem):
+def projection(space: Space, mass: Array, prefix: str, rtol: float | None = None) -> ScalarSolver:
     """From a field's integrals against the owned nodes' basis functions to its values."""
-
-    def __init__(self, space: Space, mass: Array, prefix: str, rtol: float | None = None) -> None:
-        super().__init__(space, mass, prefix, MASS_SOLVER | ({} if rtol is None else {"ksp_rtol": rtol}))
+    ours = MASS_SOLVER | ({} if rtol is None else {"ksp_rtol": rtol})
+    return ScalarSolver(space.assembler, prefix, ours).set_up(mass)
 
 
 def vorticity_moments(space: Space, velocity: Array) -> Array:
@@ -47,7 +46,7 @@ class PressureFilter:
         self._to_nodes = between(self._linear, space)
         # On the cells of degree 2, which may be curved.
         masses = (cells.dx @ cells.element.of_degree(1).basis_by_basis for cells in space.cells)
-        self._project = Projection(self._linear, self._linear.graph.sum_cells(masses), "filter_")
+        self._project = projection(self._linear, self._linear.graph.sum_cells(masses), "filter_")
 
     def __call__(self, pressure: Array) -> Array:
         return self._to_nodes(self._project(self._to_nodes.transposed(_moments(self._space, pressure))))

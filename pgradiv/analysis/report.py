@@ -7,12 +7,13 @@ import numpy as np
 
 from pgradiv.analysis import fields
 from pgradiv.analysis.boundary import Surfaces
-from pgradiv.analysis.fields import PressureFilter, Projection
+from pgradiv.analysis.fields import PressureFilter, projection
 from pgradiv.analysis.scalars import scalar_fluxes
 from pgradiv.analysis.tractions import Tractions
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, at_root_points, unfold
+from pgradiv.fem.scalar import ScalarSolver
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.conditions import Axis, Periodic
 from pgradiv.runtime import Array
@@ -92,7 +93,7 @@ class Reporter:
         """Those that every snapshot has. A periodic boundary has its nodes on both sides here."""
         space, velocity = self._space, flow.state[:, self._equations.layout.velocity]
         project = (
-            self._rough_projection if is_snapshot else Projection(space, space.matrices.mass, "vorticity_")
+            self._rough_projection if is_snapshot else projection(space, space.matrices.mass, "vorticity_")
         )
         result = {
             "velocity": in_three_dimensions(velocity),
@@ -108,8 +109,8 @@ class Reporter:
         return {name: unfold(space, values) for name, values in (result | self.scalars(flow)).items()}
 
     @cached_property
-    def _rough_projection(self) -> Projection:
-        return Projection(self._space, self._space.matrices.mass, "vorticity_", _SNAPSHOT_RTOL)
+    def _rough_projection(self) -> ScalarSolver:
+        return projection(self._space, self._space.matrices.mass, "vorticity_", _SNAPSHOT_RTOL)
 
     @cached_property
     def _filter(self) -> PressureFilter:

@@ -136,13 +136,7 @@ def _squares(equations: Equations, flow: Sample) -> float:
 def _least_shear(equations: Equations) -> float:
     """This rank's share of it, below which a flow counts as uniform."""
     problem = equations.problem
-    return (
-        0.03
-        * problem.speed
-        / np.ptp(equations.space.mesh.bounds, axis=0).max()
-        * equations.space.volume
-        / equations.comm.size
-    )
+    return 0.03 * problem.speed / equations.space.mesh.size * equations.space.volume / equations.comm.size
 
 
 def _ratio(equations: Equations, by_cell: list[Array], whole: float, root: bool = False) -> Ratio:

@@ -11,7 +11,7 @@ from pgradiv.equations.terms.open_boundaries import CurvedSlip, damped_outflows
 from pgradiv.equations.terms.thinning import Strain
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.normals import node_normals
-from pgradiv.fem.scalar import MASS_SOLVER, solve_scalar
+from pgradiv.fem.scalar import MASS_SOLVER, ScalarSolver
 from pgradiv.fem.sides import Sides
 from pgradiv.layout import RADIAL, SWIRL
 from pgradiv.parallel import global_sum
@@ -87,7 +87,8 @@ class Tractions:
             mass[:], mass[linear.graph.diagonal] = 0, sums
         mass = linear.graph.with_identity(mass, ~linear.nodes_on(chosen))
         right_sides = spread.transposed(viscous * patch.is_on[:, None])
-        stress = spread(solve_scalar(linear, mass, right_sides, "shear_", MASS_SOLVER)) * patch.is_on[:, None]
+        projected = ScalarSolver(linear.assembler, "shear_", MASS_SOLVER).once(mass, right_sides)
+        stress = spread(projected) * patch.is_on[:, None]
         normals = node_normals(space, runs)[: space.owned_count]
         stress[:, : space.dim] -= normals * (normals * stress[:, : space.dim]).sum(axis=1, keepdims=True)
         return stress

@@ -20,7 +20,7 @@ from pgradiv.output.stored import StoredState, past_datasets
 from pgradiv.parallel import on_root
 from pgradiv.runtime import Array
 from pgradiv.studies.bdf import MOST_STATES, Past
-from pgradiv.studies.evolution import evolve, starting_state
+from pgradiv.studies.evolution import evolve, first_past
 
 _SNAPSHOTS = 50  # unless the case says how often
 _QUIET_SECONDS = 5  # between progress lines
@@ -41,7 +41,7 @@ class TimeWatch(Watch):
         equations, settings, path = self.final, self.options.settings, self.folder.path
         if self.past is not None:
             self.note(f"Resuming from the checkpoint in {path}, at t = {self.past.time:.6g}.")
-        past = self.past or Past([0.0], [starting_state(equations, settings, self, guess)])
+        past = self.past or first_past(equations, settings, self, guess)
         self._checks = Checks(equations, past.findings)
         self._checks.start_from(past.states[0])
         # Before an earlier run's history goes, so that --resume cannot take that run for this one.

@@ -9,6 +9,7 @@ from pgradiv.analysis.solution import Solution
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, Interrupted, SolverError
+from pgradiv.linear.coarser import coarsenings
 from pgradiv.linear.plan import plan_for
 from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, SOLUTION, SUMMARY, Folder
 from pgradiv.output.log import Log
@@ -134,7 +135,7 @@ class Watch(Log):
 
     def _take_up(self, stored: StoredState) -> None:
         if stored.level is not None:
-            equations = next(islice(self.final.coupled.levels(), stored.level, None))
+            equations = next(islice(coarsenings(self.final.coupled), stored.level, None))
             state = stored.read(equations.space)
             equations = (
                 self.final

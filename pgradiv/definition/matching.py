@@ -112,7 +112,7 @@ class Boundaries:
     def _add_axis(self, picked: Groups) -> str | None:
         """The facets on y = 0. They keep the name of a boundary that has no others."""
         mesh = self._mesh
-        tolerance = _ON_AXIS * np.ptp(mesh.bounds, axis=0).max()
+        tolerance = _ON_AXIS * mesh.size
         if mesh.dim != 2 or mesh.bounds[0, 1] < -tolerance:
             raise InputError("axisymmetric needs a 2D mesh with y ≥ 0, as x is the axis and y the radius.")
         is_on = mesh.facet_centres()[:, 1] <= tolerance

@@ -53,7 +53,7 @@ def _typical_speed(
     problem: Problem, space: Space, viscosity_at: Callable[[float], float], given: float
 ) -> float:
     """The largest given speed or, without one, what the force and the pressure differences would drive."""
-    length, size = problem.length, np.ptp(space.mesh.bounds, axis=0).max()
+    length, size = problem.length, space.mesh.size
 
     def driven_by(push: float) -> float:
         """Viscosity limits the speed as in a channel, and inertia as in a free fall."""

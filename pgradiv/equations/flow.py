@@ -1,7 +1,7 @@
 """What the equations are evaluated at."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -35,6 +35,7 @@ class Flow:
     newton: bool = True  # or else the linearisation holds the wind fixed, as Picard's method does
     wind: Array | None = None  # in place of the state's velocity, for the Oseen problem
     anchor: Array | None = None  # a state. Without one ∂u/∂t is 0, and σ enters the linearisation alone.
+    lumped_anchor: Mapping[str, float] = field(default_factory=dict)  # the same for the lumped unknowns
     is_adjoint: bool = False  # then the linearisation has the transpose of A_γ
 
     @cached_property
@@ -58,7 +59,7 @@ class Sample:
         self.parameters, self.newton = flow.parameters, flow.newton and flow.wind is None
         self.state, self.shared = np.asfortranarray(space.halo.extend(flow.state)), flow.shared
         self.wind = self.state[:, layout.velocity] if flow.wind is None else space.halo.extend(flow.wind)
-        self.has_given_wind = flow.wind is not None
+        self.has_given_wind, self.lumped_anchor = flow.wind is not None, flow.lumped_anchor
         self.anchor = None if flow.anchor is None else np.asfortranarray(space.halo.extend(flow.anchor))
         self.runs = [AtPoints(cells, self.state[:, layout.carried], self.wind) for cells in space.cells]
 

@@ -1,9 +1,8 @@
 """The discrete equations on one space: their residual and the entries of their linearisation."""
 
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
 from functools import cached_property
-from itertools import takewhile
 from typing import TypeVar
 
 import numpy as np
@@ -16,21 +15,14 @@ from pgradiv.equations.flow import Flow, Parameters, Sample
 from pgradiv.equations.fused import FusedTerms
 from pgradiv.equations.terms import COMPILED, TERMS
 from pgradiv.equations.terms.base import Block, Term
-from pgradiv.equations.terms.stokes import PressureStabilization, stabilization_weight
-from pgradiv.equations.terms.thinning import VaryingViscosity
 from pgradiv.fem.graph import Entries
-from pgradiv.fem.interpolation import Interpolation, at_points, between, is_nested
-from pgradiv.fem.space import Space, coarser_level, space_on
+from pgradiv.fem.space import Space, space_on
 from pgradiv.layout import fields_in
 from pgradiv.parallel import extent_of, global_max, global_sum
-from pgradiv.problems.conditions import Outflow
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 from pgradiv.timing import phase
 
-_INERTIAL_LENGTH = (
-    0.07  # of the flow's length: the pressure of a time step is about σ times this times the speed
-)
 Kind = TypeVar("Kind", bound=Term)
 
 
@@ -94,15 +86,6 @@ class Equations:
     def sample(self, flow: Flow) -> Sample:
         return Sample(self.space, self.layout, flow, self.hydrostatics)
 
-    def scales_for(self, flow: Flow) -> tuple[Array, Array]:
-        """The row scales and field scales of a linear solve. In a short time step inertia sets the pressure,
-        and a residual norm that did not know this would all but ignore the continuity equation."""
-        rows, fields = self.row_scales.copy(), self.field_scales.copy()
-        if flow.anchor is not None:
-            inertial = _INERTIAL_LENGTH * self.problem.length * flow.parameters.mass_shift
-            rows[self.layout.pressure] = fields[self.layout.pressure] = self.problem.speed + inertial
-        return rows, fields
-
     def scalar_sizes(self, state: Array) -> Array:
         """Against which each scalar's errors are judged: the range of its data, or of its values if that is
         more."""
@@ -114,16 +97,6 @@ class Equations:
             np.maximum(high - low, np.abs([low, high]).max(axis=0)), [e.least_size for e in extents]
         )
         return np.where(sizes > 0, sizes, [extent.size for extent in extents])
-
-    def error_weights(self, flow: Flow) -> Array:
-        """By field, what makes an error relative. In a time step an error of the velocity goes with the
-        pressure that would accelerate it along the whole domain."""
-        speed = max(self.speed_of(flow.state), self.problem.speed)
-        weights, extent = 1 / (speed * self.field_scales), np.ptp(self.space.mesh.bounds, axis=0).max()
-        weights[self.layout.carried][self.layout.components :] = 1 / self.scalar_sizes(flow.state)
-        resistance = flow.parameters.mass_shift + flow.parameters.nu / self.problem.length**2
-        weights[self.layout.pressure] = 1 / (speed * (speed + resistance * extent))
-        return weights
 
     @phase("assembly")
     def reactions(self, flow: Flow, only_scalars: bool = False, only_boundary: bool = False) -> Array:
@@ -221,12 +194,27 @@ class Equations:
             return {(column, row): self.space.graph.transposed(e) for (row, column), e in entries.items()}
         return entries
 
+    def _terms_with(self, method: str) -> list[Term]:
+        return [term for term in self.terms if getattr(type(term), method) is not getattr(Term, method)]
+
+    def low_rank(self, flow: Flow) -> list[tuple[Array, Array]]:
+        """Pairs (l, r) of owned states, on the free unknowns. The linearisation has each l rᵀ too."""
+        pairs = (pair for term in self._terms_with("low_rank") for pair in term.low_rank(self.sample(flow)))
+        project, reduce = self.constraints.project, self.space.halo.reduce
+        return [(project(reduce(left)), project(reduce(right))) for left, right in pairs]
+
+    def lumped(self, flow: Flow) -> dict[str, float]:
+        """The unknowns that belong to no node."""
+        return {
+            k: x for term in self._terms_with("lumped") for k, x in term.lumped(self.sample(flow)).items()
+        }
+
     @cached_property
     def has_far_coupling(self) -> bool:
         return any(term.has_far_coupling for term in self.terms)
 
     def far_action(self, flow: Flow) -> Callable[[Array], Array]:
-        """The part of the linearisation that no sparse matrix holds: from a state to a residual."""
+        """The part of the linearisation that is neither sparse nor of low rank, as a function of a state."""
         sample, space = self.sample(flow), self.space
 
         def action(direction: Array) -> Array:
@@ -237,67 +225,6 @@ class Equations:
             return self.constraints.project(space.halo.reduce(product))
 
         return action
-
-    def mass_action(self, flow: Flow) -> Callable[[Array], Array]:
-        """M, on the free unknowns: from the carried fields to a residual."""
-        sample, space = self.sample(flow), self.space
-        entries = summed(block for term in self.terms for block in term.mass(sample))
-        matrices = {key: space.graph.local_matrix(values) for key, values in entries.items()}
-
-        def action(carried: Array) -> Array:
-            local = space.halo.extend(
-                self.constraints.project(carried[:, self.layout.carried].copy(), self.layout.carried)
-            )
-            product = np.zeros((space.local_count, self.layout.size))
-            for (equation, field), matrix in matrices.items():
-                product[:, equation] += matrix @ local[:, field]
-            return self.constraints.project(space.halo.reduce(product))
-
-        return action
-
-    def viscous_schur(self, flow: Flow) -> Array:
-        """M/(ν + γ), with the local ν."""
-        gamma = flow.parameters.gamma
-        for term in (term for term in self.terms if isinstance(term, VaryingViscosity)):
-            viscosities = term.viscosities(self.sample(flow))
-            return self.space.graph.sum_cells(
-                c.mass(1 / (nu + gamma)) for c, nu in zip(self.space.cells, viscosities)
-            )
-        return self.space.matrices.mass / (flow.parameters.nu + gamma)
-
-    def darcy_schur(self, flow: Flow) -> Array | None:
-        """−div(∇p/r), held at the outflows, for a resistance r to the velocity itself. None without one."""
-        space, sample = self.space, self.sample(flow)
-        parts = [term.resistance(sample) for term in self.terms]
-        uniform, varying = (
-            sum(p for p in parts if not isinstance(p, list)),
-            [p for p in parts if isinstance(p, list)],
-        )
-        if not uniform and not varying:
-            return None
-        # Viscosity resists as much as this even at the largest scale.
-        uniform += (flow.parameters.nu + flow.parameters.gamma) / np.ptp(space.mesh.bounds, axis=0).max() ** 2
-        entries = space.matrices.laplacian / uniform
-        if varying:
-            unit = np.eye(self.dim)[:, :, None, None]
-            runs = zip(space.cells, zip(*varying))
-            entries = space.graph.sum_cells(
-                cells.slot_products(unit / (uniform + sum(r))) for cells, r in runs
-            )
-        is_held = space.nodes_on(self.problem.facets_with(Outflow, space.mesh))
-        is_held[self.pressure_anchors] = True
-        entries[space.graph.diagonal[is_held]] *= 2
-        return entries
-
-    def stabilization(self, parameters: Parameters) -> Array:
-        """C."""
-        return stabilization_weight(self.problem, parameters) * self.term(PressureStabilization).entries
-
-    @cached_property
-    def pressure_anchors(self) -> Array:
-        """The owned nodes at which a factorisation may fix the pressure of an enclosed flow."""
-        natural = self.space.numbering.natural_index[: self.space.owned_count]
-        return np.flatnonzero(np.isin(natural, self.space.pieces.first_nodes[self.is_closed]))
 
     @property
     def coupled(self) -> "Equations":
@@ -312,46 +239,6 @@ class Equations:
             if len(buoyant) == len(self.problem.scalars)
             else Equations(replace(self.problem, scalars=buoyant), self.space)
         )
-
-    @cached_property
-    def coarser(self) -> "Equations | None":
-        """The same problem on the next coarser mesh or, below a mesh file's own, with degree 1."""
-        with phase("mesh"):
-            level = coarser_level(self.space.mesh, self.space.degree)
-            return None if level is None else Equations(self.problem, space_on(*level))
-
-    def levels(self) -> Iterator["Equations"]:
-        """These and then ever coarser ones."""
-        yield self
-        if self.coarser is not None:
-            yield from self.coarser.levels()
-
-    def usable_levels(self) -> Iterator["Equations"]:
-        """As far down as the boundaries are the problem's own."""
-        return takewhile(lambda level: level.space.mesh.keeps_boundaries, self.levels())
-
-    @cached_property
-    def prolongation(self) -> Interpolation:
-        assert self.coarser is not None
-        with phase("mesh"):
-            return between(self.coarser.space, self.space)
-
-    def to_coarser(self, field: Array) -> Array:
-        """A field's values at the coarser nodes."""
-        assert self.coarser is not None
-        if is_nested(self.coarser.space, self.space):
-            return self.prolongation.inject(field)
-        return self._at_coarser_nodes(field)
-
-    def flow_on_coarser(self, flow: Flow) -> Flow:
-        wind, anchor = (None if part is None else self.to_coarser(part) for part in (flow.wind, flow.anchor))
-        return replace(flow, state=self.to_coarser(flow.state), wind=wind, anchor=anchor)
-
-    @cached_property
-    def _at_coarser_nodes(self) -> Interpolation:
-        assert self.coarser is not None
-        coarse = self.coarser.space
-        return at_points(self.space, coarse.coordinates[: coarse.owned_count])
 
 
 def summed(blocks: Iterable[Block]) -> Entries:

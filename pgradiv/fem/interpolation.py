@@ -74,7 +74,7 @@ def at_points(source: Space, points: Array) -> Interpolation:
     """Each rank gives its own points. Those outside the mesh are not `found`."""
     comm, mesh = source.comm, source.mesh
     # A curved cell can bulge beyond its nodes.
-    margin = (1e-9 if mesh.blocks[0].geometry_degree == 1 else 0.02) * np.ptp(mesh.bounds, axis=0).max()
+    margin = (1e-9 if mesh.blocks[0].geometry_degree == 1 else 0.02) * mesh.size
     low, high = mesh.rank_bounds
     asked, rank = BoxTree(low - margin, high + margin).holding(points)
     exchange = Exchange(comm, rank)

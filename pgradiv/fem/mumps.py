@@ -1,7 +1,8 @@
 """MUMPS: its options, and noticing on every rank that it has failed."""
 
-from pgradiv import petsc_options
+from pgradiv import crossovers
 from pgradiv.errors import SolverError
+from pgradiv.fem.graph import Graph
 from pgradiv.petsc_options import Options
 from pgradiv.runtime import KSP, MPI, Comm, PETSc
 
@@ -48,12 +49,10 @@ def set_up(ksp: KSP, comm: Comm) -> None:
 
 def options(node_count: int, dim: int, block_size: int = 1) -> Options:
     """For a matrix with `block_size` rows at each node."""
-    # PORD gives the least fill, but on small meshes it takes longer than it saves over AMD.
-    is_large = node_count > (100_000 if dim == 2 else 3_000)
     chosen: Options = {
         "pc_type": "lu",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 4 if is_large else 0,
+        "mat_mumps_icntl_7": 4 if node_count > crossovers.PORD_FROM[dim] else 0,
         "mat_mumps_icntl_14": 30,  # spare workspace, in percent
     }
     if block_size > 1:
@@ -61,11 +60,6 @@ def options(node_count: int, dim: int, block_size: int = 1) -> Options:
     return chosen
 
 
-def factorization(comm: Comm, node_count: int, dim: int, prefix: str) -> KSP:
-    """An exact solver for a scalar matrix."""
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOptionsPrefix(prefix)
-    ours = {"ksp_type": "preonly"} | options(node_count, dim)
-    with petsc_options.defaults(petsc_options.prefixed(prefix, ours)):
-        ksp.setFromOptions()
-    return ksp
+def exact(graph: Graph, dim: int) -> Options:
+    """For a solver of one scalar matrix."""
+    return {"ksp_type": "preonly"} | options(graph.node_count, dim)

@@ -1,59 +1,67 @@
-"""Solving with a symmetric scalar matrix: a mass matrix or a Laplacian."""
+"""Solving with a scalar matrix, such as a mass matrix or a Laplacian."""
 
 import numpy as np
 
-from pgradiv import petsc_options
+from pgradiv import crossovers, petsc_options
 from pgradiv.errors import SolverError
 from pgradiv.fem import mumps
+from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.space import Space
 from pgradiv.petsc_options import Options
-from pgradiv.runtime import Array, PETSc
+from pgradiv.runtime import Array, Mat, PETSc
 
 MASS_SOLVER: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-11}
-LARGEST_FACTORED = {2: 2_000_000, 3: 20_000}  # nodes, by dimension
-_TWO_LEVELS_FROM = 50_000  # nodes of degree 2
 
 
-class ScalarSystem:
-    """A matrix and its solver. Where the options ask for two levels, the coarser one has degree 1."""
+class ScalarSolver:
+    """A KSP with the matrix that it solves. `ours` are its options, without the prefix."""
 
-    def __init__(self, space: Space, entries: Array, prefix: str, ours: Options) -> None:
-        self._matrix, self._ksp = space.assembler.scalar_matrix(entries), PETSc.KSP().create(space.comm)
-        self._vectors, self._prefix, ksp = self._matrix.createVecs(), prefix, self._ksp
-        self._options = petsc_options.prefixed(prefix, ours)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(self._matrix)
+    def __init__(self, assembler: Assembler, prefix: str, ours: Options) -> None:
+        self._assembler, self._options = assembler, petsc_options.prefixed(prefix, ours)
+        self.ksp, self._matrix = PETSc.KSP().create(assembler.graph.comm), None
+        self.ksp.setOptionsPrefix(prefix)
         with petsc_options.defaults(self._options):
-            ksp.setFromOptions()
-            if "pc_mg_levels" in ours and ksp.getPC().getType() == "mg":
-                prolongation = between(space.linear, space).assembled()
-                ksp.getPC().setMGInterpolation(1, prolongation)
-                prolongation.destroy()
-            mumps.set_up(ksp, space.comm)
+            self.ksp.setFromOptions()
+
+    def set_up(self, matrix: Array | Mat, keeps_factors: bool = False) -> "ScalarSolver":
+        """For the entries of the assembler's graph, or for a matrix that stays the caller's."""
+        if not isinstance(matrix, np.ndarray):
+            self.ksp.reset()
+        elif self._matrix is None:
+            matrix = self._matrix = self._assembler.scalar_matrix(matrix)
+        else:
+            matrix = self._assembler.fill(self._matrix, {(0, 0): matrix})
+        self.ksp.setOperators(matrix)
+        self.ksp.getPC().setReusePreconditioner(keeps_factors)
+        with petsc_options.defaults(self._options):
+            mumps.set_up(self.ksp, self._assembler.graph.comm)
+        return self
 
     def __call__(self, right_sides: Array) -> Array:
-        """For a vector, or for each column."""
-        (solution, right), result = self._vectors, np.empty_like(right_sides)
-        with petsc_options.defaults(self._options):  # subdomains' solvers read theirs on first use
-            for values, solved in zip(np.atleast_2d(right_sides.T), np.atleast_2d(result.T)):
-                right.array_w[:] = values
-                self._ksp.solve(right, solution)
-                if self._ksp.getConvergedReason() < 0 and np.isfinite(right.norm()):
-                    raise SolverError(f"the solver with the prefix {self._prefix} did not converge.")
-                solved[:] = solution.array_r
+        """For nodal values, or for each column of them."""
+        (solution, right), result = self.ksp.getOperators()[0].createVecs(), np.empty_like(right_sides)
+        for values, solved in zip(np.atleast_2d(right_sides.T), np.atleast_2d(result.T)):
+            right.array_w[:] = values[self._assembler.order]
+            with petsc_options.defaults(self._options):  # subdomains' solvers read theirs on first use
+                self.ksp.solve(right, solution)
+            if self.ksp.getConvergedReason() < 0 and np.isfinite(right.norm()):
+                raise SolverError(
+                    f"the solver with the prefix {self.ksp.getOptionsPrefix()} did not converge."
+                )
+            solved[:] = solution.array_r[self._assembler.place]
+        solution.destroy()
+        right.destroy()
+        return result
+
+    def once(self, entries: Array, right_sides: Array) -> Array:
+        result = self.set_up(entries)(right_sides)
+        self.destroy()
         return result
 
     def destroy(self) -> None:
-        for part in (self._ksp, *self._vectors, self._matrix):
+        for part in filter(None, (self.ksp, self._matrix)):
             part.destroy()
-
-
-def solve_scalar(space: Space, entries: Array, right_sides: Array, prefix: str, ours: Options) -> Array:
-    system = ScalarSystem(space, entries, prefix, ours)
-    result = system(right_sides)
-    system.destroy()
-    return result
 
 
 def solve_poisson(
@@ -65,35 +73,31 @@ def solve_poisson(
     right_side[is_given[owned]] = 0
     # As large as the other entries, in any units.
     entries = graph.with_identity(laplacian, is_given, space.node_spacing ** (space.dim - 2))
-    return (
-        given[owned]
-        + solve_scalar(space, entries, right_side[:, None], prefix, _poisson_solver(space, rtol))[:, 0]
-    )
+    solver = ScalarSolver(space.assembler, prefix, options := _poisson_solver(space, rtol))
+    if "pc_mg_levels" in options and solver.ksp.getPC().getType() == "mg":
+        prolongation = between(space.linear, space).assembled()
+        solver.ksp.getPC().setMGInterpolation(1, prolongation)
+        prolongation.destroy()
+    return given[owned] + solver.once(entries, right_side)
 
 
 def _poisson_solver(space: Space, rtol: float) -> Options:
-    if space.degree == 2 and space.node_count > _TWO_LEVELS_FROM:
+    if space.degree == 2 and space.node_count > crossovers.TWO_LEVEL_LAPLACIAN_FROM[space.dim]:
         # Incomplete factors smooth along thin cells too.
-        smoother: Options = {
-            "ksp_type": "richardson",
-            "ksp_max_it": 1,
-            "pc_type": "bjacobi",
-            "sub_pc_type": "icc",
+        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+        coarse = _poisson_solver(space.linear, rtol) | {"ksp_type": "preonly"}
+        ours = {
+            "ksp_type": "gmres",
+            "ksp_rtol": rtol,
+            "pc_type": "mg",
+            "pc_mg_levels": 2,
+            "pc_mg_galerkin": "both",
         }
-        return {
-            **{
-                "ksp_type": "gmres",
-                "ksp_rtol": rtol,
-                "pc_type": "mg",
-                "pc_mg_levels": 2,
-                "pc_mg_galerkin": "both",
-            },
-            **petsc_options.prefixed("mg_levels_", smoother),
-            **petsc_options.prefixed(
-                "mg_coarse_", _poisson_solver(space.linear, rtol) | {"ksp_type": "preonly"}
-            ),
-        }
-    if space.node_count > LARGEST_FACTORED[space.dim]:
+        return (
+            ours
+            | petsc_options.prefixed("mg_levels_", smoother)
+            | petsc_options.prefixed("mg_coarse_", coarse)
+        )
+    if space.node_count > crossovers.FACTORED_LAPLACIAN[space.dim]:
         return {"ksp_type": "cg", "ksp_rtol": rtol, "pc_type": "gamg"}
-    factors = mumps.options(space.node_count, space.dim)
-    return factors | {"ksp_type": "preonly", "pc_type": "cholesky", "mat_mumps_icntl_7": 0}
+    return mumps.exact(space.graph, space.dim) | {"pc_type": "cholesky", "mat_mumps_icntl_7": 0}

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pgradiv import petsc_options
+from pgradiv import crossovers, petsc_options
 from pgradiv.compiled import Kernels
 from pgradiv.fem import mumps
 from pgradiv.fem.assembler import Assembler
@@ -19,9 +19,6 @@ from pgradiv.linear.block_matrix import COMPLETE, Factors, floats
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import MPI, Array, Comm, PETSc
 
-_LARGEST_INTERFACE = {2: 1800, 3: 800}  # unknowns, in a dense matrix on every rank
-# Nodes, by dimension. Beyond these MUMPS factors so much faster that its slower solves pay.
-_MOST_NODES, _MOST_REPLICATED = {2: 150_000, 3: 10_000}, {2: 20_000, 3: 2_000}
 _PREFIX = "light_coarse_"
 
 
@@ -29,9 +26,9 @@ def complete_factors(
     graph: Graph, size: int, dim: int, code: Kernels
 ) -> "CompleteLU | ReplicatedLU | MumpsLU":
     interface = size * global_sum(graph.comm, int((graph.shared_nodes < graph.owned_count).sum()))
-    if interface <= _LARGEST_INTERFACE[dim] and graph.node_count <= _MOST_NODES[dim]:
+    if interface <= crossovers.LIGHT_INTERFACE[dim] and graph.node_count <= crossovers.LIGHT_OWN_FACTORS[dim]:
         return CompleteLU(graph, size, code)
-    if graph.node_count <= _MOST_REPLICATED[dim]:
+    if graph.node_count <= crossovers.LIGHT_REPLICATED[dim]:
         return ReplicatedLU(graph, size, code)
     return MumpsLU(graph, size, dim)
 

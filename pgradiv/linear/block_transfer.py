@@ -12,7 +12,7 @@ from pgradiv.linear.block_matrix import floats
 from pgradiv.runtime import Array
 
 
-def coarsenings(space: Space, depth: int) -> list[Coarsening]:
+def galerkin_levels(space: Space, depth: int) -> list[Coarsening]:
     """Degree 1 below degree 2, and then aggregates. Incomplete factors need no help across thin cells."""
     if depth == 0 or space.degree == 1:
         return aggregates_of(space, depth, follows_thin_cells=False)

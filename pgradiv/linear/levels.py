@@ -10,10 +10,14 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.stokes import PressureStabilization, stabilization_weight
+from pgradiv.equations.terms.thinning import VaryingViscosity
 from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.graph import Entries, Graph
 from pgradiv.fem.interpolation import Interpolation
 from pgradiv.layout import Layout
+from pgradiv.linear.coarser import coarser
+from pgradiv.problems.conditions import Outflow
 from pgradiv.runtime import Array
 
 _INERTIA = 0.1  # σh² times this acts on the shortest waves as ν + γ does
@@ -108,11 +112,11 @@ class MeshLevel(Level):
         size = 1e-3 * space.node_sections if smoothed else problem.length ** (self.dim - 1)
         self._constrained_diagonal = problem.speed * size
         if finer is not None:
-            self.finer, self.prolongation = finer, finer.equations.prolongation
+            self.finer, self.prolongation = finer, coarser(finer.equations).prolongation
 
     def follow(self) -> None:
         assert isinstance(self.finer, MeshLevel)
-        flow = self.finer.equations.flow_on_coarser(self.finer.flow)
+        flow = coarser(self.finer.equations).sampled_flow(self.finer.flow)
         if flow.anchor is not None:
             flow = replace(
                 flow, parameters=replace(flow.parameters, stabilization=self._stabilization_share(flow))
@@ -136,15 +140,15 @@ class MeshLevel(Level):
 
     def pin(self) -> Array:
         entries = np.zeros(len(self.graph.columns))
-        pinned = self.graph.diagonal[self.equations.pressure_anchors]
+        pinned = self.graph.diagonal[pinned_nodes(self.equations)]
         entries[pinned] = -self._stabilization()[pinned]
         return entries
 
     def schur(self) -> Array:
-        return self.pressure_scale * self.equations.viscous_schur(self.flow) + self._stabilization()
+        return self.pressure_scale * self._viscous_schur() + self._stabilization()
 
     def darcy(self) -> Array | None:
-        entries = self.equations.darcy_schur(self.flow)
+        entries = self._darcy_schur()
         return None if entries is None else self.pressure_scale * entries + self._stabilization()
 
     def damping(self) -> Array:
@@ -164,7 +168,36 @@ class MeshLevel(Level):
         )
 
     def _stabilization(self) -> Array:
-        return self.pressure_scale * self.equations.stabilization(self.flow.parameters)
+        """C."""
+        weight = stabilization_weight(self.equations.problem, self.flow.parameters)
+        return self.pressure_scale * (weight * self.equations.term(PressureStabilization).entries)
+
+    def _viscous_schur(self) -> Array:
+        """M/(ν + γ), with the local ν."""
+        equations, space, parameters = self.equations, self.equations.space, self.flow.parameters
+        if not self.has_varying_viscosity:
+            return space.matrices.mass / (parameters.nu + parameters.gamma)
+        runs = zip(space.cells, equations.term(VaryingViscosity).viscosities(equations.sample(self.flow)))
+        return space.graph.sum_cells(cells.mass(1 / (nu + parameters.gamma)) for cells, nu in runs)
+
+    def _darcy_schur(self) -> Array | None:
+        """−div(∇p/r), held at the outflows, for a resistance r to the velocity itself. None without one."""
+        equations, space, sample = self.equations, self.equations.space, self.equations.sample(self.flow)
+        parts = [term.resistance(sample) for term in equations.terms]
+        uniform = sum(part for part in parts if not isinstance(part, list))
+        varying = [part for part in parts if isinstance(part, list)]
+        if not uniform and not varying:
+            return None
+        # Viscosity resists as much as this even at the largest scale.
+        uniform += (sample.parameters.nu + sample.parameters.gamma) / space.mesh.size**2
+        entries = space.matrices.laplacian / uniform
+        if varying:
+            unit, runs = np.eye(self.dim)[:, :, None, None], zip(space.cells, zip(*varying))
+            entries = space.graph.sum_cells(c.slot_products(unit / (uniform + sum(r))) for c, r in runs)
+        is_held = space.nodes_on(equations.problem.facets_with(Outflow, space.mesh))
+        is_held[pinned_nodes(equations)] = True
+        entries[space.graph.diagonal[is_held]] *= 2
+        return entries
 
     def _scaled(self, with_pressure: bool) -> Entries:
         entries = self.equations.linearisation(self.flow, with_pressure)
@@ -172,6 +205,13 @@ class MeshLevel(Level):
             if (scale := self.row_scales[row] * self.field_scales[column]) != 1:
                 values *= scale
         return entries
+
+
+def pinned_nodes(equations: Equations) -> Array:
+    """The owned nodes at which a factorisation may fix the pressure of an enclosed flow."""
+    space = equations.space
+    natural = space.numbering.natural_index[: space.owned_count]
+    return np.flatnonzero(np.isin(natural, space.pieces.first_nodes[equations.is_closed]))
 
 
 def damping_of(equations: Equations, flow: Flow, least_speed: float = 0.0) -> Array:

@@ -18,8 +18,10 @@ from pgradiv.fem.element import element
 from pgradiv.layout import fields_in
 from pgradiv.linear.block_lu import IncompleteLU, complete_factors
 from pgradiv.linear.block_matrix import block_kernels, floats
-from pgradiv.linear.block_transfer import Transfer, coarsenings
-from pgradiv.linear.levels import damping_of
+from pgradiv.linear.block_transfer import Transfer, galerkin_levels
+from pgradiv.linear.levels import damping_of, pinned_nodes
+from pgradiv.linear.low_rank import LowRank
+from pgradiv.linear.scaling import scales_for
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
 from pgradiv.timing import phase
@@ -65,7 +67,7 @@ class LightPreconditioner:
             0,
             part == equations.layout.everything,
         )
-        self._transfers = [Transfer(coarsening, code) for coarsening in coarsenings(space, depth)]
+        self._transfers = [Transfer(coarsening, code) for coarsening in galerkin_levels(space, depth)]
         self.is_exact = not self._transfers
         self._graphs = [space.graph, *(transfer.graph for transfer in self._transfers)]
         self._blocks = [floats(len(graph.columns), self._size, self._size) for graph in self._graphs]
@@ -129,6 +131,11 @@ class LightPreconditioner:
         self._subtract_product(0, local, share)
         return self._cycle(0, share)[: graph.owned_count] * self._field_scales
 
+    def low_rank(self, flow: Flow) -> LowRank:
+        """The correction for the part of K that it lacks."""
+        pairs = self._equations.low_rank(flow) if self._is_for_flow else []
+        return LowRank(self._equations.comm, pairs).prepare(self)
+
     def destroy(self) -> None:
         self._coarsest.destroy()
 
@@ -153,7 +160,7 @@ class LightPreconditioner:
         # With no units left, the numbers stay within single precision's range.
         speed = equations.problem.speed
         self._unit = speed * space.volume / space.node_count / space.node_spacing
-        rows, fields = (scales[self._part] for scales in equations.scales_for(flow))
+        rows, fields = (scales[self._part] for scales in scales_for(equations, flow))
         self._row_scales, self._field_scales = rows / (self._unit * speed), fields * speed
         blocks[:] = 0
         equations.add_jacobian(flow, self._part, np.outer(self._field_scales, self._row_scales), blocks)
@@ -222,7 +229,7 @@ class LightPreconditioner:
         """On the coarsest level: what fixes the pressure of an enclosed flow at one of the finest nodes."""
         graph = self._graphs[0]
         entries = np.zeros(len(graph.columns))
-        entries[graph.diagonal[self._equations.pressure_anchors]] = 1
+        entries[graph.diagonal[pinned_nodes(self._equations)]] = 1
         for transfer in self._transfers:
             entries = transfer.coarsening.galerkin(entries)
         return entries

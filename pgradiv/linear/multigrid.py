@@ -6,6 +6,7 @@ captures the divergence-free modes that grad-div leaves soft. K is smoothed by P
 
 from pgradiv.fem import mumps
 from pgradiv.linear.aggregation import aggregated_levels
+from pgradiv.linear.coarser import coarser
 from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.linear.operators import CoupledOperator, NestedOperator, Operator, VelocityOperator
 from pgradiv.linear.plan import Plan
@@ -118,8 +119,7 @@ def _coarser_levels(finest: Level, plan: Plan) -> list[Level]:
     assert isinstance(finest, MeshLevel)
     meshes = [finest]
     for depth in range(1, plan.coarser_meshes + 1):
-        equations = meshes[-1].equations.coarser
-        assert equations is not None
+        equations = coarser(meshes[-1].equations).equations
         meshes.append(MeshLevel(equations, meshes[-1], smoothed=depth < plan.depth))
     return [*meshes[1:], *aggregated_levels(meshes[-1], plan.aggregations)]
 

@@ -1,6 +1,6 @@
 """A level's K, or its A_γ, as a PETSc matrix, and states as its vectors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,6 +10,7 @@ from pgradiv.equations.flow import Parameters
 from pgradiv.fem.graph import Entries
 from pgradiv.layout import fields_in
 from pgradiv.linear.levels import Level, MeshLevel
+from pgradiv.linear.low_rank import LowRank
 from pgradiv.runtime import Array, Mat, PETSc, Vec
 from pgradiv.timing import phase
 
@@ -137,27 +138,31 @@ class CoupledOperator(Operator):
         level.assembler.fill(self.matrix, level.carried | self._coupling, self.fields, self.fields)
 
 
-def with_far_coupling(operator: Operator, level: MeshLevel) -> Mat:
-    """K with the couplings between nodes that are no neighbours, as a matrix that can only multiply."""
-    matrix = PETSc.Mat().createPython(
-        operator.matrix.getSizes(), _FarCoupled(operator, level), comm=level.graph.comm
-    )
-    matrix.setUp()
-    return matrix
+class WholeMatrix:
+    """K W, as a matrix that can only multiply: with the far couplings and the low-rank part, which the
+    sparse operator lacks. W, from low_rank.py, turns the Krylov method's solution into the real one."""
 
-
-class _FarCoupled:
     def __init__(self, operator: Operator, level: MeshLevel) -> None:
-        self._operator, self._level, self._flow = operator, level, level.flow
-        self._action = level.equations.far_action(level.flow)
+        self._operator, self._level = operator, level
+        self.matrix = PETSc.Mat().createPython(operator.matrix.getSizes(), self, comm=level.graph.comm)
+        self.matrix.setUp()
+
+    def update(self, pairs: list[tuple[Array, Array]], precondition: Callable[[Array], Array]) -> None:
+        """After the level was linearised, or the preconditioner was made again."""
+        equations = self._level.equations
+        self._far = equations.far_action(self._level.flow) if equations.has_far_coupling else np.zeros_like
+        self.low_rank = LowRank(equations.comm, pairs).prepare(precondition)
+
+    def beyond_sparse(self, state: Array) -> Array:
+        return self._far(state) + self.low_rank.times(state)
 
     def mult(self, matrix: Mat, given: Vec, product: Vec) -> None:
         operator, level = self._operator, self._level
-        if level.flow is not self._flow:
-            self._flow, self._action = level.flow, level.equations.far_action(level.flow)
-        operator.matrix.mult(given, product)
-        far = self._action(operator.read(given) * level.field_scales) * level.row_scales
-        operator.write(product, operator.read(product) + far)
+        state = self.low_rank.corrected(operator.read(given) * level.field_scales)
+        with operator.vectors() as (corrected, _):
+            operator.write(corrected, state / level.field_scales)
+            operator.matrix.mult(corrected, product)
+        operator.write(product, operator.read(product) + self.beyond_sparse(state) * level.row_scales)
 
 
 def _with_gradient(level: Level, coupling: Entries) -> Entries:

@@ -6,31 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pgradiv import petsc_options
+from pgradiv import crossovers, petsc_options
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
 from pgradiv.linear.block_matrix import block_kernels
+from pgradiv.linear.coarser import usable_coarsenings
 from pgradiv.memory import available_bytes, factor_bytes, matrix_bytes, require_memory
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm, PETSc
 from pgradiv.settings import Settings
 
-# All of these are unknowns, by dimension, at which the timings of two choices cross.
-_MULTIGRID_ON_A_FROM = {2: 1_500_000, 3: 30_000}  # inside P̂, against MUMPS
-_MULTIGRID_FROM = {2: 30_000, 3: 6_000}  # on K with a coarser mesh, against MUMPS
-_AGGREGATES_FROM = {2: 150_000, 3: 10_000}  # on K with aggregates, against MUMPS
-_COARSEST_MESH = {2: 20_000, 3: 6_000}  # a smaller one is cheaper to factor than to smooth
-_FACTORED_START = {2: 750_000, 3: 15_000}  # a smaller start mesh is factored, as that goes on to correct P̂
-_REPLICATED_START = {2: 5_000, 3: 2_000}  # against MUMPS, whose messages cost more than such a solve
-
-_FACTORED_FOR_MANY = {2: 1_500_000, 3: 80_000}  # against multigrid, where factors serve many solves
-_REPLICATED = {2: 120_000, 3: 8_000}  # against MUMPS there
-_LIGHT_COARSEST = {
-    2: 100_000,
-    3: 2_000,
-}  # nodes, not unknowns: the light preconditioner factors so many completely
-_FEW_RANKS = 4
 _SHORT = 0.05  # of h²/(ν + γ). At a shorter step, Ŝ no longer smooths the pressure.
 
 _NODES_AN_AGGREGATE = {2: 4.5, 3: 20}
@@ -111,7 +97,7 @@ class Plan:
 
 def sizes_of(equations: Equations) -> Iterator[Size]:
     """The coarser meshes are made only as they are asked for."""
-    for level in equations.usable_levels():
+    for level in usable_coarsenings(equations):
         yield Size(level.unknowns, level.dim, level.space.degree, level.space.node_spacing)
 
 
@@ -122,12 +108,13 @@ def plan_for(equations: Equations, settings: Settings) -> Plan:
 def plan_for_start(equations: Equations, final: Plan) -> Plan:
     """A start mesh gets whatever is fastest on it, unless its factors will serve again."""
     solver = final.settings.solver
-    is_factored = solver == "fieldsplit" and equations.unknowns < _FACTORED_START[equations.dim]
+    is_factored = solver == "fieldsplit" and equations.unknowns < crossovers.FACTORED_START[equations.dim]
     if is_factored or (solver == "direct" and not final.is_automatic):
         return plan_for(equations, Settings(solver="direct"))
     plan = _fastest(equations.problem, sizes_of(equations), Settings(), available_bytes(equations.comm))
     plan = replace(
-        plan, is_replicated=plan.depth == 0 and equations.unknowns < _REPLICATED_START[equations.dim]
+        plan,
+        is_replicated=plan.depth == 0 and equations.unknowns < crossovers.REPLICATED_START[equations.dim],
     )
     return _for_steady(plan, equations) if final.is_automatic else plan
 
@@ -135,10 +122,7 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
 def _for_steady(plan: Plan, equations: Equations) -> Plan:
     """The light preconditioner serves a steady flow only in 3D, and there only the start of a run in time."""
     is_suited = (
-        equations.dim == 3
-        and plan.depth > 0
-        and not equations.layout.scalars
-        and not equations.has_far_coupling
+        equations.dim == 3 and plan.depth and not (equations.layout.scalars or equations.has_far_coupling)
     )
     return with_light(plan, equations) if is_suited else plan
 
@@ -176,7 +160,7 @@ def light_depth_for_scalar(space: Space) -> int:
 
 def _light_depth(nodes: float, dim: int, degree: int) -> int:
     depth = 0
-    while nodes > _LIGHT_COARSEST[dim]:
+    while nodes > crossovers.LIGHT_COARSEST[dim]:
         nodes /= 2**dim if degree == 2 and depth == 0 else _NODES_AN_AGGREGATE[dim]
         depth += 1
     return depth
@@ -196,7 +180,9 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_sol
     final = next(sizes)
     if settings.solver == "fieldsplit" and settings.velocity_solver == "auto":
         exact = Plan(replace(settings, velocity_solver="mumps"), (final,))
-        is_modest = final.unknowns < _MULTIGRID_ON_A_FROM[final.dim] and exact.expected_bytes < 0.8 * memory
+        is_modest = (
+            final.unknowns < crossovers.MULTIGRID_ON_A_FROM[final.dim] and exact.expected_bytes < 0.8 * memory
+        )
         if settings.paper or is_modest:
             return exact
         settings = replace(settings, velocity_solver="multigrid")
@@ -251,24 +237,27 @@ def check_resources(comm: Comm, plan: Plan) -> None:
 def _fastest(problem: Problem, sizes: Iterator[Size], settings: Settings, memory: float) -> Plan:
     final = next(sizes)
     direct = Plan(replace(settings, solver="direct"), (final,), is_automatic=True)
-    if final.unknowns < _MULTIGRID_FROM[final.dim]:
+    if final.unknowns < crossovers.MULTIGRID_FROM[final.dim]:
         return direct
     multigrid = replace(
         _multigrid(problem, final, sizes, replace(settings, solver="multigrid")), is_automatic=True
     )
     # In 2D a lower degree or aggregates make a poor first coarse level, which pays only on larger meshes.
     is_refined = multigrid.coarser_meshes > 0 and multigrid.meshes[1].degree == final.degree
-    is_small = final.unknowns < _AGGREGATES_FROM[final.dim] and direct.expected_bytes < 0.8 * memory
+    is_small = final.unknowns < crossovers.AGGREGATES_FROM[final.dim] and direct.expected_bytes < 0.8 * memory
     return direct if is_small and not is_refined else multigrid
 
 
 def _fastest_for_many(problem: Problem, for_one: Plan, memory: float) -> Plan:
     final = for_one.meshes[0]
-    is_small = final.unknowns < _REPLICATED[final.dim] and problem.mesh.comm.size <= _FEW_RANKS
+    is_small = (
+        final.unknowns < crossovers.REPLICATED_FOR_MANY[final.dim]
+        and problem.mesh.comm.size <= crossovers.FEW_RANKS
+    )
     direct = Plan(
         replace(for_one.settings, solver="direct"), (final,), is_automatic=True, is_replicated=is_small
     )
-    if final.unknowns < _FACTORED_FOR_MANY[final.dim] and direct.expected_bytes < memory / 2:
+    if final.unknowns < crossovers.FACTORED_FOR_MANY[final.dim] and direct.expected_bytes < memory / 2:
         return direct
     step = problem.time.step if problem.time else None
     if for_one.depth and step and step * (problem.viscosity + problem.gamma) < _SHORT * final.node_spacing**2:
@@ -281,14 +270,16 @@ def _fastest_for_many(problem: Problem, for_one: Plan, memory: float) -> Plan:
 def _multigrid(problem: Problem, final: Size, coarser: Iterator[Size], settings: Settings) -> Plan:
     """Coarsen once, and then while that saves work and the mesh still resolves the flow."""
     meshes, dim = [final], final.dim
-    while len(meshes) == 1 or meshes[-1].unknowns > _COARSEST_MESH[dim]:
+    while len(meshes) == 1 or meshes[-1].unknowns > crossovers.COARSEST_MESH[dim]:
         size = next(coarser, None)
         if size is None:
             break
         if len(meshes) > 1 and problem.speed * size.node_spacing / problem.viscosity > _LARGEST_CELL_REYNOLDS:
             break
         meshes.append(size)
-    excess = meshes[-1].unknowns / max(_AGGREGATES_FROM[dim], final.unknowns / _FINEST_OVER_FACTORED[dim])
+    excess = meshes[-1].unknowns / max(
+        crossovers.AGGREGATES_FROM[dim], final.unknowns / _FINEST_OVER_FACTORED[dim]
+    )
     aggregations = max(math.ceil(math.log(excess, _NODES_AN_AGGREGATE[dim])), 0)
     if len(meshes) == 1 and final.unknowns > _FEWEST_TO_AGGREGATE:
         aggregations = max(aggregations, 1)

@@ -8,6 +8,7 @@ from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.multigrid import Hierarchy
 from pgradiv.linear.operators import CoupledOperator, NestedOperator, Operator
 from pgradiv.linear.plan import Plan
+from pgradiv.linear.scaling import scales_for
 from pgradiv.linear.schur import PCD, CahouetChabard, CustomSchur, attach_schur
 from pgradiv.linear.split import CHEAP_PRESSURE, Split, split_options
 from pgradiv.petsc_options import Options, prefixed
@@ -17,7 +18,7 @@ from pgradiv.runtime import KSP
 def preconditioner_for(equations: Equations, flow: Flow, plan: Plan, prefix: str) -> "Preconditioner":
     settings = plan.settings
     is_custom = callable(settings.schur)  # a user's function gets the blocks unscaled, in the nodes' order
-    level = MeshLevel(equations, smoothed=plan.depth > 0, plain=is_custom, scales=equations.scales_for(flow))
+    level = MeshLevel(equations, smoothed=plan.depth > 0, plain=is_custom, scales=scales_for(equations, flow))
     level.linearise(flow)
     if settings.solver == "multigrid":
         return CoupledMultigrid(level, plan)

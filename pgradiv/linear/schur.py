@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv import petsc_options
+from pgradiv import crossovers, petsc_options
 from pgradiv.errors import InputError
 from pgradiv.fem import mumps
-from pgradiv.fem.scalar import LARGEST_FACTORED
+from pgradiv.fem.scalar import ScalarSolver
 from pgradiv.linear.blocks import Blocks, copy_blocks
 from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.linear.operators import NestedOperator
 from pgradiv.linear.split import CHEAP_PRESSURE, schur_key
 from pgradiv.parallel import shared_errors
-from pgradiv.petsc_options import prefixed
 from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
 from pgradiv.runtime import KSP, PC, Array, PETSc, Vec
 
@@ -54,15 +53,12 @@ class PCD:
         self._pinned = pinned[assembler.order]
         self._removes_mean = robin and is_singular
         laplacian = graph.with_identity(self._with_boundary_rows(space.matrices.laplacian), pinned)
-        self._matrices = [assembler.scalar_matrix(entries) for entries in (laplacian, space.matrices.mass)]
-        self._solvers = [
-            mumps.factorization(space.comm, space.node_count, space.dim, f"{prefix}pcd_{name}_")
-            for name in ("ap", "mass")
-        ]
-        for solver, matrix in zip(self._solvers, self._matrices):
-            solver.setOperators(matrix)
+        self._laplacian, self._mass = (
+            ScalarSolver(assembler, f"{prefix}pcd_{name}_", mumps.exact(graph, space.dim)).set_up(entries)
+            for name, entries in (("ap", laplacian), ("mass", space.matrices.mass))
+        )
         self._transport = assembler.create()
-        self._work = self._matrices[0].createVecLeft()
+        self._work = self._transport.createVecLeft()
 
     def update(self) -> None:
         equations, flow = self._level.equations, self._level.flow
@@ -77,11 +73,9 @@ class PCD:
         self._level.assembler.fill(
             self._transport, {(0, 0): self._with_boundary_rows(entries, viscosity_unit)}
         )
-        for solver in self._solvers:
-            mumps.set_up(solver, space.comm)
 
     def apply(self, pc: PC, given: Vec, result: Vec) -> None:
-        first, last = (self._solve_mass, self._solve_laplacian)[:: 1 if self._robin else -1]
+        first, last = (self._mass.ksp.solve, self._solve_laplacian)[:: 1 if self._robin else -1]
         given.copy(self._work)
         first(self._work, result)
         self._transport.mult(result, self._work)
@@ -89,17 +83,14 @@ class PCD:
         result.scale(-1 / self._level.pressure_scale)
 
     def release(self) -> None:
-        for part in (*self._solvers, *self._matrices, self._transport, self._work):
+        for part in (self._laplacian, self._mass, self._transport, self._work):
             part.destroy()
-
-    def _solve_mass(self, right: Vec, result: Vec) -> None:
-        self._solvers[1].solve(right, result)
 
     def _solve_laplacian(self, right: Vec, result: Vec) -> None:
         if self._removes_mean:
             right.shift(-right.sum() / right.getSize())
         right.array[self._pinned] = 0
-        self._solvers[0].solve(right, result)
+        self._laplacian.ksp.solve(right, result)
 
     def _inflow_facets(self) -> Array:
         equations = self._level.equations
@@ -121,38 +112,29 @@ class CahouetChabard:
 
     def __init__(self, level: Level, prefix: str, is_smoother: bool = False) -> None:
         """A smoother needs only incomplete factors of the Darcy part."""
-        self._level, self._prefix, self._made_for = level, prefix, object()
-        self._matrices = [level.assembler.create(), level.assembler.create()]
-        self._solvers = [PETSc.KSP().create(level.graph.comm) for _ in self._matrices]
-        self._work = PETSc.Vec().createMPI((level.graph.owned_count, None), comm=level.graph.comm)
-        is_modest = level.graph.node_count <= LARGEST_FACTORED[level.dim]
-        exact = mumps.options(level.graph.node_count, level.dim) if is_modest else {"pc_type": "gamg"}
-        self._options = prefixed(f"{prefix}mass_", {"ksp_type": "preonly"} | CHEAP_PRESSURE)
-        self._options |= prefixed(
-            f"{prefix}darcy_", {"ksp_type": "preonly"} | (CHEAP_PRESSURE if is_smoother else exact)
+        self._level, self._made_for, graph = level, object(), level.graph
+        cheap = CHEAP_PRESSURE | {"ksp_type": "preonly"}
+        is_modest = graph.node_count <= crossovers.FACTORED_LAPLACIAN[level.dim]
+        accurate: petsc_options.Options = (
+            mumps.exact(graph, level.dim) if is_modest else {"ksp_type": "preonly", "pc_type": "gamg"}
         )
+        self._viscous = ScalarSolver(level.assembler, f"{prefix}mass_", cheap)
+        self._darcy = ScalarSolver(level.assembler, f"{prefix}darcy_", cheap if is_smoother else accurate)
+        self._work = PETSc.Vec().createMPI((graph.owned_count, None), comm=graph.comm)
 
     def update(self) -> None:
-        level = self._level
-        if self._made_for == schur_key(level):
-            return
-        self._made_for = schur_key(level)
-        parts = {"mass_": level.schur(), "darcy_": level.darcy()}
-        with petsc_options.defaults(self._options):
-            for (name, entries), matrix, solver in zip(parts.items(), self._matrices, self._solvers):
-                solver.setOperators(level.assembler.fill(matrix, {(0, 0): entries}))
-                if not solver.getOptionsPrefix():
-                    solver.setOptionsPrefix(self._prefix + name)
-                    solver.setFromOptions()
-                mumps.set_up(solver, level.graph.comm)
+        if self._made_for != schur_key(self._level):
+            self._made_for = schur_key(self._level)
+            self._viscous.set_up(self._level.schur())
+            self._darcy.set_up(self._level.darcy())
 
     def apply(self, pc: PC, given: Vec, result: Vec) -> None:
-        self._solvers[0].solve(given, result)
-        self._solvers[1].solve(given, self._work)
+        self._viscous.ksp.solve(given, result)
+        self._darcy.ksp.solve(given, self._work)
         result.axpby(-1, -1, self._work)
 
     def release(self) -> None:
-        for part in (*self._solvers, *self._matrices, self._work):
+        for part in (self._viscous, self._darcy, self._work):
             part.destroy()
 
 
@@ -163,9 +145,7 @@ class CustomSchur:
         self, level: MeshLevel, operator: NestedOperator, build: Callable[[Blocks], Any], prefix: str
     ) -> None:
         self._level, self._operator, self._build = level, operator, build
-        self._solver = mumps.factorization(
-            level.graph.comm, level.graph.node_count, level.dim, f"{prefix}custom_"
-        )
+        self._solver = ScalarSolver(level.assembler, f"{prefix}custom_", mumps.exact(level.graph, level.dim))
         self._blocks: Blocks | None = None
 
     def update(self) -> None:
@@ -175,10 +155,7 @@ class CustomSchur:
         with shared_errors(self._level.graph.comm, may_communicate=True):
             approximation = self._build(self._blocks)
         if isinstance(approximation, PETSc.Mat):
-            self._solver.reset()
-            self._solver.setOperators(approximation)
-            mumps.set_up(self._solver, self._level.graph.comm)
-            self._invert = self._solver.solve
+            self._invert = self._solver.set_up(approximation).ksp.solve
         elif callable(approximation):
             self._invert = approximation
         else:

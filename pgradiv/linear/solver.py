@@ -15,12 +15,13 @@ from pgradiv.errors import SolverError, is_shared
 from pgradiv.fem.mumps import SingularError, WorkspaceError
 from pgradiv.linear.light import LightPreconditioner
 from pgradiv.linear.mixing import Goal, iterate
-from pgradiv.linear.operators import with_far_coupling
+from pgradiv.linear.operators import WholeMatrix
 from pgradiv.linear.plan import Plan, with_cheap_remedy, with_fewer_levels
 from pgradiv.linear.preconditioners import Preconditioner, preconditioner_for
+from pgradiv.linear.scaling import error_weights
 from pgradiv.memory import release_memory
 from pgradiv.petsc_options import Options
-from pgradiv.runtime import KSP, Array, Comm, Mat, PETSc, Vec
+from pgradiv.runtime import KSP, Array, Comm, PETSc, Vec
 from pgradiv.timing import phase
 
 _WORKSPACES = (100, 400, 1600)  # percent to spare, in successive retries
@@ -66,7 +67,7 @@ class LinearSolver:
         self._preconditioner: Preconditioner | None = None
         self._light: LightPreconditioner | None = None
         self._ksp: KSP = None
-        self._with_far: Mat = None
+        self._whole: WholeMatrix | None = None
         self._factored_about: Flow | None = None
         self._last_iterations = 0
         self._cost_when_new: float | None = None  # iterations for each digit of the residual
@@ -140,8 +141,9 @@ class LinearSolver:
         operator, level = self._preconditioner.operator, self._preconditioner.level
         with operator.vectors() as (given, product):
             operator.write(given, state / level.field_scales)
-            self._ksp.getOperators()[0].mult(given, product)
-            return operator.read(product) / level.row_scales
+            operator.matrix.mult(given, product)
+            sparse = operator.read(product) / level.row_scales
+        return sparse if self._whole is None else sparse + self._whole.beyond_sparse(state)
 
     def renew(self) -> None:
         """The next solve makes its preconditioner afresh."""
@@ -156,8 +158,8 @@ class LinearSolver:
         if self._preconditioner is not None:
             self._ksp.destroy()
             self._preconditioner.destroy()
-            if self._with_far is not None:
-                self._with_far.destroy()
+            if self._whole is not None:
+                self._whole.matrix.destroy()
         if self._light is not None:
             self._light.destroy()
         self._preconditioner, self._cost_when_new, self._light = None, None, None
@@ -165,6 +167,8 @@ class LinearSolver:
     def _solve_lightly(self, flow: Flow, right_side: Array, rtol: float, depth: int) -> LinearResult | None:
         """None if the light preconditioner stalls. `rtol` bounds the error here, and not the residual."""
         equations = self.equations
+        if equations.low_rank(flow):
+            return None
         light = self._light = self._light or LightPreconditioner(
             equations, equations.layout.everything, depth
         )
@@ -172,7 +176,7 @@ class LinearSolver:
         def update_at(guess: Array) -> Array:
             return equations.normalized(equations.constraints.project(light.for_product(right_side, guess)))
 
-        goal = Goal(equations.error_weights(flow), rtol, np.inf)
+        goal = Goal(error_weights(equations, flow), rtol, np.inf)
         while True:
             with suppress(SolverError):  # the factors broke down
                 light.renew(flow)
@@ -205,13 +209,15 @@ class LinearSolver:
             self._preconditioner.level.linearise(flow)
             self._preconditioner.operator.update()
         preconditioner, ksp = self._preconditioner, self._ksp
-        operator = preconditioner.operator
+        operator, self._pairs = preconditioner.operator, self.equations.low_rank(preconditioner.level.flow)
         ours = petsc_options.prefixed(self._prefix, _krylov_options(self.plan) | preconditioner.options)
         with petsc_options.defaults(ours, self._forced), operator.vectors() as (solution, right):
             if is_new:
                 with phase("preconditioner"):
                     ksp.setOptionsPrefix(self._prefix or None)
-                    ksp.setOperators(self._whole_matrix(preconditioner), operator.matrix)
+                    is_sparse = not (self._pairs or self.equations.has_far_coupling)
+                    self._whole = None if is_sparse else WholeMatrix(operator, preconditioner.level)
+                    ksp.setOperators((self._whole or operator).matrix, operator.matrix)
                     ksp.setFromOptions()
                     ksp.setMonitor(self._stop_if_asked)
                     self._limit = ksp.max_it
@@ -223,14 +229,15 @@ class LinearSolver:
             reason = ksp.getConvergedReason()
             is_usable = reason > 0 or reason == _OUT_OF_ITERATIONS
             reduction = ksp.getResidualNorm() / (right.norm() or 1) if is_usable else np.inf
-            return LinearResult(self._read(solution), iterations, reduction, reason > 0)
+            state = self._read(solution)
+            state = state if self._whole is None else self._whole.low_rank.corrected(state)
+            return LinearResult(state, iterations, reduction, reason > 0)
 
-    def _whole_matrix(self, preconditioner: Preconditioner) -> Mat:
-        """The preconditioner knows only of the sparse part."""
-        if not self.equations.has_far_coupling:
-            return preconditioner.operator.matrix
-        self._with_far = with_far_coupling(preconditioner.operator, preconditioner.level)
-        return self._with_far
+    @phase("preconditioner")
+    def _prepare(self, preconditioner: Preconditioner, rebuild: bool) -> None:
+        preconditioner.prepare(self._ksp, rebuild)
+        if self._whole is not None:
+            self._whole.update(self._pairs, self.precondition)
 
     def _is_near(self, flow: Flow, tolerance: float) -> bool:
         """Whether the matrix is Newton's at a velocity that differs by less than this share of the speed."""
@@ -264,16 +271,14 @@ class LinearSolver:
         if self._factored_about is not None and not self._is_within(flow, self._factored_about, far):
             self._cost_when_new = None
         if self._cost_when_new is not None and not self.plan.settings.paper:
-            with phase("preconditioner"):
-                preconditioner.prepare(ksp, rebuild=False)
+            self._prepare(preconditioner, rebuild=False)
             budget = int(1.5 * self._cost_when_new * digits) + preconditioner.patience
             wasted = self._iterate(right, solution, min(budget, self._limit))
             if ksp.getConvergedReason() > 0 or wasted >= self._limit or self._listener.should_stop():
                 return wasted
             if ksp.getConvergedReason() != _OUT_OF_ITERATIONS:
                 solution.set(0)
-        with phase("preconditioner"):
-            preconditioner.prepare(ksp, rebuild=True)
+        self._prepare(preconditioner, rebuild=True)
         self._factored_about = replace(flow)  # without what it shares with its residual
         iterations = self._iterate(right, solution, self._limit - wasted)
         self._cost_when_new = max(iterations / digits, self._cost_when_new or 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Facets
 from pgradiv.mesh.cleaning import row_keys
-from pgradiv.mesh.topology import WholeMesh, components, facet_vertices, sides_among, traits_of
+from pgradiv.mesh.topology import WholeMesh, components, facet_vertices, outline_traits, sides_among
 from pgradiv.runtime import Array
 
 
@@ -20,7 +20,7 @@ def cut(whole: WholeMesh, names: Iterable[str]) -> WholeMesh:
     groups = {name: np.pad(mask, (0, len(opened))) for name, mask in whole.groups.items()}
     for name, sides in whole.inner.items():
         groups[name] |= np.isin(_codes(facets), _codes(sides))
-    traits = replace(traits_of(blocks, facets, count), baffles=tuple(names))
+    traits = replace(whole.traits, baffles=tuple(names), **outline_traits(blocks, facets, count))
     return replace(
         whole, blocks=blocks, vertex_count=count, facets=facets, groups=groups, inner={}, traits=traits
     )

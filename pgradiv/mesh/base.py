@@ -1,7 +1,7 @@
 """What every mesh offers, whichever way it was made."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -24,9 +24,14 @@ class CellBlock:
     shape: Shape
     vertices: Array  # (cell, corner): numbers that do not depend on the partition
     points: Array  # (cell, node, direction): the corners, or all nodes of a curved cell
+    tags: Array  # (cell,): cells with the same tag are in the same groups
 
     def __len__(self) -> int:
         return len(self.vertices)
+
+    def mapped(self, function: Callable[[Array], Array]) -> "CellBlock":
+        """With the same choice or exchange of rows applied to each of its arrays."""
+        return CellBlock(self.shape, *map(function, (self.vertices, self.points, self.tags)))
 
     @property
     def geometry_degree(self) -> int:
@@ -140,6 +145,7 @@ class Traits:
     # For a mesh of a geometry, on rank 0: from facets' nodes, (facet, node, direction), to the true surface.
     nearest_on_geometry: Callable[[Array], Array] | None = None
     remarks: Remarks = Remarks()
+    cell_groups: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # their cells' tags, by name
 
 
 class Mesh:
@@ -183,10 +189,19 @@ class Mesh:
     def bounds(self) -> Array:
         return extent_of(self.comm, self._points())
 
+    @property
+    def size(self) -> float:
+        """Its longest extent along an axis."""
+        return float(np.ptp(self.bounds, axis=0).max())
+
     @cached_property
     def rank_bounds(self) -> Array:
         """(low or high, rank, direction)."""
         return np.stack(self.comm.allgather(self.local_bounds), axis=1)
+
+    def cells_in(self, group: str) -> list[Array]:
+        """By block, a mask of this rank's cells in a group of cells."""
+        return [np.isin(block.tags, self.traits.cell_groups[group]) for block in self.blocks]
 
     def facet_corners(self) -> Array:
         return self.facets.gather(self.blocks, [block.points for block in self.blocks], 1)

@@ -1,5 +1,6 @@
 """From a file's elements to the cells of the flow, in a standard form. Serial."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -18,8 +19,9 @@ def shape_of(kind: str) -> Shape | None:
     return SHAPES.get(kind.rstrip("0123456789") if kind in _SECOND_ORDER else kind)
 
 
-def flow_cells(file: MeshFile, region: str | None) -> tuple[list[CellBlock], Array]:
-    """The cells, each once and counter-clockwise, and the vertex number of each of the file's points, or -1.
+def flow_cells(file: MeshFile, region: str | None) -> tuple[list[CellBlock], Array, dict[str, tuple]]:
+    """The cells, each once and counter-clockwise; the vertex number of each of the file's points, or -1; and
+    the tags in each group of cells, by its name and by its number.
 
     Vertices and cells follow a space-filling curve, so that neighbours are close in memory.
     Stored states depend on this numbering.
@@ -28,8 +30,9 @@ def flow_cells(file: MeshFile, region: str | None) -> tuple[list[CellBlock], Arr
     if dim < 2:
         raise InputError("it has no 2D or 3D cells. In Gmsh, put the fluid in a Physical Surface or Volume.")
     chosen = _in_region(file, [block for block in file.elements if block.dim == dim], region)
-    by_shape: dict[Shape, list[Array]] = {}
-    for kind, nodes in chosen:
+    by_shape: dict[Shape, list[Elements]] = {}
+    for part in chosen:
+        kind, nodes = part.kind, part.nodes
         if (shape := shape_of(kind)) is None:
             raise InputError(
                 f"it has cells of the unsupported type '{kind}'. "
@@ -37,27 +40,41 @@ def flow_cells(file: MeshFile, region: str | None) -> tuple[list[CellBlock], Arr
             )
         if nodes.min() < 0 or nodes.max() >= len(file.points):
             raise InputError("a cell uses a node that the file lacks. Write the mesh again.")
-        by_shape.setdefault(shape, []).append(nodes)
+        by_shape.setdefault(shape, []).append(part)
 
     is_vertex = np.zeros(len(file.points), dtype=bool)
     for shape, parts in by_shape.items():
-        for nodes in parts:
-            is_vertex[nodes[:, : len(shape.corners)]] = True
+        for part in parts:
+            is_vertex[part.nodes[:, : len(shape.corners)]] = True
     points = _in_plane(np.asarray(file.points, dtype=float), is_vertex, dim)
     vertex_of = np.full(len(points), -1)
     vertex_of[np.flatnonzero(is_vertex)[_morton_order(points[is_vertex])]] = np.arange(is_vertex.sum())
 
-    is_curved = any(kind in _SECOND_ORDER for kind, _ in chosen)
-    blocks = []
-    for shape in (shape for shape in SHAPES.values() if shape in by_shape):
-        vertices = np.concatenate([vertex_of[nodes[:, : len(shape.corners)]] for nodes in by_shape[shape]])
-        located = np.concatenate(
-            [_all_nodes(shape, points.take(nodes, axis=0), is_curved) for nodes in by_shape[shape]]
-        )
+    is_curved, blocks = any(part.kind in _SECOND_ORDER for part in chosen), list[CellBlock]()
+    members: dict[str, list[Array]] = {}  # by group, its cells, counted through all blocks
+    for shape, parts in ((shape, by_shape[shape]) for shape in SHAPES.values() if shape in by_shape):
+        vertices = np.concatenate([vertex_of[part.nodes[:, : len(shape.corners)]] for part in parts])
+        located = np.concatenate([_all_nodes(shape, points.take(p.nodes, axis=0), is_curved) for p in parts])
         # Format 2.2 repeats a cell for each group that it is in.
-        distinct = np.unique(row_keys(vertices, len(points)), return_index=True)[1]
-        blocks.append(_oriented(CellBlock(shape, vertices[distinct], located.take(distinct, axis=0))))
-    return blocks, vertex_of
+        _, distinct, cell_of = np.unique(row_keys(vertices, len(points)), True, True)
+        for part, cells in zip(parts, np.split(cell_of, np.cumsum([len(part.nodes) for part in parts]))):
+            for number, mask in part.groups.items():
+                members.setdefault(number, []).append(sum(map(len, blocks)) + cells[mask])
+        tags = np.zeros(len(distinct), dtype=int)
+        blocks.append(_oriented(CellBlock(shape, vertices[distinct], located.take(distinct, axis=0), tags)))
+    groups = _tag(blocks, {number: np.concatenate(cells) for number, cells in members.items()})
+    return blocks, vertex_of, groups | {file.names.get((dim, n), n): tags for n, tags in groups.items()}
+
+
+def _tag(blocks: list[CellBlock], members: dict[str, Array]) -> dict[str, tuple]:
+    """Gives each combination of groups its own tag."""
+    tags, unused = np.zeros(sum(map(len, blocks)), dtype=int), 1
+    for cells in members.values():
+        present, index = np.unique(tags[cells], return_inverse=True)
+        tags[cells], unused = unused + index, unused + len(present)
+    for block, part in zip(blocks, np.split(tags, np.cumsum([len(block) for block in blocks]))):
+        block.tags = part
+    return {name: tuple(np.unique(tags[cells]).tolist()) for name, cells in members.items() if len(cells)}
 
 
 def row_keys(vertices: Array, bound: int) -> Array:
@@ -73,15 +90,20 @@ def row_keys(vertices: Array, bound: int) -> Array:
     return keys
 
 
-def _in_region(file: MeshFile, cells: list[Elements], region: str | None) -> list[tuple[str, Array]]:
+def _in_region(file: MeshFile, cells: list[Elements], region: str | None) -> list[Elements]:
     if region is None:
-        return [(block.kind, block.nodes) for block in cells if len(block.nodes)]
+        return [block for block in cells if len(block.nodes)]
     numbers = {number: number for block in cells for number in block.groups}
     known = {file.names[key]: n for n in numbers if (key := (cells[0].dim, n)) in file.names} | numbers
     if (name := find_name(region, known)) is None:
         raise InputError(f"it has no region '{region}'. {suggest(region, known)}")
+    masked = ((block, block.groups[known[name]]) for block in cells if known[name] in block.groups)
     return [
-        (block.kind, block.nodes[block.groups[known[name]]]) for block in cells if known[name] in block.groups
+        replace(
+            block, nodes=block.nodes[mask], groups={key: part[mask] for key, part in block.groups.items()}
+        )
+        for block, mask in masked
+        if mask.any()
     ]
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from pgradiv import petsc_options
 from pgradiv.errors import errors_in
 from pgradiv.mesh.baffles import cut
-from pgradiv.mesh.base import CellBlock
 from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.mesh.topology import WholeMesh, assemble_mesh
 from pgradiv.mesh.unstructured import Unstructured, sent_to
@@ -34,9 +33,7 @@ def load(comm: Comm, read: Callable[[], MeshFile], name: str, region: str | None
         with shared_errors(comm):
             opened = None if whole is None else cut(whole, names)
         result = _share(comm, opened)
-        result.traits = replace(
-            result.traits, nearest_on_geometry=mesh.traits.nearest_on_geometry, remarks=mesh.traits.remarks
-        )
+        result.traits = replace(result.traits, nearest_on_geometry=mesh.traits.nearest_on_geometry)
         result.fingerprint, result.generated = mesh.fingerprint, mesh.generated
         return result
 
@@ -57,7 +54,7 @@ def _share(comm: Comm, on_first_rank: WholeMesh | None) -> Unstructured:
 
 def _without_cells(whole: WholeMesh | None) -> WholeMesh:
     assert whole is not None
-    blocks = [CellBlock(block.shape, block.vertices[:0], block.points[:0]) for block in whole.blocks]
+    blocks = [block.mapped(lambda rows: rows[:0]) for block in whole.blocks]
     groups, none = {name: mask[:0] for name, mask in whole.groups.items()}, whole.facets[np.arange(0)]
     return replace(whole, blocks=blocks, facets=none, groups=groups, inner=dict.fromkeys(whole.inner, none))
 

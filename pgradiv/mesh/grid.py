@@ -70,7 +70,7 @@ class Grid(Mesh):
             groups[f"{name}max"] = beyond[:, axis] >= self._counts[axis]
         super().__init__(
             comm,
-            [CellBlock(shape, vertices, points)],
+            [CellBlock(shape, vertices, points, np.zeros(len(cells), dtype=int))],
             int(np.prod(self._counts + 1)),
             Facets(np.zeros_like(cell), cell, side),
             groups,

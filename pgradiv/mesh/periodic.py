@@ -31,7 +31,7 @@ def fold(mesh: Mesh, degree: int, cell_keys: list[Array]) -> list[Array]:
         distinct, first = np.unique(gather_everywhere(mesh.comm, keys[chosen].ravel()), return_index=True)
         return distinct, gather_everywhere(mesh.comm, points[chosen].reshape(-1, mesh.dim))[first]
 
-    tolerance = _TOLERANCE * np.ptp(mesh.bounds, axis=0).max()
+    tolerance = _TOLERANCE * mesh.size
     pairs = np.hstack(
         [_matched(s, *nodes_of(s.source), *nodes_of(s.image), tolerance) for s in mesh.traits.seams]
     )

@@ -39,7 +39,7 @@ def split(block: CellBlock, index: int, node_numbers: Array) -> Iterator[tuple[C
             weights = shape.basis(degree, reference)
             points[here] = np.tensordot(weights, block.points[cell[here]], axes=(1, 1)).swapaxes(0, 1)
         vertices = node_numbers[cell[:, None], table[child]]
-        yield CellBlock(kind, vertices, points), Parents(index, cell, child, corners)
+        yield CellBlock(kind, vertices, points, block.tags[cell]), Parents(index, cell, child, corners)
 
 
 @cache

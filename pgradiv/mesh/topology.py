@@ -1,6 +1,6 @@
 """A whole mesh's boundary and its groups, and checks of how its cells meet. Serial."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class WholeMesh:
 
 
 def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
-    blocks, vertex_of = flow_cells(file, region)
+    blocks, vertex_of, cell_groups = flow_cells(file, region)
     count, dim = int(vertex_of.max()) + 1, blocks[0].shape.dim
     facets = _boundary(blocks, count)
     _require_conforming(blocks, facets, count)
@@ -62,13 +62,13 @@ def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
     for name, nodes in file.node_sets.items():
         if name not in groups:  # it picks the facets that lie wholly in it
             groups[name] = np.isin(boundary, [*vertex_of[nodes.clip(0, len(vertex_of) - 1)], -2]).all(axis=1)
-    traits, unhashed = traits_of(blocks, facets, count), file.unhashed | set(groups) - set(listed)
-    traits = replace(traits, remarks=remarks_on(file, dim, region))
+    unhashed, remarks = file.unhashed | set(groups) - set(listed), remarks_on(file, dim, region)
+    traits = Traits(remarks=remarks, cell_groups=cell_groups, **outline_traits(blocks, facets, count))
     hint = file.hint if set(groups) <= {"0"} else ""  # it tells why there are none
     return WholeMesh(blocks, count, facets, groups, aliases, inner, strays, traits, unhashed, hint)
 
 
-def traits_of(blocks: list[CellBlock], facets: Facets, count: int) -> Traits:
+def outline_traits(blocks: list[CellBlock], facets: Facets, count: int) -> dict[str, Any]:
     pieces = components([block.vertices for block in blocks], count).max() + 1
     corners, points = (
         facets.gather(blocks, list(data), 1) for data in zip(*((b.vertices, b.points) for b in blocks))
@@ -78,7 +78,8 @@ def traits_of(blocks: list[CellBlock], facets: Facets, count: int) -> Traits:
     np.minimum.at(low, outline_of, points.min(axis=1))
     np.maximum.at(high, outline_of, points.max(axis=1))
     # More outlines than pieces mean that one is a body's.
-    return Traits(float((high - low).max(axis=1).min()) if len(outlines) > pieces else np.inf, pieces == 1)
+    smallest = float((high - low).max(axis=1).min()) if len(outlines) > pieces else np.inf
+    return {"obstacle_size": smallest, "is_connected": pieces == 1}
 
 
 def facet_vertices(blocks: list[CellBlock], facets: Facets) -> Array:

@@ -50,10 +50,8 @@ class Unstructured(Mesh):
                 origins.append(origin[cell, side])
                 pieces.append(Facets(np.full(len(cell), index), first + cell, side))
                 first += len(children)
-            vertices, points = (
-                np.concatenate(part) for part in zip(*((c.vertices, c.points) for c, _ in family))
-            )
-            blocks.append(CellBlock(family[0][0].shape, vertices, points))
+            arrays = zip(*((children.vertices, children.points, children.tags) for children, _ in family))
+            blocks.append(CellBlock(family[0][0].shape, *map(np.concatenate, arrays)))
         facets, groups = (
             Facets.joined(pieces),
             {n: m[np.concatenate(origins)] for n, m in self.groups.items()},
@@ -92,7 +90,7 @@ def sent_to(
     arrived, facet_owner, facet_cell = [], np.zeros_like(facets.cell), np.zeros_like(facets.cell)
     for index, (block, owner) in enumerate(zip(blocks, owners)):
         cells = Exchange(comm, owner)
-        arrived.append(CellBlock(block.shape, cells.send(block.vertices), cells.send(block.points)))
+        arrived.append(block.mapped(cells.send))
         here = facets.block == index
         facet_owner[here] = owner[facets.cell[here]]
         facet_cell[here] = cells.reply(np.arange(len(arrived[-1])))[facets.cell[here]]

@@ -17,6 +17,7 @@ from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout
+from pgradiv.linear.coarser import coarsenings
 from pgradiv.output.hdf5 import NaturalOrder
 from pgradiv.parallel import on_root, shared_errors
 from pgradiv.problems.problem import Problem
@@ -27,7 +28,7 @@ from pgradiv.studies.progress import Iterate, Step
 
 # Format 2 has scalars, swirl, and the earlier states of a run in time. A file without those is format 1.
 FORMAT_VERSION = 2
-_LATER_KEYS = ("order", "volumes", "findings")  # a run in time can go on without them
+_LATER_KEYS = ("order", "volumes", "findings", "lumped")  # a run in time can go on without them
 
 
 def format_of(problem: Problem) -> int:
@@ -50,7 +51,7 @@ def state_datasets(
         )
     equations = iterate.equations
     record["level"] = next(
-        i for i, level in enumerate(final.coupled.levels()) if level.space is equations.space
+        i for i, level in enumerate(coarsenings(final.coupled)) if level.space is equations.space
     )
     state = equations.physical(Flow(iterate.state, final.parameters))
     return _datasets(final, settings, equations, {"state": state}, record | {"nu": iterate.nu})

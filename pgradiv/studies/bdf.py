@@ -1,12 +1,13 @@
 """Backward differentiation with steps of any length."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import daxpy
 
+from pgradiv.equations.flow import Flow
 from pgradiv.runtime import Array
 
 MOST_STATES = 5  # order 4, and one more for its error
@@ -18,6 +19,7 @@ class Past:
 
     times: list[float]
     states: list[Array]
+    lumped: list[dict[str, float]] = field(default_factory=list)  # with each state, its lumped unknowns
     step_count: int = 0
     next_step: float | None = None
     order: int | None = None  # of the last step
@@ -31,23 +33,31 @@ class Past:
     def time(self) -> float:
         return self.times[0]
 
-    def push(self, time: float, state: Array) -> None:
-        self.times, self.states = [time, *self.times][:MOST_STATES], [state, *self.states][:MOST_STATES]
+    def push(self, time: float, state: Array, lumped: dict[str, float]) -> None:
+        self.times, self.states, self.lumped = (
+            [time, *self.times],
+            [state, *self.states],
+            [lumped, *self.lumped],
+        )
+        self.forget_all_but(MOST_STATES)
         self.step_count += 1
 
     def forget_all_but(self, count: int) -> None:
-        self.times, self.states = self.times[:count], self.states[:count]
+        del self.times[count:], self.states[count:], self.lumped[count:]
 
     def at(self, time: float, count: int = MOST_STATES) -> Array:
         """The polynomial through the last `count` states."""
         return self._combined(_lagrange(self.times[:count], time))
 
-    def derivative(self, time: float, order: int) -> tuple[float, Array]:
-        """σ and the anchor in ∂u/∂t = σ (u − anchor), at a new time."""
-        gaps = time - np.array(self.times[:order])
-        shift = float((1 / gaps).sum())
-        weights = _lagrange(self.times[:order], time) / (gaps * shift)
-        return shift, self._combined(weights)
+    def with_derivative(self, flow: Flow, order: int) -> Flow:
+        """A flow at a later time, with σ and the anchors in ∂u/∂t = σ (u − anchor)."""
+        gaps = flow.parameters.time - np.array(self.times[:order])
+        sigma = float((1 / gaps).sum())
+        weights = _lagrange(self.times[:order], flow.parameters.time) / (gaps * sigma)
+        names = self.lumped[0] if self.lumped else ()
+        lumped = {name: sum(w * values[name] for w, values in zip(weights, self.lumped)) for name in names}
+        parameters = replace(flow.parameters, mass_shift=sigma)
+        return replace(flow, parameters=parameters, anchor=self._combined(weights), lumped_anchor=lumped)
 
     def error_share(self, time: float, order: int) -> float:
         """The step's own error, over the distance from the polynomial through one more state."""

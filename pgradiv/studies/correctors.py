@@ -87,7 +87,7 @@ class LightCorrector(Corrector):
     def __call__(self, residual: Array) -> Array:
         self.linear_iterations += 1
         if len(self._parts) == 1:
-            return self._parts[0](residual)
+            return self._low_rank.corrected(self._parts[0](residual))
         for column, part in enumerate(self._parts):
             residual[:, [column]] = part(residual[:, [column]])
         return residual
@@ -100,6 +100,7 @@ class LightCorrector(Corrector):
         try:
             for part in self._parts:
                 part.renew(flow)
+            self._low_rank = self._parts[0].low_rank(flow)
         except SolverError:  # the factors broke down
             return False
         return True

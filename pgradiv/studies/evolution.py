@@ -37,9 +37,9 @@ _KEPT_EFFORTS = 1000
 OnStep = Callable[[Flow, Past], None]
 
 
-def starting_state(
+def first_past(
     equations: Equations, settings: Settings, observer: Observer, guess: Array | None = None
-) -> Array:
+) -> Past:
     """The guess, or else rest, the problem's expressions or the steady flow for its data at t = 0. A scalar
     that is given an `initial` always starts from that."""
     problem, layout, space = equations.problem, equations.layout, equations.space
@@ -72,7 +72,8 @@ def starting_state(
         for name in given:
             values = evaluate_scalar(problem.scalars[name].initial, points, f"scalar.{name}.initial")
             state[:, layout.scalars[name]] = values - problem.derived.extents[name].level
-    return equations.constraints.impose(state)
+    state = equations.constraints.impose(state)
+    return Past([0.0], [state], [equations.lumped(Flow(state, equations.parameters))])
 
 
 def evolve(
@@ -83,15 +84,14 @@ def evolve(
     observer.note(f"Linear solver: {plan.description}.")
     if equations.fused is None:
         observer.note("Steps take several times as long without a C compiler. See docs/install.md.")
-    with LinearSolver(equations.coupled, plan.without_light, "", observer) as linear:
-        implicit = Implicit(equations, plan, linear, observer)
+    linear = LinearSolver(equations.coupled, plan.without_light, "", observer)
+    with linear, Implicit(equations, plan, linear, observer) as implicit:
         stepper = _Stepper(equations, implicit, past)
         flow, is_sound = last_flow(equations, past), True
         while is_sound and not stepper.is_done:
             reached = stepper.advance()
             if is_sound := reached is not None:
                 on_step(flow := reached, past)
-        implicit.destroy()
     steps = [
         Step("BDF", equations.unknowns, flow.parameters.nu, residual, 0.0, count)
         for count, residual in past.efforts
@@ -102,13 +102,12 @@ def evolve(
 def last_flow(equations: Equations, past: Past) -> Flow:
     """With the time derivative that its step had."""
     parameters = Openings(equations).with_damping(replace(equations.parameters, time=past.time), past.volumes)
-    earlier = Past(past.times[1:], past.states[1:])
+    earlier = Past(past.times[1:], past.states[1:], past.lumped[1:])
     if not earlier.times:
         return Flow(past.states[0], parameters)
     assert equations.problem.time is not None
     order = past.order or (2 if equations.problem.time.step else _HIGHEST_ORDER)
-    shift, anchor = earlier.derivative(past.time, min(order, len(earlier.times)))
-    return Flow(past.states[0], replace(parameters, mass_shift=shift), anchor=anchor)
+    return earlier.with_derivative(Flow(past.states[0], parameters), min(order, len(earlier.times)))
 
 
 class _Stepper:
@@ -130,7 +129,7 @@ class _Stepper:
         flow = self._fixed_step(self._time.step) if self._time.step else self._adaptive_step()
         if flow is not None:
             self._count_volumes(flow)
-            past.push(flow.parameters.time, flow.state)
+            past.push(flow.parameters.time, flow.state, self._equations.lumped(flow))
             past.efforts.append((self._implicit.linear_iterations, self._implicit.residual))
             del past.efforts[:-_KEPT_EFFORTS]
             if not self._time.step and past.step_count <= 2:
@@ -195,7 +194,6 @@ class _Stepper:
         return dict(zip(orders, self._control.relative_errors(errors, flow.state)))
 
     def _starting_at(self, guess: Array, time: float, order: int) -> Flow:
-        equations, (sigma, anchor) = self._equations, self._past.derivative(time, order)
-        parameters = replace(equations.parameters, time=time, mass_shift=sigma)
-        parameters = self._openings.with_damping(parameters, self._past.volumes)
-        return Flow(equations.constraints.impose(guess, time), parameters, anchor=anchor)
+        equations, past = self._equations, self._past
+        parameters = self._openings.with_damping(replace(equations.parameters, time=time), past.volumes)
+        return past.with_derivative(Flow(equations.constraints.impose(guess, time), parameters), order)

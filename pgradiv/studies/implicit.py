@@ -8,10 +8,11 @@ import numpy as np
 from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import Interrupted
+from pgradiv.errors import Interrupted, is_shared
 from pgradiv.linear.light import LightPreconditioner
 from pgradiv.linear.mixing import Goal, Mixed, iterate
 from pgradiv.linear.plan import Plan, light_depth_for_scalar
+from pgradiv.linear.scaling import error_weights
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
@@ -73,10 +74,14 @@ class Implicit:
         self.residual = attempt.residuals[-1]
         return self._passive.completed(start, attempt.state) if attempt.converged else None
 
-    def destroy(self) -> None:
-        self._passive.destroy()
-        for part in filter(None, (self._light, self._light_scalars)):
-            part.destroy()
+    def __enter__(self) -> "Implicit":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
+        if error is None or is_shared(error):  # freeing factors takes all ranks
+            self._passive.destroy()
+            for part in filter(None, (self._light, self._light_scalars)):
+                part.destroy()
 
     def _coupled_part(self, flow: Flow) -> Flow:
         assert flow.anchor is not None
@@ -118,7 +123,7 @@ class Implicit:
                 else equations.normalized(equations.constraints.project(-correction))
             )
 
-        goal = self._goal(corrector, equations.error_weights(flow), _FLOW_SHARE)
+        goal = self._goal(corrector, error_weights(equations, flow), _FLOW_SHARE)
         mixed = iterate(equations.comm, update_at, equations.normalized(flow.state), goal)
         self.residual = equations.norm(last[0])
         reached = replace(flow, state=mixed.state)
@@ -176,7 +181,7 @@ class Implicit:
             rows[:, fields] = corrector(-rows[:, fields])
             return equations.constraints.project(rows)[:, fields]
 
-        weights = equations.error_weights(flow)[fields]
+        weights = error_weights(equations, flow)[fields]
         goal = self._goal(corrector, weights, _SCALAR_SHARE)
         mixed = iterate(equations.comm, update_at, flow.state.take(fields, axis=1), goal)
         return with_values(mixed.state), mixed

@@ -15,7 +15,7 @@ from numpy.polynomial import Polynomial
 
 from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
-from pgradiv.equations.system import Equations
+from pgradiv.equations.system import Equations, summed
 from pgradiv.errors import InputError, Interrupted, SolverError
 from pgradiv.linear.plan import plan_for_many_solves
 from pgradiv.linear.solver import LinearSolver
@@ -94,7 +94,9 @@ class _Search:
         self._equations = equations = linear.equations
         self._shift, self._carried = about.parameters.mass_shift, equations.layout.carried
         self._units = equations.field_scales[self._carried]
-        self._mass = equations.mass_action(about)
+        sample, graph = equations.sample(about), equations.space.graph
+        masses = summed(block for term in equations.terms for block in term.mass(sample))
+        self._masses = {fields: graph.local_matrix(entries) for fields, entries in masses.items()}
 
     def run(self, count: int) -> Spectrum:
         basis, least_gain = self._invariant_subspace(2 * count)
@@ -174,6 +176,15 @@ class _Search:
                 "the linear solver did not converge in the search for modes. Try --solver direct."
             )
         return self._equations.constraints.project(result.solution)
+
+    def _mass(self, carried: Array) -> Array:
+        """M, on the free unknowns: from the carried fields to a residual."""
+        space, constraints = self._equations.space, self._equations.constraints
+        local = space.halo.extend(constraints.project(carried[:, self._carried].copy(), self._carried))
+        product = np.zeros((space.local_count, self._equations.layout.size))
+        for (equation, field), matrix in self._masses.items():
+            product[:, equation] += matrix @ local[:, field]
+        return constraints.project(space.halo.reduce(product))
 
     def _scaled(self, state: Array) -> Array:
         return state[:, self._carried] / self._units

@@ -9,6 +9,7 @@ import numpy as np
 from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.linear.coarser import carried_up, coarser, usable_coarsenings
 from pgradiv.linear.plan import Plan, plan_for_start
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.runtime import Array
@@ -25,14 +26,6 @@ _OTHER_FLOW, _SMOOTH_ERROR = 0.1, 100
 _LINEAR_GAMMA = 0.1  # of γ, for degree 1 below degree 2: with all of it, linear velocities lock
 # Nodes, by dimension. In 2D Picard stalls on meshes that are too coarse, and in 3D on good ones too.
 _SMALLEST_CONTINUATION = {2: 8000, 3: 0}
-
-
-def carry_to(equations: Equations, iterate: Iterate) -> Array:
-    """Interpolate a state from one of the coarser meshes."""
-    if iterate.equations is equations:
-        return iterate.state
-    assert equations.coarser is not None
-    return equations.constraints.impose(equations.prolongation(carry_to(equations.coarser, iterate)))
 
 
 class CoarseMeshes:
@@ -55,17 +48,18 @@ class CoarseMeshes:
             return resumed
         parameters = equations.parameters
         unaided = None if guess is None else Iterate(equations, guess, parameters.nu)
-        coarse = equations.coarser if resumed else _worthwhile_coarser(equations)
+        coarse = coarser(equations).equations if resumed else _worthwhile_coarser(equations)
         if coarse is None:
             return unaided
-        coarse_guess = None if guess is None else coarse.constraints.impose(equations.to_coarser(guess))
+        below = coarser(equations)
+        coarse_guess = None if guess is None else coarse.constraints.impose(below.sampled(guess))
         solved = self._solve(coarse, self.start_for(coarse, resumed, coarse_guess))
         if solved is None:
             return unaided
-        state = carry_to(equations, Iterate(coarse, solved, parameters.nu))
+        state = carried_up(solved, coarse, equations)
         if guess is not None:
             # The guess has fine detail, and the coarse flow has the right viscosity.
-            both = equations.constraints.impose(guess + equations.prolongation(solved - coarse_guess))
+            both = equations.constraints.impose(guess + below.prolongation(solved - coarse_guess))
             is_other = coarse.space.degree == equations.space.degree and (
                 equations.rms_speed(guess - state) > _OTHER_FLOW * equations.rms_speed(state)
             )
@@ -121,7 +115,7 @@ class CoarseMeshes:
         coarse = _worthwhile_coarser(equations)
         if coarse is None:
             return
-        state, plan = equations.to_coarser(state), plan_for_start(coarse, self._final)
+        state, plan = coarser(equations).sampled(state), plan_for_start(coarse, self._final)
         if plan.settings.solver != "direct":
             self._factor_below(coarse, state)
             return
@@ -132,15 +126,13 @@ class CoarseMeshes:
 def _worthwhile_coarser(equations: Equations) -> Equations | None:
     if equations.space.node_count < 2 * _SMALLEST_START:
         return None
-    coarse = next(islice(equations.usable_levels(), 1, None), None)
+    coarse = next(islice(usable_coarsenings(equations), 1, None), None)
     return coarse if coarse is not None and coarse.space.node_count >= _SMALLEST_START else None
 
 
 def _correct(equations: Equations, factored: LinearSolver, residual: Array) -> Array:
     if equations is factored.equations:
         return factored.precondition(residual)
-    assert equations.coarser is not None
-    restricted = equations.coarser.constraints.project(equations.prolongation.transposed(residual))
-    return equations.constraints.project(
-        equations.prolongation(_correct(equations.coarser, factored, restricted))
-    )
+    below = coarser(equations)
+    restricted = below.equations.constraints.project(below.prolongation.transposed(residual))
+    return equations.constraints.project(below.prolongation(_correct(below.equations, factored, restricted)))

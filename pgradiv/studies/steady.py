@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.rigid import RigidBrake
+from pgradiv.linear.coarser import carried_up
 from pgradiv.linear.plan import Plan, plan_for
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.runtime import Array
@@ -16,7 +17,7 @@ from pgradiv.studies.openings import Openings
 from pgradiv.studies.passive import PassiveScalars
 from pgradiv.studies.progress import Iterate, Observer, Step
 from pgradiv.studies.rules import plain_rule
-from pgradiv.studies.start import CoarseMeshes, carry_to
+from pgradiv.studies.start import CoarseMeshes
 from pgradiv.studies.strategy import converge
 
 DEFAULT_RTOL = 1e-6
@@ -80,7 +81,7 @@ def _solve_coupled(
             coarse.assist(linear, start)
             attempt = converge(iteration, equations.parameters, start, rtol)
         else:
-            state = carry_to(equations, resumed) if resumed else guess
+            state = carried_up(resumed.state, resumed.equations, equations) if resumed else guess
             if settings.paper:
                 iteration.steps += earlier  # its count is its result, so its limit spans a resumed run
                 earlier = ()

@@ -8,7 +8,8 @@ import pytest
 from support import ROOT, needs_hypre, petsc_options, python, run, summary
 
 import pgradiv
-from pgradiv.linear import levels, multigrid, plan
+from pgradiv import crossovers
+from pgradiv.linear import levels, multigrid
 
 CHOICES = [
     {},
@@ -161,7 +162,7 @@ ALGEBRAIC = """if True:
     sys.path.insert(0, {tests!r})
     import meshes, pgradiv as p, pgradiv.linear.plan as plan
     from pgradiv.parallel import global_max
-    plan._AGGREGATES_FROM.update({{2: 300, 3: 400}})
+    crossovers.AGGREGATES_FROM.update({{2: 300, 3: 400}})
     for kind, n, degree in {meshes}:
         # Thin cells on a tilted slip wall, in enclosed flow.
         tilted = lambda x: x + 0.2 * x[:, [1, 0, 2][: x.shape[1]]]
@@ -195,7 +196,7 @@ def test_an_unstable_wake_takes_few_steps():
 
 
 def test_auto_leaves_a_slow_multigrid(monkeypatch, capfd):
-    monkeypatch.setitem(plan._MULTIGRID_FROM, 2, 1000)
+    monkeypatch.setitem(crossovers.MULTIGRID_FROM, 2, 1000)
     monkeypatch.setattr(multigrid, "_SMOOTHING_STEPS", 1)
     monkeypatch.setattr(levels, "_DAMPING", 100)
     problem = tight("cavity", 1, "1/21").problem.with_origin(keeps_block_triangular=False)

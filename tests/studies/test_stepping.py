@@ -10,8 +10,8 @@ from stepping_paths import limits, paths, solved
 from support import ROOT, execute
 
 import pgradiv
-from pgradiv import FlowRate, Outflow, Slip, Time, Velocity, Wall
-from pgradiv.linear import light, plan
+from pgradiv import FlowRate, Outflow, Slip, Time, Velocity, Wall, crossovers
+from pgradiv.linear import light
 from pgradiv.output.forecast import Forecast
 from pgradiv.studies.implicit import Implicit
 
@@ -62,7 +62,7 @@ def test_flat_cells_of_degree_2_lose_no_mass(is_spoilt):
     boundaries = {"xmin": Velocity(("t", 0)), "xmax": Outflow(), "sides": Slip("0 < x < 40")}
     mesh, time = pgradiv.box((0, 0), (40, 1), (8, 16)), Time(0.04, 0.01)
     words, patches = paths()["light multigrid"]
-    patches += limits(plan, _LIGHT_COARSEST={2: 200})
+    patches += limits(crossovers, LIGHT_COARSEST={2: 200})
     patches += limits(light, _MOST_SCHUR_AT_DISTANCE=1e15) if is_spoilt else []
     with ExitStack() as stack:
         for change in patches:

@@ -9,9 +9,8 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import pgradiv
-from pgradiv import FlowRate, Outflow, Report, Scalar, Slip, Time, Value, Velocity
+from pgradiv import FlowRate, Outflow, Report, Scalar, Slip, Time, Value, Velocity, crossovers
 from pgradiv.analysis.frequency import settled_frequency
-from pgradiv.linear import plan
 
 PULSING = """
 box = {lower = [0, 0], upper = [2, 1], cells = [4, 3]}
@@ -93,8 +92,8 @@ def test_forces_have_the_inertia_and_the_pressure_no_wiggles(step):
 @pytest.mark.parametrize("solver", ["fieldsplit", "auto"])
 @pytest.mark.parametrize("name", ["cavity", "step"])
 def test_iterations_stay_flat_in_the_time_step(name, solver, monkeypatch):
-    for limit in ("_FACTORED_FOR_MANY", "_MULTIGRID_FROM"):  # so that these meshes count as large
-        monkeypatch.setattr(plan, limit, {2: 0})
+    for limit in ("FACTORED_FOR_MANY", "MULTIGRID_FROM"):  # so that these meshes count as large
+        monkeypatch.setattr(crossovers, limit, {2: 0})
 
     def count(step, solver):
         problem = pgradiv.builtin(

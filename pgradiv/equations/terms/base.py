@@ -50,6 +50,16 @@ class Term:
         """The part of the linearisation that joins nodes which are no neighbours, times a local
         `direction`."""
 
+    def low_rank(self, flow: Sample) -> Iterator[tuple[Array, Array]]:
+        """Pairs (l, r), for the part l rᵀ of the linearisation. Each is this rank's share of a local state.
+        Unlike a far coupling it may be stiff, as the preconditioner allows for it."""
+        return iter(())
+
+    def lumped(self, flow: Sample) -> dict[str, float]:
+        """Its unknowns that belong to no node, by name. It eliminates them from the equations itself, and in
+        time it finds their past in `flow.lumped_anchor`."""
+        return {}
+
     def mass(self, flow: Sample) -> Iterator[Block]:
         """What multiplies the time derivative."""
         return iter(())

@@ -39,8 +39,16 @@ class RigidBrake(Term):
         return bool(self._motions)
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
-        if flow.anchor is None:
-            self._add_braking(flow.state, residual)
+        for left, right in self.low_rank(flow):
+            residual += global_sum(self.space.comm, np.vdot(right, flow.state)) * left
+
+    def low_rank(self, flow: Sample) -> Iterator[tuple[Array, Array]]:
+        problem = self.problem
+        stiffness = _STIFFNESS * (problem.viscosity / problem.length + problem.speed) / problem.length
+        for moments in self._motions if flow.anchor is None else ():
+            right = np.zeros(flow.state.shape)
+            right[:, self.layout.velocity] = moments
+            yield stiffness * right, right
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         """A slight drag makes the matrix regular. The far coupling takes it out again."""
@@ -48,35 +56,23 @@ class RigidBrake(Term):
             yield Block(a, a, self.space.matrices.mass, self._slight_drag)
 
     def add_far_coupling(self, flow: Sample, direction: Array, product: Array) -> None:
-        if flow.anchor is None:
-            self._add_braking(direction, product)
         if not flow.parameters.mass_shift:
             mass, velocity = self.space.graph.local_matrix(self.space.matrices.mass), self.layout.velocity
             product[:, velocity] -= self._slight_drag * (mass @ direction[:, velocity])
 
     def require_balance(self, flow: Sample) -> None:
-        amounts = self._amounts(flow.state)
-        if _STIFFNESS * np.linalg.norm(amounts) > _NET_FORCE * self.problem.speed * np.sqrt(
-            self.space.volume
-        ):
+        amounts = [
+            global_sum(self.space.comm, np.vdot(right, flow.state)) for _, right in self.low_rank(flow)
+        ]
+        if _STIFFNESS * np.linalg.norm(amounts) > _NET_FORCE * self.problem.speed * self.space.volume**0.5:
             raise InputError(
                 "the forces push or turn the fluid as a whole, and no wall holds it, so it has no steady "
                 "flow. Make a boundary a wall, add a drag, or run it in time."
             )
 
-    def _amounts(self, state: Array) -> Array:
-        mine = [(moments * state[:, self.layout.velocity]).sum() for moments in self._motions]
-        return global_sum(self.space.comm, np.array(mine))
-
-    def _add_braking(self, state: Array, residual: Array) -> None:
-        problem = self.problem
-        stiffness = _STIFFNESS * (problem.viscosity / problem.length + problem.speed) / problem.length
-        for amount, moments in zip(self._amounts(state), self._motions):
-            residual[:, self.layout.velocity] += stiffness * amount * moments
-
     @property
     def _slight_drag(self) -> float:
-        return 0.1 * self.problem.viscosity / np.ptp(self.space.mesh.bounds, axis=0).max() ** 2
+        return 0.1 * self.problem.viscosity / self.space.mesh.size**2
 
     @cached_property
     def _motions(self) -> list[Array]:
