@@ -10,15 +10,8 @@ __version__ = "0.1.0"
 # Imported on first use, because loading PETSc starts MPI and takes a second.
 _MODULES = {
     "api": (
-        "builtin",
-        "solve",
-        "solve_oseen",
-        "blocks",
-        "save",
-        "stability",
-        "critical",
-        "estimate",
-        "solve_to",
+        *("builtin", "check", "solve", "sweep", "save", "load"),
+        *("stability", "critical", "estimate", "solve_to", "solve_oseen", "blocks"),
     ),
     "cases.case": ("load_case", "read_mesh"),
     "definition.define": ("box", "define"),
@@ -29,7 +22,7 @@ _MODULES = {
     "problems.conditions": ("Wall", "Velocity", "FlowRate", "Outflow", "Slip", "Periodic"),
     "analysis.solution": ("Solution",),
     "linear.blocks": ("Blocks",),
-    "errors": ("InputError", "SolverError"),
+    "errors": ("InputError", "SolverError", "Interrupted"),
 }
 __all__ = [name for names in _MODULES.values() for name in names]
 

@@ -1,53 +1,49 @@
 """The functions of the public interface. docs/python.md explains them. All ranks call each together."""
 
 import os
-from array import array
-from collections import defaultdict, deque
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import fields, replace
 from fractions import Fraction
-from numbers import Integral
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pgradiv import timing
 from pgradiv.analysis import estimate as estimating
-from pgradiv.analysis.accuracy import refine_until
-from pgradiv.analysis.checks import Checks
-from pgradiv.analysis.history import history_row, time_results
-from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.solution import Solution
 from pgradiv.definition.builtin import build
 from pgradiv.definition.variants import at_reynolds
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
+from pgradiv.jobs import check as checking
+from pgradiv.jobs import loading
+from pgradiv.jobs.accuracy import run_to_accuracy
+from pgradiv.jobs.evolution import OnStep
+from pgradiv.jobs.initial import Initial
+from pgradiv.jobs.job import Job
+from pgradiv.jobs.run import Result, run, run_to_onset
+from pgradiv.jobs.sweep import run_sweep
 from pgradiv.linear.blocks import Blocks, copy_blocks
 from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.operators import NestedOperator
-from pgradiv.linear.plan import check_back_ends, check_resources, plan_for
-from pgradiv.memory import require_least_memory
+from pgradiv.mesh.base import Mesh
 from pgradiv.output.folder import Folder
-from pgradiv.output.log import Log
 from pgradiv.output.results import write_results
-from pgradiv.output.stored import past_datasets, state_datasets
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.catalogue import specify
 from pgradiv.problems.evaluation import Vector, evaluate_vector, parsed
 from pgradiv.problems.problem import Problem, Time
 from pgradiv.runtime import Array, Comm, as_mpi_comm
-from pgradiv.settings import Settings
-from pgradiv.studies.bdf import Past
-from pgradiv.studies.critical import find_onset
-from pgradiv.studies.evolution import evolve, first_past
-from pgradiv.studies.progress import Iterate, Observer
+from pgradiv.settings import Settings, require_mode_count
+from pgradiv.studies.progress import Observer
 from pgradiv.studies.stability import Spectrum, least_stable
-from pgradiv.studies.steady import Outcome, solve_flow, solve_linear
-from pgradiv.studies.transfer import as_guess, values_on
+from pgradiv.studies.steady import solve_linear
+from pgradiv.studies.transfer import values_on
 
 Wind = Vector | Solution | None
+Start = Solution | str | os.PathLike | None
+Family = Problem | Callable[[float], Problem]  # a problem whose viscosity varies, or a function of Re
 
 
 def builtin(
@@ -63,81 +59,48 @@ def builtin(
     comm: Comm = None,
 ) -> Problem:
     """A built-in problem, with the command's options and defaults."""
-    spec, comm = specify(name, Re, h, degree, gamma, length, stretch), as_mpi_comm(comm)
-    require_least_memory(comm, spec.unknowns, len(spec.breaks), degree)
-    return build(spec, comm, time)
+    return build(specify(name, Re, h, degree, gamma, length, stretch), as_mpi_comm(comm), time)
 
 
-def solve(
-    problem: Problem,
-    *,
-    initial: Solution | None = None,
-    verbose: bool = False,
-    on_step: Callable[[Solution], Any] | None = None,
-    **settings: Any,
-) -> Solution:
+def solve(problem: Problem, *, initial: Start = None, on_step: OnStep = None, **options: Any) -> Solution:
     """Solve Navier–Stokes, in time if the problem has one. A run that does not converge gives its last
     iterate, with `converged` false."""
-    equations, chosen = _prepare(problem, settings)
-    guess = (
-        None
-        if initial is None
-        else as_guess(equations, initial.space, initial.equations.layout, initial.state)
-    )
-    observer = Log(equations, verbose=True) if verbose else Observer()
-    if problem.time is None:
-        return Solution(equations, solve_flow(equations, chosen, observer, guess), chosen)
-    past = first_past(equations, chosen, observer, guess)
-    reporter, plan = Reporter(equations), plan_for(equations, chosen)
-    columns: dict[str, array] = defaultdict(lambda: array("d"))
+    job = _job(**options)
+    return _solution(run(_resumable(problem, job), job, _initial(initial), on_step), problem, job)
 
-    checks = Checks(equations, past.findings)
-    checks.start_from(past.states[0])
 
-    def record(flow: Flow, past: Past) -> None:
-        checks.after_step(flow, past)
-        for name, value in history_row(past.time, reporter.numbers_of(flow)).items():
-            columns[name].append(value)
-        if on_step is not None:
-            present = Solution(equations, Outcome(flow, True, [], plan), chosen)
-            with shared_errors(equations.comm, may_communicate=True):
-                on_step(present)
+def load(folder: str | os.PathLike, problem: Problem) -> Solution:
+    """The solution of this problem that a run has stored."""
+    return loading.load(Path(folder), problem)
 
-    solution = Solution(equations, evolve(equations, chosen, observer, past, record), chosen)
-    solution.history, solution.past = {name: np.array(values) for name, values in columns.items()}, past
-    solution.more_results["warnings"] = checks.warnings(solution.outcome.flow, past)
-    solution.more_results["time"] = time_results(problem, solution.history, past.step_count)
-    return solution
+
+def sweep(problem: Family, Re: Iterable[float], *, initial: Start = None, **options: Any) -> list[dict]:
+    """Each Reynolds number into a folder of its own, from the last that converged. Returns the summaries."""
+    job = _job(**options)
+    return run_sweep(_family(problem, job), [float(value) for value in Re], job, _initial(initial))
+
+
+def check(problem: Problem | Mesh, **options: Any) -> dict[str, Any]:
+    """What `--check` prints. It raises what the run would."""
+    job = _job(**options)
+    return checking.check(problem, job) if isinstance(problem, Problem) else checking.check_mesh(problem, job)
 
 
 def stability(solution: Solution, modes: int = 4) -> Spectrum:
     """The least stable modes of a steady flow. The solution's results and files gain them too."""
-    if (
-        solution.problem.time is not None
-        or not solution.converged
-        or not isinstance(modes, Integral)
-        or modes < 1
-    ):
-        raise InputError("stability needs a converged steady flow, and 1 or more modes.")
-    spectrum = least_stable(
-        solution.equations, solution.outcome.flow, int(modes), solution.settings, Observer()
-    )
+    require_mode_count(modes, most=None)
+    if solution.problem.time is not None or not solution.converged:
+        raise InputError("stability needs a converged steady flow.")
+    spectrum = least_stable(solution.equations, solution.outcome.flow, modes, solution.settings, Observer())
     solution.add_spectrum(spectrum)
     return spectrum
 
 
-def critical(
-    problem: Problem, low: float, high: float, *, verbose: bool = False, **settings: Any
-) -> Solution:
+def critical(problem: Family, low: float, high: float, **options: Any) -> Solution:
     """The flow at the Reynolds number between these where it loses stability."""
-    equations, chosen = _prepare(problem, settings)
-    if problem.time is not None:
-        raise InputError("the onset is that of a steady flow, so leave out the time.")
-    observer = Log(equations) if verbose else Observer()
-    onset = find_onset(
-        lambda reynolds: Equations(at_reynolds(problem, reynolds)), low, high, 1, chosen, observer
-    )
-    return Solution.at_onset(*onset, chosen)
+    job = _job(**options)
+    result = run_to_onset(problem_at := _family(problem, job), low, high, job)
+    return result.solution or _solution(result, problem_at(high), job)
 
 
 def estimate(solution: Solution) -> dict[str, Any]:
@@ -148,22 +111,26 @@ def estimate(solution: Solution) -> dict[str, Any]:
     return solution.results["errors"]
 
 
-def solve_to(problem: Problem, accuracy: float, **settings: Any) -> Solution:
+def solve_to(problem: Problem, accuracy: float, *, initial: Start = None, **options: Any) -> Solution:
     """Refine until the results are that accurate. `results["accuracy"]["reached"]` says if they are."""
-    equations, chosen = _prepare(problem, settings)
-    if problem.time is not None:
-        raise InputError("the accuracy is that of a steady flow, so leave out the time.")
-    return deque(refine_until(equations, accuracy, chosen, Observer()), maxlen=1).pop()
+    job = _job(**options)
+    return _solution(
+        run_to_accuracy(_resumable(problem, job), accuracy, job, _initial(initial)), problem, job
+    )
 
 
 def solve_oseen(
     problem: Problem, wind: Wind = None, force: Vector | None = None, **settings: Any
 ) -> Solution:
     """Solve the linear problem for a given wind, or Stokes without one. `force` replaces the problem's."""
-    equations, chosen = _prepare(
-        problem if force is None else replace(problem, force=parsed(force, problem.mesh.dim, False)), settings
+    timing.restart()
+    if force is not None:
+        problem = replace(problem, force=parsed(force, problem.mesh.dim, False))
+    job = Job(settings=Settings(**settings))
+    equations = job.equations_of(problem)
+    return Solution(
+        equations, solve_linear(equations, job.settings, _nodal_wind(equations, wind)), job.settings
     )
-    return Solution(equations, solve_linear(equations, chosen, _nodal_wind(equations, wind)), chosen)
 
 
 def blocks(problem: Problem, wind: Wind = None) -> Blocks:
@@ -182,21 +149,31 @@ def save(
 ) -> None:
     """Write the files that the command writes."""
     with Folder(solution.space.comm, Path(folder), may_be_taken=overwrite) as claimed:
-        equations, outcome = solution.equations, solution.outcome
-        if solution.past is not None:
-            state = past_datasets(equations, solution.settings, solution.past, 0, outcome.converged)
-        else:
-            iterate = Iterate(equations, outcome.state, outcome.flow.parameters.nu)
-            state = state_datasets(equations, solution.settings, iterate, outcome.steps, outcome.converged)
-        write_results(claimed, solution, state, plot, {}, outcome.steps)
+        write_results(claimed, solution, {}, plot, solution.outcome.steps, has_series=False)
 
 
-def _prepare(problem: Problem, settings: dict[str, Any]) -> tuple[Equations, Settings]:
+def _job(*, output: str | os.PathLike | None = None, verbose: bool = False, **options: Any) -> Job:
     timing.restart()
-    chosen, equations = Settings(**settings), Equations(problem)
-    check_back_ends(chosen)
-    check_resources(equations.comm, plan_for(equations.coupled, chosen))
-    return equations, chosen
+    settings = Settings(**{f.name: options.pop(f.name) for f in fields(Settings) if f.name in options})
+    return Job(
+        settings=settings, output=None if output is None else Path(output), verbosity=2 * verbose, **options
+    )
+
+
+def _initial(start: Start) -> Initial:
+    return start if start is None or isinstance(start, Solution) else Path(start)
+
+
+def _resumable(problem: Problem, job: Job) -> Problem:
+    return loading.on_kept_mesh(problem, loading.kept_mesh(problem.origin.geometry, job, problem.mesh.comm))
+
+
+def _family(problem: Family, job: Job) -> Callable[[float], Problem]:
+    return partial(at_reynolds, _resumable(problem, job)) if isinstance(problem, Problem) else problem
+
+
+def _solution(result: Result, problem: Problem, job: Job) -> Solution:
+    return result.solution or loading.load(Path(job.output or ""), problem)
 
 
 def _nodal_wind(equations: Equations, wind: Wind) -> Array:

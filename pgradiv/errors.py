@@ -16,7 +16,7 @@ class SolverError(RuntimeError):
 
 
 class Interrupted(Exception):
-    """A signal asked the run to stop. Raised on every rank."""
+    """A signal, or a script's `on_step`, asked the run to stop. Raised on every rank."""
 
 
 def is_shared(error: BaseException) -> bool:
@@ -30,7 +30,7 @@ def errors_in(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{place}: {error}" if place else str(error)) from None
 
 
 def require_positive(what: str, value: float) -> None:

@@ -1,10 +1,11 @@
 """How to solve. Light enough for `--help`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
-from pgradiv.errors import InputError, suggest
+from pgradiv.errors import InputError, require_positive, suggest
 
 CHOICES = {
     "solver": ("auto", "fieldsplit", "direct", "multigrid"),
@@ -57,3 +58,16 @@ class Settings:
             raise InputError(
                 "--paper means Picard with exact blocks. Leave out either it or the other solver."
             )
+
+
+def require_mode_count(count: int, most: int | None = 100) -> None:
+    if not isinstance(count, Integral) or not 1 <= count <= (most or count):
+        raise InputError(f"stability takes 1 {f'to {most}' if most else 'or more'} modes, not {count}.")
+
+
+def require_distinct(reynolds_numbers: Sequence[float]) -> None:
+    names = [f"{value:.12g}" for value in reynolds_numbers]  # as a sweep's folders have them
+    for value, name in zip(reynolds_numbers, names):
+        require_positive("Re", value)
+        if names.count(name) > 1:
+            raise InputError(f"--Re has {value:g} twice. Give each value once.")

@@ -11,7 +11,7 @@ from pgradiv import __version__
 from pgradiv.cli.launch import launched_rank
 from pgradiv.errors import InputError, require_positive, suggest
 from pgradiv.problems.catalogue import CATALOGUE
-from pgradiv.settings import CHOICES, Settings
+from pgradiv.settings import CHOICES, Settings, require_distinct
 
 _DESCRIPTION = """\
 Solves the incompressible Navier-Stokes equations, steady or in time,
@@ -32,7 +32,7 @@ examples:
 
 exit status: 0 converged, 1 failed, 2 bad input, 3 not converged, 4 stopped with a checkpoint"""
 
-_MOST_MODES = 100
+_TAKE_NUMBERS = ("--Re", "--gamma", "--h", "--length", "--rtol", "--end-time", "--time-step")
 _PETSC_OPTION = re.compile(r"-[A-Za-z]\w")
 
 
@@ -190,15 +190,7 @@ def _split(argv: Sequence[str], known: Sequence[str]) -> tuple[list[str], list[s
     ours: list[str] = []
     petsc: list[str] = []
     for previous, word in zip(["", *argv], argv):
-        if previous in (
-            "--Re",
-            "--gamma",
-            "--h",
-            "--length",
-            "--rtol",
-            "--end-time",
-            "--time-step",
-        ) and re.match(r"-([\d.]|inf|nan)", word):
+        if previous in _TAKE_NUMBERS and re.match(r"-([\d.]|inf|nan)", word):
             ours[-1] += f"={word}"  # so that it is refused for its sign, not taken for an option
         elif _PETSC_OPTION.match(word):
             if f"-{word}" in known:
@@ -223,10 +215,7 @@ def _check(options: argparse.Namespace) -> None:
         raise InputError("--set is for cases. A built-in problem has its own options.")
     if options.problem is not None and options.refine:
         raise InputError("--refine is for cases. For a built-in problem choose a smaller --h.")
-    for value in options.Re or ():
-        require_positive("Re", value)
-        if [f"{other:.12g}" for other in options.Re].count(f"{value:.12g}") > 1:
-            raise InputError(f"--Re has {value:g} twice. Give each value once.")
+    require_distinct(options.Re or ())
     if not options.checkpoint_interval >= 0:
         raise InputError(
             f"--checkpoint-interval must be 0 or more seconds, not {options.checkpoint_interval}."
@@ -236,8 +225,6 @@ def _check(options: argparse.Namespace) -> None:
             require_positive(f"--{name.replace('_', '-')}", value)
     if options.problem is not None and options.time_step and not options.end_time:
         raise InputError("--time-step needs --end-time.")
-    if options.stability is not None and not 1 <= options.stability <= _MOST_MODES:
-        raise InputError(f"--stability takes 1 to {_MOST_MODES} modes, not {options.stability}.")
     if options.critical and (
         options.Re or options.initial or not 0 < options.critical[0] < options.critical[1] < 1e100
     ):

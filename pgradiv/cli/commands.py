@@ -1,42 +1,48 @@
-"""What the options ask for."""
+"""From the options to the library's jobs."""
 
 import argparse
 from pathlib import Path
 
-from pgradiv.cli.accuracy import run_study
-from pgradiv.cli.check import check
 from pgradiv.cli.launch import Status
 from pgradiv.cli.request import Request
-from pgradiv.cli.run import run
-from pgradiv.cli.sweep import sweep
 from pgradiv.errors import Interrupted
+from pgradiv.jobs.accuracy import run_to_accuracy
+from pgradiv.jobs.check import check, check_mesh
+from pgradiv.jobs.run import run, run_to_onset
+from pgradiv.jobs.sweep import run_sweep
 from pgradiv.output.log import say
 from pgradiv.runtime import MPI
 
 
 def dispatch(options: argparse.Namespace) -> Status:
     # Not the world itself, on which a failed rank waits for the others while they may be at work.
-    request = Request(options, MPI.COMM_WORLD.Dup())
+    comm = MPI.COMM_WORLD.Dup()
     if options.doctor:
         from pgradiv.cli.doctor import doctor
 
-        doctor(request.comm)
+        doctor(comm)
         return Status.SUCCESS
-    initial = None if options.initial is None else Path(options.initial)
     try:
-        if options.check:
-            check(request)
-            return Status.SUCCESS
-        request.validate()
-        if options.accuracy:
-            converged = run_study(request, initial)
-        elif len(request.reynolds_numbers) > 1:
-            converged = sweep(request, initial)
-        else:
-            equations = request.equations(request.reynolds_numbers[0])
-            converged = run(request, equations, request.output, initial)["converged"]
+        return Status.SUCCESS if _succeeds(Request(options, comm)) else Status.NOT_CONVERGED
     except Interrupted as stop:
         if stop.args:
-            say(request.comm, str(stop))
+            say(comm, str(stop))
         return Status.STOPPED
-    return Status.SUCCESS if converged else Status.NOT_CONVERGED
+
+
+def _succeeds(request: Request) -> bool:
+    options, job, values = request.options, request.job, request.reynolds_numbers
+    initial = None if options.initial is None else Path(options.initial)
+    if options.check:
+        if options.case is not None:
+            check_mesh(request.mesh, job)
+        return bool(check(request.problem(values[-1]), job, options.refine - request.refinements))
+    if options.accuracy:
+        summary = run_to_accuracy(request.problem(values[0]), options.accuracy, job, initial).summary
+        return summary["accuracy"]["reached"]
+    if options.critical:
+        low, high = options.critical
+        return run_to_onset(request.problem, low, high, job).summary["converged"]
+    if len(values) > 1:
+        return all(summary["converged"] for summary in run_sweep(request.problem, options.Re, job, initial))
+    return run(request.problem(values[0]), job, initial).summary["converged"]

@@ -106,8 +106,7 @@ def define(
     ]
     notes += [f"The fluid is in {len(space.pieces)} separate pieces."] * (len(space.pieces) > 1)
     fingerprint = mesh.fingerprint  # a refined box has another
-    for _ in range(refine):
-        mesh = mesh.refined()
+    mesh = mesh.refined_by(refine)
     gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
     problem = replace(problem, mesh=mesh, gamma=gamma, stabilization_gain=STABILIZATIONS[stabilization])
     origin = Origin(

@@ -220,6 +220,9 @@ class Mesh:
     def refined(self) -> "Mesh":
         raise NotImplementedError
 
+    def refined_by(self, times: int) -> "Mesh":
+        return self if times <= 0 else self.refined().refined_by(times - 1)
+
     def coarser(self) -> "Mesh | None":
         raise NotImplementedError
 

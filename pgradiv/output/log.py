@@ -23,16 +23,17 @@ def say(comm: Comm, message: str) -> None:
 
 
 class Log(Observer):
-    """A line for each step on the final mesh. A start mesh gets one line in all, unless `verbose`."""
+    """A line for each step on the final mesh. A start mesh gets one line in all, unless `verbosity` is 2."""
 
-    def __init__(self, final: Equations, verbose: bool = False) -> None:
-        self.comm, self.final, self._verbose = final.comm, final, verbose
+    def __init__(self, final: Equations, verbosity: int) -> None:
+        self.comm, self.final, self._verbosity = final.comm, final, verbosity
         self.history: list[Step] = []
         self._flux_unit = final.problem.speed * final.problem.area
         self._started = time.perf_counter()
 
     def note(self, message: str) -> None:
-        say(self.comm, message)
+        if self._verbosity:
+            say(self.comm, message)
 
     def header(self) -> None:
         problem, space = self.final.problem, self.final.space
@@ -63,12 +64,12 @@ class Log(Observer):
         if not self.history:
             self.note("  unknowns  step  method   residual    update  linear   seconds")
         self.history.append(step)
-        if self._verbose or iterate.equations.space is self.final.space:
+        if self._verbosity > 1 or iterate.equations.space is self.final.space:
             number = sum(earlier.unknowns == step.unknowns for earlier in self.history)
             self._line(step, number, step.method, step.linear_iterations)
 
     def mesh_done(self, steps: list[Step], is_usable: bool) -> None:
-        if steps and not self._verbose:
+        if steps and self._verbosity < 2:
             self._line(steps[-1], len(steps), "start", sum(step.linear_iterations for step in steps))
         if not is_usable:
             self.note("That mesh is too coarse for the flow: starting afresh on the next.")
@@ -83,7 +84,7 @@ class Log(Observer):
             * (step.nu != problem.viscosity)
         )
 
-    def results(self, summary: Mapping[str, Any]) -> None:
+    def results(self, summary: Mapping[str, Any], folder: Path | None) -> None:
         rows = (estimate_rows(summary) if "errors" in summary else self._plain_rows(summary)) + _study_rows(
             summary
         )
@@ -94,10 +95,9 @@ class Log(Observer):
             *(f"Warning: {text}" for text in summary["warnings"]),
         ):
             self.note(remark)
-
-    def files(self, summary: Mapping[str, Any], folder: Path) -> None:
-        self.note(f"Wrote {', '.join(summary['files'])} in {folder}")
-        self.note(f"Open {folder / DESCRIPTION} in ParaView, with its XDMF Reader.")
+        if folder is not None:
+            self.note(f"Wrote {', '.join(summary['files'])} in {folder}")
+            self.note(f"Open {folder / DESCRIPTION} in ParaView, with its XDMF Reader.")
 
     def _plain_rows(self, summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows = [("kinetic energy", f"{summary['kinetic_energy']:.9g}")]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +24,12 @@ from pgradiv.output.folder import (
     Folder,
 )
 from pgradiv.output.modes import write_modes
+from pgradiv.output.stored import past_datasets, state_datasets
 from pgradiv.output.summary import summarize, to_json
 from pgradiv.parallel import on_root
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
-from pgradiv.studies.progress import Step
+from pgradiv.studies.progress import Iterate, Step
 
 
 @timing.phase("output")
@@ -42,17 +44,32 @@ def _keep_mesh(problem: Problem, staging: Path) -> None:
     on_root(problem.mesh.comm, lambda: content and (staging / KEPT_MESH).write_bytes(content))
 
 
+def _stored_state(solution: Solution, has_series: bool) -> dict[str, Array]:
+    equations, outcome, settings = solution.equations, solution.outcome, solution.settings
+    if solution.past is not None:
+        past = replace(solution.past, snapshots=solution.past.snapshots * has_series)
+        return past_datasets(equations, settings, past, outcome.converged)
+    iterate = Iterate(equations, outcome.state, outcome.flow.parameters.nu)
+    return state_datasets(equations, settings, iterate, outcome.steps, outcome.converged)
+
+
 def write_results(
     folder: Folder,
     solution: Solution,
-    state: Mapping[str, Array],
-    plot: bool,
     options: Mapping[str, Any],
-    history: Sequence[Step],
+    plot: bool,
+    steps: Sequence[Step],
+    has_series: bool,
 ) -> dict[str, Any]:
-    """Returns the summary. `state` has what lets a run resume. An unconverged run leaves a checkpoint too."""
-    comm, outcome, fields = folder.comm, solution.outcome, solution.fields
-    has_series = solution.problem.time is not None and "command" in options
+    """Returns the summary. With `has_series`, a run in time has written its history and snapshots itself.
+    A run that has not converged leaves a checkpoint too."""
+    comm, outcome, fields, state = (
+        folder.comm,
+        solution.outcome,
+        solution.fields,
+        _stored_state(solution, has_series),
+    )
+    has_series &= solution.past is not None
     with folder.writing(replaces_results=True, keeps_series=has_series) as staging:
         with timing.phase("output"):
             description = xdmf.write_fields(solution.space.unfolded, staging / SOLUTION, fields, state)
@@ -74,7 +91,7 @@ def write_results(
             from pgradiv.output.plots import write_plots  # Matplotlib is slow to load
 
             with timing.phase("plots"):
-                write_plots(solution, history, staging)
+                write_plots(solution, steps, staging)
         summary = summarize(solution, options) | {"seconds": timing.report()}
 
         def finish() -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 import csv
 import os
-from collections.abc import Iterator, Mapping
+from array import array
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -25,52 +26,62 @@ def _writing(path: Path) -> Iterator[None]:
         raise SolverError(f"cannot write to {path}: {error.strerror or error}.") from None
 
 
-class History:
-    """A row for each step. Each reaches the file whole, in one write."""
+def read_history(path: Path, rows: int) -> dict[str, Array]:
+    """Its first rows, by column. Serial."""
+    if rows == 0:
+        return {}
+    with open(path, newline="", encoding="utf-8") as file:
+        return dict(zip(next(csv.reader(file)), np.loadtxt(file, delimiter=",", ndmin=2, max_rows=rows).T))
 
-    def __init__(self, comm: Comm, folder: Path, kept_rows: int) -> None:
+
+class History:
+    """A row for each step. With a folder, each reaches its file whole, in one write."""
+
+    def __init__(self, comm: Comm, folder: Path | None, kept_rows: int) -> None:
         """Rows beyond `kept_rows` are from after the checkpoint, and will be made again."""
-        self._comm, self._path, self._is_empty = comm, folder / HISTORY, kept_rows == 0
-        with _writing(self._path):
-            on_root(comm, lambda: self._shorten(kept_rows))
+        self._comm, self._path, self._columns = comm, folder and folder / HISTORY, dict[str, array]()
+        if (path := self._path) is not None:
+            with _writing(path):
+                on_root(comm, lambda: _shorten(path, kept_rows))
+                kept = on_root(comm, lambda: read_history(path, kept_rows))
+            self._columns = {name: array("d", values) for name, values in kept.items()}
 
     def append(self, row: Mapping[str, float]) -> None:
-        def write() -> None:
-            if self._names not in (None, list(row)):
-                raise InputError(
-                    f"the case's [report] has changed, so {self._path} cannot go on. Change it back."
-                )
-            with open(self._path, "a", newline="", encoding="utf-8") as file:
-                csv.writer(file, lineterminator="\n").writerows([row, row.values()][not self._is_empty :])
+        if self._columns and list(self._columns) != list(row):
+            raise InputError(
+                f"the case's [report] has changed, so {self._path} cannot go on. Change it back."
+            )
 
-        with _writing(self._path):
-            on_root(self._comm, write)
-        self._is_empty = False
+        def write(path: Path) -> None:
+            with open(path, "a", newline="", encoding="utf-8") as file:
+                csv.writer(file, lineterminator="\n").writerows([row, row.values()][bool(self._columns) :])
+
+        self._on_file(write)
+        for name, value in row.items():
+            self._columns.setdefault(name, array("d")).append(value)
 
     def flush(self) -> None:
-        """Before a checkpoint, which counts on the rows so far."""
-        with _writing(self._path):
-            on_root(self._comm, lambda: hdf5.flush_to_disk(self._path))
+        self._on_file(hdf5.flush_to_disk)
 
     def columns(self) -> dict[str, Array]:
-        """On rank 0."""
-        with open(self._path, newline="", encoding="utf-8") as file:
-            names = next(csv.reader(file), [])
-            return dict(zip(names, np.loadtxt(file, delimiter=",", ndmin=2).T)) if names else {}
+        return {name: np.array(values) for name, values in self._columns.items()}
 
-    def _shorten(self, rows: int) -> None:
-        self._names: list[str] | None = None
-        self._path.touch()
-        with open(self._path, "r+b") as file:
-            lengths = [len(line) for line in islice(file, rows + bool(rows)) if line.endswith(b"\n")]
-            if len(lengths) < rows + bool(rows):
-                raise InputError(
-                    f"{self._path} has fewer rows than the checkpoint's {rows} steps. "
-                    "Restore it from a copy, or start again with --overwrite alone."
-                )
-            file.truncate(sum(lengths))
-        with open(self._path, newline="", encoding="utf-8") as text:
-            self._names = next(csv.reader(text), None)
+    def _on_file(self, work: Callable[[Path], None]) -> None:
+        if (path := self._path) is not None:
+            with _writing(path):
+                on_root(self._comm, lambda: work(path))
+
+
+def _shorten(history: Path, rows: int) -> None:
+    history.touch()
+    with open(history, "r+b") as file:
+        lengths = [len(line) for line in islice(file, rows + bool(rows)) if line.endswith(b"\n")]
+        if len(lengths) < rows + bool(rows):
+            raise InputError(
+                f"{history} has fewer rows than the checkpoint's {rows} steps. "
+                "Restore it from a copy, or start again with --overwrite alone."
+            )
+        file.truncate(sum(lengths))
 
 
 class Series:

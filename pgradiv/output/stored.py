@@ -1,11 +1,11 @@
 """A solver's state on disk: checkpoint.h5, and a part of solution.h5. See docs/output.md."""
 
 import json
-import math
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ from pgradiv.studies.progress import Iterate, Step
 
 # Format 2 has scalars, swirl, and the earlier states of a run in time. A file without those is format 1.
 FORMAT_VERSION = 2
-_LATER_KEYS = ("order", "volumes", "findings", "lumped")  # a run in time can go on without them
+OPTIONAL_KEYS = ("order", "volumes", "findings", "lumped", "snapshots")  # a run in time can do without
 
 
 def format_of(problem: Problem) -> int:
@@ -57,9 +57,7 @@ def state_datasets(
     return _datasets(final, settings, equations, {"state": state}, record | {"nu": iterate.nu})
 
 
-def past_datasets(
-    equations: Equations, settings: Settings, past: Past, snapshots: int, converged: bool
-) -> dict[str, Array]:
+def past_datasets(equations: Equations, settings: Settings, past: Past, converged: bool) -> dict[str, Array]:
     """Of a run in time. The earlier states are as the solver holds them: less the hydrostatic pressure."""
     latest = Flow(past.states[0], replace(equations.parameters, time=past.time))
     states = {
@@ -72,8 +70,7 @@ def past_datasets(
     record = {"converged": converged, "level": 0, "nu": equations.parameters.nu, "steps": []}
     more = {
         "past": progress,
-        **{key: getattr(past, key) for key in _LATER_KEYS},
-        "snapshots": snapshots,
+        **{key: getattr(past, key) for key in OPTIONAL_KEYS},
         "end": equations.problem.time.end,
         "scalar_levels": levels,
     }
@@ -111,36 +108,13 @@ def identity_of(equations: Equations, settings: Settings) -> dict[str, Any]:
 class StoredState:
     def __init__(self, comm: Comm, path: Path) -> None:
         self.comm, self.path = comm, path
-        self._record = record = on_root(comm, self._read_record)
+        self.record = record = on_root(comm, self._read_record)
         self.identity: dict[str, Any] = record["identity"]
         self.converged: bool = record["converged"]
         # How many times coarser than the problem's its mesh is. None if there is no state yet.
-        self.level: int | None = record["level"]
+        self.coarsenings: int | None = record["level"]
         self.nu: float = record["nu"]
         self.steps = [Step(**step) for step in record["steps"]]
-        self.end: float | None = record.get("end")  # of a run in time
-        self.knows_pulses = "volumes" in record  # or else its γ may come from sample times that missed one
-
-    def differences(self, identity: dict[str, Any]) -> list[str]:
-        differing = [
-            key
-            for key in identity | self.identity
-            if not is_same_value(identity.get(key), self.identity.get(key))
-        ]
-        if "problem" in differing:
-            differing = ["problem"]
-        return [f"{key} is {self.identity.get(key)} there and {identity.get(key)} here" for key in differing]
-
-    def is_superseded(self, identity: dict[str, Any]) -> bool:
-        """Whether it is of this problem as the first release discretised it: with inner walls left out, or
-        with a force's hydrostatic part in γ. Then it can only start a new solve."""
-        changed = {line.split()[0] for line in self.differences(identity)}
-        allowed = (
-            {"gamma", "baffles"}
-            if "baffles" in identity or identity.get("force", "None") != "None"
-            else set()
-        )
-        return "is_hydrostatic" not in self._record and bool(changed) and changed <= allowed
 
     def read(self, space: Space, name: str = "state") -> Array:
         order = NaturalOrder(space)
@@ -148,26 +122,35 @@ class StoredState:
             if file[name].ndim != 2 or len(file[name]) != space.node_count:
                 raise self._damaged("its state does not fit its mesh")
             rows = file[name][order.rows].astype(float)
-        expected = self._record["checksum"] if name == "state" else self._record["checksums"][name]
+        expected = self.record["checksum"] if name == "state" else self.record["checksums"][name]
         if _checksum(self.comm, rows, order.rows.start) != expected:
             raise self._damaged("its state fails its checksum")
         return order.from_slice(rows)
 
     def layout_of(self, state: Array) -> Layout:
-        names = tuple(self._record.get("scalars", ()))
+        names = tuple(self.record.get("scalars", ()))
         return Layout(state.shape[1] - Layout(0, names).size, names)
 
-    def read_past(self, equations: Equations) -> tuple[Past, int]:
-        """And the number of snapshots so far."""
-        progress = self._record["past"]
+    def read_iterate(self, final: Equations) -> Iterate | None:
+        """Of a steady flow. Before its last step it lacks the scalars that do not act on the flow."""
+        if self.coarsenings is None:
+            return None
+        equations = next(islice(coarsenings(final.coupled), self.coarsenings, None))
+        state = self.read(equations.space)
+        if self.coarsenings == 0 and self.layout_of(state) == final.layout:
+            equations = final
+        return Iterate(equations, equations.from_physical(state), self.nu)
+
+    def read_past(self, equations: Equations) -> Past:
+        progress = self.record["past"]
         states = [self.read(equations.space, f"past/{i}") for i in range(len(progress["times"]))]
         for state in states:  # a later end may have moved a level
             for name, field in equations.layout.scalars.items():
                 state[:, field] += (
-                    self._record["scalar_levels"][name] - equations.problem.derived.extents[name].level
+                    self.record["scalar_levels"][name] - equations.problem.derived.extents[name].level
                 )
-        later = {key: self._record[key] for key in _LATER_KEYS if key in self._record}
-        return Past(states=states, **progress, **later), self._record["snapshots"]
+        later = {key: self.record[key] for key in OPTIONAL_KEYS if key in self.record}
+        return Past(states=states, **progress, **later)
 
     def _read_record(self) -> dict[str, Any]:
         with self._opened() as file:
@@ -200,9 +183,10 @@ class StoredState:
         )
 
 
-def is_same_value(left: Any, right: Any) -> bool:
-    """Numbers computed from the mesh change in their last digits with the partition."""
-    return math.isclose(left, right, rel_tol=1e-11) if type(left) is type(right) is float else left == right
+def stored_in(comm: Comm, folder: Path, *names: str) -> StoredState | None:
+    """The first of these files that the folder has."""
+    path = on_root(comm, lambda: next((folder / name for name in names if (folder / name).is_file()), None))
+    return None if path is None else StoredState(comm, path)
 
 
 def _checksum(comm: Comm, rows: Array, first_row: int) -> int:

@@ -3,7 +3,7 @@
 import json
 import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from pgradiv import __version__
 from pgradiv.analysis.solution import Solution
 from pgradiv.errors import InputError
 from pgradiv.memory import peak_megabytes
+from pgradiv.output.folder import SUMMARY
 from pgradiv.output.stored import format_of
 from pgradiv.parallel import on_root
 from pgradiv.runtime import MPI, Comm, PETSc
@@ -76,8 +77,17 @@ def _without_nan(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def read_summary(comm: Comm, path: Path) -> dict[str, Any]:
+def stored_summary(comm: Comm, folder: Path | None) -> dict[str, Any]:
+    """Empty if there is none."""
+    if folder is None:
+        return {}
+    path = folder / SUMMARY
     try:
-        return on_root(comm, lambda: json.loads(path.read_text(encoding="utf-8")))
+        return on_root(comm, lambda: json.loads(path.read_text(encoding="utf-8")) if path.exists() else {})
     except ValueError:
         raise InputError(f"{path} is damaged. Remove it, and --resume writes it again.") from None
+
+
+def stored_identity(summary: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    """A summary has its problem's identity among its options."""
+    return {key: summary["options"].get(key) for key in keys}

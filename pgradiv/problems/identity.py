@@ -1,5 +1,7 @@
 """Data as text, for telling whether a stored state belongs to a problem."""
 
+import math
+from collections.abc import Container, Mapping
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -20,3 +22,25 @@ def describe(value: Any) -> str:
     if value is None or isinstance(value, Expression | bool):
         return str(value)
     return "function" if callable(value) else str(value if isinstance(value, str) else float(value))
+
+
+def differences(
+    there: Mapping[str, Any], here: Mapping[str, Any], ignoring: Container[str] = ()
+) -> dict[str, str]:
+    """Of a stored identity from this one: each key that differs, with a phrase that says how."""
+    keys = [
+        key
+        for key in {**here, **there}
+        if key not in ignoring and not _is_same(there.get(key), here.get(key))
+    ]
+    keys = ["problem"] if "problem" in keys else keys
+    return {key: f"{key} is {there.get(key)} there and {here.get(key)} here" for key in keys}
+
+
+def _is_same(left: Any, right: Any) -> bool:
+    """Numbers computed from the mesh change in their last digits with the partition."""
+    return (
+        math.isclose(left, right, rel_tol=1e-11)
+        if isinstance(left, float) and isinstance(right, float)
+        else left == right
+    )

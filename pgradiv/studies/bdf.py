@@ -10,7 +10,7 @@ from scipy.linalg.blas import daxpy
 from pgradiv.equations.flow import Flow
 from pgradiv.runtime import Array
 
-MOST_STATES = 5  # order 4, and one more for its error
+MAX_STATES = 5  # order 4, and one more for its error
 
 
 @dataclass
@@ -21,6 +21,7 @@ class Past:
     states: list[Array]
     lumped: list[dict[str, float]] = field(default_factory=list)  # with each state, its lumped unknowns
     step_count: int = 0
+    snapshots: int = 0  # that its folder holds
     next_step: float | None = None
     order: int | None = None  # of the last step
     # By outflow, the volumes that have left and entered so far.
@@ -39,13 +40,13 @@ class Past:
             [state, *self.states],
             [lumped, *self.lumped],
         )
-        self.forget_all_but(MOST_STATES)
+        self.forget_all_but(MAX_STATES)
         self.step_count += 1
 
     def forget_all_but(self, count: int) -> None:
         del self.times[count:], self.states[count:], self.lumped[count:]
 
-    def at(self, time: float, count: int = MOST_STATES) -> Array:
+    def at(self, time: float, count: int = MAX_STATES) -> Array:
         """The polynomial through the last `count` states."""
         return self._combined(_lagrange(self.times[:count], time))
 

@@ -33,6 +33,13 @@ class Trial:
         return float(self.spectrum.eigenvalues[0].real)
 
 
+def require_range(low: float, high: float) -> None:
+    if not 0 < low < high < np.inf:
+        raise InputError(
+            f"the onset needs two positive Reynolds numbers, the lower first, not {low} and {high}."
+        )
+
+
 def find_onset(
     equations_at: Callable[[float], Equations],
     low: float,
@@ -42,10 +49,6 @@ def find_onset(
     observer: Observer,
 ) -> tuple[Trial, complex]:
     """The flow at the onset, and its neutral mode's eigenvalue."""
-    if not 0 < low < high < np.inf:
-        raise InputError(
-            f"the onset needs two positive Reynolds numbers, the lower first, not {low} and {high}."
-        )
     trials: list[Trial] = []
 
     def attempt(reynolds: float, count: int) -> Trial:

@@ -92,11 +92,14 @@ def evolve(
             reached = stepper.advance()
             if is_sound := reached is not None:
                 on_step(flow := reached, past)
-    steps = [
-        Step("BDF", equations.unknowns, flow.parameters.nu, residual, 0.0, count)
-        for count, residual in past.efforts
-    ]
-    return Outcome(flow, is_sound, steps, linear.plan if plan.light_depth is None else plan)
+    return Outcome(
+        flow, is_sound, steps_of(equations, past), linear.plan if plan.light_depth is None else plan
+    )
+
+
+def steps_of(equations: Equations, past: Past) -> list[Step]:
+    nu = equations.parameters.nu
+    return [Step("BDF", equations.unknowns, nu, residual, 0.0, count) for count, residual in past.efforts]
 
 
 def last_flow(equations: Equations, past: Past) -> Flow:

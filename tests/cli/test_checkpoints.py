@@ -87,7 +87,7 @@ def test_sigkill_at_random_moments_leaves_whole_files(flow):
         mesh = meshio.read("out/solution.xdmf")
         assert 3 * len(mesh.points) == summary("out")["unknowns"] == 3 * len(mesh.point_data["pressure"])
         for path in Path("out").glob("checkpoint.h5"):
-            assert StoredState(MPI.COMM_SELF, path).level == 0
+            assert StoredState(MPI.COMM_SELF, path).coarsenings == 0
     run(f"{flow} {QUICKLY} --output out --resume")
     assert sorted(contents("out")) == summary("out")["files"]
     assert np.abs(field("out", "velocity") - field("whole", "velocity")).max() < 2e-6

@@ -160,7 +160,7 @@ def test_what_auto_picks(options, expected):
 ALGEBRAIC = """if True:
     import sys
     sys.path.insert(0, {tests!r})
-    import meshes, pgradiv as p, pgradiv.linear.plan as plan
+    import meshes, pgradiv as p, pgradiv.crossovers as crossovers
     from pgradiv.parallel import global_max
     crossovers.AGGREGATES_FROM.update({{2: 300, 3: 400}})
     for kind, n, degree in {meshes}:

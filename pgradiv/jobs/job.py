@@ -1,0 +1,64 @@
+"""What is asked of a run, beside its problem."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pgradiv import signals
+from pgradiv.equations.system import Equations
+from pgradiv.errors import InputError, errors_in
+from pgradiv.linear.plan import check_back_ends, check_resources, plan_for
+from pgradiv.output.folder import Folder
+from pgradiv.output.log import say
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Comm
+from pgradiv.settings import Settings, require_mode_count
+from pgradiv.studies.stability import load_slepc
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """The command's options of the same names. Without an `output`, nothing is written."""
+
+    settings: Settings = Settings()
+    output: Path | None = None
+    overwrite: bool = False
+    resume: bool = False
+    plot: bool = False
+    checkpoint_interval: float = 600
+    stability: int | None = None
+    estimate: bool = False
+    verbosity: int = 0  # 0 prints nothing, 1 the command's log, and 2 a line for every step too
+    recorded: Mapping[str, Any] = field(default_factory=dict)  # among the summary's options
+
+    def __post_init__(self) -> None:
+        check_back_ends(self.settings)
+        if self.output is None and (self.resume or self.plot):
+            raise InputError("resume and plot need an output folder.")
+        if self.stability is not None:
+            require_mode_count(self.stability)
+            load_slepc()
+
+    def say(self, comm: Comm, message: str) -> None:
+        if self.verbosity:
+            say(comm, message)
+
+    @contextmanager
+    def folder(self, comm: Comm) -> Iterator[Folder | None]:
+        """While it is held, a scheduler's signal asks the run to stop."""
+        if self.output is None:
+            yield None
+        else:
+            with signals.caught(), Folder(comm, self.output, self.overwrite or self.resume) as folder:
+                yield folder
+
+    def equations_of(self, problem: Problem) -> Equations:
+        """It refuses what could only fail later."""
+        if problem.time is not None and (self.stability or self.estimate):
+            raise InputError("modes and error bars are for steady flows. Leave out either them or the time.")
+        with errors_in(problem.origin.case_file):
+            equations = Equations(problem).checked()
+        check_resources(equations.comm, plan_for(equations.coupled, self.settings))
+        return equations

@@ -1,0 +1,45 @@
+"""How the stored runs of earlier releases differ from today's, and what that excuses.
+
+Two more are allowed for where they arise. A mesh's fingerprint leaves out the groups that format 1
+did not read (`MeshFile.unhashed`), and a record may lack the keys in `stored.OPTIONAL_KEYS`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pgradiv.mesh.base import Mesh
+from pgradiv.output.stored import StoredState
+from pgradiv.problems.identity import differences
+from pgradiv.problems.problem import Problem
+
+SUPERSEDED = (
+    "is from an earlier release, whose equations for this case differ. Solving it again, from that state."
+)
+
+
+def is_superseded(stored: StoredState, identity: Mapping[str, Any]) -> bool:
+    """Whether it is of this problem as the first release discretised it: with inner walls left out, or
+    with a force's hydrostatic part in γ. Then it can only start a new solve."""
+    changed = set(differences(stored.identity, identity))
+    is_affected = "baffles" in identity or identity.get("force", "None") != "None"
+    return _is_first_release(stored) and is_affected and bool(changed) and changed <= {"gamma", "baffles"}
+
+
+def excused_keys(stored: StoredState, problem: Problem, only_reading: bool = False) -> tuple[str, ...]:
+    """In time γ comes from the data up to the end, whose pulses the second release did not look for."""
+    if problem.time is None:
+        return ("gamma",) * (only_reading and _is_first_release(stored))
+    missed_pulses = bool(problem.derived.pulse_times) and "volumes" not in stored.record
+    return ("gamma",) * (stored.record.get("end") != problem.time.end or missed_pulses)
+
+
+def uncut_mesh(stored: StoredState, problem: Problem) -> Mesh | None:
+    """The mesh of a stored run that left out this problem's inner walls."""
+    mesh = problem.origin.uncut_mesh
+    return (
+        None if mesh is None or "baffles" in stored.identity else mesh.refined_by(stored.identity["refine"])
+    )
+
+
+def _is_first_release(stored: StoredState) -> bool:
+    return "is_hydrostatic" not in stored.record
