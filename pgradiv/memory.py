@@ -16,6 +16,9 @@ _BASE = {(2, 1): 1800, (2, 2): 2700, (3, 1): 4500, (3, 2): 7000}
 _SMOOTHED = {(2, 1): 2700, (2, 2): 4000, (3, 1): 6000, (3, 2): 8000}
 
 
+_OVERESTIMATE = 1.5  # the estimates are rough, so only a run that needs this much more is refused
+
+
 def matrix_bytes(unknowns: int, dim: int, degree: int, is_smoothed: bool) -> float:
     return (_SMOOTHED if is_smoothed else _BASE)[dim, degree] * unknowns
 
@@ -36,7 +39,7 @@ def available_bytes(comm: Comm) -> float:
 
 def require_memory(comm: Comm, needed: float, unknowns: int, degree: int) -> None:
     available = available_bytes(comm)
-    if needed > 1.5 * available:
+    if needed > _OVERESTIMATE * available:
         raise InputError(
             f"{unknowns:,} unknowns need about {needed / 1e9:,.0f} GB of memory, and the job has "
             f"{available / 1e9:,.1f} GB. Use {'degree 1, ' * (degree == 2)}a coarser mesh, "

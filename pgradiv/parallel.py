@@ -15,7 +15,7 @@ from pgradiv.failure import PATIENCE, completes
 from pgradiv.runtime import MPI, Array, Comm, PETSc
 
 Result = TypeVar("Result")
-_MOST_ITEMS = 2**31 - 1
+_MAX_ITEMS = 2**31 - 1
 _unfinished: list[tuple[Any, Array]] = []  # MPI may still write to these
 
 
@@ -126,7 +126,7 @@ class Exchange:
 
     def _move(self, rows: Array, sent: Array, received: Array) -> Array:
         width = int(np.prod(rows.shape[1:]))
-        if self._most_rows * width > _MOST_ITEMS:
+        if self._most_rows * width > _MAX_ITEMS:
             raise InputError(
                 f"a rank would pass {self._most_rows * width:,} numbers at once, and MPI counts only to 2³¹. "
                 "Use a coarser mesh file with --refine, or more ranks."

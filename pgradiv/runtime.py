@@ -20,6 +20,8 @@ Vec: TypeAlias = Any
 KSP: TypeAlias = Any
 PC: TypeAlias = Any
 
+ROUNDING = 1e-9  # numbers that differ by less, relatively, count as equal
+
 _IS_HELD = MPI.Comm.Create_keyval()
 _held: list[Any] = []
 

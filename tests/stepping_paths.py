@@ -102,5 +102,5 @@ def check(kind, degree, initial, names):
 
 
 if __name__ == "__main__":
-    step_control._FEWEST_STEPS = 10
+    step_control._MIN_STEPS = 10
     check(*sys.argv[1:4], sys.argv[4:])

@@ -24,10 +24,10 @@ from pgradiv.studies.transfer import as_guess
 
 NEAR_ZERO = 0.02  # of the largest of its kind: a smaller number is judged against that much
 _USABLE_MEMORY = 0.7
-_LEAST_GROWTH, _MOST_GROWTH = 0.9, 30  # of the cells, from one mesh to the next
-_MOST_AT_THE_LIMIT = 2  # meshes that the memory has held back: more would only shift the cells about
-_MOST_MESHES = 12
-_MOST_FAILURES = 3  # meshes in a row on which the flow does not converge
+_MIN_GROWTH, _MAX_GROWTH = 0.9, 30  # of the cells, from one mesh to the next
+_MAX_MESHES_AT_THE_LIMIT = 2  # meshes that the memory has limited: further ones would only move cells about
+_MAX_MESHES = 12
+_MAX_FAILURES = 3  # meshes in a row on which the flow does not converge
 
 
 def refine_until(
@@ -66,9 +66,9 @@ def refine_until(
                 ending = "a number is singular" if len(excess) < len(places) else "reached"
             elif equations.problem.origin.remesh is not None:
                 sizes, growth = wanted_sizes(solution, found.enriched, excess, affordable)
-        if ending is None and (at_limit >= _MOST_AT_THE_LIMIT or not _fits(equations, growth)):
+        if ending is None and (at_limit >= _MAX_MESHES_AT_THE_LIMIT or not _fits(equations, growth)):
             ending = "the next mesh would not fit in memory"
-        elif ending is None and (len(rows) >= _MOST_MESHES or failures >= _MOST_FAILURES):
+        elif ending is None and (len(rows) >= _MAX_MESHES or failures >= _MAX_FAILURES):
             ending = "the flow does not converge" if failures else "the errors do not fall"
         if solution.converged and (
             best is None or not _is_worse(rows[-1], best[1][-1]) or ending == "reached"
@@ -82,7 +82,7 @@ def refine_until(
             yield kept
         if ending is not None:
             return
-        at_limit += sizes is not None and growth == affordable < _MOST_GROWTH
+        at_limit += sizes is not None and growth == affordable < _MAX_GROWTH
         equations, guess = _finer(equations.problem, sizes), None
         if solution.converged:
             rich = found.enriched.equations
@@ -101,8 +101,8 @@ def _fits(equations: Equations, growth: float) -> bool:
 
 
 def _affordable_growth(equations: Equations) -> float:
-    growth = _LEAST_GROWTH
-    while growth < _MOST_GROWTH and _fits(equations, 1.1 * growth):
+    growth = _MIN_GROWTH
+    while growth < _MAX_GROWTH and _fits(equations, 1.1 * growth):
         growth *= 1.1
     return growth
 

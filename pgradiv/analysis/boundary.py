@@ -11,7 +11,7 @@ from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum
 from pgradiv.problems.conditions import Outflow, Periodic
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 
 Integrand = Callable[[Sides], Array | float]
 Load = tuple[Array, Array]  # local nodes as (facet, node), and what each gets as (component, facet, node)
@@ -55,8 +55,7 @@ class Patch:
 
     @cached_property
     def integration_weights(self) -> tuple[Array, Array]:
-        """Local nodes, and for each its integrals over this rank's facets of φ, of φ in the plane, and of φ
-        n."""
+        """Local nodes, and their integrals on this rank's facets: of φ, of φ unrevolved, and of φ n."""
         space = self._space
         parts = (
             (
@@ -109,7 +108,7 @@ class Surfaces:
         nodes, weights = self.patch(name).integration_weights
         totals = np.column_stack([weights[:2] @ local[nodes], weights[:2].sum(axis=1)])
         by_area, by_length = global_sum(self.space.comm, totals)
-        has_area = by_area[1] > 1e-9 * self.equations.problem.length * by_length[1]
+        has_area = by_area[1] > ROUNDING * self.equations.problem.length * by_length[1]
         return float(np.divide(*by_area if has_area else by_length))
 
 

@@ -16,7 +16,7 @@ from pgradiv.parallel import extent_of
 from pgradiv.problems.conditions import Outflow
 from pgradiv.problems.evaluation import varies_in_space
 from pgradiv.problems.scalars import Entering, Flux, Value
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.openings import Openings, Passages
 from pgradiv.timing import phase
@@ -26,6 +26,7 @@ _LIMITS = {"leak": 0.05, "wiggles": 0.4, "divergence": 0.1, "distortion": 0.3}
 _OVERSHOOT = 0.1  # of a scalar's range. SUPG leaves a few percent beside a layer that is just resolved.
 _BACKFLOW = 1e-6, 0.01  # of what leaves, in a steady flow and over a run in time
 _INLET = 0.9  # where more than this share of what leaves comes in, the boundary is meant as an inlet
+_NOISE = 1e-6  # of a scalar's size, which the iteration may leave
 _SAMPLES = 10  # of the costly measures, over a run in time
 
 
@@ -47,7 +48,7 @@ class Checks:
         """Returns the warnings that are new."""
         assert self._problem.time is not None
         self._look_at_scalars(flow)
-        due = int(_SAMPLES * past.time / self._problem.time.end + 1e-9)
+        due = int(_SAMPLES * past.time / self._problem.time.end + ROUNDING)
         if due != self._findings.get("due", 0):
             self._findings["due"] = due
             self._measure(flow)
@@ -108,7 +109,7 @@ class Checks:
         extent = self._problem.derived.extents[name]
         known = [*self._findings.get(f"range {name}", ()), *(extent.given or ())]
         known += [
-            x + extent.level
+            x + extent.offset
             for x in extent_of(self._equations.comm, values[:, None]).ravel()
             if np.isfinite(x)
         ]
@@ -121,7 +122,7 @@ class Checks:
             self._widen(name, flow.state[equations.constraints.nodes_held(name), field])
             if not (known := self._findings[f"range {name}"]):
                 continue
-            values = flow.state[:, field] + self._problem.derived.extents[name].level
+            values = flow.state[:, field] + self._problem.derived.extents[name].offset
             excess, place = symptoms.worst_place(
                 equations.comm, [(np.maximum(values - known[1], known[0] - values), points)]
             )
@@ -150,7 +151,7 @@ class Checks:
         for name in self._bounded:
             excess, place, time = self._findings.get(f"overshoot {name}", [0, [], 0])
             low, high = self._findings.get(f"range {name}") or (0, 0)
-            if excess > _OVERSHOOT * (high - low) + 1e-6 * self._problem.derived.extents[name].size:
+            if excess > _OVERSHOOT * (high - low) + _NOISE * self._problem.derived.extents[name].size:
                 yield (
                     name,
                     (
@@ -187,8 +188,7 @@ class Checks:
             kind, _, name = key.partition(" ")
             if kind not in _LIMITS:
                 continue
-            # Each sample is set against at least half of the run's largest whole, as a flow may pass through
-            # rest.
+            # A flow may pass through rest, so no sample's denominator is under half of the largest.
             least = max(sample[1] for sample in samples) / 2
             ratio, place, time = max((part / max(whole, least), *rest) for part, whole, *rest in samples)
             where = f"{format_point(place)}{self._when(time)}"

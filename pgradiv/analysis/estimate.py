@@ -12,17 +12,19 @@ from pgradiv.analysis.sources import flow_sources
 from pgradiv.equations.boundary.slip import is_curved
 from pgradiv.fem.interpolation import at_root_points
 from pgradiv.parallel import extent_of
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.enrichment import Enriched, enrich
 from pgradiv.studies.progress import Observer
 from pgradiv.studies.steady import DEFAULT_RTOL
 from pgradiv.timing import phase
 
-# A first-order error, as behind a re-entrant corner, is twice the move. docs/validation.md tests the rest.
+# The bar over the move, which is a number's change in the richer space. At first order, as behind a
+# re-entrant corner, the error is twice the move. docs/validation.md tests this factor.
 SAFETY = 2.5
 # A move can be small by chance, so it counts as no less than this share of those like it: of the force's
 # other components, or of the field round a probe.
 _BY_CHANCE = {"vector": 0.05, "probe": 0.25}
+_OFF_THE_WALL = 1e-3  # the weight of free nodes in a probe's velocity, under which it is on a wall
 _IRREGULAR_FLOW = 0.1  # the root mean square move of the velocity, over the velocity's
 _IRREGULAR_NUMBER = 0.5  # a bar, over the largest number of its kind
 
@@ -36,7 +38,7 @@ class Estimate:
     enriched: Enriched
 
     def relative_to(self, place: Place, near_zero: float) -> float:
-        """The number's size, but at least this share of its kind's. A level, as of 1 atm, is left out."""
+        """The number's size, but at least this share of its kind's. An offset, as of 1 atm, is left out."""
         scale = self.scales[kind_of(place)]
         return float(np.clip(abs(self.values[place]), near_zero * scale, scale))
 
@@ -85,7 +87,9 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
 
 def _is_regular(enriched: Enriched) -> bool:
     equations = enriched.equations
-    allowed = _IRREGULAR_FLOW * equations.rms_speed(enriched.outcome.state) + 1e-9 * equations.problem.speed
+    allowed = (
+        _IRREGULAR_FLOW * equations.rms_speed(enriched.outcome.state) + ROUNDING * equations.problem.speed
+    )
     return enriched.outcome.converged and equations.rms_speed(enriched.change) <= allowed
 
 
@@ -136,7 +140,7 @@ def _moves_near_probes(solution: Solution, rich: Solution, enriched: Enriched) -
     free = solution.equations.constraints.project(np.ones_like(solution.state))[
         :, solution.equations.layout.velocity
     ]
-    is_off_the_walls = around(np.abs(free).sum(axis=1)) > 1e-3
+    is_off_the_walls = around(np.abs(free).sum(axis=1)) > _OFF_THE_WALL
     for key, (plain, better) in pairs.items() if len(probes) else ():
         sizes = around(gather(np.abs(better - enriched.from_plain(plain))) / weights)
         sizes = space.comm.bcast(sizes * is_off_the_walls if key[0] == "velocity" else sizes)

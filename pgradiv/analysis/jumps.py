@@ -41,8 +41,7 @@ def _search(problem: Problem, key: str, datum: Any, runs: list[Array]) -> Iterat
     for time in problem.few_times(4) if varies_in_time(datum) else [0.0]:
 
         def evaluate(points: Array, time: float = time) -> Array:
-            """The components of a vector are mixed into one number, in which no two jumps are likely to
-            cancel."""
+            """A vector's components are summed with irrational weights, so that no jumps cancel."""
             value = call(datum, points, time)
             parts = value if isinstance(value, list | tuple) or np.ndim(value) == points.ndim else [value]
             mixed = sum(np.sqrt(2 + k) * call(part, points, time) for k, part in enumerate(parts))

@@ -13,7 +13,7 @@ from pgradiv.fem.quadrature import cell_rule
 from pgradiv.fem.space import Space
 from pgradiv.mesh.shapes import LINE
 from pgradiv.parallel import gather_everywhere
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 
 
 @dataclass
@@ -69,7 +69,7 @@ class Outline:
         successors = self._successors(np.ones(len(starts), dtype=bool))
         for piece in np.unique(self._piece):
             heights = np.where(self._piece == piece, starts[:, 1], np.inf)
-            is_lowest = heights <= heights.min() + 1e-9 * np.ptp(starts[:, 1])
+            is_lowest = heights <= heights.min() + ROUNDING * np.ptp(starts[:, 1])
             loops.append(
                 depth_first_order(successors, np.argmin(np.where(is_lowest, starts[:, 0], np.inf)))[0]
             )
@@ -91,7 +91,7 @@ class Outline:
         found = []
         for chain in self.chains(name):
             # Rounding errors in a still corner are no eddies.
-            chain = chain[np.abs(self.shear[chain]) > 1e-9 * np.abs(self.shear).max()]
+            chain = chain[np.abs(self.shear[chain]) > ROUNDING * np.abs(self.shear).max()]
             shear, centres = self.shear[chain], self.centres[chain]
             for i in np.flatnonzero(shear[:-1] * shear[1:] < 0):
                 fraction = shear[i] / (shear[i] - shear[i + 1])

@@ -31,17 +31,15 @@ class Reporter:
         solved = flow.state[:, self._equations.layout.pressure]
         if self._space.degree == 2:
             known = self._equations.hydrostatics(flow.parameters.time)
-            rough = (known.potential - known.smooth)[: len(solved)]
+            rough = (known.potential - known.unfiltered)[: len(solved)]
             solved = self._filter(solved + rough) - rough
         return self._problem.density * (solved + self._equations.pressure_offset(flow))
 
     def numbers(self, flow: Flow, pressure: Array, reactions: Array) -> dict[str, Any]:
         problem, report, space, surfaces = self._problem, self._problem.report, self._space, self.surfaces
         scalars = self.scalars(flow)
-        velocity, tractions = (
-            flow.state[:, self._equations.layout.velocity],
-            Tractions(surfaces, flow, reactions),
-        )
+        velocity = flow.state[:, self._equations.layout.velocity]
+        tractions = Tractions(surfaces, flow, reactions)
         local_velocity, local_pressure = space.halo.extend(velocity), space.halo.extend(pressure)
         real = [name for name, condition in problem.conditions.items() if not isinstance(condition, Axis)]
         loaded = [name for name in real if not isinstance(problem.conditions[name], Periodic)]
@@ -85,7 +83,7 @@ class Reporter:
     def scalars(self, flow: Flow) -> dict[str, Array]:
         places = self._equations.layout.scalars
         return {
-            name: flow.state[:, field] + self._problem.derived.extents[name].level
+            name: flow.state[:, field] + self._problem.derived.extents[name].offset
             for name, field in places.items()
         }
 

@@ -39,7 +39,7 @@ def scalar_fluxes(
         outward = -sum(part.sum() for _, part in patch.loads(reactions[:, field, None], diffusing_in))
         with shared_errors(space.comm):
             for sides in () if is_sealed(key) else patch.held + patch.free:
-                density = (values(sides) + problem.derived.extents[name].level) * sides.normal_component(
+                density = (values(sides) + problem.derived.extents[name].offset) * sides.normal_component(
                     state
                 )
                 for other, _ in scalar.conditions(Flux | Transfer):

@@ -18,6 +18,7 @@ from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector
 from pgradiv.problems.scalars import Value
 from pgradiv.runtime import Array
 
+_SAME_PLACE = 1e-6  # of the flow's length
 _JUMP = 0.05  # of the field's size. Less is put down to a curved rim's facets.
 
 
@@ -38,7 +39,7 @@ def singular_places(equations: Equations, places: list[Place]) -> set[Place]:
 
     names, points = _jumps(space, dict(problem.boundaries(Wall | Velocity | FlowRate)), velocity)
     at_jump = [
-        bool(len(points)) and np.linalg.norm(points - probe, axis=1).min() < 1e-6 * problem.length
+        bool(len(points)) and np.linalg.norm(points - probe, axis=1).min() < _SAME_PLACE * problem.length
         for probe in problem.report.probes
     ]
     found = {p for p in places if p[0] in ("forces", "torques", "mean_pressures") and p[1] in names}

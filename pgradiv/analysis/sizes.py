@@ -16,7 +16,7 @@ from pgradiv.studies.enrichment import Enriched
 
 _AIM = 0.4  # of what is allowed, as a mesh that just misses is a whole solve lost
 _AIM_AT_A_POINT = 0.1  # where the error scatters with the shape of a few cells, and small ones cost little
-_LEAST_REDUCTION, _MOST_REDUCTION = 0.5, 0.02  # of the error, from one mesh to the next
+_MIN_REDUCTION, _MAX_REDUCTION = 0.5, 0.02  # of the error, from one mesh to the next
 _FINEST = 0.25  # a cell's new size over its old
 _FINEST_AT_A_POINT = {2: 0.1, 3: 0.2}  # by dimension
 _COARSEST = 1.4  # the same, where memory is short. Else no cell grows.
@@ -126,7 +126,7 @@ def _ratios(demand: _Demand, budget: float, dim: int) -> Array:
     The cells multiply by `budget` at most.
     """
     coarsest = 1.0 if np.isinf(budget) else _COARSEST
-    reduction = np.clip(_AIM / demand.excess, _MOST_REDUCTION, _LEAST_REDUCTION) ** demand.power
+    reduction = np.clip(_AIM / demand.excess, _MAX_REDUCTION, _MIN_REDUCTION) ** demand.power
     shares = demand.shares + 1e-6 * demand.shares.mean() + 1e-300
     low, high = np.log([shares.min(), shares.max()]) + [-30, 30]
     for _ in range(30):

@@ -18,7 +18,7 @@ from pgradiv.runtime import Array
 from pgradiv.studies.adjoint import adjoints
 from pgradiv.studies.enrichment import Enriched
 
-_MOST_ADJOINTS = 6
+_MAX_ADJOINTS = 6
 _COHERENT = 4  # the stabilization's errors have mostly one sign, so they count for more than ones that cancel
 
 
@@ -36,7 +36,7 @@ def own_sources(solution: Solution, enriched: Enriched, places: Sequence[Place])
     The weight is the part of the adjoint that the plain mesh cannot hold. The stabilization adds its own.
     """
     rich, from_plain = enriched.equations.coupled, enriched.from_plain
-    places = [place for place in places if _has_adjoint(rich, place)][:_MOST_ADJOINTS]
+    places = [place for place in places if _has_adjoint(rich, place)][:_MAX_ADJOINTS]
     if not places:
         return {}
     to_plain: Callable[[Array], Array] = from_plain.inject

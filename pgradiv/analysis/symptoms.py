@@ -1,5 +1,4 @@
-"""Measures of how far a flow may be from the truth. Each is a number with no unit, and the place where it is
-worst."""
+"""Signs that a flow may be far from the truth. Each is a ratio, with the place where it is worst."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from pgradiv.layout import RADIAL
 from pgradiv.parallel import extent_of, global_sum
 from pgradiv.runtime import Array, Comm
 
+_UNIFORM = 0.03  # of speed over the mesh's size: a flow with less shear is measured against this
 _STILL = 1e-3  # of the problem's speed: a slower flow is measured against this
 
 
@@ -30,8 +30,7 @@ class Ratio(NamedTuple):
 
 
 def worst_place(comm: Comm, candidates: Iterable[tuple[Array, Array]]) -> tuple[float, list[float]]:
-    """The largest of all ranks' values, and its point. `candidates` are values with their (value,
-    direction)."""
+    """The largest of all ranks' values, and its point. `candidates` are pairs of values and points."""
     mine = [
         (float(values.max()), points[values.argmax()].tolist())
         for values, points in candidates
@@ -93,8 +92,7 @@ def divergence(equations: Equations, flow: Sample) -> Ratio:
 
 
 def distortion(equations: Equations, flow: Sample, outlet: Outlet) -> Ratio:
-    """How far an outlet's uniform pressure is from what its fluid needs, over the pressure that its flow
-    has."""
+    """The variation of pressure that the fluid needs across an outlet, over its dynamic pressure."""
     problem, comm = equations.problem, equations.comm
     needed = outlet.variation(flow.state) + flow.hydrostatics().potential
     values = np.concatenate([np.zeros(0), *(needed[sides.nodes].ravel() for sides in outlet.runs)])
@@ -134,9 +132,9 @@ def _squares(equations: Equations, flow: Sample) -> float:
 
 
 def _least_shear(equations: Equations) -> float:
-    """This rank's share of it, below which a flow counts as uniform."""
+    """This rank's share of the integral of the least gradient that counts."""
     problem = equations.problem
-    return 0.03 * problem.speed / equations.space.mesh.size * equations.space.volume / equations.comm.size
+    return _UNIFORM * problem.speed / equations.space.mesh.size * equations.space.volume / equations.comm.size
 
 
 def _ratio(equations: Equations, by_cell: list[Array], whole: float, root: bool = False) -> Ratio:

@@ -126,9 +126,8 @@ class Case:
             return self.problem(self.mesh(**changes), refine, gamma)
 
         problem = problem.with_origin(geometry=self.source, remesh=remesh)
-        return problem.with_identity(
-            mesh_size=self.source.mesh_size
-        )  # a kept mesh's fingerprint would not tell
+        # A resumed run takes the kept mesh, so the fingerprint would not show a changed mesh_size.
+        return problem.with_identity(mesh_size=self.source.mesh_size)
 
     def _source(self) -> Source:
         table = self._table
@@ -145,10 +144,8 @@ class Case:
         for key in ("region", "facets", "mesh_size"):
             if key in table:
                 raise InputError(f"a box has no {key}. Leave that key out.")
-        sizes, scale = (
-            Table(table.raw("box"), "box", ("lower", "upper", "cells")),
-            table.optional("scale", read.number),
-        )
+        sizes = Table(table.raw("box"), "box", ("lower", "upper", "cells"))
+        scale = table.optional("scale", read.number)
         require_positive("scale", scale := 1.0 if scale is None else scale)
         lower, upper = (
             [scale * x for x in sizes.required(key, list_of(read.number))] for key in ("lower", "upper")

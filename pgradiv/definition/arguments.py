@@ -13,7 +13,7 @@ from pgradiv.problems.evaluation import call, parsed, varies_in_time
 from pgradiv.problems.problem import Problem, Time
 
 
-class Given:
+class Arguments:
     def __init__(self, dim: int, time: Time | None) -> None:
         self._dim, self.time = dim, time
         if time is not None:

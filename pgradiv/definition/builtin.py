@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pgradiv.definition.arguments import Given
+from pgradiv.definition.arguments import Arguments
 from pgradiv.memory import require_least_memory
 from pgradiv.mesh.base import Groups
 from pgradiv.mesh.grid import Grid, Segment
@@ -86,7 +86,7 @@ def conditions_of(name: str, reynolds: float) -> dict[str, Condition]:
 @phase("mesh")
 def build(spec: Specification, comm: Comm, time: Time | None = None) -> Problem:
     require_least_memory(comm, spec.unknowns, len(spec.breaks), spec.degree)
-    time = Given(len(spec.breaks), time).time
+    time = Arguments(len(spec.breaks), time).time
     entry, layout = CATALOGUE[spec.name], _layout(spec.name, spec.reynolds)
     identity = {"problem": spec.name, "Re": spec.reynolds, "h": str(spec.h)}
     identity |= {key: getattr(spec, key) for key in ("degree", "gamma", "length", "stretch")}

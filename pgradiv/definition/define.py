@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pgradiv.definition import requirements, scalar_setup, scales
-from pgradiv.definition.arguments import Given, has_swirl
+from pgradiv.definition.arguments import Arguments, has_swirl
 from pgradiv.definition.matching import Boundaries
 from pgradiv.definition.pulses import with_pulses
 from pgradiv.equations.boundary.slip import has_curved_slip
@@ -29,7 +29,7 @@ from pgradiv.problems.scalars import Scalar
 from pgradiv.runtime import Comm, as_mpi_comm
 from pgradiv.timing import phase
 
-# Without a limit, s/ν would spoil the velocity at high Re. docs/cases.md has the figures.
+# Multiples of the paper's C. More would spoil the velocity at high Re: docs/cases.md has the figures.
 STABILIZATIONS = {"paper": 1.0, "strong": 4.0}
 
 
@@ -80,7 +80,7 @@ def define(
         raise InputError(
             f"there is no stabilization '{stabilization}'. {suggest(stabilization, STABILIZATIONS)}"
         )
-    given = Given(mesh.dim, time)
+    given = Arguments(mesh.dim, time)
     matched = Boundaries(mesh, {key: given.condition(key, c) for key, c in boundaries.items()}, axisymmetric)
     report = _spelled(report or Report(), matched)
     uncut, mesh = mesh, matched.grouped()
@@ -98,9 +98,9 @@ def define(
     problem = scales.with_scales(
         with_pulses(replace(problem, scalars=scalars), space), space, law, speed, length
     )
-    scalar_setup.require_levels(problem, space)
+    scalar_setup.require_determined(problem, space)
     requirements.check_report(report, space)
-    notes = list(requirements.notes_on_strays(matched.strays, space))
+    notes = list(requirements.notes_on_strays(matched.stray_facets, space))
     notes += [
         f"'{name}' has facets inside the flow, which are a thin baffle." for name in mesh.traits.baffles
     ]

@@ -46,9 +46,9 @@ class Boundaries:
             self._mesh = mesh.cut_along(str(self._sources[name]) for name in self._baffles)
 
     @property
-    def strays(self) -> dict[str, Array]:
+    def stray_facets(self) -> dict[str, Array]:
         """By boundary, the centres of its group's facets that are no cell's side."""
-        groups = self._mesh.strays
+        groups = self._mesh.stray_facets
         return {name: groups[source] for name in self.conditions if (source := self._sources[name]) in groups}
 
     def named(self, keys: Iterable[Any], what: str) -> list[str]:
@@ -134,10 +134,8 @@ class Boundaries:
     def _overlaps(self, picked: Groups, axis: str | None) -> list[tuple[str, str]]:
         """Pairs of which the first gives its common facets to the second."""
         masks = np.array(list(picked.values()), dtype=float).reshape(len(picked), len(self._mesh.facets))
-        shared, index = (
-            global_sum(self._mesh.comm, masks @ masks.T),
-            {name: i for i, name in enumerate(picked)},
-        )
+        shared = global_sum(self._mesh.comm, masks @ masks.T)
+        index = {name: i for i, name in enumerate(picked)}
         yields = [(name, axis) for name in self.conditions if axis is not None and name != axis]
         for name, other in permutations([name for name in self.conditions if name != axis], 2):
             i, j = index[name], index[other]

@@ -11,12 +11,12 @@ from pgradiv.parallel import gather_everywhere, global_sum, shared_errors
 from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
 from pgradiv.problems.evaluation import call, varies_in_time
 from pgradiv.problems.expressions import Expression
-from pgradiv.problems.problem import Problem
+from pgradiv.problems.problem import GOLDEN_RATIO, Problem
 from pgradiv.runtime import Array
 
 _TIMES, _POINTS = 2001, 200  # at which each datum is searched
 _MISSED = 0.2  # a peak that is this share of the datum's size beyond all samples
-_FEWEST_SAMPLES = 8  # that anything takes of the problem's sample times
+_MIN_SAMPLES = 8  # of the problem's sample times: no scale is taken from fewer
 _BRIEF = 20  # of those times: a peak that falls to half within so many is no wider than the longest step
 
 
@@ -27,12 +27,12 @@ def with_pulses(problem: Problem, space: Space) -> Problem:
     for datum, points in _varying_data(problem, space):
         with shared_errors(space.comm):
             dense, usual = (_extremes(datum, points, at) for at in (times, problem.sample_times))
-        count = len(usual[0]) if _sets_speed(problem, datum) else _FEWEST_SAMPLES
+        count = len(usual[0]) if _sets_speed(problem, datum) else _MIN_SAMPLES
         for curve, sampled in zip(dense, usual[:, :count]):
             peak = int(curve.argmax())
             height = curve[peak] - np.median(curve)
             if curve[peak] - sampled.max() > _MISSED * (
-                np.abs(dense).max() if count > _FEWEST_SAMPLES else height
+                np.abs(dense).max() if count > _MIN_SAMPLES else height
             ):
                 missed.add(float(times[peak]))
             is_high = curve > curve[peak] - height / 2
@@ -71,7 +71,7 @@ def _varying_data(problem: Problem, space: Space) -> Iterator[tuple[Any, Array]]
         is_chosen = is_chosen[: space.owned_count]
         natural = space.numbering.natural_index[: space.owned_count]
         share = _POINTS / max(global_sum(space.comm, int(is_chosen.sum())), 1)
-        is_chosen &= natural * 0.6180339887 % 1 <= share  # evenly spread, and the same on any partition
+        is_chosen &= natural * GOLDEN_RATIO % 1 <= share  # evenly spread, and the same on any partition
         return gather_everywhere(space.comm, space.coordinates[: space.owned_count][is_chosen]).T
 
     for _, condition in problem.boundaries(FlowRate):

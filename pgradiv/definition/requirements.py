@@ -10,8 +10,8 @@ from pgradiv.fem.space import Space
 from pgradiv.problems.problem import Report, Time
 from pgradiv.runtime import Array
 
-_MOST_SAMPLES = 100_000
-_MOST_STEPS = 1e9
+_MAX_SAMPLES = 100_000
+_MAX_STEPS = 1e9
 
 
 def check_report(report: Report, space: Space) -> None:
@@ -30,9 +30,9 @@ def check_report(report: Report, space: Space) -> None:
                 "Move it into the flow."
             )
     for name, line in report.lines.items():
-        if {np.shape(line.start), np.shape(line.end)} != {(dim,)} or not 2 <= line.points <= _MOST_SAMPLES:
+        if {np.shape(line.start), np.shape(line.end)} != {(dim,)} or not 2 <= line.points <= _MAX_SAMPLES:
             raise InputError(
-                f"report.lines.{name} needs ends of {dim} coordinates, and 2 to {_MOST_SAMPLES} points."
+                f"report.lines.{name} needs ends of {dim} coordinates, and 2 to {_MAX_SAMPLES} points."
             )
         if not _are_inside(space, line.coordinates()).any():
             raise InputError(
@@ -45,7 +45,7 @@ def check_time(time: Time) -> None:
         if ((value := getattr(time, key)) is not None or key == "end") and not 0 < (value or 0) < 1e100:
             raise InputError(f"time.{key} must be a positive, finite number, not {value}.")
     for key in ("step", "write_every"):
-        if time.end / (getattr(time, key) or time.end) > _MOST_STEPS:
+        if time.end / (getattr(time, key) or time.end) > _MAX_STEPS:
             raise InputError(f"time.{key} is under a billionth of time.end. Make it larger.")
     if isinstance(time.initial, str) and time.initial not in ("rest", "steady"):
         raise InputError(
@@ -53,9 +53,9 @@ def check_time(time: Time) -> None:
         )
 
 
-def notes_on_strays(strays: Mapping[str, Array], space: Space) -> Iterator[str]:
+def notes_on_strays(stray_facets: Mapping[str, Array], space: Space) -> Iterator[str]:
     """Facets with a condition that are no cell's side. Within the flow, the condition would be lost."""
-    for name, centres in strays.items():
+    for name, centres in stray_facets.items():
         if (is_inside := _are_inside(space, centres)).any():
             raise InputError(
                 f"boundary.{name} has a facet at {format_point(centres[is_inside][0])} that is in the "

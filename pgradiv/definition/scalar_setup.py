@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.definition.arguments import Given
+from pgradiv.definition.arguments import Arguments
 from pgradiv.errors import InputError, find_name, require_positive, suggest, toml_key
 from pgradiv.fem.space import Space
 from pgradiv.parallel import extent_of, shared_errors
@@ -16,7 +16,7 @@ from pgradiv.problems.problem import Problem
 from pgradiv.problems.scalars import Entering, Extent, Flux, Scalar, ScalarCondition, Transfer, Value
 from pgradiv.runtime import Array
 
-_EARLY = 1e-3  # of what fluxes and sources could build up: below that, errors are not judged relative to it
+_EARLY = 1e-3  # of what fluxes and sources could build up: the least size of a scalar that starts at 0
 # The output's fields and columns, a probe's keys, and a boundary's.
 TAKEN = {
     *(
@@ -34,7 +34,7 @@ TAKEN = {
 
 
 def checked_scalars(
-    scalars: Mapping[str, Scalar], conditions: Mapping[str, Condition], given: Given, dim: int
+    scalars: Mapping[str, Scalar], conditions: Mapping[str, Condition], given: Arguments, dim: int
 ) -> dict[str, Scalar]:
     result: dict[str, Scalar] = {}
     for name, scalar in scalars.items():
@@ -63,7 +63,7 @@ def require_free_name(name: Any, others: Mapping[str, Any]) -> None:
 
 
 def _condition(
-    key: Any, scalar: str, condition: Any, conditions: Mapping[str, Condition], given: Given
+    key: Any, scalar: str, condition: Any, conditions: Mapping[str, Condition], given: Arguments
 ) -> tuple[str, ScalarCondition]:
     name, what = find_name(str(key), conditions), f"boundary.{key}.{scalar}"
     if name is None:
@@ -132,7 +132,7 @@ def require_inflow_values(problem: Problem, inlets: list[str]) -> None:
             )
 
 
-def require_levels(problem: Problem, space: Space) -> None:
+def require_determined(problem: Problem, space: Space) -> None:
     """Fluxes alone fix a steady scalar only up to a constant."""
     for name, scalar in problem.scalars.items() if problem.time is None or problem.starts_steady else ():
         if problem.time is not None and scalar.has_initial and not scalar.is_buoyant:
@@ -143,5 +143,5 @@ def require_levels(problem: Problem, space: Space) -> None:
             raise InputError(
                 f"scalar.{name} needs a value or a transfer coefficient on some boundary of each piece "
                 "of fluid: "
-                "without one its steady level is arbitrary."
+                "without one any constant could be added to it."
             )

@@ -42,11 +42,11 @@ def with_scales(
     speed = speed or _typical_speed(problem, space, viscosity_at, max(given_speed, initial_speed))
     thinning = None if law is None else Thinning(law, speed / problem.length)
     extents = {
-        name: replace(extent, size=extent.size or abs(extent.level) or 1.0)
+        name: replace(extent, size=extent.size or abs(extent.offset) or 1.0)
         for name, extent in problem.derived.extents.items()
     }
     problem = replace(problem, viscosity=viscosity_at(speed), thinning=thinning)
-    return problem.with_derived(speed=speed, extents=extents, has_given_motion=given_speed > 0)
+    return problem.with_derived(speed=speed, extents=extents, has_given_velocity=given_speed > 0)
 
 
 def _typical_speed(

@@ -22,10 +22,8 @@ class Constraints:
     def __init__(self, problem: Problem, space: Space, layout: Layout) -> None:
         self._space, self._layout = space, layout
         self._velocities = given = GivenVelocities(problem, space)
-        self._problem, self._held = (
-            problem,
-            {name: _held_nodes(s, space) for name, s in problem.scalars.items()},
-        )
+        self._problem = problem
+        self._held = {name: _held_nodes(s, space) for name, s in problem.scalars.items()}
         is_constrained = np.any(
             [given.is_given, *(mask for held in self._held.values() for mask in held.values())], axis=0
         )
@@ -57,7 +55,7 @@ class Constraints:
                     given = evaluate_scalar(
                         condition.value, self._space.coordinates[nodes].T, f"boundary.{key}.{name}", time
                     )
-                    state[nodes, field] = given - self._problem.derived.extents[name].level
+                    state[nodes, field] = given - self._problem.derived.extents[name].offset
         return state
 
     def nodes_held(self, name: str) -> Array:
@@ -112,8 +110,7 @@ class Constraints:
         return entries
 
     def eliminate_blocks(self, blocks: Array, part: slice, diagonal: Array) -> None:
-        """The same for (entry, column's field, row's field) of these fields. `diagonal` is by node and
-        field."""
+        """`eliminate`, for blocks (entry, column's field, row's field). `diagonal` is by node and field."""
         touched, left, right = self._touched
         size, nodes = blocks.shape[1], self._nodes[self._owned]
         projectors = np.concatenate([self._projectors[:, part, part], [np.eye(size)]]).astype(blocks.dtype)

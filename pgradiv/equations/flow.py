@@ -22,10 +22,8 @@ class Parameters:
     time: float = 0.0
     mass_shift: float = 0.0  # σ in ∂u/∂t ≈ σ (u − anchor)
     upwinding: float = 0.0  # the strength of streamline diffusion, for flows that only start a solve
-    damped: tuple[str, ...] = ()  # the outflows that damp backflow now, beside those that are told to
-    stabilization: float = (
-        1.0  # the share of C that is kept, which is less only on multigrid's coarser levels
-    )
+    damped: tuple[str, ...] = ()  # the outflows that damp backflow now, beside those with backflow = true
+    stabilization: float = 1.0  # the share of C that is kept. Only multigrid's coarser levels have less.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +32,7 @@ class Flow:
     parameters: Parameters
     newton: bool = True  # or else the linearisation holds the wind fixed, as Picard's method does
     wind: Array | None = None  # in place of the state's velocity, for the Oseen problem
-    anchor: Array | None = None  # a state. Without one ∂u/∂t is 0, and σ enters the linearisation alone.
+    anchor: Array | None = None  # BDF's weighted mean of past states. If None, σ enters the matrix only.
     lumped_anchor: Mapping[str, float] = field(default_factory=dict)  # the same for the lumped unknowns
     is_adjoint: bool = False  # then the linearisation has the transpose of A_γ
 

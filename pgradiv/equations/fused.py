@@ -19,8 +19,7 @@ class FusedTerms:
             term.add_residual(flow, residual)
 
     def add_jacobian(self, flow: Sample, fields: range, scales: Array, blocks: Array) -> None:
-        """Among all fields, or for one scalar. `blocks` and `scales` end with (column's field, row's
-        field)."""
+        """For all fields or one scalar. `blocks` and `scales` end with (column's field, row's field)."""
         for term in self._chosen(only_scalars=len(fields) == 1):
             if isinstance(term, CompiledTerm):
                 term.add_jacobian(flow, fields, scales, blocks)

@@ -27,7 +27,7 @@ Kind = TypeVar("Kind", bound=Term)
 
 
 class Equations:
-    """What is stored depends on no parameter and no state."""
+    """It caches only what is independent of the parameters and the state, so one serves a whole study."""
 
     def __init__(self, problem: Problem, space: Space | None = None) -> None:
         with phase("mesh"):
@@ -39,16 +39,14 @@ class Equations:
         self.parameters = Parameters(problem.viscosity, problem.gamma)  # the problem's own
         self.is_closed = closed_pieces(problem, self.space)  # by piece of fluid
         self.terms = [term(problem, self.space, self.layout) for term in TERMS if term.is_in(problem)]
-        # Each field's unit over the velocity's, and what gives each equation the momentum's unit.
+        # Dividing a field by its scale makes it a velocity. A row's scale makes its equation a force.
         self.field_scales, self.row_scales = np.ones((2, self.layout.size))
         self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = problem.speed
-        self._levels = np.zeros(self.layout.size)  # what a state lacks of each scalar
+        self._offsets = np.zeros(self.layout.size)  # subtracted from each scalar in a state
         for name, field in self.layout.scalars.items():
             self.field_scales[field] = problem.derived.extents[name].size / problem.speed
-            self.row_scales[field], self._levels[field] = (
-                1 / self.field_scales[field],
-                problem.derived.extents[name].level,
-            )
+            self.row_scales[field] = 1 / self.field_scales[field]
+            self._offsets[field] = problem.derived.extents[name].offset
         self._known: tuple[float, Hydrostatics] | None = None
 
     @property
@@ -87,8 +85,7 @@ class Equations:
         return Sample(self.space, self.layout, flow, self.hydrostatics)
 
     def scalar_sizes(self, state: Array) -> Array:
-        """Against which each scalar's errors are judged: the range of its data, or of its values if that is
-        more."""
+        """The scale of each scalar's errors: the range of its data or of its values, whichever is more."""
         if not self.layout.scalars:
             return np.zeros(0)
         extents = [self.problem.derived.extents[name] for name in self.layout.scalars]
@@ -112,8 +109,7 @@ class Equations:
 
     @cached_property
     def fused(self) -> FusedTerms | None:
-        """None without a compiler, and for a steady flow, which takes too few residuals for kernels to
-        pay."""
+        """None without a compiler, and for a steady flow, whose few residuals would not repay compiling."""
         if self.problem.time is None:
             return None
         compiled = [
@@ -130,7 +126,7 @@ class Equations:
         return self.solvable(self.reactions(flow))
 
     def solvable(self, reactions: Array) -> Array:
-        """As a right side for K, in place."""
+        """Makes the reactions a right side for which K has a solution, in place."""
         residual = self.constraints.project(reactions)
         if self.is_closed.any():
             # Nodal boundary data can leak a little. Spread that evenly, or no solution exists.
@@ -154,19 +150,19 @@ class Equations:
         return self._known[1]
 
     def pressure_offset(self, flow: Flow) -> Array:
-        """What the state's pressure lacks of the real one, at owned nodes."""
+        """The hydrostatic pressure, which a state's pressure leaves out. At owned nodes."""
         potential = self.hydrostatics(flow.parameters.time).potential[: self.space.owned_count]
         return potential - self._spread_over_closed(self.space.node_volumes * potential)
 
     def physical(self, flow: Flow) -> Array:
         """The state with the real pressure, as it is stored and passed between problems."""
-        state = flow.state + self._levels
+        state = flow.state + self._offsets
         state[:, self.layout.pressure] += self.pressure_offset(flow)
         return state
 
     def from_physical(self, physical: Array, time: float = 0.0) -> Array:
         """With this problem's boundary data."""
-        state = self.constraints.impose(physical - self._levels, time)
+        state = self.constraints.impose(physical - self._offsets, time)
         state[:, self.layout.pressure] -= self.pressure_offset(
             Flow(state, replace(self.parameters, time=time))
         )

@@ -12,7 +12,7 @@ from pgradiv.parallel import Exchange, Halo, offsets_of, owner_of
 from pgradiv.runtime import MPI, Array, Mat, PETSc
 
 _CHUNK_VALUES = 100_000  # handed to PETSc at a time, so that they stay in cache
-_MOST_VALUES = np.iinfo(PETSc.IntType).max  # in one rank's part of a matrix, also in block storage
+_MAX_VALUES = np.iinfo(PETSc.IntType).max  # in one rank's part of a matrix, also in block storage
 _ARRIVES = 1 << 40  # marks an entry to which another rank adds
 
 Fields = Sequence[int]
@@ -108,7 +108,7 @@ class Assembler:
         return self.matrix({(0, 0): entries})
 
     def _require_indices(self, block: int) -> None:
-        if self._most_entries * block > _MOST_VALUES:
+        if self._most_entries * block > _MAX_VALUES:
             raise InputError(
                 f"a rank would hold {self._most_entries * block:,} values of one matrix, which is beyond "
                 "PETSc's 32-bit indices. Use more ranks, or a PETSc built with 64-bit indices."

@@ -14,17 +14,14 @@ from pgradiv.mesh.shapes import invert
 from pgradiv.runtime import Array
 
 Vector = Array | Sequence[Array | float]  # by direction
+_ROUNDING = 1e-11  # of the Jacobian
 
 
 class Cells:
     def __init__(self, element: Element, nodes: Array, geometry: Array, revolved: bool = False) -> None:
         """`geometry` is (cell, node, direction): the corners, or all nodes of curved cells."""
-        self.element, self.shape, self.degree, self.dim = (
-            element,
-            element.shape,
-            element.degree,
-            element.shape.dim,
-        )
+        self.element, self.shape, self.degree = element, element.shape, element.degree
+        self.dim = element.shape.dim
         self.nodes, self.geometry = nodes, geometry  # (cell, node)
         self.basis = element.basis
 
@@ -33,7 +30,7 @@ class Cells:
         positions = np.ascontiguousarray((geometry - geometry[:, :1]).transpose(2, 0, 1))
         jacobian = np.stack([positions @ table.T for table in self._map.distinct_gradients], axis=1)
         size = np.abs(jacobian[..., :1]).max(axis=(0, 1))
-        self.is_affine = bool((np.abs(jacobian[..., 1:] - jacobian[..., :1]) <= 1e-11 * size).all())
+        self.is_affine = bool((np.abs(jacobian[..., 1:] - jacobian[..., :1]) <= _ROUNDING * size).all())
         # inverse[r, a] is the derivative of reference coordinate r along a. One point serves affine cells.
         self.inverse, determinant = invert(jacobian[..., :1] if self.is_affine else jacobian)
         self.determinant = np.abs(determinant)
@@ -42,15 +39,13 @@ class Cells:
         self.radius: Array = self.positions()[1].clip(1e-300) if revolved else None
         if self.radius is not None:
             self.dx = 2 * np.pi * self.radius * self.dx
-        self.is_uniform = (
-            self.is_affine and not revolved
-        )  # whether dx is the reference cell's, up to a factor
+        self.is_uniform = self.is_affine and not revolved  # whether dx is the reference cell's, scaled
         # Boxes have a diagonal Jacobian, which saves most of the products.
         self._couplings = [
             (r, a)
             for r in range(self.dim)
             for a in range(self.dim)
-            if r == a or (np.abs(self.inverse[r, a]) * size > 1e-11).any()
+            if r == a or (np.abs(self.inverse[r, a]) * size > _ROUNDING).any()
         ]
 
     def subset(self, chosen: Array) -> "Cells":
@@ -144,9 +139,7 @@ class Cells:
     def metric(self, wind: Vector) -> Array:
         """Its product with the wind is |a|²/h², where h is the distance between nodes along the wind."""
         along = np.array(self._in_reference(wind))
-        if (
-            self.shape.is_simplex
-        ):  # the last barycentric coordinate counts too, or one corner would be special
+        if self.shape.is_simplex:  # the last barycentric coordinate counts too, or a corner would be special
             along = (along + along.sum(axis=0)) / 2
         return self.degree**2 * (self.inverse * along[:, None]).sum(axis=0)
 

@@ -41,9 +41,7 @@ class Graph:
         return np.asarray(self.local_matrix(np.arange(len(self.columns)))[rows, columns]).ravel()
 
     def local_matrix(self, entries: Array) -> scipy.sparse.csr_matrix:
-        matrix = copy(
-            self._pattern
-        )  # SciPy's constructor checks the pattern, for longer than a product takes
+        matrix = copy(self._pattern)  # SciPy's constructor would check it, for longer than a product takes
         matrix.data = entries
         return matrix
 

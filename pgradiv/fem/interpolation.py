@@ -11,7 +11,7 @@ from pgradiv.fem.space import Space
 from pgradiv.mesh.base import Location, Parents
 from pgradiv.mesh.search import BoxTree
 from pgradiv.parallel import Exchange, localized
-from pgradiv.runtime import Array, Comm, Mat, PETSc
+from pgradiv.runtime import ROUNDING, Array, Comm, Mat, PETSc
 
 _ROUNDING = 1e-12  # a basis function below this vanishes at the point
 
@@ -74,7 +74,7 @@ def at_points(source: Space, points: Array) -> Interpolation:
     """Each rank gives its own points. Those outside the mesh are not `found`."""
     comm, mesh = source.comm, source.mesh
     # A curved cell can bulge beyond its nodes.
-    margin = (1e-9 if mesh.blocks[0].geometry_degree == 1 else 0.02) * mesh.size
+    margin = (ROUNDING if mesh.blocks[0].geometry_degree == 1 else 0.02) * mesh.size
     low, high = mesh.rank_bounds
     asked, rank = BoxTree(low - margin, high + margin).holding(points)
     exchange = Exchange(comm, rank)

@@ -11,6 +11,8 @@ from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
 
+_CANCELLED = 0.1  # a shorter sum of unit normals is of a baffle's two sides
+
 
 def normal_products(space: Space, runs: list[Sides]) -> Array:
     """The sum of n nᵀ over the facets that touch each node. Its eigenvalues tell how far apart they are."""
@@ -67,7 +69,7 @@ def node_normals(space: Space, runs: list[Sides]) -> Array:
     squares = space.sum_at_nodes((sides.cells.nodes, sides.cells.dx @ sides.cells.basis**2) for sides in runs)
     surface = space.sum_at_nodes(((sides.nodes, sides.node_normals()) for sides in runs), space.dim)
     squares, surface = space.halo.combine(squares), space.halo.combine(surface)
-    is_defined = np.linalg.norm(surface, axis=1, keepdims=True) > 0.1
+    is_defined = np.linalg.norm(surface, axis=1, keepdims=True) > _CANCELLED
     has_weight = np.linalg.norm(weights, axis=1) > 0.5 * squares.clip(1e-300)
     normals = np.where(has_weight[:, None], weights, surface)
     return is_defined * normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)

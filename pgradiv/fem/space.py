@@ -23,7 +23,7 @@ from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
 
 _POINTS_AT_A_TIME = 12_000  # so that the arrays of one run of cells stay in cache
-_MOST_REFINEMENTS = 20
+_MAX_REFINEMENTS = 20
 
 
 class Space:
@@ -145,8 +145,7 @@ class Space:
         return self.graph.sum_cells(map(form, runs), entries)
 
     def sides(self, chosen: Array, rule_degree: int | None = None) -> list[Sides]:
-        """The boundary facets under a mask. Their cells are turned so that sides of one shape make one
-        run."""
+        """The boundary facets under a mask. Their cells are rotated, so that like sides make one run."""
         facets, result = self.mesh.facets, []
         for index, block in enumerate(self.mesh.blocks):
             shape, runs = block.shape, dict[int, list[tuple[Array, Array, Array]]]()
@@ -180,7 +179,7 @@ def space_on(mesh: Mesh, degree: int) -> Space:
     return mesh.spaces[degree]
 
 
-def coarser_level(mesh: Mesh, degree: int) -> tuple[Mesh, int] | None:
+def coarser_mesh_or_degree(mesh: Mesh, degree: int) -> tuple[Mesh, int] | None:
     """The next coarser mesh or, below the coarsest, degree 1."""
     if (coarser := mesh.coarser()) is not None:
         return coarser, degree
@@ -189,8 +188,8 @@ def coarser_level(mesh: Mesh, degree: int) -> tuple[Mesh, int] | None:
 
 def node_count_after(mesh: Mesh, degree: int, refine: int) -> int:
     """Without refining. With each edge cut into m parts, the nodes number a polynomial in m (Ehrhart)."""
-    if not isinstance(refine, Integral) or not 0 <= refine <= _MOST_REFINEMENTS:
-        raise InputError(f"refine must be a whole number from 0 to {_MOST_REFINEMENTS}, not {refine}.")
+    if not isinstance(refine, Integral) or not 0 <= refine <= _MAX_REFINEMENTS:
+        raise InputError(f"refine must be a whole number from 0 to {_MAX_REFINEMENTS}, not {refine}.")
     dim, m = mesh.dim, degree * 2 ** int(refine)
     if m <= 2:
         return space_on(mesh, m).node_count

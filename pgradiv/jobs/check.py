@@ -50,11 +50,8 @@ def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
     sizes = chain(_refined_sizes(equations.coupled, refine), sizes_of(equations.coupled))
     plan = choose(problem, sizes, job.settings, many_solves=problem.time is not None)
     plan = with_light(plan, equations.coupled)
-    unknowns, needed, available = (
-        plan.meshes[0].unknowns,
-        plan.expected_bytes / 1e6,
-        available_bytes(comm) / 1e6,
-    )
+    unknowns, needed = plan.meshes[0].unknowns, plan.expected_bytes / 1e6
+    available = available_bytes(comm) / 1e6
     log.note(
         f"Linear solver: {plan.description}.\n{unknowns:,} unknowns{' after refining' * (refine > 0)}. "
         f"Expected memory: about {needed:,.0f} MB and 100 MB for each rank, of {available:,.0f} MB here."

@@ -21,7 +21,7 @@ from pgradiv.output.forecast import Forecast
 from pgradiv.output.series import History, Series
 from pgradiv.output.stored import StoredState, past_datasets
 from pgradiv.parallel import shared_errors
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import MAX_STATES, Past
 from pgradiv.studies.evolution import evolve, first_past
 from pgradiv.studies.steady import Outcome
@@ -101,11 +101,11 @@ class TimeWatch(Watch):
 
     def _snapshot_times(self, before: float, now: float) -> list[float]:
         interval = self._time.write_every or self._time.end / _SNAPSHOTS
-        first, last = (math.floor(t / interval + 1e-9) for t in (before, now))
+        first, last = (math.floor(t / interval + ROUNDING) for t in (before, now))
         due = [min(index * interval, now) for index in range(first + 1, last + 1)]
         if self._time.step and self._time.write_every is None:  # the steps themselves, and each at most once
             due = [now] * bool(due)
-        is_end_due = now >= self._time.end and not any(abs(t - now) < 1e-9 * interval for t in due)
+        is_end_due = now >= self._time.end and not any(abs(t - now) < ROUNDING * interval for t in due)
         return due + [now] * is_end_due
 
     def _snapshot(self, past: Past, flow: Flow) -> None:
@@ -120,6 +120,6 @@ class TimeWatch(Watch):
             self._last_line = now
             self.note(
                 f"  step {past.step_count:,}: t = {past.time:.6g}, Δt = {step:.3g}, "
-                f"{past.efforts[-1][0]} linear iterations"
+                f"{past.step_costs[-1][0]} linear iterations"
                 + ("" if left is None else f", {left // 3600}:{left // 60 % 60:02}:{left % 60:02} left")
             )

@@ -8,7 +8,7 @@ from pgradiv.analysis.solution import Solution
 from pgradiv.definition.builtin import build
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
-from pgradiv.fem.space import coarser_level, space_on
+from pgradiv.fem.space import coarser_mesh_or_degree, space_on
 from pgradiv.mesh.base import Mesh
 from pgradiv.output import migrations
 from pgradiv.output.folder import CHECKPOINT, KEPT_MESH, SOLUTION
@@ -48,7 +48,7 @@ def _read_guess(folder: Path, equations: Equations) -> Array:
         mesh = migrations.uncut_mesh(stored, problem) or _mesh_of(there, problem)
     degree = there["degree"]
     for _ in range(stored.coarsenings):
-        mesh, degree = coarser_level(mesh, degree) or (mesh, degree)
+        mesh, degree = coarser_mesh_or_degree(mesh, degree) or (mesh, degree)
     state = stored.read(source := space_on(mesh, degree))
     return as_guess(equations, source, stored.layout_of(state), state)
 

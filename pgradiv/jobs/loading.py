@@ -22,7 +22,7 @@ from pgradiv.output.summary import stored_summary
 from pgradiv.parallel import on_root
 from pgradiv.problems.identity import differences
 from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Comm
+from pgradiv.runtime import ROUNDING, Comm
 from pgradiv.settings import Settings
 from pgradiv.studies.evolution import last_flow, steps_of
 from pgradiv.studies.steady import Outcome
@@ -89,7 +89,7 @@ def as_fine_as(summary: dict[str, Any], problem: Problem) -> Problem:
     """On the mesh that a mesh study had reached, and with that study's viscosity."""
     while problem.mesh.cell_count < summary["cells"]:
         problem = refined(problem)
-    is_same_flow = problem.origin.remesh is not None and abs(problem.reynolds / summary["Re"] - 1) < 1e-9
+    is_same_flow = problem.origin.remesh is not None and abs(problem.reynolds / summary["Re"] - 1) < ROUNDING
     return with_viscosity(problem, summary["nu"], summary["Re"]) if is_same_flow else problem
 
 

@@ -19,7 +19,7 @@ from pgradiv.fem.space import Space
 from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.runtime import Array, PETSc
 
-_LEAST_NODES_A_RANK = 200
+_MIN_NODES_A_RANK = 200
 _PREFIX = "aggregate_"
 
 
@@ -104,7 +104,7 @@ def _prolongations(
     matrix, pc = space.assembler.scalar_matrix(_distance_laplacian(space)), PETSc.PC().create(space.comm)
     ours = {
         "pc_gamg_coarse_eq_limit": 1,
-        "pc_gamg_process_eq_limit": _LEAST_NODES_A_RANK,
+        "pc_gamg_process_eq_limit": _MIN_NODES_A_RANK,
         "pc_gamg_threshold": 0.01 if follows_thin_cells else 0,
         "pc_gamg_aggressive_coarsening": 1 if space.dim == 3 else 0,
         "pc_gamg_esteig_ksp_type": "cg",

@@ -34,8 +34,7 @@ def complete_factors(
 
 
 class IncompleteLU:
-    """Each rank factors the matrix on its local nodes. Where ranks share a node, their solutions are
-    averaged."""
+    """Each rank factors the matrix on its local nodes. At shared nodes the solutions are averaged."""
 
     def __init__(self, graph: Graph, size: int, code: Kernels, level: int) -> None:
         self._graph, pattern = graph, graph.local_matrix(np.ones(len(graph.columns), dtype=bool))
@@ -45,8 +44,7 @@ class IncompleteLU:
         self._shares = (degrees / graph.sum_over_ranks(degrees))[:, None]
 
     def factor(self, blocks: Array, growth: Array, additions: Array) -> None:
-        """With the diagonal blocks times `growth`, and then `additions`, by owned node and field, on their
-        diagonal."""
+        """The diagonal blocks are multiplied by `growth`. `additions` go on the diagonal, by node."""
         graph, fields = self._graph, np.arange(blocks.shape[1])
         diagonal, shared = blocks[graph.diagonal], blocks[graph.shared_entries]
         blocks[graph.diagonal] *= growth
@@ -73,7 +71,7 @@ class CompleteLU:
         self._comm, self._size, shared = graph.comm, size, graph.shared_nodes
         inner = np.setdiff1d(np.arange(graph.size), shared)
         pattern = graph.local_matrix(np.ones(len(graph.columns)))
-        order = np.concatenate([inner[_sparing_order(pattern[inner][:, inner])], shared])
+        order = np.concatenate([inner[_fill_reducing_order(pattern[inner][:, inner])], shared])
         self._factors = Factors(pattern, size, code, COMPLETE, order, len(shared))
         numbers = graph.nodes.global_index[shared]
         interface = np.unique(np.concatenate(self._comm.allgather(numbers)))
@@ -115,7 +113,7 @@ class ReplicatedLU:
         pattern = scipy.sparse.csr_matrix(
             (np.ones(len(distinct)), np.divmod(distinct, count)), (count, count)
         )
-        self._factors = Factors(pattern, size, code, COMPLETE, _sparing_order(pattern))
+        self._factors = Factors(pattern, size, code, COMPLETE, _fill_reducing_order(pattern))
         self._blocks, self._right_side = floats(len(distinct), size, size), floats(count, size)
 
     def factor(self, blocks: Array) -> None:
@@ -138,10 +136,8 @@ class ReplicatedLU:
 class MumpsLU:
     def __init__(self, graph: Graph, size: int, dim: int) -> None:
         self._graph, self._assembler, self._fields = graph, Assembler(graph), range(size)
-        self._matrix, self._ksp = (
-            self._assembler.create(size, size, blocked=True),
-            PETSc.KSP().create(graph.comm),
-        )
+        self._matrix = self._assembler.create(size, size, blocked=True)
+        self._ksp = PETSc.KSP().create(graph.comm)
         self._vectors = self._matrix.createVecs()
         ours = (
             {"ksp_type": "preonly"} | mumps.options(graph.node_count, dim, size) | {"mat_mumps_icntl_14": 100}
@@ -170,7 +166,7 @@ class MumpsLU:
             part.destroy()
 
 
-def _sparing_order(pattern: scipy.sparse.csr_matrix) -> Array:
+def _fill_reducing_order(pattern: scipy.sparse.csr_matrix) -> Array:
     """An order of elimination that makes little fill."""
     if pattern.shape[0] == 0:
         return np.zeros(0, dtype=int)

@@ -23,8 +23,7 @@ def galerkin_levels(space: Space, depth: int) -> list[Coarsening]:
 
 
 class Transfer:
-    """Between a level and the next coarser one. Shares of residuals and local solutions need no
-    communication."""
+    """Between a level and the next coarser one. It acts on a rank's own arrays, with no communication."""
 
     def __init__(self, coarsening: Coarsening, code: Kernels) -> None:
         self.coarsening, self.graph, self._code = coarsening, coarsening.graph, code

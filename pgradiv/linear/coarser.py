@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, at_points, between, is_nested
-from pgradiv.fem.space import coarser_level, space_on
+from pgradiv.fem.space import coarser_mesh_or_degree, space_on
 from pgradiv.runtime import Array
 from pgradiv.timing import phase
 
@@ -46,7 +46,7 @@ _made: WeakKeyDictionary[Equations, Coarser] = WeakKeyDictionary()
 
 def coarser(equations: Equations) -> Coarser:
     """Of any but the last of `coarsenings`."""
-    next(level for level in coarsenings(equations) if level is not equations)
+    next(other for other in coarsenings(equations) if other is not equations)
     return _made[equations]
 
 
@@ -56,15 +56,15 @@ def coarsenings(equations: Equations) -> Iterator[Equations]:
         yield equations
         if equations not in _made:
             with phase("mesh"):
-                if (level := coarser_level(equations.space.mesh, equations.space.degree)) is None:
+                if (other := coarser_mesh_or_degree(equations.space.mesh, equations.space.degree)) is None:
                     return
-                _made[equations] = Coarser(Equations(equations.problem, space_on(*level)), equations)
+                _made[equations] = Coarser(Equations(equations.problem, space_on(*other)), equations)
         equations = _made[equations].equations
 
 
 def usable_coarsenings(equations: Equations) -> Iterator[Equations]:
     """As far down as the boundaries are the problem's own."""
-    return takewhile(lambda level: level.space.mesh.keeps_boundaries, coarsenings(equations))
+    return takewhile(lambda other: other.space.mesh.keeps_boundaries, coarsenings(equations))
 
 
 def carried_up(state: Array, source: Equations, target: Equations) -> Array:

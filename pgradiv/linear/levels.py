@@ -20,8 +20,8 @@ from pgradiv.linear.coarser import coarser
 from pgradiv.problems.conditions import Outflow
 from pgradiv.runtime import Array
 
-_INERTIA = 0.1  # σh² times this acts on the shortest waves as ν + γ does
-_DAMPING = 0.15  # of a convection entry. At 0.05 the Q2 cavity fails from Re = 5000, and 0.3 slows jets.
+_INERTIA = 0.1  # for the shortest waves, a time step is like an added viscosity of this times σh²
+_DAMPING = 0.15  # of speed × node area. At 0.05 the Q2 cavity fails from Re = 5000, and 0.3 slows jets.
 
 
 class Level:
@@ -92,12 +92,8 @@ class MeshLevel(Level):
     ) -> None:
         """A `smoothed` level gets incomplete factors. A `plain` one is neither scaled nor reordered."""
         space, problem = equations.space, equations.problem
-        self.equations, self.layout, self.dim, self.graph = (
-            equations,
-            equations.layout,
-            space.dim,
-            space.graph,
-        )
+        self.equations, self.layout, self.dim = equations, equations.layout, space.dim
+        self.graph = space.graph
         self.assembler = space.banded_assembler if smoothed and not plain else space.assembler
         self.is_smoothed, self.has_varying_viscosity = smoothed, problem.thinning is not None
         ones = np.ones(self.layout.size)
@@ -107,8 +103,8 @@ class MeshLevel(Level):
         self.row_scales, self.field_scales = (
             (ones, ones) if plain else scales or (equations.row_scales, equations.field_scales)
         )
-        # Near the entries round it, so that a tilted plane loses no digits in any units. On a smoothed
-        # level it is smaller, or Galerkin products would take it for a penalty.
+        # The diagonal of constrained rows. On oblique slip walls it is added to real entries, so it must
+        # match their size. On a smoothed level it is smaller, or Galerkin products would make it a penalty.
         size = 1e-3 * space.node_sections if smoothed else problem.length ** (self.dim - 1)
         self._constrained_diagonal = problem.speed * size
         if finer is not None:

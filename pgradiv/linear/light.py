@@ -22,29 +22,26 @@ from pgradiv.linear.block_transfer import Transfer, galerkin_levels
 from pgradiv.linear.levels import damping_of, pinned_nodes
 from pgradiv.linear.low_rank import LowRank
 from pgradiv.linear.scaling import scales_for
+from pgradiv.mesh.shapes import TETRA
 from pgradiv.parallel import global_sum
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 from pgradiv.timing import phase
 
 _FILL = 1  # the level of the incomplete factors. Without any fill they fail at long steps.
-# Grad-div makes incomplete factors unstable unless the velocity's diagonal blocks grow by this share, by
-# degree.
+# By degree: the velocity's diagonal blocks grow by this share, or grad-div makes the factors unstable.
 _SHIFTS = {1: 0.02, 2: 0.04}
-_SHIFT_GROWTH, _MOST_FAILURES = 3, 2  # they grow so much after each failure
+_SHIFT_GROWTH, _MAX_FAILURES = 3, 2  # they grow so much after each failure
 _PRESSURE_SHIFT = 1e-5  # after a failure, the pressure's diagonal grows by this share too
-# A simplex of degree 2 with two sides on the boundary has too few free velocities to fix a linear pressure,
+# A tetrahedron of degree 2 with two sides on the boundary has too few free velocities to fix a linear pressure,
 # so rounding would. Complete factors get this share of degree 1's stabilization in such cells.
 _CORNER_STABILIZATION = 1e-3
-# Degree 2's stabilization vanishes on linear pressures. These shares of the local Schur complement stand in
-# for it.
+# Degree 2's stabilization is 0 for linear pressures. These shares of the local Schur complement replace it.
 _COMPRESSIBILITY = 0.07  # on the diagonal of its incomplete factors
 _COARSE_STABILIZATION = 0.1  # between the nodes of degree 1 below it
 # Between nodes a distance d apart, that Schur complement is taken as at most this over σd². Otherwise a flat
 # cell's thickness would set it along the cell's length too, and the pressure there would hardly be corrected.
-_MOST_SCHUR_AT_DISTANCE = 15
-_CONSTRAINED = (
-    1e-3  # a constrained row's diagonal over a free one's. More would act as a penalty on coarser levels.
-)
+_MAX_SCHUR_AT_DISTANCE = 15
+_CONSTRAINED = 1e-3  # a constrained row's diagonal over a free one's. More would be a penalty when coarsened.
 
 
 class LightPreconditioner:
@@ -52,21 +49,14 @@ class LightPreconditioner:
 
     @phase("preconditioner")
     def __init__(self, equations: Equations, part: slice, depth: int) -> None:
-        space, self._equations, self._part, self._size = (
-            equations.space,
-            equations,
-            part,
-            len(fields_in(part)),
-        )
+        space, self._equations, self._part = equations.space, equations, part
+        self._size = len(fields_in(part))
         if (code := block_kernels(space.comm, self._size)) is None:
             raise SolverError(
                 "the compiler failed on the light preconditioner. Set PGRADIV_CC to another, or empty."
             )
-        self._code, self._failures, self._is_for_flow = (
-            code,
-            0,
-            part == equations.layout.everything,
-        )
+        self._code, self._failures = code, 0
+        self._is_for_flow = part == equations.layout.everything
         self._transfers = [Transfer(coarsening, code) for coarsening in galerkin_levels(space, depth)]
         self.is_exact = not self._transfers
         self._graphs = [space.graph, *(transfer.graph for transfer in self._transfers)]
@@ -77,7 +67,7 @@ class LightPreconditioner:
 
     def make_safer(self) -> bool:
         """From the next renewal on. Returns whether there was a way left."""
-        if not self._is_for_flow or self._failures == _MOST_FAILURES:
+        if not self._is_for_flow or self._failures == _MAX_FAILURES:
             return False
         self._failures += 1
         return True
@@ -175,8 +165,7 @@ class LightPreconditioner:
         return diagonal
 
     def _schur_weights(self, momentum: Array) -> Array:
-        """For the shortest waves the Schur complement is the mass matrix times these, about 1/(ν + γ +
-        σh²)."""
+        """About 1/(ν + γ + σh²). For the shortest waves, the Schur complement is the mass times these."""
         divergence_scale = self._row_scales[self._equations.layout.pressure] * self._field_scales[0]
         return divergence_scale**2 * self._diagonals[:, 1] / momentum
 
@@ -185,7 +174,7 @@ class LightPreconditioner:
         transfer, pressure = self._transfers[0], self._equations.layout.pressure
         graph, roots = transfer.graph, np.sqrt(transfer.mean(weights[:, None])[:, 0])
         unit = self._row_scales[pressure] ** 2 * self._field_scales[0] / self._row_scales[0]
-        most = _MOST_SCHUR_AT_DISTANCE * unit / np.maximum(sigma * self._squared_distances, 1e-200)
+        most = _MAX_SCHUR_AT_DISTANCE * unit / np.maximum(sigma * self._squared_distances, 1e-200)
         schur = np.minimum(roots[graph.rows] * roots[graph.columns], most)
         entries = _COARSE_STABILIZATION * self._linear_mass * schur
         entries[graph.diagonal] -= np.bincount(graph.rows, entries, graph.size)
@@ -199,14 +188,14 @@ class LightPreconditioner:
 
     @cached_property
     def _in_corners(self) -> Array:
-        """(p − p̄, q − q̄) in the simplices with two sides on the boundary, where p̄ is a cell's mean."""
+        """(p − p̄, q − q̄) in the tetrahedra with two sides on the boundary, where p̄ is a cell's mean."""
         space = self._equations.space
         graph, facets, entries = space.graph, space.mesh.facets, np.zeros(len(space.graph.columns))
         for index, (block, nodes) in enumerate(zip(space.mesh.blocks, space.cell_nodes)):
             chosen = np.flatnonzero(np.bincount(facets.cell[facets.block == index]) > 1)
-            if block.shape.is_simplex and len(chosen):
+            if block.shape is TETRA and len(chosen):
                 tables = element(block.shape, 2, 2)
-                cells = Cells(tables, nodes[chosen], block.geometry(2)[chosen], space.is_axisymmetric)
+                cells = Cells(tables, nodes[chosen], block.geometry(2)[chosen])
                 means = cells.against_basis(1.0) / np.sqrt(cells.dx.sum(axis=1, keepdims=True))
                 matrices = cells.mass() - (means[:, :, None] * means[:, None]).reshape(len(chosen), -1)
                 entries += graph.sum_cells([matrices], graph.entries_of(cells.nodes))
@@ -220,7 +209,7 @@ class LightPreconditioner:
     def _squared_distances(self) -> Array:
         """Between the two nodes of each entry of degree 1."""
         space, graph = self._equations.space, self._transfers[0].graph
-        is_same_node = self._transfers[0].coarsening.weights > 1 - 1e-9
+        is_same_node = self._transfers[0].coarsening.weights > 1 - ROUNDING
         points = is_same_node.T @ space.coordinates
         return ((points[graph.rows] - points[graph.columns]) ** 2).sum(axis=1)
 

@@ -9,12 +9,11 @@ from pgradiv.parallel import global_max, global_sum
 from pgradiv.runtime import Array, Comm
 
 _DEPTH = 20  # the number of iterates that are mixed
-_MOST_ITERATIONS = 50
+_MAX_ITERATIONS = 50
 _BLOWN_UP = 10  # an update this many times the flow's speed is beyond saving
 _ROUNDING = 1e-12  # an update under this share of the flow's speed ends the iteration
-_NOISE = 1e-8  # and so does a stall under this share, as a large pressure's rounding can leave that much
-# The error that is left is taken to be at least the first and at most the second of these times the last
-# update.
+_NOISE = 1e-8  # an iteration that stalls under this share has converged, to the rounding of its pressure
+# Bounds on the estimate of the remaining error, as multiples of the last update.
 _ERROR_OVER_UPDATE = (0.1, 4.0)
 
 
@@ -26,7 +25,7 @@ class Goal:
     share: float  # of the predictor's error, that may be left in the root mean square
     largest: float  # the error that may be left at any node
     patience: int = 8  # iterations that do not halve the update, after which the iteration has stalled
-    fewest_iterations: int = 2
+    min_iterations: int = 2
 
 
 @dataclass
@@ -47,7 +46,7 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
     targets, updates = np.empty((2, _DEPTH, start.size))
     gram, sizes, state, moved = np.zeros((_DEPTH, _DEPTH)), [], start, np.zeros(start.size)
     weights = np.tile(goal.weights, len(start))
-    for count in range(1, _MOST_ITERATIONS + 1):
+    for count in range(1, _MAX_ITERATIONS + 1):
         with np.errstate(all="ignore"):
             update = update_at(state)
             if update is None:
@@ -68,7 +67,7 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
             return Mixed(state, count, False, False)
         if peak <= _ROUNDING:
             return Mixed(state, count, True, True)
-        if count >= goal.fewest_iterations:
+        if count >= goal.min_iterations:
             rate = min(sizes[-1] / sizes[-2], 0.99)
             left = np.clip(rate / (1 - rate), *_ERROR_OVER_UPDATE)
             if left * sizes[-1] <= goal.share * whole and left * peak <= goal.largest:

@@ -31,8 +31,7 @@ class Hierarchy:
             for i, op in enumerate(self._operators)
             if isinstance(op, NestedOperator)
         }
-        # In a time step Ŝ alone would not smooth the pressure, once inertia outweighs viscosity within a
-        # cell.
+        # Where a time step's inertia outweighs viscosity within a cell, Ŝ alone would not smooth p.
         in_time = self._splits if finest.level.flow.anchor is not None else {}
         self._schurs = {
             i: CahouetChabard(self._operators[i].level, "mg_levels_", is_smoother=True) for i in in_time

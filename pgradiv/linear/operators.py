@@ -130,10 +130,8 @@ class CoupledOperator(Operator):
     def update(self) -> None:
         level, pressure = self.level, self.level.layout.pressure
         if self._viscosities != viscosities(level.flow.parameters):
-            self._viscosities, self._coupling = (
-                viscosities(level.flow.parameters),
-                _with_gradient(level, level.coupling()),
-            )
+            self._viscosities = viscosities(level.flow.parameters)
+            self._coupling = _with_gradient(level, level.coupling())
             self._coupling[pressure, pressure] += level.pin()
         level.assembler.fill(self.matrix, level.carried | self._coupling, self.fields, self.fields)
 

@@ -17,11 +17,12 @@ from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm, PETSc
 from pgradiv.settings import Settings
 
-_SHORT = 0.05  # of h²/(ν + γ). At a shorter step, Ŝ no longer smooths the pressure.
+_USABLE = 0.8  # of the memory, for a factorisation that has an alternative
+_SHORT_STEP = 0.05  # of h²/(ν + γ). At a shorter step, Ŝ no longer smooths the pressure.
 
 _NODES_AN_AGGREGATE = {2: 4.5, 3: 20}
 _FINEST_OVER_FACTORED = {2: 20, 3: 1000}  # a coarsest level so much smaller costs little, and helps much
-_FEWEST_TO_AGGREGATE = 300  # unknowns
+_MIN_TO_AGGREGATE = 300  # unknowns
 _LARGEST_CELL_REYNOLDS = 80  # speed × node spacing / ν, on a coarser mesh that still resolves the flow
 
 
@@ -43,8 +44,7 @@ class Plan:
     is_automatic: bool = False
     # Every rank factors all of K by PETSc's LU, whose solves are several times faster than MUMPS's.
     is_replicated: bool = False
-    # For time steps: the coarser levels of the light preconditioner, of which all the above is only the
-    # fallback.
+    # The number of the light preconditioner's coarser levels. If it is used, all the above is its fallback.
     light_depth: int | None = None
 
     @property
@@ -97,8 +97,8 @@ class Plan:
 
 def sizes_of(equations: Equations) -> Iterator[Size]:
     """The coarser meshes are made only as they are asked for."""
-    for level in usable_coarsenings(equations):
-        yield Size(level.unknowns, level.dim, level.space.degree, level.space.node_spacing)
+    for each in usable_coarsenings(equations):
+        yield Size(each.unknowns, each.dim, each.space.degree, each.space.node_spacing)
 
 
 def plan_for(equations: Equations, settings: Settings) -> Plan:
@@ -167,8 +167,7 @@ def _light_depth(nodes: float, dim: int, degree: int) -> int:
 
 
 def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_solves: bool = False) -> Plan:
-    """`sizes` are those of the final mesh and ever coarser ones. In time and for stability, one factorisation
-    serves `many_solves`."""
+    """`sizes` are of the final mesh and ever coarser ones. `many_solves` is for time steps and modes."""
     sizes, memory = iter(sizes), available_bytes(problem.mesh.comm)
     if settings.solver == "auto":
         is_tuned = petsc_options.any_given("fieldsplit_", "pc_fieldsplit_") or petsc_options.given("pc_type")
@@ -181,7 +180,8 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_sol
     if settings.solver == "fieldsplit" and settings.velocity_solver == "auto":
         exact = Plan(replace(settings, velocity_solver="mumps"), (final,))
         is_modest = (
-            final.unknowns < crossovers.MULTIGRID_ON_A_FROM[final.dim] and exact.expected_bytes < 0.8 * memory
+            final.unknowns < crossovers.MULTIGRID_ON_A_FROM[final.dim]
+            and exact.expected_bytes < _USABLE * memory
         )
         if settings.paper or is_modest:
             return exact
@@ -244,7 +244,9 @@ def _fastest(problem: Problem, sizes: Iterator[Size], settings: Settings, memory
     )
     # In 2D a lower degree or aggregates make a poor first coarse level, which pays only on larger meshes.
     is_refined = multigrid.coarser_meshes > 0 and multigrid.meshes[1].degree == final.degree
-    is_small = final.unknowns < crossovers.AGGREGATES_FROM[final.dim] and direct.expected_bytes < 0.8 * memory
+    is_small = (
+        final.unknowns < crossovers.AGGREGATES_FROM[final.dim] and direct.expected_bytes < _USABLE * memory
+    )
     return direct if is_small and not is_refined else multigrid
 
 
@@ -260,7 +262,11 @@ def _fastest_for_many(problem: Problem, for_one: Plan, memory: float) -> Plan:
     if final.unknowns < crossovers.FACTORED_FOR_MANY[final.dim] and direct.expected_bytes < memory / 2:
         return direct
     step = problem.time.step if problem.time else None
-    if for_one.depth and step and step * (problem.viscosity + problem.gamma) < _SHORT * final.node_spacing**2:
+    if (
+        for_one.depth
+        and step
+        and step * (problem.viscosity + problem.gamma) < _SHORT_STEP * final.node_spacing**2
+    ):
         return replace(
             for_one, settings=replace(for_one.settings, solver="fieldsplit", velocity_solver="multigrid")
         )
@@ -281,7 +287,7 @@ def _multigrid(problem: Problem, final: Size, coarser: Iterator[Size], settings:
         crossovers.AGGREGATES_FROM[dim], final.unknowns / _FINEST_OVER_FACTORED[dim]
     )
     aggregations = max(math.ceil(math.log(excess, _NODES_AN_AGGREGATE[dim])), 0)
-    if len(meshes) == 1 and final.unknowns > _FEWEST_TO_AGGREGATE:
+    if len(meshes) == 1 and final.unknowns > _MIN_TO_AGGREGATE:
         aggregations = max(aggregations, 1)
     return _settled(Plan(settings, tuple(meshes), aggregations))
 

@@ -18,7 +18,7 @@ from pgradiv.linear.operators import NestedOperator
 from pgradiv.linear.split import CHEAP_PRESSURE, schur_key
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
-from pgradiv.runtime import KSP, PC, Array, PETSc, Vec
+from pgradiv.runtime import KSP, PC, ROUNDING, Array, PETSc, Vec
 
 
 def attach_schur(pressure: KSP, schur: object) -> None:
@@ -48,8 +48,8 @@ class PCD:
         is_floating, natural = space.pieces.sums(1.0 * is_held) == 0, space.numbering.natural_index
         is_singular = is_floating.all()
         # The paper pins the last node.
-        anchors = space.pieces.first_nodes if len(is_floating) > 1 else np.array([space.node_count - 1])
-        pinned = np.isin(natural, anchors[is_floating])
+        pins = space.pieces.first_nodes if len(is_floating) > 1 else np.array([space.node_count - 1])
+        pinned = np.isin(natural, pins[is_floating])
         self._pinned = pinned[assembler.order]
         self._removes_mean = robin and is_singular
         laplacian = graph.with_identity(self._with_boundary_rows(space.matrices.laplacian), pinned)
@@ -98,7 +98,7 @@ class PCD:
         data = space.halo.extend(equations.constraints.values()[:, : space.dim])
         inflow = np.zeros(len(space.mesh.facets), dtype=bool)
         for sides in space.sides(problem.facets_with(Velocity | FlowRate, space.mesh)):
-            inflow[sides.facets] = sides.normal_component(data).mean(axis=1) < -1e-8 * problem.speed
+            inflow[sides.facets] = sides.normal_component(data).mean(axis=1) < -ROUNDING * problem.speed
         return inflow
 
     def _with_boundary_rows(self, entries: Array, scale: float = 1.0) -> Array:

@@ -24,11 +24,15 @@ from pgradiv.petsc_options import Options
 from pgradiv.runtime import KSP, Array, Comm, PETSc, Vec
 from pgradiv.timing import phase
 
-_WORKSPACES = (100, 400, 1600)  # percent to spare, in successive retries
-_OUT_OF_ITERATIONS = -3  # its name differs between PETSc versions
-_CYCLE, _MOST_CYCLES = 6, 8  # iterations between coarse corrections, and the number of those
-_FAR = 0.6  # of the speed: factors about a velocity that differs by more are not worth a try
-_SLOW, _SLOW_DIGIT = 15, 6  # cycles in one solve, and for each digit, at which `auto` has picked badly
+_WORKSPACES = (100, 400, 1600)  # MUMPS's spare workspace in percent, in successive retries
+_OUT_OF_ITERATIONS = -3  # PETSc's reason, whose name differs between versions
+_CORRECTION_INTERVAL, _MAX_CORRECTIONS = (
+    6,
+    8,
+)  # Krylov iterations between coarse corrections, and their number
+_MAX_REUSE_CHANGE = 0.6  # of the speed: factors made for a velocity that differs by more are not reused
+# `auto` drops a level after more than 15 V-cycles, and more than 6 for each tenfold drop in the residual.
+_SLOW_CYCLES, _SLOW_CYCLES_PER_DIGIT = 15, 6
 _STALLED = 0.1  # a solve that cannot reduce the residual this far is of no use to Newton's method
 
 _abandoned: list["LinearSolver"] = []  # kept from Python's collector, which would free them on one rank
@@ -188,7 +192,11 @@ class LinearSolver:
 
     def _was_slow(self) -> bool:
         is_ours = not petsc_options.any_given(*(self._prefix + name for name in ("ksp_", "pc_", "mg_")))
-        return self._last_iterations >= _SLOW and (self._cost_when_new or 0) >= _SLOW_DIGIT and is_ours
+        return (
+            self._last_iterations >= _SLOW_CYCLES
+            and (self._cost_when_new or 0) >= _SLOW_CYCLES_PER_DIGIT
+            and is_ours
+        )
 
     def _drop_a_level(self) -> bool:
         safer = with_fewer_levels(self.plan, self.equations.comm)
@@ -266,8 +274,12 @@ class LinearSolver:
         ksp, digits = self._ksp, max(1, -np.log10(self._ksp.rtol or 1e-16))
         wasted = 0
         flow = preconditioner.level.flow
-        # Where solves are dear, new factors soon pay for themselves.
-        far = _FAR if self._last_iterations <= preconditioner.patience or self.plan.depth == 0 else _FAR / 10
+        # Where solves take many iterations, new factors soon pay for themselves.
+        far = (
+            _MAX_REUSE_CHANGE
+            if self._last_iterations <= preconditioner.patience or self.plan.depth == 0
+            else _MAX_REUSE_CHANGE / 10
+        )
         if self._factored_about is not None and not self._is_within(flow, self._factored_about, far):
             self._cost_when_new = None
         if self._cost_when_new is not None and not self.plan.settings.paper:
@@ -279,7 +291,7 @@ class LinearSolver:
             if ksp.getConvergedReason() != _OUT_OF_ITERATIONS:
                 solution.set(0)
         self._prepare(preconditioner, rebuild=True)
-        self._factored_about = replace(flow)  # without what it shares with its residual
+        self._factored_about = replace(flow)  # a copy, without the matrices that it caches
         iterations = self._iterate(right, solution, self._limit - wasted)
         self._cost_when_new = max(iterations / digits, self._cost_when_new or 0)
         return wasted + iterations
@@ -288,11 +300,11 @@ class LinearSolver:
     def _iterate(self, right: Vec, solution: Vec, limit: int) -> int:
         ksp, total, cycles = self._ksp, 0, 0
         while True:
-            corrects = self.coarse_correction is not None and cycles < _MOST_CYCLES
+            corrects = self.coarse_correction is not None and cycles < _MAX_CORRECTIONS
             if corrects:
                 self._correct(right, solution)
             ksp.setInitialGuessNonzero(solution.norm() > 0 and ksp.getType() != "preonly")
-            ksp.setTolerances(max_it=min(_CYCLE, limit - total) if corrects else limit - total)
+            ksp.setTolerances(max_it=min(_CORRECTION_INTERVAL, limit - total) if corrects else limit - total)
             ksp.solve(right, solution)
             total, cycles = total + ksp.getIterationNumber(), cycles + 1
             if (

@@ -166,7 +166,9 @@ class Mesh:
         self.parents: list[list[Parents]] | None = None  # by block, if the cells stayed on their ranks
         self.traits = Traits()
         self.inner_groups: frozenset[str] = frozenset()  # those with facets inside the flow
-        self.strays: dict[str, Array] = {}  # by group, the centres of its facets that are no cell's side
+        self.stray_facets: dict[
+            str, Array
+        ] = {}  # by group, the centres of its facets that are no cell's side
         self.aliases: dict[str, str] = {}  # the names of groups, by their numbers
         self.hint = ""  # why groups may be missing
         self.generated: bytes | None = None  # on rank 0, the file that Gmsh made of a geometry

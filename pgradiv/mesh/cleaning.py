@@ -9,7 +9,7 @@ from pgradiv.errors import InputError, find_name, format_point, suggest
 from pgradiv.mesh.base import CellBlock
 from pgradiv.mesh.formats.content import Elements, MeshFile
 from pgradiv.mesh.shapes import FLATTEST, SHAPES, Shape, signed_volumes
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 
 _SECOND_ORDER = {"line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27"}
 _SECOND_ORDER |= {"wedge15", "wedge18", "pyramid13", "pyramid14"}
@@ -112,7 +112,7 @@ def _in_plane(points: Array, is_vertex: Array, dim: int) -> Array:
     if not np.isfinite(used).all() or points.shape[1] < dim:
         raise InputError("some coordinates are missing or not finite. Write the mesh again.")
     extents = np.ptp(used, axis=0)
-    if extents[dim:].max(initial=0) > 1e-9 * extents.max():
+    if extents[dim:].max(initial=0) > ROUNDING * extents.max():
         raise InputError(
             "its cells are 2D but do not lie in a plane of constant z. Move it into that plane or, "
             "if it is the surface of a 3D mesh, put the volume in a physical group."

@@ -48,7 +48,7 @@ def _share(comm: Comm, on_first_rank: WholeMesh | None) -> Unstructured:
     blocks, facets, groups = sent_to(comm, _owners(comm, whole), whole.blocks, whole.facets, whole.groups)
     mesh = Unstructured(comm, blocks, whole.vertex_count, facets, groups)
     mesh.aliases, mesh.traits, mesh.hint = whole.aliases, whole.traits, whole.hint
-    mesh.inner_groups, mesh.strays = frozenset(whole.inner), whole.strays
+    mesh.inner_groups, mesh.stray_facets = frozenset(whole.inner), whole.stray_facets
     return mesh
 
 
@@ -101,8 +101,7 @@ def _partitioned(comm: Comm, whole: WholeMesh) -> Array:
 
 
 def _bisect(places: Array, work: Array, cells: Array, ranks: range, owner: Array) -> None:
-    """Give each rank an equal, compact share: each cut is across the axis on which it meets the fewest
-    cells."""
+    """Gives each rank an equal, compact share. Each cut is the one that meets the fewest cells."""
     if len(ranks) == 1 or len(cells) == 0:
         owner[cells] = ranks.start
         return

@@ -11,7 +11,7 @@ import numpy as np
 from pgradiv.mesh.base import CellBlock, Facets, GroupRule, Groups, Location, Mesh, Traits
 from pgradiv.mesh.shapes import HEXAHEDRON, QUAD
 from pgradiv.parallel import global_sum
-from pgradiv.runtime import MPI, Array, Comm, PETSc
+from pgradiv.runtime import MPI, ROUNDING, Array, Comm, PETSc
 
 
 @dataclass(frozen=True)
@@ -80,17 +80,15 @@ class Grid(Mesh):
             self.groups = rule(self.facet_centres(), self.groups)
         if original is not None:
             self.traits = original.traits
-            self.keeps_boundaries = np.allclose(self._group_moments, original._group_moments, 0, 1e-9)
+            self.keeps_boundaries = np.allclose(self._group_moments, original._group_moments, 0, ROUNDING)
 
     def regrouped(self, rule: GroupRule, traits: Traits) -> "Grid":
         def on_our_facets(centres: Array, groups: Groups) -> Groups:
             """A finer grid's facet goes with the one of ours that holds it."""
             snapped = centres.copy()
             for x, lines in zip(snapped.T, self.lines):
-                cell, is_along = (
-                    np.searchsorted(lines, x).clip(1, len(lines) - 1),
-                    (lines[0] < x) & (x < lines[-1]),
-                )
+                cell = np.searchsorted(lines, x).clip(1, len(lines) - 1)
+                is_along = (lines[0] < x) & (x < lines[-1])
                 x[is_along] = ((lines[cell - 1] + lines[cell]) / 2)[is_along]
             return rule(snapped, groups)
 

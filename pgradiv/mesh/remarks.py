@@ -24,10 +24,8 @@ def remarks_on(file: MeshFile, dim: int, region: str | None) -> Remarks:
 
     def line(number: str) -> str:
         label = cells[number] + f" (number {number})" * (cells[number] != number)
-        solid, left_out = (
-            ", declared solid" * (number in file.solids),
-            ", not the `region`" * (number not in solved),
-        )
+        solid = ", declared solid" * (number in file.solids)
+        left_out = ", not the `region`" * (number not in solved)
         return f"{label}: {sizes[dim, number]:,} cells{solid}{left_out}"
 
     lower = [name for (their_dim, _), name in listed.items() if their_dim < dim - 1 and name != "0"]

@@ -10,6 +10,7 @@ from pgradiv.runtime import Array
 
 _BRANCHES = 4
 _POINTS_AT_A_TIME = 20_000
+_NEWTON_TOLERANCE = 1e-8  # in reference coordinates
 # How far outside a cell a point may be, in its reference coordinates. A curved one only nears the wall.
 _SLACK = {1: 1e-6, 2: 1e-2}
 
@@ -28,10 +29,8 @@ class BoxTree:
         """Pairs of a point and a box that it is in."""
         point, box = np.arange(len(points)), np.zeros(len(points), dtype=int)
         for low, high in self._levels:
-            point, box = (
-                np.repeat(point, _BRANCHES),
-                (box[:, None] * _BRANCHES + np.arange(_BRANCHES)).ravel(),
-            )
+            point = np.repeat(point, _BRANCHES)
+            box = (box[:, None] * _BRANCHES + np.arange(_BRANCHES)).ravel()
             point, box = point[box < len(low)], box[box < len(low)]
             for axis in range(points.shape[1]):
                 x = points[point, axis]
@@ -82,7 +81,10 @@ def _pull_back(block: CellBlock, cell: Array, points: Array) -> tuple[Array, Arr
             jacobian = np.einsum("rpn,pna->arp", shape.basis_gradients(degree, reference[active]), nodes)
             step = (invert(jacobian)[0] * miss).sum(axis=1).T
             reference[active] -= step
-            outside, is_settled = shape.distance_outside(reference[active]), np.abs(step).max(axis=1) < 1e-8
+            outside, is_settled = (
+                shape.distance_outside(reference[active]),
+                np.abs(step).max(axis=1) < _NEWTON_TOLERANCE,
+            )
             distance[active[is_settled]] = outside[is_settled]
             active = active[~is_settled & (outside < 1)]
             if len(active) == 0:

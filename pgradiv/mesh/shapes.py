@@ -7,7 +7,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +132,7 @@ def _right_handed_normal(corners: Array) -> Array:
 
 @cache
 def turned_nodes(shape: Shape, degree: int, side: int) -> tuple[int, Array]:
-    """The first side that is like this one, and an order of the cell's nodes in which this one takes its
-    place."""
+    """The first side of this one's shape, and the order of the nodes that rotates this side onto it."""
     first = next(index for index, other in enumerate(shape.sides) if len(other) == len(shape.sides[side]))
     corners, nodes = (np.column_stack([shape.nodes(k), np.ones(len(shape.nodes(k)))]) for k in (1, degree))
     off_first, off_side = ([c for c in range(len(corners)) if c not in shape.sides[s]] for s in (first, side))
@@ -141,7 +140,7 @@ def turned_nodes(shape: Shape, degree: int, side: int) -> tuple[int, Array]:
     fixing = np.linalg.inv(corners[[*shape.sides[first][: shape.dim], off_first[0]]])
     for on, off in product(permutations(shape.sides[side], shape.dim), off_side):
         turn = fixing @ corners[[*on, off]]
-        is_at = np.abs((nodes @ turn)[:, None] - nodes).max(axis=2) < 1e-9
+        is_at = np.abs((nodes @ turn)[:, None] - nodes).max(axis=2) < ROUNDING
         if is_at.any(axis=1).all() and np.linalg.det(turn) > 0.5:
             return first, is_at.argmax(axis=1)
     raise AssertionError(f"no rotation of a {shape.name} takes side {first} to side {side}")

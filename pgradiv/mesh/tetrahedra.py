@@ -16,10 +16,8 @@ def as_tetrahedra(shape: Shape, degree: int, nodes: Array) -> Array:
     """(tetrahedron, node) from (cell, node). All cells that share a node must give it the same number."""
     if shape is TETRA:
         return nodes
-    apexes, parts = (
-        nodes[:, : len(shape.corners)].argmin(axis=1),
-        [np.zeros((0, 6 * degree - 2), nodes.dtype)],
-    )
+    apexes = nodes[:, : len(shape.corners)].argmin(axis=1)
+    parts = [np.zeros((0, 6 * degree - 2), nodes.dtype)]
     for side in shape.outward_sides:
         starts = nodes[:, side].argmin(axis=1)
         for apex in set(range(len(shape.corners))) - set(side):

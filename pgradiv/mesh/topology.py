@@ -23,7 +23,7 @@ class WholeMesh:
     groups: Groups  # empty masks for groups that lie inside or beside the flow
     aliases: dict[str, str]  # the names of groups, by their numbers
     inner: dict[str, Facets]  # by group, both sides of its facets inside the flow
-    strays: dict[str, Array]  # by group, the centres of its facets that are no cell's side
+    stray_facets: dict[str, Array]  # by group, the centres of its facets that are no cell's side
     traits: Traits
     unhashed: set[str]
     hint: str
@@ -50,7 +50,7 @@ def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
             if name != number:
                 aliases[number] = name
 
-    groups, inner, strays = {}, dict[str, Any](), dict[str, Any]()
+    groups, inner, stray_facets = {}, dict[str, Any](), dict[str, Any]()
     for name, parts in listed.items():
         vertices, centres = (np.concatenate(part) for part in zip(*parts))
         groups[name], is_outer = _common_rows(boundary, vertices, count)
@@ -58,14 +58,14 @@ def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
             near = sides_among(blocks, vertices[~is_outer])
             is_listed, is_inner = _common_rows(facet_vertices(blocks, near), vertices[~is_outer], count)
             inner |= {name: near[is_listed]} if is_listed.any() else {}
-            strays |= {} if is_inner.all() else {name: centres[~is_outer][~is_inner]}
+            stray_facets |= {} if is_inner.all() else {name: centres[~is_outer][~is_inner]}
     for name, nodes in file.node_sets.items():
         if name not in groups:  # it picks the facets that lie wholly in it
             groups[name] = np.isin(boundary, [*vertex_of[nodes.clip(0, len(vertex_of) - 1)], -2]).all(axis=1)
     unhashed, remarks = file.unhashed | set(groups) - set(listed), remarks_on(file, dim, region)
     traits = Traits(remarks=remarks, cell_groups=cell_groups, **outline_traits(blocks, facets, count))
     hint = file.hint if set(groups) <= {"0"} else ""  # it tells why there are none
-    return WholeMesh(blocks, count, facets, groups, aliases, inner, strays, traits, unhashed, hint)
+    return WholeMesh(blocks, count, facets, groups, aliases, inner, stray_facets, traits, unhashed, hint)
 
 
 def outline_traits(blocks: list[CellBlock], facets: Facets, count: int) -> dict[str, Any]:

@@ -52,15 +52,17 @@ class Unstructured(Mesh):
                 first += len(children)
             arrays = zip(*((children.vertices, children.points, children.tags) for children, _ in family))
             blocks.append(CellBlock(family[0][0].shape, *map(np.concatenate, arrays)))
-        facets, groups = (
-            Facets.joined(pieces),
-            {n: m[np.concatenate(origins)] for n, m in self.groups.items()},
-        )
+        facets = Facets.joined(pieces)
+        groups = {n: m[np.concatenate(origins)] for n, m in self.groups.items()}
         if (owners := _fairer_owners(self.comm, blocks)) is not None:
             blocks, facets, groups = sent_to(self.comm, owners, blocks, facets, groups)
         mesh = Unstructured(self.comm, blocks, int(numbering.offsets[-1]), facets, groups)
         mesh.parent, mesh.traits, mesh.fingerprint = self, self.traits, self.fingerprint
-        mesh.aliases, mesh.inner_groups, mesh.strays = self.aliases, self.inner_groups, self.strays
+        mesh.aliases, mesh.inner_groups, mesh.stray_facets = (
+            self.aliases,
+            self.inner_groups,
+            self.stray_facets,
+        )
         mesh.generated = self.generated
         mesh.parents = None if owners is not None else [[parents for _, parents in f] for f in families]
         return mesh

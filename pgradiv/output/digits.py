@@ -7,7 +7,7 @@ from typing import Any
 from pgradiv.analysis.numbers import kind_of, label_of, numbers_in
 
 _NEGLIGIBLE = 1e-9  # of the largest of its kind
-_MOST_COLUMNS = 6
+_MAX_COLUMNS = 6
 
 
 def with_bar(value: float, bar: float | None) -> str:
@@ -48,7 +48,7 @@ def notable(rows: Sequence[Mapping[str, Any]]) -> list[str]:
 
 def study_table(rows: Sequence[Mapping[str, Any]]) -> str:
     """A row for each mesh, with the numbers that are not 0."""
-    names = notable(rows)[:_MOST_COLUMNS]
+    names = notable(rows)[:_MAX_COLUMNS]
     table = [["cells", "unknowns", "error", *names]]
     for row in rows:
         numbers = (

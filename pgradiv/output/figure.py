@@ -3,9 +3,7 @@
 import warnings
 
 with warnings.catch_warnings():
-    warnings.filterwarnings(
-        "ignore", "Unable to import Axes3D"
-    )  # beside a system's Matplotlib; we draw in 2D
+    warnings.filterwarnings("ignore", "Unable to import Axes3D")  # a system's copy hides it. We need none.
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 

@@ -12,7 +12,7 @@ from pgradiv.errors import format_point
 from pgradiv.output.digits import estimate_rows
 from pgradiv.output.folder import DESCRIPTION
 from pgradiv.problems.conditions import Outflow
-from pgradiv.runtime import Comm
+from pgradiv.runtime import ROUNDING, Comm
 from pgradiv.studies.progress import Iterate, Observer, Step
 
 
@@ -113,7 +113,7 @@ class Log(Observer):
         crossed = [
             name
             for name, x in summary["fluxes"].items()
-            if abs(x) > max(1e-9 * largest, 1e-12 * self._flux_unit)
+            if abs(x) > max(ROUNDING * largest, 1e-12 * self._flux_unit)
         ]
         rows += [(f"flux out of {name}", f"{summary['fluxes'][name]:.6g}") for name in crossed]
         rows += [(f"mean pressure on {name}", f"{summary['mean_pressures'][name]:.8g}") for name in crossed]
@@ -128,7 +128,7 @@ class Log(Observer):
             rows += [
                 (f"{name} on {key}", f"outward flux {flux:.6g}, mean {parts['means'][key]:.6g}")
                 for key, flux in parts["fluxes"].items()
-                if abs(flux) > 1e-9 * most
+                if abs(flux) > ROUNDING * most
             ]
         return rows
 

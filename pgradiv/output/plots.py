@@ -17,6 +17,7 @@ from pgradiv.runtime import Array
 from pgradiv.studies.progress import Step
 
 _SAMPLES = 250_000
+_MAIN_STREAM, _WEAKEST_EDDY = 0.01, 2e-5  # shares of the range of ψ, under which they get no streamlines
 
 
 def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> None:
@@ -76,10 +77,8 @@ def sample_raster(solution: Solution) -> Raster:
     points[..., axes] = np.stack(np.meshgrid(*lines), axis=-1)
     flow, walls = solution.fields["velocity"][:, axes], np.zeros(1)
     if space.dim == 2:
-        flow, walls = (
-            solution.fields["streamfunction"],
-            np.cumsum(solution.outline.flux[solution.outline.outer_loops()[0]]),
-        )
+        flow = solution.fields["streamfunction"]
+        walls = np.cumsum(solution.outline.flux[solution.outline.outer_loops()[0]])
     label = next(iter(solution.scalars), "pressure")
     mine = np.array_split(points.reshape(-1, space.dim), space.comm.size)[space.comm.rank]
     values = np.concatenate(
@@ -117,10 +116,10 @@ def _streamline_levels(raster: Raster) -> Array:
     low, high = raster.wall_range
     depths = [low - np.nanmin(raster.flow), np.nanmax(raster.flow) - high]
     whole = high - low + sum(depths)
-    levels = [np.linspace(low, high, 14)[1:-1]] if high - low > 0.01 * whole else []
+    levels = [np.linspace(low, high, 14)[1:-1]] if high - low > _MAIN_STREAM * whole else []
     for wall, sign, depth in zip((low, high), (-1, 1), depths):
         fractions = np.linspace(0.01, 0.98, 12) if depth > whole / 2 else np.array([0.02, 0.2, 0.5, 0.85])
-        if depth > 2e-5 * whole:
+        if depth > _WEAKEST_EDDY * whole:
             levels.append(wall + sign * depth * fractions)
     return np.unique(np.concatenate(levels))
 

@@ -63,12 +63,8 @@ def write_results(
 ) -> dict[str, Any]:
     """Returns the summary. With `has_series`, a run in time has written its history and snapshots itself.
     A run that has not converged leaves a checkpoint too."""
-    comm, outcome, fields, state = (
-        folder.comm,
-        solution.outcome,
-        solution.fields,
-        _stored_state(solution, has_series),
-    )
+    comm, outcome, fields = folder.comm, solution.outcome, solution.fields
+    state = _stored_state(solution, has_series)
     has_series &= solution.past is not None
     with folder.writing(replaces_results=True, keeps_series=has_series) as staging:
         with timing.phase("output"):

@@ -51,7 +51,7 @@ def state_datasets(
         )
     equations = iterate.equations
     record["level"] = next(
-        i for i, level in enumerate(coarsenings(final.coupled)) if level.space is equations.space
+        i for i, other in enumerate(coarsenings(final.coupled)) if other.space is equations.space
     )
     state = equations.physical(Flow(iterate.state, final.parameters))
     return _datasets(final, settings, equations, {"state": state}, record | {"nu": iterate.nu})
@@ -65,14 +65,16 @@ def past_datasets(equations: Equations, settings: Settings, past: Past, converge
         **{f"past/{i}": state for i, state in enumerate(past.states)},
     }
     assert equations.problem.time is not None
-    progress = {key: getattr(past, key) for key in ("times", "step_count", "next_step", "efforts")}
-    levels = {name: extent.level for name, extent in equations.problem.derived.extents.items()}
+    progress = {key: getattr(past, key) for key in ("times", "step_count", "next_step")} | {
+        "efforts": past.step_costs
+    }
+    offsets = {name: extent.offset for name, extent in equations.problem.derived.extents.items()}
     record = {"converged": converged, "level": 0, "nu": equations.parameters.nu, "steps": []}
     more = {
         "past": progress,
         **{key: getattr(past, key) for key in OPTIONAL_KEYS},
         "end": equations.problem.time.end,
-        "scalar_levels": levels,
+        "scalar_levels": offsets,
     }
     return _datasets(equations, settings, equations, states, record | more)
 
@@ -142,12 +144,13 @@ class StoredState:
         return Iterate(equations, equations.from_physical(state), self.nu)
 
     def read_past(self, equations: Equations) -> Past:
-        progress = self.record["past"]
+        progress = dict(self.record["past"])
+        progress["step_costs"] = progress.pop("efforts")
         states = [self.read(equations.space, f"past/{i}") for i in range(len(progress["times"]))]
-        for state in states:  # a later end may have moved a level
+        for state in states:  # a later end may have changed a scalar's offset
             for name, field in equations.layout.scalars.items():
                 state[:, field] += (
-                    self.record["scalar_levels"][name] - equations.problem.derived.extents[name].level
+                    self.record["scalar_levels"][name] - equations.problem.derived.extents[name].offset
                 )
         later = {key: self.record[key] for key in OPTIONAL_KEYS if key in self.record}
         return Past(states=states, **progress, **later)

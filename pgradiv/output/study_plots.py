@@ -10,7 +10,9 @@ from pgradiv.output.figure import Figure, plain
 from pgradiv.runtime import Array
 from pgradiv.studies.stability import Spectrum
 
-_MOST_PANELS = 10
+_MAX_PANELS = 10
+_CONSTANT, _ZERO = 1e-7, 1e-20  # a column that varies by less, relatively or absolutely, is not drawn
+_START = 0.01  # of the run, which sets no axis, as an impulsive start's spike would flatten the rest
 
 
 def history_figure(history: Mapping[str, Array]) -> Figure:
@@ -18,18 +20,18 @@ def history_figure(history: Mapping[str, Array]) -> Figure:
     varying = [
         name
         for name, values in history.items()
-        if name != "time" and np.ptp(values) > 1e-7 * np.abs(values).max() > 1e-20
+        if name != "time" and np.ptp(values) > _CONSTANT * np.abs(values).max() > _ZERO
     ]
     order = ("force", "torque", "probe", "scalar", "kinetic", "flux", "mean")
     names = sorted(varying, key=lambda name: [*map(name.startswith, order), True].index(True))[
-        :_MOST_PANELS
+        :_MAX_PANELS
     ] or ["kinetic_energy"]
     figure = Figure(figsize=(9, 1 + 1.4 * len(names)), layout="constrained")
     times = history["time"]
     for axes, name in zip(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], names):
         axes.plot(times, history[name], linewidth=1)
         axes.set_title(plain(name), loc="left", fontsize=9)
-        later = history[name][times > 0.01 * times[-1]]  # an impulsive start's spike would flatten the rest
+        later = history[name][times > _START * times[-1]]
         if np.ptp(later) > 0:
             axes.set_ylim(later.min() - 0.1 * np.ptp(later), later.max() + 0.1 * np.ptp(later))
     axes.set_xlabel("t")
@@ -51,14 +53,12 @@ def spectrum_figure(spectrum: Spectrum) -> Figure:
 
 def study_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
     """Each number that is not 0, with its bars, against the unknowns."""
-    names = notable(rows)[:_MOST_PANELS] or list(rows[-1]["values"])[:1]
+    names = notable(rows)[:_MAX_PANELS] or list(rows[-1]["values"])[:1]
     columns = min(len(names), 2)
     figure = Figure(figsize=(4.5 * columns, 0.6 + 2.6 * -(-len(names) // columns)), layout="constrained")
     for index, name in enumerate(names, start=1):
-        axes, listed = (
-            figure.add_subplot(-(-len(names) // columns), columns, index),
-            [r for r in rows if name in r["values"]],
-        )
+        axes = figure.add_subplot(-(-len(names) // columns), columns, index)
+        listed = [r for r in rows if name in r["values"]]
         values, bars = (
             np.array([row[key][name] for row in listed], dtype=float) for key in ("values", "errors")
         )

@@ -39,9 +39,8 @@ def write_lines(solution: Solution, folder: Path) -> None:
             for s, x, u, p in zip(distances.tolist(), points.tolist(), velocity.tolist(), pressure.tolist())
         ]
         for scalar in solution.scalars:
-            column = (
-                scalar if scalar[0].isalpha() else f"scalar_{scalar}"
-            )  # which no spreadsheet takes for a formula
+            # A spreadsheet would take a name that starts with a sign for a formula.
+            column = scalar if scalar[0].isalpha() else f"scalar_{scalar}"
             for row, value in zip(
                 rows, solution.evaluate_scalar(scalar, points if comm.rank == 0 else []).tolist()
             ):

@@ -16,6 +16,8 @@ from pgradiv.problems.rheology import Thinning
 from pgradiv.problems.scalars import Extent, Scalar
 from pgradiv.runtime import Array
 
+GOLDEN_RATIO = 0.6180339887  # its multiples, modulo 1, are spread evenly and never repeat
+
 
 @dataclass(frozen=True)
 class Line:
@@ -69,7 +71,7 @@ class Derived:
     extents: Mapping[str, Extent] = field(default_factory=dict)  # of the scalars
     has_swirl: bool = False
     has_curved_slip: bool = False
-    has_given_motion: bool = True  # whether any given velocity is ever other than 0
+    has_given_velocity: bool = True  # whether any given velocity is ever other than 0
     pulse_times: tuple[float, ...] = ()  # the peaks of the data that the usual sample times miss
     sharp_times: tuple[float, ...] = ()  # the peaks that are so brief that a time step might miss them
 
@@ -141,7 +143,7 @@ class Problem:
 
     @property
     def area(self) -> float:
-        """The unit of a boundary's integrals."""
+        """A typical area, which scales forces and fluxes."""
         return self.length ** (2 if self.mesh.traits.is_axisymmetric else self.mesh.dim - 1)
 
     @property
@@ -149,10 +151,10 @@ class Problem:
         return self.time is not None and isinstance(self.time.initial, str) and self.time.initial == "steady"
 
     @property
-    def level_force(self) -> Array:
-        """The buoyancy of the scalars' levels."""
+    def offset_force(self) -> Array:
+        """The buoyancy of the scalars' offsets, which is uniform."""
         forces = (
-            np.multiply(s.buoyancy, self.derived.extents[n].level - s.reference)
+            np.multiply(s.buoyancy, self.derived.extents[n].offset - s.reference)
             for n, s in self.scalars.items()
             if s.is_buoyant
         )
@@ -160,10 +162,10 @@ class Problem:
 
     @property
     def sample_times(self) -> Array:
-        """Enough of them to find the size of data that vary in time. They are uneven, so no period hides."""
+        """Where data that vary in time are sampled. Uneven spacing keeps periodic data from aliasing."""
         if self.time is None:
             return np.zeros(1)
-        shares = np.concatenate([[0, 0.5, 1], np.arange(1, 30) * 0.6180339887 % 1])
+        shares = np.concatenate([[0, 0.5, 1], np.arange(1, 30) * GOLDEN_RATIO % 1])
         return np.concatenate([self.time.end * shares, self.derived.pulse_times])
 
     def few_times(self, count: int) -> Array:

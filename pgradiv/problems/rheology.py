@@ -12,7 +12,7 @@ from pgradiv.runtime import Array
 
 Law = Callable[[Any], Any]
 TYPICAL_RATE = 4  # times speed over length, as on a channel's wall. The Reynolds number takes ν there.
-_LEAST_RATE = 1e-3  # times speed over length
+_MIN_RATE = 1e-3  # times speed over length
 _STEP = 1e-5  # of the rate, for the law's slope
 
 
@@ -82,7 +82,7 @@ class Thinning:
 
     def __call__(self, rate: Array) -> Array:
         # A power law has no limit at rest, and a user's function may have none. Carreau's has.
-        least = (1e-9 if isinstance(self.law, CarreauYasuda) else _LEAST_RATE) * self.unit_rate
+        least = (1e-9 if isinstance(self.law, CarreauYasuda) else _MIN_RATE) * self.unit_rate
         return evaluate_law(self.law, np.sqrt(rate * rate + least**2)) / self.typical
 
     def slope(self, rate: Array) -> Array:

@@ -66,9 +66,9 @@ class Scalar:
 
 @dataclass(frozen=True)
 class Extent:
-    """A state holds a scalar less its `level`, so that 300 ± 1 K is solved as well as 0 ± 1 is."""
+    """A state holds a scalar less its `offset`, so that 300 ± 1 K is solved as well as 0 ± 1 is."""
 
-    level: float
+    offset: float
     size: float  # it makes the scalar's equation free of units, so it need only be roughly right
     given: tuple[float, float] | None = None  # the least and the greatest of its data
-    least_size: float = 0.0  # against which errors are judged, for as long as the solution varies by less
+    least_size: float = 0.0  # errors are relative to this until the solution varies by more

@@ -12,7 +12,7 @@ _STRETCH = 1.5  # 2 overshoots
 
 
 class Anderson:
-    """Where the updates swing about, it mixes the last iterates so that the mixed update is smallest.
+    """Where the updates oscillate, it mixes the last iterates so that the mixed update is smallest.
 
     Where they keep their direction, as while an eddy grows, mixing stalls. Then it takes a longer step.
     """

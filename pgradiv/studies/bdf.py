@@ -28,18 +28,15 @@ class Past:
     volumes: dict[str, list[float]] = field(default_factory=dict)
     findings: dict[str, Any] = field(default_factory=dict)  # of the run's own checks
     # The last steps' linear iterations and residuals, for the summary.
-    efforts: list[tuple[int, float]] = field(default_factory=list)
+    step_costs: list[tuple[int, float]] = field(default_factory=list)
 
     @property
     def time(self) -> float:
         return self.times[0]
 
     def push(self, time: float, state: Array, lumped: dict[str, float]) -> None:
-        self.times, self.states, self.lumped = (
-            [time, *self.times],
-            [state, *self.states],
-            [lumped, *self.lumped],
-        )
+        self.times, self.states = [time, *self.times], [state, *self.states]
+        self.lumped = [lumped, *self.lumped]
         self.forget_all_but(MAX_STATES)
         self.step_count += 1
 

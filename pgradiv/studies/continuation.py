@@ -12,7 +12,7 @@ from pgradiv.studies.rules import START_RTOL, newton
 
 _EASY_REYNOLDS, _EASY_PECLET = 50, 8
 _EASIER_TRIES = 3  # Newton fails from rest at Re = 1 only if something else is wrong
-_SHORTEST_STRIDE = 0.04  # in log ν. Shorter ones mean that the branch of flows turns back here.
+_MIN_LOG_STEP = 0.04  # in log ν. Shorter ones mean that the branch of flows turns back here.
 
 
 def continue_in_reynolds(
@@ -34,7 +34,7 @@ def continue_in_reynolds(
         easy = target * max(1, problem.speed * problem.length / slowest / _EASY_PECLET)
     state, nu = (start.state, start.nu) if start else (equations.rest(), easy)
     solved: list[tuple[float, Array]] = []
-    stride, tries = np.log(2), _EASIER_TRIES * may_restart
+    log_step, tries = np.log(2), _EASIER_TRIES * may_restart
     while True:
         flow = Flow(state, replace(parameters, nu=nu))
         attempt = newton(iteration, flow, rtol if nu == target else max(rtol, START_RTOL), line_search=True)
@@ -42,15 +42,15 @@ def continue_in_reynolds(
             return attempt
         if attempt.converged:
             solved = [*solved[-1:], (nu, attempt.state)]
-            stride *= 1.25 if len(attempt.updates) <= 2 else 1
+            log_step *= 1.25 if len(attempt.updates) <= 2 else 1
         elif solved:
-            stride = np.log(solved[-1][0] / nu) / 2
-        if iteration.is_exhausted or stride < _SHORTEST_STRIDE or (not solved and tries == 0):
+            log_step = np.log(solved[-1][0] / nu) / 2
+        if iteration.is_exhausted or log_step < _MIN_LOG_STEP or (not solved and tries == 0):
             return replace(attempt, converged=False)
         if not solved:
             nu, state, tries = 4 * nu, equations.rest(), tries - 1
             continue
         (older_nu, older), (last_nu, state) = solved[0], solved[-1]
-        nu = max(target, float(last_nu * np.exp(-stride)))
+        nu = max(target, float(last_nu * np.exp(-log_step)))
         if len(solved) == 2:
             state = state + (state - older) * np.log(nu / last_nu) / np.log(last_nu / older_nu)

@@ -10,14 +10,12 @@ from pgradiv.linear.mixing import Mixed
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.runtime import Array
 
-# The factor by which σ may differ from the one that M was made for. A rough M, which is one cycle, bears
-# more.
+# M is renewed when σ has changed by this factor: for exact factors, and for a multigrid cycle.
 _SIGMA_RANGE, _CYCLE_SIGMA_RANGE = 1.4, 2.1
 _SCALE_RANGE = 3  # the same for the scale of the pressure in a Krylov solve
-_MOST_RENEWALS = 3  # within one step
+_MAX_RENEWALS = 3  # within one step
 _LINEAR_RTOL = 0.03
-# What a renewal costs, in iterations. Counts decide when to renew, not timings, so that a run repeats
-# exactly.
+# What a renewal costs, in iterations. Counts decide and not timings, so that a run repeats exactly.
 _RENEWAL_COSTS = {"multigrid": 10, "factors": 25, "krylov": 4}
 
 
@@ -36,7 +34,7 @@ class Corrector:
     def solve(self, flow: Flow, iterate: Callable[[Flow], tuple[Flow, Mixed]]) -> Flow | None:
         """Iterates from the predictor in `flow`, and renews M when that is due or the iteration fails."""
         is_fresh = self._is_due(flow)
-        for _ in range(_MOST_RENEWALS + 1):
+        for _ in range(_MAX_RENEWALS + 1):
             if not is_fresh or self._renewed(flow):
                 reached, mixed = iterate(flow)
                 if mixed.converged:
@@ -54,8 +52,7 @@ class Corrector:
         self._about = None
 
     def _is_due(self, flow: Flow) -> bool:
-        """Renewing pays once a step costs more than the mean since the last renewal, that one's cost
-        included."""
+        """Renewing pays once a step costs more than the mean since the last renewal, counting that too."""
         if self._about is None:
             return True
         ratio, counts = flow.parameters.mass_shift / self._about.parameters.mass_shift, self._counts
@@ -64,7 +61,7 @@ class Corrector:
         return not 1 / limit < ratio < limit or min(counts[-2:]) > mean
 
     def _renewed(self, flow: Flow) -> bool:
-        self._about, self._counts = replace(flow), []  # without what it shares with its residual
+        self._about, self._counts = replace(flow), []  # a copy, without the matrices that it caches
         return self._renew(self._about)
 
     def _renew(self, flow: Flow) -> bool:
@@ -110,7 +107,7 @@ class LightCorrector(Corrector):
 
 
 class KrylovCorrector(Corrector):
-    """A rough solve by the steady flow's solvers, which is dearer and does not fail."""
+    """A rough solve by the steady flow's solvers, which is slower but more robust."""
 
     def __init__(self, linear: LinearSolver) -> None:
         super().__init__()

@@ -17,7 +17,9 @@ from pgradiv.studies.steady import Outcome, solve_flow
 from pgradiv.studies.transfer import as_guess
 
 _PRECISION = 3e-4  # of Re
-_MOST_TRIALS = 20
+_NEARLY_THERE = 10 * _PRECISION  # a trial so near an earlier one may be the last, so it finds all modes
+_SAME_FREQUENCY = 0.1  # the share by which a mode's frequency may differ at another Re
+_MAX_TRIALS = 20
 _ALIKE = 0.6  # the cosine between a mode and the same one at another Re
 
 
@@ -83,11 +85,11 @@ def find_onset(
     unstable = attempt(high, 1)
     if unstable.growth < 0:
         raise InputError(f"the flow is still stable at Re = {high:g}. Give a higher one.")
-    while len(trials) < _MOST_TRIALS:
+    while len(trials) < _MAX_TRIALS:
         # Below the onset another mode may be the least stable, so follow the one that grows.
         points = [(t.reynolds, value.real) for t in trials if (value := _same_mode(t, unstable)) is not None]
         reynolds = _next_reynolds(points, stable.reynolds, unstable.reynolds)
-        is_last = len(trials) > 2 and min(abs(reynolds / t.reynolds - 1) for t in trials) < 10 * _PRECISION
+        is_last = len(trials) > 2 and min(abs(reynolds / t.reynolds - 1) for t in trials) < _NEARLY_THERE
         trial = attempt(reynolds, count if is_last else 1)
         value = _same_mode(trial, unstable)
         slope = (unstable.growth - (0 if value is None else value.real)) / (
@@ -123,7 +125,7 @@ def _same_mode(trial: Trial, unstable: Trial) -> complex | None:
     leading = unstable.spectrum.eigenvalues[0]
     for value, mode in zip(trial.spectrum.eigenvalues, trial.spectrum.modes):
         other = unstable.spectrum.modes[0]
-        if leading.imag > 0 and abs(value.imag / leading.imag - 1) < 0.1:
+        if leading.imag > 0 and abs(value.imag / leading.imag - 1) < _SAME_FREQUENCY:
             return value
         if leading.imag == value.imag == 0 and (
             space.node_count != unstable.equations.space.node_count

@@ -16,8 +16,8 @@ from pgradiv.studies.passive import PassiveScalars
 from pgradiv.studies.progress import Observer
 from pgradiv.studies.steady import Outcome
 
-_MOST_STEPS = 8
-# A force's error is far below the velocity's, so the difference must be resolved well: to this share of it.
+_MAX_STEPS = 8
+# The iteration's error, over the change of the flow. It must be small, as forces change far less than u does.
 _RESOLVED = 2e-3
 _NEGLIGIBLE = 1e-9  # of the speed: the two flows are the same
 
@@ -54,7 +54,7 @@ def enrich(equations: Equations, flow: Flow, observer: Observer) -> Enriched:
     residual, passive = rich.residual(start), PassiveScalars(rich)
     rule = Rule(True, True, _is_resolved, lambda attempt: 1e-2 if attempt.updates else _RESOLVED)
     with LinearSolver(rich.coupled, plan, "estimate_", observer) as linear:
-        iteration = Iteration(linear, observer.without_steps(), _MOST_STEPS, "estimate_")
+        iteration = Iteration(linear, observer.without_steps(), _MAX_STEPS, "estimate_")
         attempt = iteration.run(Flow(start.state[:, passive.places], rich.parameters), rule)
     solved = passive.completed(start, attempt.state)
     passive.destroy()

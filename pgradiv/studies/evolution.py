@@ -19,20 +19,21 @@ from pgradiv.studies.implicit import Implicit
 from pgradiv.studies.openings import Openings
 from pgradiv.studies.progress import Observer, Step
 from pgradiv.studies.steady import Outcome, solve_flow
-from pgradiv.studies.step_control import StepControl
+from pgradiv.studies.step_control import STRETCH, StepControl
 
 _SHORTEST_STEP = 1e-9  # of the flow's own time: a flow that needs shorter ones is blowing up
 # The fourth order is unstable for some eddies that a step is too long to follow. Its error then exceeds the
 # third's, which takes over.
 _HIGHEST_ORDER = 4
+_SLIVER = 1e-6  # of a fixed step: what is left of the run after it, if less, joins that step
 _SAFETY = 0.9  # the share of the longest allowed step that is tried
 _JUMP_STEP = 1e-2  # of the first step: a smooth flow needs no shorter one, so the data have jumped
-# A step grows by the first of these or not at all, which keeps the preconditioner and BDF4 stable. It grows
-# by the last only while it is far too short.
+# The least and the greatest factor by which a step grows, and the factor while it is far too short.
+# Steps that seldom change keep the preconditioner valid, and BDF4 stable.
 _GROWTH = (1.1, 1.5, 2.0)
 _CUT, _DEEPEST_CUT = 0.25, 0.003  # of a step whose iteration fails: once, and in all before the run gives up
 _NO_ERROR = 1e-6  # of the tolerance. Less is rounding, which must not choose the order.
-_KEPT_EFFORTS = 1000
+_KEPT_STEP_COSTS = 1000
 
 OnStep = Callable[[Flow, Past], None]
 
@@ -71,7 +72,7 @@ def first_past(
             state[:, layout.velocity] = velocity.T
         for name in given:
             values = evaluate_scalar(problem.scalars[name].initial, points, f"scalar.{name}.initial")
-            state[:, layout.scalars[name]] = values - problem.derived.extents[name].level
+            state[:, layout.scalars[name]] = values - problem.derived.extents[name].offset
     state = equations.constraints.impose(state)
     return Past([0.0], [state], [equations.lumped(Flow(state, equations.parameters))])
 
@@ -99,7 +100,7 @@ def evolve(
 
 def steps_of(equations: Equations, past: Past) -> list[Step]:
     nu = equations.parameters.nu
-    return [Step("BDF", equations.unknowns, nu, residual, 0.0, count) for count, residual in past.efforts]
+    return [Step("BDF", equations.unknowns, nu, residual, 0.0, count) for count, residual in past.step_costs]
 
 
 def last_flow(equations: Equations, past: Past) -> Flow:
@@ -119,9 +120,7 @@ class _Stepper:
         self._equations, self._implicit, self._past = equations, implicit, past
         self._time, self._control = equations.problem.time, StepControl(equations)
         self._order, self._openings = _HIGHEST_ORDER, Openings(equations)
-        self._failed_step = (
-            0.0  # the longest whose iteration has failed, until the error limits the steps again
-        )
+        self._failed_step = 0.0  # the longest whose iteration has failed, since the error last limited one
 
     @property
     def is_done(self) -> bool:
@@ -133,8 +132,8 @@ class _Stepper:
         if flow is not None:
             self._count_volumes(flow)
             past.push(flow.parameters.time, flow.state, self._equations.lumped(flow))
-            past.efforts.append((self._implicit.linear_iterations, self._implicit.residual))
-            del past.efforts[:-_KEPT_EFFORTS]
+            past.step_costs.append((self._implicit.linear_iterations, self._implicit.residual))
+            del past.step_costs[:-_KEPT_STEP_COSTS]
             if not self._time.step and past.step_count <= 2:
                 past.forget_all_but(1)  # the start may be impulsive, and no polynomial follows that
         return flow
@@ -150,7 +149,7 @@ class _Stepper:
         past = self._past
         past.order = order = min(len(past.times), 2)  # BDF2 is stable for any step
         time = step * (np.floor(past.time / step + 0.5) + 1)
-        time = self._time.end if time > self._time.end - 1e-6 * step else float(time)
+        time = self._time.end if time > self._time.end - _SLIVER * step else float(time)
         flow = self._implicit.solve(self._starting_at(past.at(time, order + 1), time, order))
         return flow or self._implicit.solve_hard(self._starting_at(past.states[0], time, order))
 
@@ -160,7 +159,7 @@ class _Stepper:
         order = max(1, min(self._order, len(past.times) - 1))
         while step > max(_SHORTEST_STEP * control.own_time, _DEEPEST_CUT * self._failed_step):
             left = self._time.end - past.time
-            step = step if left > 2 * step else left / 2 if left > 1.001 * step else left
+            step = step if left > 2 * step else left / 2 if left > STRETCH * step else left
             time = self._time.end if step == left else past.time + step
             flow = self._implicit.solve(self._starting_at(past.at(time, order + 1), time, order))
             if flow is None:
@@ -183,13 +182,14 @@ class _Stepper:
             step *= max(factor, 0.2)
             order = max(1, order - (factor < 0.5))  # a jump in the data spoils the higher orders most
             if factor < 0.5 and step < _JUMP_STEP * (first := control.first_step(past.states[0])):
-                past.forget_all_but(1)  # and no step is short enough for it: start afresh, and stride across
+                past.forget_all_but(
+                    1
+                )  # and no step is short enough for it: start again at order 1, across the jump
                 step, order = first / 10, 1
         return None
 
     def _errors(self, flow: Flow, order: int) -> dict[int, float]:
-        """By order, the step's error over the tolerance. Of the two highest orders, the other's is estimated
-        too."""
+        """The step's error over the tolerance: for its own order, or for both of the highest two."""
         past, time = self._past, flow.parameters.time
         has_choice = order >= _HIGHEST_ORDER - 1 and len(past.times) > _HIGHEST_ORDER
         orders = [_HIGHEST_ORDER, _HIGHEST_ORDER - 1] if has_choice else [order]

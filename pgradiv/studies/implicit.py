@@ -22,8 +22,7 @@ from pgradiv.studies.passive import PassiveScalars
 from pgradiv.studies.progress import Observer
 from pgradiv.studies.strategy import picard_then_newton
 
-# The share of the predictor's error that the iteration may leave. The next step's extrapolation would amplify
-# more.
+# The share of the predictor's error that may remain. More would grow in the next steps' extrapolation.
 _FLOW_SHARE = 0.02
 _SCALAR_SHARE = 0.005  # less, so that the fluxes balance
 # The error that it may leave at any node, relative to the flow's speed. A multigrid cycle gains less than a
@@ -31,11 +30,11 @@ _SCALAR_SHARE = 0.005  # less, so that the fluxes balance
 _MAX_ITERATION_ERROR, _MAX_CYCLE_ERROR = 1e-4, 1e-3
 # No error control watches the steps that a user gives, and the next step turns what is left into pressure.
 _MAX_FIXED_STEP_ERROR = 1e-5
-_FEWEST_CYCLES = 3  # the first removes the roughest errors, so its gain says little about the later ones'
-_MOST_LOST_FLOW = 2e-3  # the error of the mean speed through a cross-section, over the greatest speed
+_MIN_CYCLES = 3  # the first removes the roughest errors, so its gain says little about the later ones'
+_MAX_LOST_FLOW = 2e-3  # the error of the mean speed through a cross-section, over the greatest speed
 _NEARLY_AT_REST = 1e-6  # of the problem's speed
-_PATIENCE = 4  # with whole solves, which should each gain much
-_HARD_STEPS = 100
+_PATIENCE = 4  # iterations without progress, where each is a whole linear solve
+_MAX_HARD_ITERATIONS = 100
 
 
 class Implicit:
@@ -53,7 +52,7 @@ class Implicit:
             depth = light_depth_for_scalar(equations.space)
             parts = [LightPreconditioner(equations, slice(f, f + 1), depth) for f in self._passive.fields]
             self._light_scalars = LightCorrector(parts)
-        # After each failure the light preconditioner rests twice as many steps as after the one before.
+        # After each failure the light preconditioner is left out for twice as many steps as before.
         self._rest, self._rest_left = 0, 0
         self.linear_iterations, self.residual = 0, 0.0  # of the last step
 
@@ -67,7 +66,7 @@ class Implicit:
 
     def solve_hard(self, start: Flow) -> Flow | None:
         """For a step so long that it is nearly a steady problem."""
-        iteration = Iteration(self._linear, self._observer.without_steps(), _HARD_STEPS)
+        iteration = Iteration(self._linear, self._observer.without_steps(), _MAX_HARD_ITERATIONS)
         self._krylov.forget()
         attempt = picard_then_newton(iteration, self._coupled_part(start), self._rtol or 1e-6)
         self.linear_iterations += sum(step.linear_iterations for step in iteration.steps)
@@ -135,17 +134,15 @@ class Implicit:
 
     def _loses_mass(self, flow: Flow, residual: Array) -> bool:
         """A cycle that hardly corrects the smoothest pressures makes small updates, and so seems to have
-        converged. The mass balance of large parts of the domain tells otherwise, whatever the cycle is
-        like."""
+        converged. The mass balance over large parts of the domain exposes that."""
         equations = self._coupled
         lost = global_sum(equations.comm, self._mass_balances @ residual[:, equations.layout.pressure])
         speed = max(equations.speed_of(flow.state), _NEARLY_AT_REST * equations.problem.speed)
-        return bool(np.abs(lost).max() > _MOST_LOST_FLOW * speed)
+        return bool(np.abs(lost).max() > _MAX_LOST_FLOW * speed)
 
     @cached_property
     def _mass_balances(self) -> Array:
-        """Polynomials of each coordinate. Summed against the continuity rows, they give errors of the mean
-        speed."""
+        """Polynomial weights for the continuity equation's rows. Each sum is an error of a mean speed."""
         space = self._coupled.space
         lowest, extents = space.mesh.bounds[0], np.ptp(space.mesh.bounds, axis=0)
         places = ((space.coordinates[: space.owned_count] - lowest) / extents).T
@@ -154,7 +151,7 @@ class Implicit:
 
     def _goal(self, corrector: Corrector, weights: Array, share: float) -> Goal:
         if corrector.is_one_cycle:
-            return Goal(weights, share, self._rtol or _MAX_CYCLE_ERROR, fewest_iterations=_FEWEST_CYCLES)
+            return Goal(weights, share, self._rtol or _MAX_CYCLE_ERROR, min_iterations=_MIN_CYCLES)
         time = self._whole.problem.time
         largest = _MAX_FIXED_STEP_ERROR if time and time.step else _MAX_ITERATION_ERROR
         return Goal(weights, share, self._rtol or largest, _PATIENCE)

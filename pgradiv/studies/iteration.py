@@ -15,13 +15,13 @@ from pgradiv.studies.snes import SnesOptions
 
 _BLOWN_UP = 1e6  # an update this many times the problem's speed is beyond saving
 STILL = 1e-3  # of the problem's speed: a slower flow's updates are measured against this
-_BACKTRACKS = 6
+_BACKTRACKS, _SUFFICIENT_DECREASE = 6, 1e-4  # of the line search, as in Armijo's rule
 _UNSOLVED = 0.5  # a linear solve that leaves this much of the residual says nothing about the error
 
 
 @dataclass
 class Attempt:
-    """A run of steps of one method."""
+    """Some steps of one method, Picard's or Newton's, and how they ended."""
 
     state: Array
     parameters: Parameters
@@ -118,7 +118,7 @@ class Iteration:
         for _ in range(_BACKTRACKS + 1):
             moved = replace(flow, state=self.equations.normalized(flow.state + length * update))
             residual, norm = self._residual(moved)
-            if norm < (1 - 1e-4 * length) * bound:
+            if norm < (1 - _SUFFICIENT_DECREASE * length) * bound:
                 return moved, residual, norm
             # The squared residual's slope is −2 bound² at the start. Go to the low point of that parabola.
             excess = (norm / bound) ** 2 - 1 + 2 * length if norm < 1e100 * bound else np.inf

@@ -9,11 +9,12 @@ from pgradiv.studies.iteration import Attempt, Iteration, Rule
 
 SAFETY = 10  # by which the estimated error must be under the tolerance
 START_RTOL = 3e-2  # for a state that only starts another solve
-ROUGH_RTOL = 0.5  # for one that solves other equations too, and so is far off anyway
+ROUGH_RTOL = 0.5  # for a start that solves modified equations, and so is far off anyway
 _ROUNDING = 1e-10  # of the residual at rest: no tolerance asks for less
 _LOOSEST, _TIGHTEST = 0.1, 1e-4  # linear solves
 _FIRST_LINEAR_RTOL = 2e-2
-_MOST_NEWTON_STEPS = 25
+_MAX_NEWTON_STEPS = 25
+_SLOW = 0.7  # Newton's method is stuck if three steps leave this share of the residual
 _LARGE, _WILD = 0.7, 3  # updates, over the flow's speed. Only a line search can recover from between them.
 
 
@@ -37,17 +38,19 @@ def plain_rule(iteration: Iteration, is_newton: bool, rtol: float) -> Rule:
 
 
 def newton(
-    iteration: Iteration, flow: Flow, rtol: float, line_search: bool, is_wary: bool = False
+    iteration: Iteration, flow: Flow, rtol: float, line_search: bool, gives_up_early: bool = False
 ) -> Attempt:
-    """A wary run gives up at the first large update, as Picard is the cheaper way from a start so far off."""
+    """With `gives_up_early` one large update ends it, as Picard is cheaper from a start so far off."""
 
     def gives_up(attempt: Attempt) -> bool:
         updates = attempt.updates
         progress = attempt.residuals if line_search else updates
         # A line search can gain little for some steps, while the updates already shrink.
-        is_stuck = len(progress) > 3 and progress[-1] > 0.7 * progress[-4] and updates[-1] > 0.7 * updates[-2]
-        is_lost = max(updates, default=0) > (_WILD if line_search and not is_wary else _LARGE)
-        return is_stuck or is_lost or len(progress) > _MOST_NEWTON_STEPS
+        is_stuck = (
+            len(progress) > 3 and progress[-1] > _SLOW * progress[-4] and updates[-1] > _SLOW * updates[-2]
+        )
+        is_lost = max(updates, default=0) > (_WILD if line_search and not gives_up_early else _LARGE)
+        return is_stuck or is_lost or len(progress) > _MAX_NEWTON_STEPS
 
     rule = replace(plain_rule(iteration, True, rtol), line_search=line_search, gives_up=gives_up)
     return iteration.run(flow, rule)

@@ -20,7 +20,7 @@ from pgradiv.errors import InputError, Interrupted, SolverError
 from pgradiv.linear.plan import plan_for_many_solves
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.parallel import global_sum
-from pgradiv.runtime import Array, Mat, PETSc, Vec
+from pgradiv.runtime import ROUNDING, Array, Mat, PETSc, Vec
 from pgradiv.settings import Settings
 from pgradiv.studies.progress import Observer
 from pgradiv.timing import phase
@@ -31,9 +31,10 @@ _CQ = -((_C - 1) ** 2) / 4
 _FILTER = _C**18 - 9 * _CQ**8 * _C**10 + 8 * _CQ**9 * _C**9
 # The first s, over speed/length and over ν/length². It rises if the modes come near it.
 _CONVECTIVE, _VISCOUS = 6, 400
-_MOST_SEARCHES = 4
+_MAX_SEARCHES = 4
 _TOLERANCE, _LARGEST_RESIDUAL = 1e-8, 1e-5
-_BASIS, _MOST_RESTARTS = 60, 30
+_NEGLIGIBLE = 1e-6
+_BASIS, _MAX_RESTARTS = 60, 30
 
 
 @dataclass
@@ -74,7 +75,7 @@ def least_stable(
         _CONVECTIVE * speed / problem.length,
         _VISCOUS * min(diffusive, 10 * problem.viscosity) / problem.length**2,
     )
-    for _ in range(_MOST_SEARCHES):
+    for _ in range(_MAX_SEARCHES):
         about = Flow(state, replace(flow.parameters, mass_shift=shift))
         with LinearSolver(coupled, plan_for_many_solves(coupled, settings), "", observer) as linear:
             spectrum = _Search(linear, about, observer).run(count)
@@ -110,7 +111,7 @@ class _Search:
         inverses, weights = np.linalg.eig(global_sum(self._equations.comm, rows @ columns.T))
         values = self._shift - 1 / inverses.astype(complex)
         # A double real eigenvalue may come as a pair with a frequency at the level of rounding.
-        is_real = np.abs(values.imag) < 1e-9 * self._shift
+        is_real = np.abs(values.imag) < ROUNDING * self._shift
         found: list[tuple[complex, Array, float]] = []
         for index in sorted(
             np.flatnonzero(is_real | (values.imag > 0)), key=lambda index: -values[index].real
@@ -137,9 +138,8 @@ class _Search:
         """Orthonormal, and the smallest gain of the filter on it."""
         equations, slepc = self._equations, load_slepc()
         natural = equations.space.numbering.natural_index[: equations.space.owned_count]
-        noise = np.sin(
-            1e3 * np.sqrt(2 + natural[:, None] + np.arange(len(self._units)) / 7)
-        )  # on any partition
+        # Like random numbers, but the same on any partition.
+        noise = np.sin(1e3 * np.sqrt(2 + natural[:, None] + np.arange(len(self._units)) / 7))
         start = self._scaled(self._invert(noise))
         free = equations.constraints.project(np.ones_like(start), self._carried)
         room = global_sum(equations.comm, int(np.count_nonzero(free)))
@@ -153,7 +153,7 @@ class _Search:
         eps.setOperators(matrix)
         eps.setInitialSpace([vector])
         ours = {"eps_non_hermitian": None, "eps_nev": size, "eps_ncv": min(max(_BASIS, 3 * size), room)}
-        with petsc_options.defaults(ours | {"eps_tol": _TOLERANCE, "eps_max_it": _MOST_RESTARTS}):
+        with petsc_options.defaults(ours | {"eps_tol": _TOLERANCE, "eps_max_it": _MAX_RESTARTS}):
             eps.setFromOptions()
         try:
             eps.solve()
@@ -203,15 +203,12 @@ class _Search:
         velocity = values[:, equations.layout.velocity]
         peaks = [complex(v.flat[np.abs(v).argmax()]) if v.size else 0j for v in (velocity, values)]
         fastest, largest = (max(column, key=abs) for column in zip(*equations.comm.allgather(peaks)))
-        mode = mode / (fastest if abs(fastest) > 1e-6 * abs(largest) else largest)
+        mode = mode / (fastest if abs(fastest) > _NEGLIGIBLE * abs(largest) else largest)
         return equations.normalized(mode.real) + 1j * equations.normalized(mode.imag)
 
     def _covered(self, growth: float, least_gain: float) -> float:
         """The frequency up to which a mode with this growth rate has more gain than the last one found."""
         values = growth + 1j * self._shift * np.linspace(0, 4, 401)
         gains = np.abs(_FILTER((self._shift + values) / (self._shift - values)))
-        return (
-            float(values.imag[np.cumprod(gains >= least_gain * (1 - 1e-6)).sum() - 1])
-            if gains[0] >= least_gain * (1 - 1e-6)
-            else 0.0
-        )
+        count = np.cumprod(gains >= least_gain * (1 - _NEGLIGIBLE)).sum()
+        return float(values.imag[count - 1]) if count else 0.0

@@ -19,11 +19,12 @@ from pgradiv.studies.rules import ROUGH_RTOL, START_RTOL
 from pgradiv.studies.strategy import UPWINDING, converge
 
 _STEP_LIMIT = 200
+_USABLE_UPDATE = 0.1  # an unconverged flow whose last update was smaller still starts the next mesh
 _SMALLEST_START = 400  # nodes
-# A guess that differs from the coarse flow by this share is another flow. Its error is smooth, and so has a
-# residual that is this many times smaller than an interpolation's.
+# A guess that differs from the coarse flow by the first share is of another Re. Its error is smooth, so its
+# residual understates it, by about the second factor.
 _OTHER_FLOW, _SMOOTH_ERROR = 0.1, 100
-_LINEAR_GAMMA = 0.1  # of γ, for degree 1 below degree 2: with all of it, linear velocities lock
+_LINEAR_GAMMA = 0.1  # of γ, for degree 1 below degree 2: with all of it, grad-div would stiffen the velocity
 # Nodes, by dimension. In 2D Picard stalls on meshes that are too coarse, and in 3D on good ones too.
 _SMALLEST_CONTINUATION = {2: 8000, 3: 0}
 
@@ -105,7 +106,9 @@ class CoarseMeshes:
                 self._release()
                 self._factored = linear.detached()
         is_near = (
-            attempt.updates and attempt.updates[-1] < 0.1 and attempt.parameters.nu == equations.parameters.nu
+            attempt.updates
+            and attempt.updates[-1] < _USABLE_UPDATE
+            and attempt.parameters.nu == equations.parameters.nu
         )
         self._observer.mesh_done(iteration.steps, bool(attempt.converged or is_near))
         return attempt.state if attempt.converged or is_near else None

@@ -5,7 +5,7 @@ import numpy as np
 from pgradiv.equations.boundary.hydrostatics import load_varies
 from pgradiv.equations.system import Equations
 from pgradiv.parallel import global_max, global_sum
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import Past
 
 # A tolerance bounds one step's root mean square error at the nodes, relative to the flow's speed. By default
@@ -14,16 +14,16 @@ from pgradiv.studies.bdf import Past
 _SHARE_OF_MESH_ERROR = {1: 0.15, 2: 0.05}
 _TIGHTEST, _LOOSEST = 1e-5, 2e-4  # the second keeps the run's error under 1%, however coarse the mesh
 _FIRST_STEP = 0.3  # of the step at which the first order would meet the tolerance, over the flow's own time
-_USES_OF_A_TOLERANCE = 8  # after the start, as the mesh's error changes slowly
-_FEWEST_STEPS = 100  # so that no pulse in the data is stepped over
+_USES_OF_A_TOLERANCE = 8  # steps between estimates, as the mesh's error changes slowly
+_MIN_STEPS = 100  # so that no pulse in the data is stepped over
 # Of length over speed. A step of the first length follows an instability while it is too small for the error
 # control to notice. One of the second length lets it still grow under BDF4, though at the wrong rate.
 _LONGEST_STEP, _LONGEST_DRIVEN_STEP = 0.25, 4.0
 _SPEED_MARGIN = 3  # a flow may be this much faster than its given speed, as in the middle of a pipe
-_SURELY_STABLE = 10  # Re
-_DRIVEN = (
-    2e-4  # given velocities drive the flow while they change by this share of the speed in length over speed
-)
+_SURELY_STABLE = 10  # the Reynolds number under which no instability needs following
+STRETCH = 1.001  # a step may be this much longer, in order to end on a given time
+# Given velocities drive the flow while they change by this share of the speed within length over speed.
+_DRIVEN = 2e-4
 _PAUSE = 25  # and for this many times length over speed after that, as a waveform stands still where it turns
 
 
@@ -40,17 +40,18 @@ class StepControl:
         return _FIRST_STEP * float(np.sqrt(self.tolerances(state).min())) * self.own_time
 
     def longest_step(self, past: Past) -> float:
-        """It ends on the next brief peak of the data, if that is near, so that the error control sees the
-        pulse."""
+        """It ends on any brief peak of the data that is near, so that the error control sees the pulse."""
         step, peaks = self._longest_for_flow(past), self._equations.problem.derived.sharp_times
-        ahead = next((peak - past.time for peak in peaks if peak > past.time + 1e-9 * self._time.end), np.inf)
-        return min(step, ahead if ahead < 1.001 * step else ahead / 2)
+        ahead = next(
+            (peak - past.time for peak in peaks if peak > past.time + ROUNDING * self._time.end), np.inf
+        )
+        return min(step, ahead if ahead < STRETCH * step else ahead / 2)
 
     def _longest_for_flow(self, past: Past) -> float:
         # Where buoyancy or a pressure drives the flow, the problem's speed is only a guess.
         speed = max(self._equations.problem.speed, self._equations.speed_of(past.states[0]) / _SPEED_MARGIN)
         self._passing = self._equations.problem.length / speed
-        longest = self._time.end / _FEWEST_STEPS
+        longest = self._time.end / _MIN_STEPS
         if self._equations.problem.reynolds <= _SURELY_STABLE or longest <= _LONGEST_STEP * self._passing:
             return longest
         return min(

@@ -11,17 +11,17 @@ from dataclasses import replace
 import numpy as np
 
 from pgradiv.equations.flow import Flow, Parameters
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.anderson import Anderson
 from pgradiv.studies.continuation import continue_in_reynolds
 from pgradiv.studies.iteration import STILL, Attempt, Iteration, Rule
 from pgradiv.studies.progress import Iterate
 from pgradiv.studies.rules import ROUGH_RTOL, SAFETY, newton
 
-UPWINDING = 0.25  # half of what makes a scheme monotone in 1D: enough to calm the wiggles of a coarse mesh
+UPWINDING = 0.25  # half of what makes a scheme monotone in 1D: enough to damp the wiggles of a coarse mesh
 _COARSE_VISCOSITY = 1.5  # a coarse mesh's flow is nearer to the fine one's at this many times ν
 _HANDOVERS = (0.25, 0.05, 0.015, 0.005)  # Picard's errors at which Newton is tried
-_PICARD_PATIENCE = 10  # steps without a tenth off the residual, after which it has stalled
+_PICARD_PATIENCE, _PICARD_PROGRESS = 10, 0.9  # it has stalled if so many steps leave this share
 _DRIFT = 1.8  # a residual that is this many times its low of some steps ago: the flow is unstable
 _PICARD_LINEAR_RTOL = 0.1  # no more than a Picard step gains
 
@@ -41,7 +41,7 @@ def converge(
     still = _stratified_rest(iteration, flow) if equations.layout.scalars else None
     if start is not None or still is not None:
         best = flow if still is None else Flow(still, parameters)
-        attempt = newton(iteration, best, rtol, line_search=True, is_wary=True)
+        attempt = newton(iteration, best, rtol, line_search=True, gives_up_early=True)
         if attempt.converged or iteration.is_exhausted:
             return attempt
         # Picard drifts away from an unstable flow, such as a wake. In 3D it is still the cheaper way.
@@ -50,26 +50,26 @@ def converge(
             attempt = continue_in_reynolds(iteration, parameters, rtol, easier, may_restart=False)
             if attempt.converged or iteration.is_exhausted:
                 return attempt
-    if equations.layout.scalars:  # Picard swings where buoyancy drives the flow
+    if equations.layout.scalars:  # Picard oscillates where buoyancy drives the flow
         attempt, may_continue = continue_in_reynolds(iteration, parameters, rtol), False
         if attempt.converged or iteration.is_exhausted:
             return attempt
     attempt = picard_then_newton(iteration, flow, rtol)
     if not (attempt.converged or iteration.is_exhausted or parameters.upwinding):
-        calm = picard_then_newton(
+        upwinded = picard_then_newton(
             iteration, Flow(flow.state, replace(parameters, upwinding=UPWINDING)), ROUGH_RTOL
         )
-        if calm.converged and not iteration.is_exhausted:
-            attempt = newton(iteration, Flow(calm.state, parameters), rtol, line_search=True)
+        if upwinded.converged and not iteration.is_exhausted:
+            attempt = newton(iteration, Flow(upwinded.state, parameters), rtol, line_search=True)
             if not (attempt.converged or may_continue):
-                return calm  # a start for a finer mesh
+                return upwinded  # a start for a finer mesh
     if attempt.converged or iteration.is_exhausted or not may_continue:
         return attempt
     return continue_in_reynolds(iteration, parameters, rtol)
 
 
 def _stratified_rest(iteration: Iteration, flow: Flow) -> Array | None:
-    """Conduction alone, if its buoyancy moves nothing. On a coarse mesh Newton would circle round it."""
+    """Conduction alone, if its buoyancy moves nothing. On a coarse mesh Newton would never settle on it."""
     equations = iteration.equations
 
     def moves(state: Array) -> bool:
@@ -80,7 +80,7 @@ def _stratified_rest(iteration: Iteration, flow: Flow) -> Array | None:
     rule = Rule(
         newton=False,
         line_search=False,
-        is_done=lambda attempt: attempt.error < 1e-9,
+        is_done=lambda attempt: attempt.error < ROUNDING,
         linear_rtol=lambda attempt: 1e-6,
         gives_up=lambda attempt: moves(attempt.state) or len(attempt.updates) > 3,
     )
@@ -107,8 +107,12 @@ def picard_then_newton(iteration: Iteration, flow: Flow, rtol: float) -> Attempt
 def _picard_rule(iteration: Iteration, handover: float) -> Rule:
     def is_stalled(attempt: Attempt) -> bool:
         earlier, last = np.split(attempt.residuals[1:], [-_PICARD_PATIENCE])
-        is_drifting = len(last) > 5 and last[-1] > _DRIFT * last.min() and last.argmin() < len(last) - 3
-        return is_drifting or (len(earlier) > 0 and last.min() > 0.9 * earlier.min())
+        is_drifting = (
+            len(last) > _PICARD_PATIENCE / 2
+            and last[-1] > _DRIFT * last.min()
+            and last.argmin() < len(last) - 3
+        )
+        return is_drifting or (len(earlier) > 0 and last.min() > _PICARD_PROGRESS * earlier.min())
 
     return Rule(
         newton=False,

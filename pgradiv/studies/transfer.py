@@ -22,8 +22,7 @@ def values_on(target: Space, source: Space, values: Array) -> Array:
 
 
 def as_guess(equations: Equations, source: Space, layout: Layout, state: Array) -> Array:
-    """`state` has the real pressure and the fields of `layout`. Those that it lacks are at rest or, in time,
-    0."""
+    """`state` has the real pressure, and the fields of `layout`. Any other field starts from rest."""
     ours, values = equations.layout, values_on(equations.space, source, state)
     guess = equations.physical(Flow(equations.rest(), equations.parameters))
     if equations.problem.time is not None:

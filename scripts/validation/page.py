@@ -37,7 +37,7 @@ BARS = {
 CHECKS = {check.__name__: check for checks in (SECTIONS | BARS).values() for check in checks}
 CHECKS |= {"stabilizations": steady.stabilizations, "estimators": bars.estimators}
 
-_LEAST_HELD, _WIDEST_BAR = 0.9, 5  # the share of bars that must hold, and the median bar over the error
+_MIN_HELD, _WIDEST_BAR = 0.9, 5  # the share of bars that must hold, and the median bar over the error
 
 # Hariharan et al. 2011, doi:10.17917/C78G69, public domain. Derived from its five data sets:
 # the position on the axis in mm, and the mean and standard deviation of the speed in mm/s.
@@ -131,7 +131,7 @@ def _bar_ratios(rows: list[dict[str, Any]]) -> list[float]:
 def _bars_miss(rows: list[dict[str, Any]]) -> bool:
     """A pair without a bar counts as one whose bar does not hold."""
     ratios = _bar_ratios(rows)
-    return sum(ratio >= 1 for ratio in ratios) < _LEAST_HELD * len(rows) or median(ratios) > _WIDEST_BAR
+    return sum(ratio >= 1 for ratio in ratios) < _MIN_HELD * len(rows) or median(ratios) > _WIDEST_BAR
 
 
 def _difference(row: dict[str, Any]) -> float:

@@ -137,7 +137,7 @@ def test_the_adjoint_weights_the_residual_to_the_true_error():
 def test_a_worse_mesh_does_not_replace_a_better_one(monkeypatch):
     Path("shape.geo").write_text(RING)
     Path("case.toml").write_text(COUETTE)
-    monkeypatch.setattr(accuracy, "_MOST_MESHES", 2)
+    monkeypatch.setattr(accuracy, "_MAX_MESHES", 2)
     coarser = np.array([[x, y, 0.8] for x in (-3, 3) for y in (-3, 3)])
     monkeypatch.setattr(accuracy, "wanted_sizes", lambda *_: (coarser, 1.0))
     problem = pgradiv.load_case("case.toml")

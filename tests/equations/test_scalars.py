@@ -126,7 +126,7 @@ def test_a_scalars_name_stays_text_and_its_run_resumes():
             {"c": Scalar(1, {"ymin": Value(1)})},
             "enters through boundary.xmin",
         ),
-        (PLUG, {"c": Scalar(1, {"xmin": Flux(1)})}, "level is arbitrary"),
+        (PLUG, {"c": Scalar(1, {"xmin": Flux(1)})}, "any constant could be added"),
         (PLUG, {"Pressure": Scalar(1)}, "name is taken"),
         (PLUG, {"c": Scalar(1, {"xmim": Value(1)})}, "Did you mean 'xmin'"),
     ],

@@ -84,7 +84,7 @@ def test_slurm_limits_the_memory(given, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit", "words"), [(parallel, "_MOST_ITEMS", "MPI"), (assembler, "_MOST_VALUES", "32-bit")]
+    ("module", "limit", "words"), [(parallel, "_MAX_ITEMS", "MPI"), (assembler, "_MAX_VALUES", "32-bit")]
 )
 def test_an_overflow_is_refused_before_it_happens(module, limit, words, monkeypatch):
     monkeypatch.setattr(module, limit, 50)

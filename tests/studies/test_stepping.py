@@ -63,7 +63,7 @@ def test_flat_cells_of_degree_2_lose_no_mass(is_spoilt):
     mesh, time = pgradiv.box((0, 0), (40, 1), (8, 16)), Time(0.04, 0.01)
     words, patches = paths()["light multigrid"]
     patches += limits(crossovers, LIGHT_COARSEST={2: 200})
-    patches += limits(light, _MOST_SCHUR_AT_DISTANCE=1e15) if is_spoilt else []
+    patches += limits(light, _MAX_SCHUR_AT_DISTANCE=1e15) if is_spoilt else []
     with ExitStack() as stack:
         for change in patches:
             stack.enter_context(change)

@@ -1,4 +1,4 @@
-"""The pressure that is known before any solve: the gradient part of the force, and the outflows' level.
+"""The pressure that is known before any solve: the gradient part of the force, and the outflows' pressure.
 
 The equations are solved for the pressure less this potential. So however large it is, it moves no fluid,
 meets no stabilization, and sets no scale.
@@ -16,7 +16,8 @@ from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector, varies
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import MPI, Array
 
-_ROUNDING = 1e-10  # of the force: less than this is left of a gradient, and must not stir still water
+_ROUNDING = 1e-10  # of the force: a smaller remainder is rounding, and must not stir still water
+_LAST_DIGITS = 1e-14
 _NODES, _SHARES = np.polynomial.legendre.leggauss(5)
 _FRACTIONS, _WEIGHTS = (_NODES + 1) / 2, _SHARES / 2  # for line integrals
 
@@ -36,16 +37,16 @@ class Hydrostatics:
     def __init__(self, problem: Problem, space: Space, time: float = 0.0) -> None:
         self._problem, self._space, self._time = problem, space, time
         self.potential = np.zeros(space.local_count)
-        self.smooth = self.potential  # as much of it as the real pressure surely has too
-        # For each run of cells, the potential less the cell's own, which the stabilization must spare.
-        # They differ unless the force is a gradient, as only the cell's own is free of far boundaries.
-        self.misfits: list[Array] = []
+        self.unfiltered = self.potential  # the part of it that bypasses the pressure filter
+        # For each run of cells, the potential less the force's work within that cell. The stabilization
+        # must not act on this. It is 0 where the force is a gradient.
+        self.local_offsets: list[Array] = []
         self.forces: list[Array] = []  # what is left of the force, for each run of cells
         self.outflows: list[tuple[Sides, Array]] = []  # and of their pressures, at the quadrature points
-        if problem.force is not None or problem.level_force.any():
+        if problem.force is not None or problem.offset_force.any():
             self._split_force()
         if any(problem.boundaries(Outflow)):
-            self._level_outflows()
+            self._subtract_outflow_pressure()
 
     def _force(self, points: Array) -> Array:
         problem = self._problem
@@ -56,7 +57,7 @@ class Hydrostatics:
             self._time,
             problem.layout.components,
         )
-        force[: len(points)].T[...] += problem.level_force
+        force[: len(points)].T[...] += problem.offset_force
         return force
 
     def _split_force(self) -> None:
@@ -68,11 +69,11 @@ class Hydrostatics:
         # No periodic pressure can balance a mean force along the period.
         shifts = np.reshape([seam.shift for seam in space.mesh.traits.seams], (-1, dim))
         along_periods = np.linalg.pinv(shifts) @ shifts if len(shifts) else np.zeros((dim, dim))
-        is_constant = (high - low).max() <= 1e-14 * size
+        is_constant = (high - low).max() <= _LAST_DIGITS * size
         total = sum((force[:dim] * cells.dx).sum(axis=(1, 2)) for cells, force in zip(space.cells, forces))
         mean = low if is_constant else global_sum(comm, total) / space.volume
         driving = along_periods @ mean
-        self.potential = self.smooth = space.coordinates @ (mean - driving)
+        self.potential = self.unfiltered = space.coordinates @ (mean - driving)
         if not is_constant:
             with shared_errors(comm):
                 works = [
@@ -82,13 +83,13 @@ class Hydrostatics:
             self.potential = self.potential + varying
             for cells, force, work in zip(space.cells, forces, works):
                 force[:dim] -= cells.gradients(cells.gather(varying))
-                self.misfits.append(cells.gather(varying) - work)
+                self.local_offsets.append(cells.gather(varying) - work)
         for force in forces:
             force[:dim] = driving[:, None, None] + (0 if is_constant else force[:dim])
         if global_max(comm, np.abs(np.concatenate([force.ravel() for force in forces]))) > _ROUNDING * size:
             self.forces = forces
         else:
-            self.smooth, self.misfits = self.potential, []
+            self.unfiltered, self.local_offsets = self.potential, []
 
     def _interpolate(self, cells: Cells, force: Array, mean: Array) -> Array:
         """Replaces the force less its mean, at each quadrature point, by the gradient of the interpolated
@@ -117,7 +118,7 @@ class Hydrostatics:
         is_pinned = np.isin(space.numbering.natural_index, space.pieces.first_nodes)
         return space.halo.extend(solve_poisson(space, load, is_pinned, 0 * load, "hydrostatic_", rtol=1e-13))
 
-    def _level_outflows(self) -> None:
+    def _subtract_outflow_pressure(self) -> None:
         """Each piece's lowest outflow pressure becomes 0. Nodal values cancel a potential exactly."""
         space, problem, label = self._space, self._problem, self._space.pieces.label
         given, lowest = [], np.full(len(space.pieces), np.inf)
@@ -137,10 +138,10 @@ class Hydrostatics:
                 given.append((sides, pressure))
                 np.minimum.at(lowest, label[sides.nodes], pressure - self.potential[sides.nodes])
         space.comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
-        noise = 1e-13 * global_max(space.comm, np.abs(self.potential))
-        level = np.nan_to_num(lowest, posinf=0)[label]
-        self.potential, self.smooth = self.potential + level, self.smooth + level
+        noise = 10 * _LAST_DIGITS * global_max(space.comm, np.abs(self.potential))
+        shift = np.nan_to_num(lowest, posinf=0)[label]
+        self.potential, self.unfiltered = self.potential + shift, self.unfiltered + shift
         for sides, pressure in given:
             excess = pressure - self.potential[sides.nodes]
-            excess[np.abs(excess) <= noise + 4e-16 * np.abs(pressure)] = 0
+            excess[np.abs(excess) <= noise + 2 * np.finfo(float).eps * np.abs(pressure)] = 0
             self.outflows.append((sides, sides.interpolated(excess)))

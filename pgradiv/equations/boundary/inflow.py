@@ -16,7 +16,7 @@ from pgradiv.runtime import Array
 
 _FLAT = 1e-4  # of the spread of an inlet's normals: about a degree
 _NEARLY_FLAT = np.cos(np.radians(15))  # how far a facet may lean from the mean, as on a scanned vessel's cap
-_MOST_PICARD_STEPS = 200
+_MAX_PICARD_STEPS, _PROFILE_RTOL = 200, 1e-10  # for a viscosity law
 
 
 def unit_inflow(problem: Problem, space: Space, name: str, condition: FlowRate) -> Array:
@@ -87,7 +87,7 @@ def _solve(parts: list[tuple[Array, ...]], law: Law | None) -> tuple[Array, Arra
     values, viscosities = 1.0 * is_free, [np.ones(part[3].shape) for part in parts]
     if is_free.all() or not is_free.any():  # between slip walls the developed flow is uniform
         return nodes, values
-    for _ in range(_MOST_PICARD_STEPS):
+    for _ in range(_MAX_PICARD_STEPS):
         stiffness = scipy.sparse.csr_matrix((count, count))
         for theirs, (_, _, gradients, dx, _), nu in zip(places, parts, viscosities):
             matrices = np.einsum("afpi,afpj,fp->fij", gradients, gradients, nu * dx)
@@ -96,11 +96,11 @@ def _solve(parts: list[tuple[Array, ...]], law: Law | None) -> tuple[Array, Arra
         earlier = values.copy()
         values[is_free] = spsolve(stiffness[is_free][:, is_free].tocsc(), load[is_free])
         values /= load @ values
-        if law is None or np.abs(values - earlier).max() < 1e-10 * values.max():
+        if law is None or np.abs(values - earlier).max() < _PROFILE_RTOL * values.max():
             break
         shears = (
             np.linalg.norm(np.einsum("afpi,fi->afp", p[2], values[i]), axis=0) for i, p in zip(places, parts)
         )
-        # Damped, or it would swing for a thickening fluid.
+        # Without this under-relaxation it would oscillate for a thickening fluid.
         viscosities = [nu**0.3 * law(shear) ** 0.7 for nu, shear in zip(viscosities, shears)]
     return nodes, values

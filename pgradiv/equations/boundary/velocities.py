@@ -20,8 +20,8 @@ from pgradiv.runtime import Array
 
 _ROUNDING = 1e-10  # of speed × area: a flux that differs by less is left alone
 _NOTABLE = 1e-4  # of a boundary's flux: the log tells of larger adjustments
-_IMBALANCE = 0.01  # of what enters a closed domain: up to that much is put down to the mesh
-_GLANCING = 0.1  # of speed × area: a boundary that less crosses is a moving wall, cut into facets
+_IMBALANCE = 0.01  # of what enters a closed domain: a smaller net inflow is an error of the mesh
+_GLANCING = 0.1  # of speed × area: a boundary with less flux is a curved moving wall, and no inlet
 
 
 @dataclass
@@ -68,31 +68,39 @@ class GivenVelocities:
         values, dim = imposed.values, self._space.dim
         with shared_errors(self._space.comm):
             integrals = np.array([boundary.integrals(time) for boundary in self._boundaries])
-        leaving, entering, sweep = global_sum(self._space.comm, integrals).swapaxes(0, 1)  # (boundary, piece)
+        leaving, entering, speed_by_area = global_sum(self._space.comm, integrals).swapaxes(
+            0, 1
+        )  # (boundary, piece)
         self._keep_to_slip(values)
-        for boundary, crossing, size in zip(self._boundaries, (leaving + entering).sum(1), sweep.sum(1)):
+        for boundary, crossing, size in zip(
+            self._boundaries, (leaving + entering).sum(1), speed_by_area.sum(1)
+        ):
             if crossing <= _ROUNDING * size:  # nor does anything pass it at the nodes that others hold
                 nodes = boundary.nodes[~boundary.is_own[boundary.nodes]]
                 normals = boundary.normals[nodes]
                 values[nodes, :dim] -= normals * (normals * values[nodes, :dim]).sum(axis=1, keepdims=True)
-        for boundary, out, into, size in zip(self._boundaries, leaving.sum(1), entering.sum(1), sweep.sum(1)):
+        for boundary, out, into, size in zip(
+            self._boundaries, leaving.sum(1), entering.sum(1), speed_by_area.sum(1)
+        ):
             if out + into <= _GLANCING * size and abs(out - into) <= _NOTABLE * size:
                 imposed.moving_walls.append(boundary.name)
             elif into > _IMBALANCE * out:
                 imposed.inlets.append(boundary.name)
-        targets = self._balanced(leaving, entering, sweep, imposed)
-        for boundary, target, crossing, size in zip(self._boundaries, targets, leaving + entering, sweep):
+        targets = self._balanced(leaving, entering, speed_by_area, imposed)
+        for boundary, target, crossing, size in zip(
+            self._boundaries, targets, leaving + entering, speed_by_area
+        ):
             self._deliver(boundary, target, crossing, size, imposed)
         return imposed
 
     def _keep_to_slip(self, values: Array) -> None:
         values[self.slip_nodes] = np.einsum("nab,nb->na", self.slip_projectors, values[self.slip_nodes])
 
-    def _balanced(self, leaving: Array, entering: Array, sweep: Array, imposed: Imposed) -> Array:
+    def _balanced(self, leaving: Array, entering: Array, speed_by_area: Array, imposed: Imposed) -> Array:
         """The outward fluxes to deliver. Those of a closed piece sum to 0."""
         targets, crossing = leaving - entering, leaving + entering
         for piece in np.flatnonzero(self._is_closed & (crossing.sum(axis=0) > 0)):
-            out, into, size = (part[:, piece].sum() for part in (leaving, entering, sweep))
+            out, into, size = (part[:, piece].sum() for part in (leaving, entering, speed_by_area))
             if abs(out - into) > _IMBALANCE * max(out, into) + _NOTABLE * size:
                 which = "the domain" if len(self._is_closed) == 1 else "a separate piece of the fluid"
                 imposed.faults.append(
@@ -124,10 +132,8 @@ class GivenVelocities:
         change = np.zeros_like(values)
         change[own, : space.dim] = shares[:, None] * normals
         self._keep_to_slip(change)
-        reach, is_notable = (
-            flux_of(change),
-            np.abs(missing) > _NOTABLE * np.maximum(crossing, _GLANCING * size),
-        )
+        reach = flux_of(change)
+        is_notable = np.abs(missing) > _NOTABLE * np.maximum(crossing, _GLANCING * size)
         can_deliver = reach > _ROUNDING * size
         factors = np.divide(missing, reach, out=0 * reach, where=can_deliver)
         values[own] += factors[space.pieces.label[own], None] * change[own]
@@ -162,7 +168,7 @@ class _Boundary:
             runs = space.sides(chosen)
             self.weights, self.normals = flux_weights(space, runs), node_normals(space, runs)
             self.area, self._fine_runs = space.area(chosen), space.sides(chosen, rule_degree=4)
-            self._is_starved = self._profile is not None and not global_sum(
+            self._has_no_free_node = self._profile is not None and not global_sum(
                 space.comm, int(self._profile.any())
             )
 
@@ -180,7 +186,7 @@ class _Boundary:
 
     @cached_property
     def _unit_integrals(self) -> Array:
-        if self._is_starved:
+        if self._has_no_free_node:
             return self._integrals(lambda sides: -sides.normal / self.area)
         return self._integrals(lambda sides: sides.cells.values(sides.cells.gather(self._profile)))
 

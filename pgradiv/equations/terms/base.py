@@ -47,8 +47,7 @@ class Term:
             residual[:, equation] += factor * (self.space.graph.local_matrix(entries) @ flow.state[:, field])
 
     def add_far_coupling(self, flow: Sample, direction: Array, product: Array) -> None:
-        """The part of the linearisation that joins nodes which are no neighbours, times a local
-        `direction`."""
+        """Adds the linearisation between nodes that are no neighbours, times a local `direction`."""
 
     def low_rank(self, flow: Sample) -> Iterator[tuple[Array, Array]]:
         """Pairs (l, r), for the part l rᵀ of the linearisation. Each is this rank's share of a local state.

@@ -1,7 +1,7 @@
-"""Boussinesq's force b c, for each buoyant scalar c less its level. The level's share is a constant force.
+"""Boussinesq's force b c, for each buoyant scalar c less its offset. The offset's share is a constant force.
 
 As for any force (boundary/hydrostatics.py), what enters is the gradient of its interpolated work, and the
-pressure stabilization spares each cell's own potential. So a stratified fluid stays at rest.
+pressure stabilization leaves out each cell's own hydrostatic pressure. So a stratified fluid stays at rest.
 """
 
 from collections.abc import Iterator

@@ -46,8 +46,7 @@ class CompiledTerm(Term):
         self.is_available = None not in found
 
     def add_jacobian(self, flow: Sample, fields: range, scales: Array, blocks: Array) -> None:
-        """Adds the linearisation among these fields, times `scales`, to (entry, column's field, row's
-        field)."""
+        """Adds these fields' linearisation, times `scales`, to (entry, column's field, row's field)."""
         raise NotImplementedError
 
     def _constants(self, batches: Batches) -> dict[str, int]:
@@ -137,8 +136,8 @@ class CompiledTransport(CompiledTerm, ScalarTerm, StabilizedTerm):
 
     def _common(self, flow: Sample) -> Iterator[tuple[Any, tuple]]:
         """For each shape of cell: its kernels, and the arguments that they all start with."""
-        misfits = self._packed(None, flow.hydrostatics().misfits)
-        for (batches, code), tables, packed in zip(self._parts, self._tables, misfits):
+        local_offsets = self._packed(None, flow.hydrostatics().local_offsets)
+        for (batches, code), tables, packed in zip(self._parts, self._tables, local_offsets):
             yield code, (batches.struct(flow.only_boundary), tables, flow.state.T, packed)
 
     def _packed(self, key: str | None, by_run: list[Array]) -> list[Array | None]:

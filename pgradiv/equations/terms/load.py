@@ -1,7 +1,7 @@
 """−(f, v) + (p_out, v·n) on the outflows − s(m, q)/(ν + γ).
 
 f and p_out are what the hydrostatic pressure leaves of the force and the given pressures.
-m is its misfit.
+m is the difference between that pressure and each cell's own.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ class Load(StabilizedTerm):
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
         known, layout = flow.hydrostatics(), self.layout
-        if not (known.forces or known.misfits or any(excess.any() for _, excess in known.outflows)):
+        if not (known.forces or known.local_offsets or any(excess.any() for _, excess in known.outflows)):
             return
         if self._latest is None or self._latest[0] is not known:
             self._latest = known, self._assembled(known)
@@ -40,11 +40,11 @@ class Load(StabilizedTerm):
             (s.cells.nodes, s.cells.against_basis(excess * s.normal)) for s, excess in known.outflows
         )
         load[:, : space.dim] -= space.sum_at_nodes(pressures, space.dim)
-        misfits = (
-            (cells.nodes, share * _fluctuation(cells, misfit))
-            for cells, misfit, share in zip(space.cells, known.misfits, self.cell_shares)
+        local_offsets = (
+            (cells.nodes, share * _fluctuation(cells, local_offset))
+            for cells, local_offset, share in zip(space.cells, known.local_offsets, self.cell_shares)
         )
-        load[:, layout.pressure] = space.sum_at_nodes(misfits)
+        load[:, layout.pressure] = space.sum_at_nodes(local_offsets)
         return load
 
 

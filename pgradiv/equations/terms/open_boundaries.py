@@ -87,15 +87,13 @@ class Backflow(Term):
 
 
 def dampable_outflows(problem: Problem) -> list[str]:
-    """By default all of them in time, unless no velocity is given: then fluid is meant to enter by an
-    outflow."""
-    by_default = problem.time is not None and problem.derived.has_given_motion
+    """By default all of them in time. If no velocity is given, one must be the inlet, so none is."""
+    by_default = problem.time is not None and problem.derived.has_given_velocity
     return [
         name for name, c in problem.boundaries(Outflow) if (by_default if c.backflow is None else c.backflow)
     ]
 
 
 def damped_outflows(problem: Problem, parameters: Parameters) -> list[str]:
-    """Damping would throttle an outflow that serves as an inlet, so a run in time says at each step which do
-    not."""
+    """Damping would throttle an inlet, so a run in time decides at each step which outflows get it."""
     return [name for name, c in problem.boundaries(Outflow) if c.backflow or name in parameters.damped]

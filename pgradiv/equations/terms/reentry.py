@@ -5,8 +5,7 @@ speed e = max(−a·n, 0) and the test function d, the term is one of
 
     (e (c − c₀), d)          where `entering` gives c₀;
     (e T ∂c/∂t, d)           in time: for a long time T, fluid comes back with the value that it left with;
-    (e L² ∇c, ∇d)            in a steady flow, along the boundary: it takes the values of what leaves beside
-    it.
+    (e L² ∇c, ∇d)            in a steady flow, along the boundary: it takes the values that leave beside it.
 """
 
 from collections.abc import Iterator
@@ -103,7 +102,7 @@ class Reentry(ScalarTerm):
             what, time = f"boundary.{key}.{name}", flow.parameters.time
             held = (
                 evaluate_scalar(condition.entering, cells.positions(), what, time)
-                - self.problem.derived.extents[name].level
+                - self.problem.derived.extents[name].offset
             )
         else:
             assert flow.anchor is not None

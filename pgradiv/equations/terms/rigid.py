@@ -19,7 +19,7 @@ from pgradiv.layout import RADIAL, SWIRL
 from pgradiv.parallel import global_sum
 from pgradiv.problems.conditions import FlowRate, Slip, Velocity, Wall
 from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 
 # The share of a motion's square that may cross the slip walls, as their facets are no exact circles.
 _FREE = 1e-3
@@ -109,6 +109,6 @@ class RigidBrake(Term):
         axes = np.eye(3)[2:] if space.dim == 2 else np.eye(3)
         for seam in space.mesh.traits.seams:  # a rotation is periodic only along its own axis
             along = np.pad(seam.shift, (0, 3 - space.dim)) / np.linalg.norm(seam.shift)
-            axes = along[None][: int(np.linalg.norm(axes @ along) > 1 - 1e-9)]
+            axes = along[None][: int(np.linalg.norm(axes @ along) > 1 - ROUNDING)]
         translations = [np.tile(direction, (space.local_count, 1)) for direction in np.eye(width)]
         return np.array([*translations, *(np.cross(axis, arms)[:, :width] for axis in axes)])

@@ -29,9 +29,8 @@ class Strain:
                 [*np.broadcast_arrays(*slots, cells.values(gathered) / cells.radius.clip(1e-100))]
             )
         self.form = _strain_form(cells.dim, velocity.shape[1], cells.radius is not None)
-        self.dual = np.tensordot(
-            self.form, slots, axes=2
-        )  # (slot, component, …): S:S(v) is this times v's slots
+        # (slot, component, …): S(u):S(v) is this times v's slots.
+        self.dual = np.tensordot(self.form, slots, axes=2)
         self.rate = np.sqrt(2 * (self.dual * slots).sum(axis=(0, 1)).clip(0))
 
     def viscosity(self, problem: Problem, nu: float) -> Array:
@@ -65,10 +64,8 @@ class _LawTerm(Term):
     def _sampled(
         self, flow: Sample, runs: list[Cells], with_slope: bool = False
     ) -> list[tuple[Cells, Strain, Array, Array]]:
-        strains, nu = (
-            [Strain(cells, flow.state[:, self.layout.velocity]) for cells in runs],
-            flow.parameters.nu,
-        )
+        strains = [Strain(cells, flow.state[:, self.layout.velocity]) for cells in runs]
+        nu = flow.parameters.nu
         with shared_errors(self.space.comm):
             return [
                 (

@@ -25,19 +25,16 @@ def diffusivity(problem: Problem, name: str, parameters: Parameters) -> float:
 
 
 def exchange(problem: Problem, name: str, key: str, sides: Sides, time: float) -> tuple[Array, Array]:
-    """g and h in the inward flux g − h c through a boundary's facets, where c is less its level."""
-    condition, points, what = (
-        problem.scalars[name].boundaries[key],
-        sides.cells.positions(),
-        f"boundary.{key}.{name}",
-    )
+    """g and h in the inward flux g − h c through a boundary's facets, where c is less its offset."""
+    condition = problem.scalars[name].boundaries[key]
+    points, what = sides.cells.positions(), f"boundary.{key}.{name}"
     if isinstance(condition, Flux):
         return evaluate_scalar(condition.flux, points, what, time), np.zeros(points.shape[1:])
     assert isinstance(condition, Transfer)
     transfer, ambient = (
         evaluate_scalar(part, points, what, time) for part in (condition.transfer, condition.ambient)
     )
-    return transfer * (ambient - problem.derived.extents[name].level), transfer
+    return transfer * (ambient - problem.derived.extents[name].offset), transfer
 
 
 class ScalarTerm(Term):
@@ -117,8 +114,8 @@ class Streamline(ScalarTerm):
     def add_residual(self, flow: Sample, residual: Array) -> None:
         for name, field in self.layout.scalars.items():
             parts = (
-                (at.cells.nodes, at.cells.against_gradients(delay * strong * wind))
-                for at, wind, delay, strong in self._at_points(name, flow)
+                (at.cells.nodes, at.cells.against_gradients(tau * strong * wind))
+                for at, wind, tau, strong in self._at_points(name, flow)
             )
             residual[:, field] += self.space.sum_at_nodes(parts)
 
@@ -127,9 +124,7 @@ class Streamline(ScalarTerm):
         for name, field in self.layout.scalars.items():
             runs, kappa = self._at_points(name, flow), diffusivity(self.problem, name, flow.parameters)
             by_scalar = partial(_by_scalar, kappa=kappa, shift=flow.parameters.mass_shift)
-            yield Block(
-                field, field, sum_cells(by_scalar(at.cells, wind, delay) for at, wind, delay, _ in runs)
-            )
+            yield Block(field, field, sum_cells(by_scalar(at.cells, wind, tau) for at, wind, tau, _ in runs))
             for b in range(self.space.dim) if flow.newton else ():
                 yield Block(field, b, sum_cells(_by_wind(*run, field, b) for run in runs))
 
@@ -153,21 +148,21 @@ class Streamline(ScalarTerm):
                 )
             if change is not None:
                 strong += flow.parameters.mass_shift * cells.values(cells.gather(change))
-            delay = (4 * (wind * cells.metric(wind)).sum(axis=0) + (12 * kappa * cells.fineness) ** 2) ** -0.5
-            runs.append((at, wind, delay, strong))
+            tau = (4 * (wind * cells.metric(wind)).sum(axis=0) + (12 * kappa * cells.fineness) ** 2) ** -0.5
+            runs.append((at, wind, tau, strong))
         return runs
 
 
-def _by_scalar(cells: Cells, wind: Array, delay: Array, kappa: float, shift: float) -> Array:
+def _by_scalar(cells: Cells, wind: Array, tau: Array, kappa: float, shift: float) -> Array:
     gradients = cells.along(wind)
     trial = gradients + shift * cells.basis - (0 if cells.laplacians is None else kappa * cells.laplacians)
-    return ((delay * cells.dx)[:, :, None] * gradients).transpose(0, 2, 1) @ trial
+    return ((tau * cells.dx)[:, :, None] * gradients).transpose(0, 2, 1) @ trial
 
 
-def _by_wind(at: AtPoints, wind: Array, delay: Array, strong: Array, field: int, b: int) -> Array:
+def _by_wind(at: AtPoints, wind: Array, tau: Array, strong: Array, field: int, b: int) -> Array:
     """The wind is in R, in τ, and in the test function."""
-    direction = (delay * at.gradient[b, field] - 4 * delay**3 * at.cells.metric(wind)[b] * strong) * wind
-    direction[b] += delay * strong
+    direction = (tau * at.gradient[b, field] - 4 * tau**3 * at.cells.metric(wind)[b] * strong) * wind
+    direction[b] += tau * strong
     return at.cells.tested_along(direction)
 
 
@@ -204,11 +199,12 @@ class Conservation(ScalarTerm, StabilizedTerm):
 
 
 def stabilized_pressures(term: StabilizedTerm, flow: Sample) -> Iterator[Array]:
-    """(cell, node) for each run: what s acts on, times the cell's share of it. That is p less what s
-    spares."""
+    """(cell, node) for each run: p less the cell's hydrostatic part, times the cell's share of s."""
     runs = term.space.cells
-    for cells, misfit, share in zip(runs, flow.hydrostatics().misfits or [0] * len(runs), term.cell_shares):
-        pressure = cells.gather(flow.state[:, term.layout.pressure]) + misfit
+    for cells, local_offset, share in zip(
+        runs, flow.hydrostatics().local_offsets or [0] * len(runs), term.cell_shares
+    ):
+        pressure = cells.gather(flow.state[:, term.layout.pressure]) + local_offset
         for field, works in buoyant_works(term.problem, cells):
             pressure -= np.einsum("cjn,cn->cj", works, cells.gather(flow.state[:, field]))
         yield share * pressure

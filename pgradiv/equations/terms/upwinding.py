@@ -20,14 +20,14 @@ class Upwinding(Term):
         if "upwinding" not in flow.shared:
             winds = ((at.cells, at.wind[: self.space.dim]) for at in flow.runs)
             flow.shared["upwinding"] = self.space.graph.sum_cells(
-                cells.directed_product(_delay(cells, wind, flow.parameters) * wind, wind)
+                cells.directed_product(_streamline_weight(cells, wind, flow.parameters) * wind, wind)
                 for cells, wind in winds
             )
         for field in self.components:
             yield Block(field, field, flow.shared["upwinding"])
 
 
-def _delay(cells: Cells, wind: Array, parameters: Parameters) -> Array:
+def _streamline_weight(cells: Cells, wind: Array, parameters: Parameters) -> Array:
     """δ. Viscosity alone is enough below a cell Reynolds number of 2."""
     rate = np.sqrt((wind * cells.metric(wind)).sum(axis=0)).clip(1e-100)  # |a|/h
     peclet = (wind**2).sum(axis=0) / (2 * parameters.nu * rate)

@@ -80,10 +80,8 @@ def read(path: Path) -> MeshFile:
 
 def _nodes(settings: dict[str, str], rows: list[list[str]]) -> Array:
     """Each one's number and its Cartesian coordinates."""
-    table, system = (
-        np.array([[*row[:4], "0", "0"][:4] for row in rows], dtype=float),
-        settings.get("system", "R").upper(),
-    )
+    table = np.array([[*row[:4], "0", "0"][:4] for row in rows], dtype=float)
+    system = settings.get("system", "R").upper()
     if system not in ("R", "C", "S"):
         raise InputError(f"its nodes have the unknown SYSTEM={system}.")
     if system == "S":  # the last angle rises from the plane z = 0
@@ -124,10 +122,8 @@ def _cards(text: str) -> Iterator[tuple[str, dict[str, str], list[list[str]]]]:
     for card in re.split(r"^[ \t]*\*", text, flags=re.M)[1:]:
         head, _, body = card.partition("\n")
         keyword, *pairs = (part.partition("=") for part in head.split(","))
-        name, settings = (
-            keyword[0].strip().lower(),
-            {k.strip().lower(): v.strip().strip('"') for k, _, v in pairs},
-        )
+        name = keyword[0].strip().lower()
+        settings = {k.strip().lower(): v.strip().strip('"') for k, _, v in pairs}
         lines = body.splitlines()
         if name == "element" and not all(line.rstrip().endswith(",") for line in lines if line.strip()):
             lines = re.sub(r",[ \t]*\n", ",", body).splitlines()  # a row goes on after a comma

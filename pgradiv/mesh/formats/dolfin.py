@@ -9,6 +9,8 @@ from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of, masks_by_tag
 from pgradiv.runtime import Array
 
+_MIN_ON_BOUNDARY = 0.75  # of the tagged facets
+
 
 def read(path: Path) -> MeshFile:
     root = xml.parse(path).getroot()
@@ -17,10 +19,8 @@ def read(path: Path) -> MeshFile:
         raise InputError("it is XML, but holds no DOLFIN mesh.")
     dim = {"triangle": 2, "tetrahedron": 3}[listed[0].tag]
     axes = "xyz"[: 3 if "z" in vertices[0].attrib else 2]
-    points, nodes = (
-        _table(vertices, list(axes), float),
-        _table(listed, [f"v{k}" for k in range(dim + 1)], int),
-    )
+    points = _table(vertices, list(axes), float)
+    nodes = _table(listed, [f"v{k}" for k in range(dim + 1)], int)
     file = MeshFile(points, [cells := elements_of(dim, nodes)])
     beside = (path.with_name(f"{path.stem}_{kind}_region.xml") for kind in ("facet", "physical"))
     for document in (root, *(xml.parse(other).getroot() for other in beside if other.exists())):
@@ -63,14 +63,13 @@ def _add_tags(file: MeshFile, cells: Elements, tags: xml.Element, is_needed: boo
 
 
 def _numbered_facets(sides: Array, values: Array) -> Array:
-    """DOLFIN's versions number them as they come, or in sorted order. The tags tell which: most lie on the
-    boundary."""
+    """DOLFIN numbers them as met or as sorted. In the right order, most tags are on the boundary."""
     facets, first, counts = np.unique(sides, axis=0, return_index=True, return_counts=True)
     if len(facets) != len(values):
         raise InputError(f"it has {len(facets):,} facets, but its facet tags are for {len(values):,}.")
     orders = (np.argsort(first), np.arange(len(facets)))
     shares = [np.mean(counts[order][values != 0] == 1) if values.any() else 1 for order in orders]
-    if max(shares) < 0.75:
+    if max(shares) < _MIN_ON_BOUNDARY:
         raise InputError(
             "its facet tags fit no known numbering of its facets. Write them from DOLFIN as XDMF."
         )

@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 
 _RESULT = "result.msh"
+# Shares of a facet's size: how far beyond a surface's box it may be, how near its nearest node must be, and
+# the mean distance at which it is another surface's.
+_REACH, _ON_SURFACE, _OTHER_SURFACE = 0.3, 0.02, 0.2
 _FLATTEST = 0.05  # the scaled Jacobian under which curved cells are untangled
 
 
@@ -49,12 +52,14 @@ def project(gmsh: Any) -> None:
     curved = [
         tag for _, tag in model.getEntities(dim - 1) if model.getType(dim - 1, tag) not in ("Line", "Plane")
     ]
-    least = 0.2 * sizes  # a facet that is further off than this, in the mean, is another surface's
+    least = _OTHER_SURFACE * sizes
     for tag in curved:
         low, high = np.reshape(model.getBoundingBox(dim - 1, tag), (2, 3))
         points[..., dim:] = centres[:, dim:] = low[dim:]
         near = np.flatnonzero(
-            ((low - 0.3 * sizes[:, None] <= centres) & (centres <= high + 0.3 * sizes[:, None])).all(axis=1)
+            ((low - _REACH * sizes[:, None] <= centres) & (centres <= high + _REACH * sizes[:, None])).all(
+                axis=1
+            )
         )
         if len(near):
             distinct, place = np.unique(points[near].reshape(-1, 3), axis=0, return_inverse=True)
@@ -64,11 +69,11 @@ def project(gmsh: Any) -> None:
             moved = moved.reshape(len(near), -1, 3)
             distances = np.linalg.norm(moved - points[near], axis=2)
             # Most of a facet's nodes are on its own surface already, or all but.
-            is_its = (distances.min(axis=1) < 0.02 * sizes[near]) & (distances.mean(axis=1) < least[near] / 4)
-            facets[near[is_its]], least[near[is_its]] = (
-                moved[is_its, :, :dim],
-                4 * distances[is_its].mean(axis=1),
+            is_its = (distances.min(axis=1) < _ON_SURFACE * sizes[near]) & (
+                distances.mean(axis=1) < least[near] / 4
             )
+            facets[near[is_its]] = moved[is_its, :, :dim]
+            least[near[is_its]] = 4 * distances[is_its].mean(axis=1)
     (facets * _scaling(gmsh)).tofile(_RESULT)
 
 

@@ -55,10 +55,8 @@ def read_comsol(path: Path) -> MeshFile:
     for name, body in zip(types[::2], types[1::2]):
         if name.rstrip("2") in _COMSOL:
             their_dim, corners = _COMSOL[name.rstrip("2")]
-            count, width = (
-                _labelled(body, "number of elements"),
-                _labelled(body, r"number of \w+ per element"),
-            )
+            count = _labelled(body, "number of elements")
+            width = _labelled(body, r"number of \w+ per element")
             nodes = _table(body, "Elements", count * width).reshape(count, width) - lowest
             file.elements.append(elements_of(their_dim, nodes[:, [*corners, *range(len(corners), width)]]))
             if _labelled(body, "number of (?:geometric entity indices|domains)"):

@@ -17,7 +17,7 @@ from pgradiv.errors import InputError, Interrupted
 from pgradiv.mesh.formats import gmsh, through_meshio
 from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.mesh.formats.geo_script import prepared
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 
 # A Gmsh that is built with MPI would take these for its own, try to join the job, and abort.
 _LAUNCHER_VARIABLES = (
@@ -59,7 +59,7 @@ def _on_simplices(sizes: Array) -> Array:
     points = sizes[:, :-1] - sizes[:, :-1].mean(axis=0)
     simplices = Delaunay(points).simplices
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
-    is_solid = np.abs(np.linalg.det(edges)) > 1e-9 * np.linalg.norm(edges, axis=2).prod(axis=1)
+    is_solid = np.abs(np.linalg.det(edges)) > ROUNDING * np.linalg.norm(edges, axis=2).prod(axis=1)
     return sizes[simplices[is_solid]]
 
 

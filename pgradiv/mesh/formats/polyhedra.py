@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pgradiv.runtime import Array
+from pgradiv.runtime import ROUNDING, Array
 
-_MOST_ROUNDS = 10
+_MAX_ROUNDS = 10
+_GRAZING = 1e-6  # the sine of the least angle at which a centre must see a face
 
 
 @dataclass
@@ -29,8 +30,7 @@ class Faces:
 def simple_faces(
     faces: Faces, chosen: Array, is_fanned: Array, first_middle: int
 ) -> Iterator[tuple[Array, Array]]:
-    """Lines, triangles and quads, with their places in `chosen`. A fanned face gives triangles round its
-    middle."""
+    """Lines, triangles and quads, with their places in `chosen`. A fanned face becomes triangles."""
     kinds = faces.sizes[chosen] * 2 + is_fanned[chosen]
     for kind in np.unique(kinds):
         origin, size = np.flatnonzero(kinds == kind), kind // 2
@@ -52,11 +52,11 @@ def untangle(
 
     Cells that need no change get none, as stored runs depend on their points.
     """
-    for attempt in range(_MOST_ROUNDS):
+    for attempt in range(_MAX_ROUNDS):
         face, cell, normals, origins = _planes(
             np.concatenate([points, middles]), faces, centres, is_cut, is_fanned
         )
-        is_blind = np.einsum("ka,ka->k", normals, origins - centres[cell]) <= 1e-6 * np.linalg.norm(
+        is_blind = np.einsum("ka,ka->k", normals, origins - centres[cell]) <= _GRAZING * np.linalg.norm(
             origins - centres[cell], axis=1
         )
         if not is_blind.any():
@@ -74,8 +74,7 @@ def untangle(
 def _planes(
     points: Array, faces: Faces, centres: Array, is_cut: Array, is_fanned: Array
 ) -> tuple[Array, ...]:
-    """For each corner of each cone's base: its face, its cell, the outward unit normal there, and the
-    corner."""
+    """For each corner of each cone's base: its face, its cell, its outward unit normal and its place."""
     face, side = np.nonzero((faces.cells >= 0) & is_cut[faces.cells])
     cell, parts = faces.cells[face, side], []
     for rows, origin in simple_faces(faces, face, is_fanned, len(points) - len(faces.cells)):
@@ -103,7 +102,7 @@ def _planes(
         ]
     )
     gaps = np.linalg.norm([np.bincount(cell[origin], part) for part in turned.T], axis=0)
-    is_closed = gaps <= 1e-9 * np.bincount(cell[origin], np.linalg.norm(turned, axis=1))
+    is_closed = gaps <= ROUNDING * np.bincount(cell[origin], np.linalg.norm(turned, axis=1))
     normals = np.where(is_closed[cell[origin], None], turned, normals)
     return (
         face[origin],
