@@ -1,26 +1,35 @@
 """Running the command, and reading what it wrote."""
 
 import csv
+import gc
+import io
 import json
 import os
+import re
 import shlex
 import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
+from pgradiv.cli import main
 from pgradiv.runtime import PETSc
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 TIMEOUT = 120
 needs_hypre = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc has no hypre")
+
+
+def slow(*values):
+    """One case of a test, left to CI."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def processes_in(session):
@@ -75,7 +84,17 @@ def command(options):
 
 
 def run(options, ranks=None, status=0, env=None):
-    return execute(command(options), ranks, status, env)
+    """A serial run needs no process of its own, unless it has options for PETSc or another environment."""
+    if ranks or env or re.search(r"(^| )(-[a-z]|--help)", options):
+        return execute(command(options), ranks, status, env)
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1)}
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        code = main(shlex.split(options))
+    gc.unfreeze()
+    for number, handler in handlers.items():
+        signal.signal(number, handler or signal.SIG_DFL)
+    assert code == status, out.getvalue()[-2000:] + err.getvalue()[-3000:]
+    return subprocess.CompletedProcess(options, code, out.getvalue(), err.getvalue())
 
 
 def python(code, ranks=None, status=0):

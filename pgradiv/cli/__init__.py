@@ -28,4 +28,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.enable()
         return int(dispatch(options))
     except (Exception, KeyboardInterrupt) as error:
+        gc.enable()
         return int(report_failure(error))

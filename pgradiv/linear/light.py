@@ -32,8 +32,8 @@ _FILL = 1  # the level of the incomplete factors. Without any fill they fail at 
 _SHIFTS = {1: 0.02, 2: 0.04}
 _SHIFT_GROWTH, _MAX_FAILURES = 3, 2  # they grow so much after each failure
 _PRESSURE_SHIFT = 1e-5  # after a failure, the pressure's diagonal grows by this share too
-# A tetrahedron of degree 2 with two sides on the boundary has too few free velocities to fix a linear pressure,
-# so rounding would. Complete factors get this share of degree 1's stabilization in such cells.
+# A tetrahedron of degree 2 with two sides on the boundary has too few free velocities to fix a linear
+# pressure, so rounding would. Complete factors get this share of degree 1's stabilization there.
 _CORNER_STABILIZATION = 1e-3
 # Degree 2's stabilization is 0 for linear pressures. These shares of the local Schur complement replace it.
 _COMPRESSIBILITY = 0.07  # on the diagonal of its incomplete factors

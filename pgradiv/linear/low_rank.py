@@ -14,9 +14,6 @@ class LowRank:
     def __init__(self, comm: Comm, pairs: list[tuple[Array, Array]]) -> None:
         self._comm, self._pairs, self._responses = comm, pairs, list[Array]()
 
-    def __bool__(self) -> bool:
-        return bool(self._pairs)
-
     def prepare(self, solve: Callable[[Array], Array]) -> "LowRank":
         """`solve` applies about K₀⁻¹."""
         self._responses = [solve(left.copy()) for left, _ in self._pairs]

@@ -145,11 +145,12 @@ class WholeMatrix:
         self.matrix = PETSc.Mat().createPython(operator.matrix.getSizes(), self, comm=level.graph.comm)
         self.matrix.setUp()
 
-    def update(self, pairs: list[tuple[Array, Array]], precondition: Callable[[Array], Array]) -> None:
+    def update(self, pairs: list[tuple[Array, Array]], solve: Callable[[Array], Array]) -> None:
         """After the level was linearised, or the preconditioner was made again."""
         equations = self._level.equations
         self._far = equations.far_action(self._level.flow) if equations.has_far_coupling else np.zeros_like
-        self.low_rank = LowRank(equations.comm, pairs).prepare(precondition)
+        self.low_rank = LowRank(equations.comm, [])  # so that `solve` finds this matrix without it
+        self.low_rank = LowRank(equations.comm, pairs).prepare(solve)
 
     def beyond_sparse(self, state: Array) -> Array:
         return self._far(state) + self.low_rank.times(state)

@@ -33,6 +33,7 @@ _CORRECTION_INTERVAL, _MAX_CORRECTIONS = (
 _MAX_REUSE_CHANGE = 0.6  # of the speed: factors made for a velocity that differs by more are not reused
 # `auto` drops a level after more than 15 V-cycles, and more than 6 for each tenfold drop in the residual.
 _SLOW_CYCLES, _SLOW_CYCLES_PER_DIGIT = 15, 6
+_RESPONSE_RTOL = 1e-2  # of the solves with the columns of a low-rank part
 _STALLED = 0.1  # a solve that cannot reduce the residual this far is of no use to Newton's method
 
 _abandoned: list["LinearSolver"] = []  # kept from Python's collector, which would free them on one rank
@@ -218,12 +219,13 @@ class LinearSolver:
             self._preconditioner.operator.update()
         preconditioner, ksp = self._preconditioner, self._ksp
         operator, self._pairs = preconditioner.operator, self.equations.low_rank(preconditioner.level.flow)
-        ours = petsc_options.prefixed(self._prefix, _krylov_options(self.plan) | preconditioner.options)
+        is_sparse = not (self._pairs or self.equations.has_far_coupling)
+        ours = _krylov_options(self.plan) | preconditioner.options | ({} if is_sparse else {"pc_use_amat": 0})
+        ours = petsc_options.prefixed(self._prefix, ours)
         with petsc_options.defaults(ours, self._forced), operator.vectors() as (solution, right):
             if is_new:
                 with phase("preconditioner"):
                     ksp.setOptionsPrefix(self._prefix or None)
-                    is_sparse = not (self._pairs or self.equations.has_far_coupling)
                     self._whole = None if is_sparse else WholeMatrix(operator, preconditioner.level)
                     ksp.setOperators((self._whole or operator).matrix, operator.matrix)
                     ksp.setFromOptions()
@@ -245,7 +247,17 @@ class LinearSolver:
     def _prepare(self, preconditioner: Preconditioner, rebuild: bool) -> None:
         preconditioner.prepare(self._ksp, rebuild)
         if self._whole is not None:
-            self._whole.update(self._pairs, self.precondition)
+            self._whole.update(self._pairs, self._solve_roughly)
+
+    def _solve_roughly(self, right_side: Array) -> Array:
+        assert self._preconditioner is not None
+        rtol, self._ksp.rtol = self._ksp.rtol, _RESPONSE_RTOL
+        with self._preconditioner.operator.vectors() as (solution, right):
+            self._write(right, right_side)
+            solution.set(0)
+            self._iterate(right, solution, self._limit)
+            self._ksp.rtol = rtol
+            return self._read(solution)
 
     def _is_near(self, flow: Flow, tolerance: float) -> bool:
         """Whether the matrix is Newton's at a velocity that differs by less than this share of the speed."""

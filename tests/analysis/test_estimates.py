@@ -93,6 +93,7 @@ def test_only_the_supported_digits_are_printed(value, bar, text):
     assert with_bar(value, bar) == text
 
 
+@pytest.mark.slow
 def test_an_accuracy_is_reached_after_a_stop_at_the_memorys_limit():
     Path("shape.geo").write_text(RING)
     Path("case.toml").write_text(COUETTE)

@@ -22,6 +22,7 @@ from support import (
     read_rows,
     refusal,
     run,
+    slow,
     summary,
 )
 
@@ -51,7 +52,7 @@ def wait_for(process, text):
 
 
 # mpiexec passes SIGUSR1 on, but follows SIGTERM with SIGKILL. A scheduler signals the ranks themselves.
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, None), (signal.SIGUSR1, 2)])
+@pytest.mark.parametrize(("number", "ranks"), [slow(signal.SIGTERM, None), (signal.SIGUSR1, 2)])
 def test_a_signal_leaves_a_checkpoint_for_any_number_of_ranks(flow, number, ranks):
     run(f"{flow} {QUICKLY} --output whole")
     with launched(command(f"{flow} --output out"), ranks) as process:
@@ -65,6 +66,7 @@ def test_a_signal_leaves_a_checkpoint_for_any_number_of_ranks(flow, number, rank
     assert np.abs(field("out", "velocity") - field("whole", "velocity")).max() < 2e-6
 
 
+@pytest.mark.slow
 def test_a_run_stopped_on_a_coarse_mesh_resumes_there():
     options = "--problem step --Re 800 --h 1/8 --output out --resume --verbose"
     with launched(command(options)) as process:
@@ -75,6 +77,7 @@ def test_a_run_stopped_on_a_coarse_mesh_resumes_there():
     assert summary("out")["kinetic_energy"] == pytest.approx(5.2609164324, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_sigkill_at_random_moments_leaves_whole_files(flow):
     run(f"{flow} {QUICKLY} --output whole")
     run("--problem cavity --h 1/2 --Re 1 --output out")
@@ -204,6 +207,7 @@ def test_the_slurm_array_picks_its_value(scheduler):
     assert summary("out")["Re"] == 200
 
 
+@pytest.mark.slow
 def test_the_pbs_job_submits_itself_again(scheduler):
     scheduler["PGRADIV_OPTIONS"] = f"{STEP} --nonlinear picard --output out"
     with launched([ROOT / "runs/pbs-job.sh"], env=scheduler) as process:

@@ -10,7 +10,7 @@ from pgradiv.mesh.grid import process_layout
 
 def assert_same_on(options, rank_counts):
     for ranks in (1, *rank_counts):
-        run(f"{options} --rtol 1e-10 --output on{ranks}", ranks)
+        run(f"{options} --rtol 1e-10 --output on{ranks}", ranks if ranks > 1 else None)
         assert summary(f"on{ranks}")["ranks"] == ranks
     serial = summary("on1")
     for folder in (f"on{ranks}" for ranks in rank_counts):
@@ -79,6 +79,7 @@ def test_an_error_on_one_rank_ends_all():
 @pytest.mark.parametrize(
     "call", ["cli.main('--problem cavity --h 1/8'.split())", "solve(pgradiv.builtin('cavity', h=1/8))"]
 )
+@pytest.mark.slow
 def test_an_error_on_one_rank_after_a_factorisation_ends_all(call):
     code = f"""if True:
         import itertools, pgradiv.cli, pgradiv.equations.system as module

@@ -6,7 +6,7 @@ from pathlib import Path
 import meshes
 import numpy as np
 import pytest
-from support import python
+from support import python, slow
 
 import pgradiv
 from pgradiv import (
@@ -28,10 +28,6 @@ from pgradiv.equations.terms.reentry import Reentry
 from pgradiv.linear.block_matrix import floats
 
 BLOOD = CarreauYasuda(1, 0.01, 2, 0.4)
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(

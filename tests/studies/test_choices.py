@@ -5,7 +5,7 @@ from functools import cache
 import meshes
 import numpy as np
 import pytest
-from support import ROOT, needs_hypre, petsc_options, python, run, summary
+from support import ROOT, needs_hypre, petsc_options, python, run, slow, summary
 
 import pgradiv
 from pgradiv import crossovers
@@ -43,7 +43,10 @@ def test_every_solver_is_within_the_default_tolerance(flow, settings):
     assert solution.converged and np.abs(solution.velocity - tight(*flow).velocity).max() < 1e-6
 
 
-@pytest.mark.parametrize(("name", "reynolds", "h"), [("cavity", 10_000, "1/16"), ("step", 1000, "1/7")])
+@pytest.mark.parametrize(
+    ("name", "reynolds", "h"),
+    [("cavity", 7500, "2/35"), slow("cavity", 10_000, "1/16"), slow("step", 1000, "1/7")],
+)
 def test_hard_flows_converge_from_rest(name, reynolds, h):
     solution = pgradiv.solve(pgradiv.builtin(name, Re=reynolds, h=h))
     assert solution.converged and solution.outcome.steps[-1].residual < 1e-7

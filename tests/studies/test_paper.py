@@ -28,6 +28,7 @@ def test_the_coarsest_rows_of_the_tables(cell):
 
 
 @pytest.mark.parametrize("schur", ["mass", "pcd", "pcd-robin"])
+@pytest.mark.slow
 def test_counts_do_not_depend_on_the_ranks(schur):
     run(f"--problem step --Re 150 --h 1/8 --degree 1 --paper --schur {schur} --output out", ranks=2)
     serial = pgradiv.solve(pgradiv.builtin("step", Re=150, h=1 / 8, degree=1), paper=True, schur=schur)
@@ -107,6 +108,7 @@ def reproduce(options):
     return [ROOT / "scripts/reproduce-paper", "--only", "tables", "--output", "out", *options.split()]
 
 
+@pytest.mark.slow
 def test_the_script_takes_a_subset_and_resumes():
     script = reproduce("--h 1/8 --Re 1000 --degree 1 --gamma 0.1")
     execute([*script, "--schur", "mass"])
@@ -120,6 +122,7 @@ def test_the_script_takes_a_subset_and_resumes():
     assert execute(["ls", "out/runs"]).stdout.count("mass") == 0
 
 
+@pytest.mark.slow
 def test_stopping_the_script_stops_its_run():
     with launched(reproduce("--h 1/8 --Re 800 --degree 2 --gamma 0.1 --schur mass")) as script:
         wait_until(lambda: any(Path("out/runs").glob("*/.pgradiv-lock")))

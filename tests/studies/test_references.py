@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
-from support import DATA, ROOT, read_rows
+from support import DATA, ROOT, read_rows, slow
 
 import pgradiv
 from paper.gamma import centre_line_error
 
-DISCRETE = [row for row in read_rows(DATA / "discrete_solutions.csv") if int(row["unknowns"]) < 20_000]
+DISCRETE = [
+    row if int(row["unknowns"]) < 12_000 else slow(row)
+    for row in read_rows(DATA / "discrete_solutions.csv")
+    if int(row["unknowns"]) < 50_000
+]
 
 
 @pytest.mark.parametrize("row", DISCRETE, ids=lambda row: "-".join(list(row.values())[:4]))

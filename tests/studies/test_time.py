@@ -129,6 +129,7 @@ def test_only_a_settled_oscillation_has_a_frequency():
         assert settled_frequency(t, [unsettled]) is None
 
 
+@pytest.mark.slow
 def test_a_stopped_run_loses_and_doubles_nothing():
     Path("case.toml").write_text(PULSING)
     run("--case case.toml --output whole")
