@@ -52,6 +52,11 @@ def require_least_memory(comm: Comm, unknowns: int, dim: int, degree: int) -> No
     require_memory(comm, _BASE[dim, degree] * unknowns, unknowns, degree)
 
 
+def most_unknowns(comm: Comm, dim: int, degree: int) -> float:
+    """Beyond which no solver could hold a mesh."""
+    return _OVERESTIMATE * available_bytes(comm) / _BASE[dim, degree]
+
+
 def release_memory(comm: Comm) -> None:
     """Of meshes that are no longer used. They refer to their spaces and those to them, so Python waits."""
     gc.collect()

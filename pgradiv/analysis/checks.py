@@ -12,7 +12,7 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.mean_level import Outlet
 from pgradiv.errors import format_point
-from pgradiv.parallel import extent_of
+from pgradiv.parallel import extent_of, global_max
 from pgradiv.problems.conditions import Outflow
 from pgradiv.problems.evaluation import varies_in_space
 from pgradiv.problems.scalars import Entering, Flux, Value
@@ -25,6 +25,7 @@ from pgradiv.timing import phase
 _LIMITS = {"leak": 0.05, "wiggles": 0.4, "divergence": 0.1, "distortion": 0.3}
 _OVERSHOOT = 0.1  # of a scalar's range. SUPG leaves a few percent beside a layer that is just resolved.
 _BACKFLOW = 1e-6, 0.01  # of what leaves, in a steady flow and over a run in time
+_STEEP = 0.2  # the sine of the angle to a boundary, above which entering fluid is backflow
 _INLET = 0.9  # where more than this share of what leaves comes in, the boundary is meant as an inlet
 _NOISE = 1e-6  # of a scalar's size, which the iteration may leave
 _SAMPLES = 10  # of the costly measures, over a run in time
@@ -63,6 +64,8 @@ class Checks:
             self._look_at_scalars(flow)
             self._measure(flow)
         passages = Openings(self._equations).rates(flow.state) if past is None else past.volumes
+        if past is None:
+            passages = {name: rates for name, rates in passages.items() if self._enters_steeply(name, flow)}
         return [
             *self._problem.mesh.traits.remarks.warnings,
             *self._backflows(passages, is_in_time=past is not None),
@@ -160,6 +163,15 @@ class Checks:
                         "sudden change in the data."
                     ),
                 )
+
+    def _enters_steeply(self, name: str, flow: Flow) -> bool:
+        """A stream that runs along a far boundary drifts in and out of it, which is no eddy."""
+        space = self._equations.space
+        velocity, excess = space.halo.extend(flow.state[:, : space.dim]), [np.zeros(1)]
+        for sides in space.sides(space.mesh.groups[name]):
+            speeds = np.linalg.norm(sides.cells.values(sides.cells.gather(velocity)), axis=0)
+            excess.append((-sides.normal_component(velocity) - _STEEP * speeds).ravel())
+        return global_max(space.comm, np.concatenate(excess)) > 0
 
     def _backflows(self, passages: Passages, is_in_time: bool) -> Iterator[str]:
         for name, (leaving, entering) in passages.items():

@@ -10,6 +10,7 @@ from pgradiv.analysis.solution import Solution
 from pgradiv.analysis.sources import own_sources
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import between
+from pgradiv.mesh.shapes import PRISM
 from pgradiv.parallel import gather_everywhere
 from pgradiv.runtime import Array
 from pgradiv.studies.enrichment import Enriched
@@ -143,9 +144,11 @@ def _present_sizes(solution: Solution) -> Array:
 
     def sums(cells: Cells) -> Array:
         unit = _SIMPLEX_SIZES[cells.dim] if cells.shape.is_simplex else cells.shape.volume
-        edges = (cells.planar_dx.sum(axis=1, keepdims=True) / unit) ** (1 / cells.dim) * np.ones(
-            cells.nodes.shape
-        )
+        edges = (cells.planar_dx.sum(axis=1, keepdims=True) / unit) ** (1 / cells.dim)
+        if cells.shape is PRISM:  # a wall layer's thickness follows from its triangles
+            base = cells.geometry[:, :3]
+            edges = np.linalg.norm(base - np.roll(base, 1, axis=1), axis=2).mean(axis=1, keepdims=True)
+        edges = edges * np.ones(cells.nodes.shape)
         return np.array([edges, np.ones_like(edges)])
 
     total, count = linear.halo.reduce(linear.assemble(sums)).T

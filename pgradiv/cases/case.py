@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,14 @@ from pgradiv.definition.define import box, define
 from pgradiv.definition.variants import at_reynolds
 from pgradiv.errors import InputError, errors_in, find_name, require_positive
 from pgradiv.mesh.base import Mesh
-from pgradiv.mesh.reading import Source
+from pgradiv.mesh.geometry import CAD_MODELS, SURFACES
+from pgradiv.mesh.reading import Source, is_geometry
 from pgradiv.parallel import on_root
 from pgradiv.problems.catalogue import require_discretization
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm, as_mpi_comm
 
-_MESH_KEYS = ("mesh", "region", "facets", "scale", "mesh_size")
+_MESH_KEYS = ("mesh", "region", "facets", "scale", "mesh_size", "cell_size", "layers", "extend")
 _NUMBERS = ("density", "gamma", "speed", "length")
 _KEYS = (
     *_MESH_KEYS,
@@ -33,6 +35,7 @@ _KEYS = (
     "stabilization",
     "axisymmetric",
 )
+_MAX_LAYERS, _MAX_EXTENSION = 12, 100
 _TABLES = ("parameters", "boundary", "scalar", "time", "report")
 
 
@@ -44,11 +47,13 @@ def load_case(
     refine: int = 0,
     gamma: float | None = None,
     overrides: Mapping[str, Any] | None = None,
+    verbose: bool = False,
     comm: Comm = None,
 ) -> Problem:
     """`degree` and `gamma` replace the file's, and `overrides` any of its keys, as `--set` does."""
     case = Case(Path(path), as_mpi_comm(comm), overrides or {}, degree)
-    problem = case.problem(case.mesh(), refine, gamma)
+    case.require_flow()
+    problem = case.problem(case.mesh(progress=print_progress if verbose else None), refine, gamma)
     return problem if Re is None else at_reynolds(problem, Re)
 
 
@@ -60,11 +65,23 @@ def read_mesh(
     scale: float = 1.0,
     degree: int = 2,
     mesh_size: float = 1.0,
+    cell_size: float | None = None,
+    layers: int | None = None,
+    extend: float | None = None,
+    verbose: bool = False,
     comm: Comm = None,
 ) -> Mesh:
-    """With the case keys of the same names. `degree` and `mesh_size` are for a Gmsh geometry."""
+    """With the case keys of the same names. Those from `degree` to `extend` are for a geometry."""
     files = Path(path), None if region is None else str(region), None if facets is None else Path(facets)
-    return _checked(Source(*files, scale, degree, mesh_size)).read(as_mpi_comm(comm))
+    source = Source(*files, scale, degree, mesh_size, cell_size, layers, extend)
+    return _checked(
+        replace(source, progress=print_progress if verbose else None), comm := as_mpi_comm(comm)
+    ).read(comm)
+
+
+def print_progress(line: str) -> None:
+    with suppress(OSError):  # a closed pipe is no reason to stop
+        print(f"Meshing: {line}", flush=True)
 
 
 class Case:
@@ -78,7 +95,10 @@ class Case:
             self._table = table = Table(content, "", (*_KEYS, *_TABLES))
             self._parameters = read_parameters(table.raw("parameters"), 3)
             self._numbers = Reader(self._parameters)
-            table.required("viscosity", lambda value: value)
+            # Such a case can be checked, which tells what to write in the rest of it.
+            self.has_only_mesh = "viscosity" not in table and "boundary" not in table
+            if not self.has_only_mesh:
+                table.required("viscosity", lambda value: value)
             in_file = table.optional("degree", self._numbers.integer)
             self.degree = next(value for value in (degree, in_file, 2) if value is not None)
             if ("mesh" in table) == ("box" in table):
@@ -91,8 +111,19 @@ class Case:
         with errors_in(str(self.path)):
             return self._box() if self.source is None else replace(self.source, **changes).read(self._comm)
 
+    @property
+    def mesh_keys(self) -> dict[str, Any]:
+        return {key: self._table.raw(key) for key in (*_MESH_KEYS, "degree") if key in self._table}
+
+    def require_flow(self) -> None:
+        if self.has_only_mesh:
+            raise InputError(
+                f"{self.path}: viscosity is missing. Add it. --check prints a case to start from."
+            )
+
     def problem(self, mesh: Mesh, refine: int = 0, gamma: float | None = None) -> Problem:
         table = self._table
+        self.require_flow()
         with errors_in(str(self.path)):
             axisymmetric = bool(table.optional("axisymmetric", boolean))
             read = Reader(self._parameters, mesh.dim, axisymmetric, "time" in table)
@@ -127,7 +158,7 @@ class Case:
 
         problem = problem.with_origin(geometry=self.source, remesh=remesh)
         # A resumed run takes the kept mesh, so the fingerprint would not show a changed mesh_size.
-        return problem.with_identity(mesh_size=self.source.mesh_size)
+        return problem.with_identity(**self.source.settings)
 
     def _source(self) -> Source:
         table = self._table
@@ -135,13 +166,16 @@ class Case:
         files = on_root(
             self._comm, lambda: {key: _find_file(self.path.parent, key, n) for key, n in names.items()}
         )
-        sizes = table.given(scale=self._numbers.number, mesh_size=self._numbers.number)
+        lengths = dict.fromkeys(("scale", "mesh_size", "cell_size", "extend"), self._numbers.number)
+        sizes = table.given(layers=self._numbers.integer, **lengths)
         region = table.optional("region", text)
-        return _checked(Source(files["mesh"], region, files.get("facets"), degree=self.degree, **sizes))
+        return _checked(
+            Source(files["mesh"], region, files.get("facets"), degree=self.degree, **sizes), self._comm
+        )
 
     def _box(self) -> Mesh:
         table, read = self._table, self._numbers
-        for key in ("region", "facets", "mesh_size"):
+        for key in (key for key in _MESH_KEYS if key != "scale"):
             if key in table:
                 raise InputError(f"a box has no {key}. Leave that key out.")
         sizes = Table(table.raw("box"), "box", ("lower", "upper", "cells"))
@@ -153,14 +187,29 @@ class Case:
         return box(lower, upper, sizes.required("cells", list_of(read.integer)), comm=self._comm)
 
 
-def _checked(source: Source) -> Source:
+def _checked(source: Source, comm: Comm) -> Source:
+    source = replace(source, is_geometry=on_root(comm, lambda: is_geometry(source.path)))
     require_positive("scale", source.scale)
     require_positive("mesh_size", source.mesh_size)
     require_discretization(source.degree, None)
     if source.mesh_size != 1 and not source.is_geometry:
-        raise InputError("mesh_size is for a Gmsh geometry (.geo). To refine a mesh, use --refine.")
+        raise InputError(
+            "mesh_size is for a Gmsh geometry, a surface or a CAD model. To refine a mesh, use --refine."
+        )
     if source.facets is not None and source.is_geometry:
-        raise InputError("facets is for a mesh file. A geometry has its own physical groups.")
+        raise InputError("facets is for a mesh file. A geometry has its own groups.")
+    suffix = source.path.suffix.lower() if source.is_geometry else ""
+    for key in ("cell_size", "layers"):
+        if key in source.settings and suffix not in SURFACES + CAD_MODELS:
+            raise InputError(f"{key} is for a surface or a CAD model. Leave it out.")
+    if source.extend and suffix not in SURFACES:
+        raise InputError("extend is for a surface with open ends. Leave it out.")
+    if source.cell_size is not None:
+        require_positive("cell_size", source.cell_size)
+    if source.layers not in (None, *range(_MAX_LAYERS + 1)):
+        raise InputError(f"layers must be a whole number from 0 to {_MAX_LAYERS}, not {source.layers}.")
+    if not 0 <= (source.extend or 0) <= _MAX_EXTENSION:
+        raise InputError(f"extend must be from 0 to {_MAX_EXTENSION} diameters, not {source.extend}.")
     return source
 
 

@@ -24,7 +24,8 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "periodic": (Periodic, ("with",)),
 }
 _LAWS: dict[str, Any] = {"power": PowerLaw, "carreau-yasuda": CarreauYasuda, "carreau": CarreauYasuda}
-BOUNDARY_KEYS = ("type", "where", *(key for _, keys in _TYPES.values() for key in keys))
+_COMMON_KEYS = ("type", "where", "near", "rest")
+BOUNDARY_KEYS = (*_COMMON_KEYS, *(key for _, keys in _TYPES.values() for key in keys))
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class Reader:
             raise InputError(f"{path} is an axis, so add axisymmetric = true.")
         kind = "flow_rate" if kind == "velocity" and implied == "flow_rate" else kind
         make, keys = _TYPES[kind]
-        for key in BOUNDARY_KEYS[2:]:
+        for key in BOUNDARY_KEYS[len(_COMMON_KEYS) :]:
             if key in table and key not in keys:
                 raise InputError(f"{path}.{key} does not go with the type '{kind}'. Leave one of them out.")
         required = {
@@ -122,9 +123,15 @@ class Reader:
                 pressure=self.datum,
                 backflow=boolean,
                 where=self._test,
+                near=self._points,
+                rest=boolean,
                 **dict.fromkeys(("profile", "level"), lambda value: text(value).lower()),
             ),
         )
+
+    def _points(self, value: Any) -> list[list[float]]:
+        is_one = not (isinstance(value, list) and value and isinstance(value[0], list))
+        return list_of(list_of(self.number))([value] if is_one else value)
 
     def _test(self, value: Any) -> Expression:
         expression = Expression(text(value), self.dim, self.parameters)

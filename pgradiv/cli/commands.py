@@ -34,6 +34,8 @@ def _succeeds(request: Request) -> bool:
     options, job, values = request.options, request.job, request.reynolds_numbers
     initial = None if options.initial is None else Path(options.initial)
     if options.check:
+        if options.case is not None and request.case.has_only_mesh:
+            return bool(check_mesh(request.mesh, job, request.case.mesh_keys))
         if options.case is not None:
             check_mesh(request.mesh, job)
         return bool(check(request.problem(values[-1]), job, options.refine - request.refinements))

@@ -4,7 +4,7 @@ import argparse
 from functools import cached_property
 from pathlib import Path
 
-from pgradiv.cases.case import Case
+from pgradiv.cases.case import Case, print_progress
 from pgradiv.cases.overrides import parse_assignments
 from pgradiv.definition.builtin import build
 from pgradiv.definition.variants import at_reynolds
@@ -101,8 +101,9 @@ class Request:
     @cached_property
     def mesh(self) -> Mesh:
         kept = kept_mesh(self.case.source, self.job, self.comm)
-        return self.case.mesh(kept=kept)
+        return self.case.mesh(kept=kept, progress=print_progress)
 
     @cached_property
     def _case_problem(self) -> Problem:
+        self.case.require_flow()
         return self.case.problem(self.mesh, self.refinements, self.options.gamma)

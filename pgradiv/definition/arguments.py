@@ -1,5 +1,6 @@
 """The arguments of `define`, checked, and with their text made expressions."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -38,7 +39,13 @@ class Arguments:
         where = self.datum(condition.where, f"{what}.where", may_vary=False)
         if where is not None and not (callable(where) and getattr(where, "is_condition", True)):
             raise InputError(f'{what}.where is no comparison. Write one such as "x > 2.199".')
-        changes = {"where": where}
+        changes = {
+            "where": where,
+            "near": self._points(condition.near, f"{what}.near"),
+            "rest": condition.rest or None,
+        }
+        if sum(value is not None for value in changes.values()) > 1:
+            raise InputError(f"{what} has more than one of where, near and rest. Keep one.")
         if isinstance(condition, Velocity):
             changes["value"] = self.datum(condition.value, f"{what}.velocity")
         elif isinstance(condition, Outflow):
@@ -58,6 +65,15 @@ class Arguments:
                 )
             changes["rate"] = self.datum(rate, f"{what}.flow_rate", dim=0)
         return replace(condition, **changes)
+
+    def _points(self, near: Any, what: str) -> list[list[float]] | None:
+        if near is None:
+            return None
+        with suppress(TypeError, ValueError):
+            points = np.array(near, dtype=float, ndmin=2)
+            if points.shape[1:] == (self._dim,) and np.isfinite(points).all():
+                return points.tolist()
+        raise InputError(f"{what} needs a point of {self._dim} coordinates, or a list of such points.")
 
 
 def has_swirl(problem: Problem) -> bool:

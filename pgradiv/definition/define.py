@@ -100,7 +100,7 @@ def define(
     )
     scalar_setup.require_determined(problem, space)
     requirements.check_report(report, space)
-    notes = list(requirements.notes_on_strays(matched.stray_facets, space))
+    notes = [*matched.notes, *requirements.notes_on_strays(matched.stray_facets, space)]
     notes += [
         f"'{name}' has facets inside the flow, which are a thin baffle." for name in mesh.traits.baffles
     ]

@@ -15,8 +15,9 @@ from pgradiv.problems.conditions import Axis, Condition, Outflow, Periodic, Slip
 from pgradiv.problems.evaluation import evaluate_scalar
 from pgradiv.runtime import Array
 
-# A group of the mesh, or a test of a facet's centre.
-_Source = str | Callable[..., Any]
+# A group of the mesh, a test of a facet's centre, or several of those together.
+_Source = str | Callable[..., Any] | tuple
+_MAX_LISTED = 12  # groups in a message
 _ON_AXIS = 1e-9  # of the mesh's size
 
 
@@ -27,11 +28,13 @@ class Boundaries:
         self._mesh, self._is_axisymmetric = mesh, axisymmetric
         self._sources: dict[str, _Source] = {}
         self.conditions: dict[str, Condition] = {}
+        self.notes: list[str] = []
+        self._rest: str | None = None
         for key, condition in conditions.items():
             name = self._spelling(str(key))
             if name in self.conditions:
                 raise InputError(f"boundary.{key} is given twice. Keep one.")
-            self._sources[name] = condition.where or self._group(name, f"boundary.{key}")
+            self._sources[name] = self._source(name, condition, f"boundary.{key}")
             self.conditions[name] = condition
         self._pairs = self._pair_periodic()
         self._baffles = [name for name in self.conditions if self._sources[name] in mesh.inner_groups]
@@ -90,6 +93,20 @@ class Boundaries:
         return mesh.regrouped(
             regroup, replace(mesh.traits, is_axisymmetric=self._is_axisymmetric, seams=seams)
         )
+
+    def _source(self, name: str, condition: Condition, what: str) -> _Source:
+        if condition.rest:
+            if self._rest is not None:
+                raise InputError(f"boundary.{self._rest} and {what} both have `rest`. Keep one.")
+            self._rest = name
+            return ()
+        if condition.near is None:
+            return condition.where or self._group(name, what)
+        from pgradiv.definition.nearest import picked_near  # SciPy's trees are slow to import
+
+        picked = picked_near(self._mesh, np.array(condition.near), f"{what}.near")
+        self.notes.append(f"{what} is {' and '.join(picked)}.")
+        return tuple(picked.values())
 
     def _pair_periodic(self) -> list[tuple[str, str]]:
         pairs: list[tuple[str, str]] = []
@@ -155,12 +172,19 @@ class Boundaries:
         return yields
 
     def _pick(self, centres: Array, groups: Groups) -> Groups:
-        return {
-            name: groups[source]
-            if isinstance(source, str)
-            else evaluate_scalar(source, centres.T, f"boundary.{name}.where") != 0
-            for name, source in self._sources.items()
-        }
+        def mask(source: _Source, name: str) -> Array:
+            if isinstance(source, tuple):
+                return np.any(
+                    [np.zeros(len(centres), dtype=bool), *(mask(part, name) for part in source)], axis=0
+                )
+            if isinstance(source, str):
+                return groups[source]
+            return evaluate_scalar(source, centres.T, f"boundary.{name}.where") != 0
+
+        picked = {name: mask(source, name) for name, source in self._sources.items()}
+        if self._rest is not None:
+            picked[self._rest] = ~np.any([picked[name] for name in self.conditions], axis=0)
+        return picked
 
     def _spelling(self, key: str) -> str:
         return find_name(key, [*self._mesh.groups, *self._mesh.aliases]) or key
@@ -170,16 +194,20 @@ class Boundaries:
         if name in mesh.groups or name in mesh.aliases:
             return name if name in mesh.groups else mesh.aliases[name]
         picked = [
-            key for key, source in self._sources.items() if callable(source) and what.startswith("report")
+            key
+            for key, source in self._sources.items()
+            if not isinstance(source, str) and what.startswith("report")
         ]
         if not mesh.groups and not picked:
             raise InputError(
-                f"{what}: the mesh has no boundary groups. Pick the facets with `where`.{mesh.hint}"
+                f"{what}: the mesh has no boundary groups. Pick the facets with `where` or `near`.{mesh.hint}"
             )
         advice = mesh.hint.strip() or suggest(name, [*mesh.listed_groups, *picked])
         raise InputError(f"{what}: the mesh has no boundary group '{name}'. {advice}")
 
     def _why_empty(self, name: str) -> str:
+        if name == self._rest:
+            return f"boundary.{name} has `rest`, but the other boundaries leave no facet. Leave it out."
         if callable(self._sources[name]):
             low, high = map(format_point, self._mesh.bounds)
             return (
@@ -204,9 +232,11 @@ class Boundaries:
             if global_sum(mesh.comm, int((listed[name] & is_bare).sum())):
                 groups, is_bare = [*groups, name], is_bare & ~listed[name]
         groups = [name for name in listed if name in groups]
-        remedy = "They are in no group: add a [boundary.NAME] that picks them with `where`."
+        remedy = "They are in no group: add a [boundary.NAME] that picks them with `near`, `rest` or `where`."
         if groups:
-            remedy = f"Add {', '.join(f'[boundary.{toml_key(name)}]' for name in groups)}."
+            tables = [f"[boundary.{toml_key(name)}]" for name in groups[:_MAX_LISTED]]
+            remedy = f"Add {', '.join(tables + ['…'] * (len(groups) > _MAX_LISTED))}."
+            remedy += " A boundary with rest = true takes them all." * (len(groups) > 1)
         if self._baffles:
             remedy += (
                 f" boundary.{self._baffles[0]} lies inside the mesh: "

@@ -1,35 +1,50 @@
 """What a run would solve, and what it would need."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
+from pgradiv.analysis.survey import survey, unnamed_patches
 from pgradiv.equations.system import Equations
-from pgradiv.errors import errors_in, format_point, toml_key
+from pgradiv.errors import errors_in, format_point
 from pgradiv.fem.space import node_count_after
 from pgradiv.jobs.job import Job
 from pgradiv.linear.plan import Size, check_resources, choose, sizes_of, with_light
 from pgradiv.memory import available_bytes
-from pgradiv.mesh.base import Mesh
+from pgradiv.mesh.base import Groups, Mesh
+from pgradiv.output.folder import BOUNDARIES, Folder
 from pgradiv.output.log import Log
-from pgradiv.parallel import extent_of, global_sum
+from pgradiv.output.starter import boundary_lines, starter_case
 from pgradiv.problems.problem import Problem
 
 
-def check_mesh(mesh: Mesh, job: Job) -> dict[str, Any]:
-    """What its file holds, which is what a faulty case needs to be mended."""
-    remarks, boundaries = mesh.traits.remarks, _boundaries(mesh, mesh.listed_groups)
-    labels = {name: f" (number {number})" for number, name in mesh.aliases.items()}
+def check_mesh(mesh: Mesh, job: Job, keys: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """What its file holds, which is what a faulty case needs to be mended.
+
+    With the `keys` of a case that has only a mesh, it also prints a case to start from.
+    """
+    remarks, patches = mesh.traits.remarks, unnamed_patches(mesh)
+    boundaries, unnamed = survey(mesh, mesh.listed_groups), survey(mesh, patches)
+    labels = {name: f" (number {n})" for n, name in mesh.aliases.items() if name != f"face{n}"}
     sections = {
-        "The mesh's boundary groups:": _lines(boundaries, labels) or ["none"],
+        "The mesh's boundary groups:": boundary_lines(boundaries, labels) or ["none"],
+        "Its patches between sharp edges, which `near` can pick:": boundary_lines(unnamed, {}),
         "Its groups of cells:": remarks.regions,
         "It also holds, unused:": remarks.unused,
     }
     lines = ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
     job.say(mesh.comm, "\n".join([*lines, *(f"Warning: {warning}" for warning in remarks.warnings)]))
-    return {"cells": mesh.cell_count, "bounds": mesh.bounds.tolist(), "boundaries": boundaries} | _remarks(
-        mesh
-    )
+    telling = {name: boundary for name, boundary in boundaries.items() if not patches or len(boundaries) > 1}
+    case = starter_case(keys or {}, telling | unnamed, unnamed, remarks.openings)
+    if keys is not None:
+        job.say(
+            mesh.comm,
+            "\n".join([*remarks.notes, f"{mesh.cell_count:,} cells. A case to start from:\n", case]),
+        )
+    if job.plot:
+        _draw(mesh, mesh.listed_groups | patches, remarks.openings, job)
+    found = {"boundaries": boundaries, "patches": unnamed, "case": case}
+    return {"cells": mesh.cell_count, "bounds": mesh.bounds.tolist(), **found, **_remarks(mesh)}
 
 
 def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
@@ -38,14 +53,17 @@ def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
         equations = Equations(problem).checked()
     mesh, comm, log = problem.mesh, equations.comm, Log(equations, job.verbosity)
     log.header()
-    is_enclosed, boundaries = bool(equations.is_closed.all()), _boundaries(mesh, problem.conditions)
+    groups = {name: mesh.groups[name] for name in problem.conditions}
+    is_enclosed, boundaries = bool(equations.is_closed.all()), survey(mesh, groups)
     log.note(
         f"The domain spans {' to '.join(map(format_point, mesh.bounds))}" + ", and is enclosed" * is_enclosed
     )
     for name, condition in problem.conditions.items():
         boundaries[name]["type"] = type(condition).__name__.lower()
     labels = {name: f" ({boundary['type']})" for name, boundary in boundaries.items()}
-    log.note("\n  ".join(["Conditions:", *_lines(boundaries, labels)]))
+    log.note("\n  ".join(["Conditions:", *boundary_lines(boundaries, labels)]))
+    if job.plot:
+        _draw(mesh, groups, [], job)
 
     sizes = chain(_refined_sizes(equations.coupled, refine), sizes_of(equations.coupled))
     plan = choose(problem, sizes, job.settings, many_solves=problem.time is not None)
@@ -90,21 +108,11 @@ def _refined_sizes(equations: Equations, refine: int) -> Iterator[Size]:
         yield Size(equations.layout.size * nodes, space.dim, space.degree, spacing)
 
 
-def _boundaries(mesh: Mesh, names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    corners = mesh.facet_corners()
-    return {
-        name: {
-            "facets": global_sum(mesh.comm, int(mesh.groups[name].sum())),
-            "bounds": extent_of(mesh.comm, corners[mesh.groups[name]].reshape(-1, mesh.dim)).tolist(),
-        }
-        for name in names
-    }
+def _draw(mesh: Mesh, groups: Groups, first: Sequence[str], job: Job) -> None:
+    """Beside whatever the folder holds."""
+    from pgradiv.output.boundary_plot import write_boundary_plot  # Matplotlib is slow to load
 
-
-def _lines(boundaries: dict[str, dict[str, Any]], labels: dict[str, str]) -> list[str]:
-    def described(boundary: dict[str, Any]) -> str:
-        if not boundary["facets"]:
-            return "not on the flow's boundary"
-        return f"{boundary['facets']:,} facets, from {' to '.join(map(format_point, boundary['bounds']))}"
-
-    return [f"{toml_key(name)}{labels.get(name, '')}: {described(b)}" for name, b in boundaries.items()]
+    assert job.output is not None
+    with Folder(mesh.comm, job.output, may_be_taken=True) as folder, folder.writing() as staging:
+        write_boundary_plot(mesh, groups, first, staging / BOUNDARIES)
+    job.say(mesh.comm, f"Wrote {job.output / BOUNDARIES}")

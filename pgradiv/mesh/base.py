@@ -131,6 +131,7 @@ class Remarks:
     unlisted: frozenset[str] = frozenset()  # boundary groups that only repeat others
     notes: tuple[str, ...] = ()  # for the log
     warnings: tuple[str, ...] = ()
+    openings: tuple[str, ...] = ()  # the groups that look like ends of passages
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,21 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from pgradiv.errors import InputError
+from pgradiv.memory import most_unknowns
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.distribution import load
 from pgradiv.mesh.formats import explained, read_file
 from pgradiv.mesh.formats.content import MeshFile
+from pgradiv.mesh.geometry import CAD_MODELS, SCRIPTS, SURFACES
+from pgradiv.mesh.geometry.request import Request
 from pgradiv.runtime import Array, Comm
 
 
@@ -22,35 +28,45 @@ class Source:
     region: str | None = None
     facets: Path | None = None
     scale: float = 1.0
-    # The rest is for a Gmsh geometry.
+    # The rest is for a geometry: a Gmsh script, a surface or a CAD model.
     degree: int = 2
     mesh_size: float = 1.0
+    cell_size: float | None = None
+    layers: int | None = None
+    extend: float | None = None
+    is_geometry: bool = False
     sizes: Array | None = None  # rows of a point and the cell size there, in the scaled units
     kept: Path | None = None  # a mesh that was made of it before
+    progress: Callable[[str], None] | None = None  # gets a line now and then while it is meshed
 
     @property
-    def is_geometry(self) -> bool:
-        return self.path.suffix.lower() == ".geo"
+    def settings(self) -> dict[str, float]:
+        """How it is meshed. Stored runs depend on these, so a key that is not given is left out."""
+        given = {key: getattr(self, key) for key in ("mesh_size", "cell_size", "layers", "extend")}
+        return {key: value for key, value in given.items() if value is not None}
 
     def signature(self) -> bytes:
         """It ends the mesh that is made of a geometry, in a section that readers pass over."""
         digest = hashlib.sha256(self.path.read_bytes()).hexdigest()[:16]
-        facts = f"geometry {digest}, degree {self.degree}, mesh_size {self.mesh_size}"
-        return f"$Comments\npgradiv: {facts}\n$EndComments\n".encode()
+        facts = {"geometry": digest, "degree": self.degree, **self.settings}
+        return (
+            f"$Comments\npgradiv: {', '.join(f'{k} {v}' for k, v in facts.items())}\n$EndComments\n".encode()
+        )
 
     def is_outdated(self) -> bool:
         """Whether the geometry, or how it is meshed, has changed since the kept mesh was made."""
         return self.kept is not None and not self.kept.read_bytes().endswith(self.signature())
 
     def read(self, comm: Comm) -> Mesh:
-        generated = []
+        generated, room = [], most_unknowns(comm, 3, self.degree) if self.is_geometry else 0
 
         def content() -> MeshFile:
-            if self.is_geometry and os.path.isfile(self.path):
+            if self.is_geometry:
                 from pgradiv.mesh.formats import gmsh  # meshio is slow to import
 
+                made = self._generate(room) if self.kept is None else None  # where progress may print
                 with explained():
-                    generated.append(self._generate() if self.kept is None else self.kept.read_bytes())
+                    generated.append(made or Path(self.kept or "").read_bytes())
                     file = gmsh.parse(generated[0])
             else:
                 file = read_file(self.path, self.facets)
@@ -62,15 +78,32 @@ class Source:
             mesh.traits = replace(mesh.traits, nearest_on_geometry=self._nearest)
         return mesh
 
+    def _request(self, **more: Any) -> Request:
+        cell_size, extend = self.cell_size and self.cell_size / self.scale, self.extend or 0.0
+        return Request(
+            str(self.path), self.degree, self.mesh_size, cell_size, self.layers, extend, self.scale, **more
+        )
+
     def _nearest(self, facets: Array) -> Array:
         from pgradiv.mesh.formats.mesher import project
 
-        moves = project(self.path, facets / self.scale) - facets / self.scale
+        moves = project(self._request(facets=facets / self.scale)) - facets / self.scale
         moves[np.abs(moves) <= 1e-14 * np.abs(facets / self.scale)] = 0  # the rounding of a change of units
         return facets + self.scale * moves
 
-    def _generate(self) -> bytes:
+    def _generate(self, room: float) -> bytes:
         from pgradiv.mesh.formats.mesher import generate
 
+        if not os.access(self.path, os.R_OK):
+            raise InputError("there is no permission to read it.")
         sizes = None if self.sizes is None else self.sizes / self.scale
-        return generate(self.path, self.degree, self.mesh_size, sizes) + self.signature()
+        return generate(self._request(sizes=sizes, most_unknowns=room), self.progress) + self.signature()
+
+
+def is_geometry(path: Path) -> bool:
+    """Whether the file has yet to be meshed. Serial."""
+    if (suffix := path.suffix.lower()) in SURFACES and path.is_file():
+        from pgradiv.mesh.geometry.surface_files import is_plane_mesh
+
+        return not is_plane_mesh(path)
+    return suffix in SCRIPTS + CAD_MODELS and path.is_file()

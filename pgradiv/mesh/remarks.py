@@ -42,4 +42,5 @@ def remarks_on(file: MeshFile, dim: int, region: str | None) -> Remarks:
         frozenset(file.unlisted),
         tuple(file.notes),
         tuple(warnings),
+        tuple(file.openings),
     )

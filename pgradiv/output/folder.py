@@ -18,6 +18,7 @@ from pgradiv.runtime import Comm
 SOLUTION, DESCRIPTION, SUMMARY, CHECKPOINT = "solution.h5", "solution.xdmf", "summary.json", "checkpoint.h5"
 KEPT_MESH = "solution.msh"  # made of a case's geometry
 HISTORY, SERIES, SNAPSHOTS = "history.csv", "series.xdmf", "series"  # which grow in place, in a run in time
+BOUNDARIES = "boundaries.png"  # of a check, which does not take the folder from the run that follows
 _PRIVATE = ".pgradiv-"  # starts the name of everything temporary
 _LOCK, _CURRENT = f"{_PRIVATE}lock", f"{_PRIVATE}current"
 
@@ -79,7 +80,9 @@ class Folder:
         self.path.mkdir(parents=True, exist_ok=True)
         if self._take_lock():
             self._clear_up()
-        if not self._may_be_taken and any(not name.startswith(_PRIVATE) for name in os.listdir(self.path)):
+        if not self._may_be_taken and any(
+            not name.startswith((_PRIVATE, BOUNDARIES)) for name in os.listdir(self.path)
+        ):
             raise InputError(
                 f"the output folder {self.path} is not empty. Add --resume to carry on, "
                 "--overwrite to replace its results, or choose another --output."

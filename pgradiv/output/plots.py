@@ -17,6 +17,7 @@ from pgradiv.runtime import Array
 from pgradiv.studies.progress import Step
 
 _SAMPLES = 250_000
+_FILLED_PLANE = 0.4  # the share of a 3D flow's middle plane that must be fluid, for it to be drawn
 _MAIN_STREAM, _WEAKEST_EDDY = 0.01, 2e-5  # shares of the range of ψ, under which they get no streamlines
 
 
@@ -29,6 +30,13 @@ def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> No
         "streamlines": partial(_flow_figure, raster),
         "convergence": partial(_convergence_figure, history),
     }
+    scenes = {}
+    if solution.space.dim == 3:
+        from pgradiv.output.scene_plots import scene_figures
+
+        if np.isfinite(raster.colours).mean() > _FILLED_PLANE:
+            figures["plane"] = figures["streamlines"]
+        figures |= (scenes := scene_figures(solution))
     if solution.history:
         del figures["convergence"]
         figures["history"] = partial(history_figure, solution.history)
@@ -45,7 +53,7 @@ def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> No
         for name, make in figures.items():
             figure = make()
             figure.suptitle(title)
-            figure.savefig(folder / f"{name}.png", dpi=130, bbox_inches="tight")
+            figure.savefig(folder / f"{name}.png", dpi=180 if name in scenes else 130, bbox_inches="tight")
 
     on_root(solution.space.comm, draw)
 

@@ -1,6 +1,6 @@
 """What may hold on a boundary. `where` picks its facets by their centres, in place of a group of the mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +10,23 @@ Where = Callable[..., Any] | str | None
 PROFILES = ("developed", "uniform")
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Picked:
+    """Two more ways to pick a boundary's facets."""
+
+    near: Sequence[float] | Sequence[Sequence[float]] | None = None  # the groups or patches nearest to these
+    rest: bool | None = None  # all that no other boundary has
+
+
 @dataclass(frozen=True)
-class Wall:
+class Wall(_Picked):
     """No slip."""
 
     where: Where = None
 
 
 @dataclass(frozen=True)
-class Velocity:
+class Velocity(_Picked):
     """A given velocity. Where it meets a wall, the wall holds."""
 
     value: Vector
@@ -26,7 +34,7 @@ class Velocity:
 
 
 @dataclass(frozen=True)
-class FlowRate:
+class FlowRate(_Picked):
     """The volume that enters in unit time: a number, or a function of t."""
 
     rate: Datum
@@ -35,7 +43,7 @@ class FlowRate:
 
 
 @dataclass(frozen=True)
-class Outflow:
+class Outflow(_Picked):
     """The natural condition ν ∂u/∂n + (γ div u − p) n = −pressure n."""
 
     pressure: Datum = 0.0
@@ -45,7 +53,7 @@ class Outflow:
 
 
 @dataclass(frozen=True)
-class Slip:
+class Slip(_Picked):
     """No flow through it and no shear stress: a slip wall or a plane of symmetry."""
 
     where: Where = None
@@ -57,7 +65,7 @@ class Axis(Slip):
 
 
 @dataclass(frozen=True)
-class Periodic:
+class Periodic(_Picked):
     """One with the boundary `partner`, of which it is a moved copy."""
 
     partner: str

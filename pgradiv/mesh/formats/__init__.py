@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 from pgradiv.errors import InputError, Interrupted
+from pgradiv.mesh.formats import simvascular
 from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.text import decode
 
@@ -32,10 +33,6 @@ _ADVICE = {
     **dict.fromkeys(
         (".mph", ".mphbin"), "it is in COMSOL's binary format. Export the mesh as text (.mphtxt)."
     ),
-    **dict.fromkeys(
-        (".step", ".stp", ".brep", ".iges", ".igs"),
-        'it is a CAD model. Give a .geo file with the line Merge "{name}"; and its physical groups.',
-    ),
     ".h5": "it is an HDF5 file. Give the .xdmf file that describes it or, for Fluent, the legacy format.",
     ".gz": "it is compressed. Unpack it with gunzip.",
 }
@@ -51,14 +48,19 @@ def read_file(path: Path, facets: Path | None = None) -> MeshFile:
         file = _reader_for(path)(path)
     if facets is not None:
         with explained(f"its facets {facets}: "):
-            import_module(f"{__name__}.xdmf").add_facets(file, _reader_for(facets)(facets))
+            if facets.suffix.lower() == ".vtp":
+                simvascular.add_face(file, facets)
+            else:
+                import_module(f"{__name__}.xdmf").add_facets(file, _reader_for(facets)(facets))
     return file
 
 
 def _reader_for(path: Path) -> Callable[[Path], MeshFile]:
     suffix = path.suffix.lower()
     if suffix in _ADVICE:
-        raise InputError(_ADVICE[suffix].format(name=path.name))
+        raise InputError(_ADVICE[suffix])
+    if simvascular.cells_file(path):
+        return simvascular.read
     name = "foam.read" if path.is_dir() else _READERS.get(suffix, "through_meshio.read")
     if suffix == ".msh":  # three programs use it
         with open(path, "rb") as file:

@@ -40,6 +40,7 @@ class MeshFile:
     solids: set[str] = field(default_factory=set)  # groups of cells that it declares solid
     unused: list[str] = field(default_factory=list)  # what else it holds
     notes: list[str] = field(default_factory=list)  # for the log
+    openings: list[str] = field(default_factory=list)  # the groups that look like ends of passages
 
 
 def elements_of(dim: int, nodes: Array, group: str | None = None) -> Elements:

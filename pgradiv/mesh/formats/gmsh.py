@@ -1,6 +1,7 @@
 """Gmsh's files. We read their physical groups: meshio keeps one for each entity, and so loses some."""
 
 import io
+import json
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -52,7 +53,10 @@ def parse(data: bytes) -> MeshFile:
     names = {(dim, str(number)): name for (dim, number), name in parts.names.items()}
     is_wiped = parts.physicals is None and all(set(block.groups) <= {"0"} for block in elements)
     unused = [what for section, what in _UNUSED.items() if b"$End" + section in data]
-    return MeshFile(mesh.points, elements, names, hint=_SAVE_ALL if is_wiped else "", unused=unused)
+    file = MeshFile(mesh.points, elements, names, hint=_SAVE_ALL if is_wiped else "", unused=unused)
+    if b"pgradiv: geometry" in data[-400:]:  # which ends the meshes that we make
+        file.notes, file.openings = json.loads(_section(data, b"Remarks") or "[[], []]")
+    return file
 
 
 def _split(data: bytes) -> GmshFile:

@@ -2,12 +2,17 @@
 
 import json
 import os
+import pickle
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +21,12 @@ from pgradiv import signals
 from pgradiv.errors import InputError, Interrupted
 from pgradiv.mesh.formats import gmsh, through_meshio
 from pgradiv.mesh.formats.content import MeshFile
-from pgradiv.mesh.formats.geo_script import prepared
-from pgradiv.runtime import ROUNDING, Array
+from pgradiv.mesh.geometry import SCRIPTS
+from pgradiv.mesh.geometry.geo_script import prepared
+from pgradiv.mesh.geometry.request import REQUEST, RESULT, Request
+from pgradiv.runtime import Array
+
+Progress = Callable[[str], None] | None
 
 # A Gmsh that is built with MPI would take these for its own, try to join the job, and abort.
 _LAUNCHER_VARIABLES = (
@@ -33,34 +42,28 @@ _LAUNCHER_VARIABLES = (
     "SLURM_",
 )
 _POLL = 0.2  # seconds between looks at whether a signal has come
+_QUIET, _REMINDER = 2, 15  # seconds before the first word of progress, and between words on one stage
+_START = """
+import sys
+sys.path.insert(0, sys.argv[1])
+try:
+    import gmsh
+except (ImportError, OSError) as error:
+    sys.exit(f"missing: {error}")
+from pgradiv.mesh.geometry.worker import main
+main(sys.argv[2])
+"""
 
 
-def generate(geometry: Path, degree: int, size: float, sizes: Array | None = None) -> bytes:
-    """A Gmsh file's content. `sizes` are rows of a point and its cell size, in place of the geometry's."""
-    with tempfile.TemporaryDirectory() as folder:
-        if sizes is not None:
-            np.save(Path(folder, "sizes.npy"), _on_simplices(sizes))
-        return _run("mesh", prepared(geometry, Path(folder)), Path(folder), degree=degree, size=size)
+def generate(request: Request, progress: Progress = None) -> bytes:
+    """A Gmsh file's content."""
+    return _run("mesh", request, progress)
 
 
-def project(geometry: Path, facets: Array) -> Array:
-    """(facet, node, direction), moved onto the curved surfaces of a geometry."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder, "facets.npy"), facets)
-        return np.frombuffer(_run("project", prepared(geometry, Path(folder)), Path(folder))).reshape(
-            facets.shape
-        )
-
-
-def _on_simplices(sizes: Array) -> Array:
-    """Gmsh interpolates in these. They fill holes too, so a curved wall's new nodes lie in them."""
-    from scipy.spatial import Delaunay  # which is slow to import
-
-    points = sizes[:, :-1] - sizes[:, :-1].mean(axis=0)
-    simplices = Delaunay(points).simplices
-    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
-    is_solid = np.abs(np.linalg.det(edges)) > ROUNDING * np.linalg.norm(edges, axis=2).prod(axis=1)
-    return sizes[simplices[is_solid]]
+def project(request: Request) -> Array:
+    """Its facets, (facet, node, direction), moved onto the curved surfaces of its geometry."""
+    assert request.facets is not None
+    return np.frombuffer(_run("project", request)).reshape(request.facets.shape)
 
 
 def convert(path: Path) -> MeshFile:
@@ -68,7 +71,7 @@ def convert(path: Path) -> MeshFile:
         # A copy, because Gmsh would also run a script named like the file.
         copy = Path(folder, "source" + {".fem": ".bdf"}.get(path.suffix.lower(), path.suffix.lower()))
         shutil.copy(path, copy)
-        return gmsh.parse(_run("convert", copy, Path(folder)))
+        return gmsh.parse(_run("convert", Request(str(copy))))
 
 
 def read_with_either(path: Path) -> MeshFile:
@@ -78,39 +81,59 @@ def read_with_either(path: Path) -> MeshFile:
         return convert(path)
 
 
-def _run(task: str, source: Path, folder: Path, **arguments: float) -> bytes:
-    target, worker = folder / "result.msh", str(Path(__file__).with_name("gmsh_worker.py"))
-    job = {"task": task, "source": str(source), **arguments}
-    # Run by its path, it would take this folder's gmsh.py for Gmsh.
-    start = f"import runpy; runpy.run_path({worker!r}, run_name='__main__')"
+def _run(task: str, request: Request, progress: Progress = None) -> bytes:
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_VARIABLES)
     }
-    with open(folder / "errors.txt", "wb") as errors:
-        command, streams = [sys.executable, "-c", start, json.dumps(job)], subprocess.DEVNULL
-        result = subprocess.Popen(
-            command, cwd=folder, env=environment, stdin=streams, stdout=streams, stderr=errors
-        )
-    _wait_for(result)
-    message = ((folder / "errors.txt").read_text(errors="replace").strip().splitlines() or ["it crashed"])[-1]
-    if message.startswith("missing: "):
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, source = Path(scratch), Path(request.source).absolute()
+        source = prepared(source, folder) if source.suffix.lower() in SCRIPTS else source
+        (folder / REQUEST).write_bytes(pickle.dumps(replace(request, source=str(source))))
+        with open(folder / "stages.txt", "wb") as stages, open(folder / "errors.txt", "wb") as errors:
+            command = [sys.executable, "-c", _START, str(Path(__file__).parents[3]), task]
+            worker = subprocess.Popen(
+                command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=stages, stderr=errors
+            )
+        stage = _wait_for(worker, folder / "stages.txt", progress)
+        if worker.returncode == 0 and (folder / RESULT).exists():
+            return (folder / RESULT).read_bytes()
+        said = (folder / "errors.txt").read_text(errors="replace").strip().splitlines()
+    message = said[-1] if said and worker.returncode > 0 else "it crashed"
+    kind, _, detail = message.partition(": ")
+    if kind == "missing":
         raise InputError(
-            f"it needs Gmsh's Python module, which does not load ({message.partition(' ')[2]}). "
+            f"it needs Gmsh's Python module, which does not load ({detail}). "
             "Run scripts/setup gmsh, or pip install gmsh."
         )
-    if result.returncode != 0 or not target.exists():
-        raise InputError(f"Gmsh failed on it: {message.rstrip('.')}.")
-    return target.read_bytes()
+    if kind == "refused":
+        raise InputError(detail)
+    raise InputError(f"Gmsh failed on it{f' while {stage}' * bool(stage)}: {message.rstrip('.')}.")
 
 
-def _wait_for(worker: subprocess.Popen) -> None:
-    """A queue may signal this rank alone, or all of the job's processes."""
+def _wait_for(worker: subprocess.Popen, stages: Path, progress: Progress) -> str:
+    """Returns its last stage. A queue may signal this rank alone, or all of the job's processes."""
+    start = began = spoke = time.monotonic()
+    present, told = {"stage": "", "limit": None}, ""
     try:
         while worker.poll() is None and not signals.were_received():
             with suppress(subprocess.TimeoutExpired):
                 worker.wait(_POLL)
+            # OpenCASCADE prints there too.
+            lines = re.findall(r'(\{"stage.*\})\n', stages.read_text(errors="replace"))
+            now, latest = time.monotonic(), json.loads(lines[-1]) if lines else present
+            present, began = (present, began) if latest == present else (latest, now)
+            stage, limit = str(present["stage"]), present["limit"]
+            if progress is not None and now - start > _QUIET and (stage != told or now - spoke > _REMINDER):
+                progress(f"{'still ' * (stage == told)}{stage or 'reading it'}, after {now - start:.0f} s")
+                told, spoke = stage, now
+            if limit is not None and now - began > float(limit):
+                raise InputError(
+                    f"Gmsh stalled for {now - began:.0f} s while {stage}. "
+                    "Smooth or simplify the geometry, or try another `cell_size`."
+                )
         if signals.were_received() or -worker.returncode in (signal.SIGTERM, signal.SIGUSR1):
             raise Interrupted("Stopped by a signal while meshing, before there was anything to keep.")
     finally:
         worker.kill()
         worker.wait()
+    return str(present["stage"])

@@ -14,6 +14,7 @@ from pgradiv.text import decode
 
 # meshio 5.3 reads these two, but fails to look up their dimension.
 getattr(meshio._mesh, "topological_dimension", {}).update(wedge15=3, pyramid13=3)
+_MAX_TAGS = 2000  # whole numbers with more values than this count the cells, and are no groups
 
 
 def read(path: Path) -> MeshFile:
@@ -28,7 +29,10 @@ def converted(mesh: meshio.Mesh) -> MeshFile:
     keys = [key for key in ("gmsh:physical", "medit:ref", "su2:tag") if key in mesh.cell_data] or [
         key
         for key, blocks in mesh.cell_data.items()
-        if "geometrical" not in key and all(b.size == len(b) and (b == np.round(b)).all() for b in blocks)
+        if "geometrical" not in key
+        and all(
+            b.size == len(b) and (b == np.round(b)).all() and len(np.unique(b)) <= _MAX_TAGS for b in blocks
+        )
     ]
     elements = tagged(mesh, keys)
     for name, members in mesh.cell_sets.items():

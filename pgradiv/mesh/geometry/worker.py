@@ -1,0 +1,87 @@
+"""Runs in a process of its own, because Gmsh keeps global state and a bad geometry can crash it.
+
+It finds its request in the working folder, and leaves its result there.
+"""
+
+import json
+import pickle
+import re
+import sys
+from pathlib import Path
+
+import gmsh
+
+from pgradiv.errors import InputError, format_point
+from pgradiv.mesh.geometry import CAD_MODELS, SCRIPTS, SURFACES, projection, scripted
+from pgradiv.mesh.geometry.cad import open_model
+from pgradiv.mesh.geometry.curving import all_points, straighten_tangled
+from pgradiv.mesh.geometry.request import REQUEST, RESULT, Request
+from pgradiv.mesh.geometry.skin import set_options
+
+
+def mesh(request: Request, suffix: str) -> None:
+    notes, openings = list[str](), list[str]()
+    if suffix in SCRIPTS:
+        gmsh.merge(request.source)  # `open` would also run the options file beside it
+        scripted.mesh(request)
+    else:
+        from pgradiv.mesh.geometry import automatic  # SciPy's solvers are slow to import
+
+        openings = automatic.mesh(request, notes)
+    dim = gmsh.model.getDimension()
+    if request.degree == 2 and (count := straighten_tangled(dim)):
+        notes.append(f"The curved surface would tangle {count:,} of the cells, which are left straighter.")
+    _save([dim])
+    with open(RESULT, "a", encoding="utf-8") as file:  # readers pass over a section that they do not know
+        file.write(f"$Remarks\n{json.dumps([notes, openings])}\n$EndRemarks\n" if notes or openings else "")
+
+
+def convert(request: Request, suffix: str) -> None:
+    gmsh.merge(request.source)
+    dim = gmsh.model.getDimension()
+    _save([dim - 1, dim])
+
+
+def project(request: Request, suffix: str) -> None:
+    assert request.facets is not None
+    if suffix in SURFACES:
+        from pgradiv.mesh.geometry.automatic import closed_surface
+
+        surface = closed_surface(Path(request.source), request.extend, [])
+        projection.onto_triangles(surface, request.facets).tofile(RESULT)
+        return
+    if suffix in CAD_MODELS:
+        open_model(Path(request.source), [])
+    else:
+        gmsh.merge(request.source)
+    projection.onto_faces(request.facets).tofile(RESULT)
+
+
+def _save(levels: list[int]) -> None:
+    """Gmsh saves only what is in a physical group, so each of these levels gets some."""
+    model = gmsh.model
+    for level in (level for level in levels if not model.getPhysicalGroups(level)):
+        for _, entity in model.getEntities(level):
+            model.addPhysicalGroup(level, [entity], entity, model.getEntityName(level, entity))
+    set_options({"Binary": 1, "MshFileVersion": 4.1, "SaveAll": 0, "SaveParametric": 0})
+    gmsh.write(RESULT)
+
+
+def _place_of_failure() -> str:
+    points = all_points()
+    nodes = [node for node in gmsh.model.mesh.getLastNodeError() if node < len(points)]
+    return f" near {format_point(points[nodes[0]])}" if nodes else ""
+
+
+def main(task: str) -> None:
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    request = pickle.loads(Path(REQUEST).read_bytes())
+    try:
+        {"mesh": mesh, "convert": convert, "project": project}[task](
+            request, Path(request.source).suffix.lower()
+        )
+    except InputError as error:
+        sys.exit(f"refused: {error}")
+    except Exception as error:  # Gmsh raises no narrower kind
+        sys.exit(re.sub(r"\s+", " ", str(error)) + _place_of_failure())
