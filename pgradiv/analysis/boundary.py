@@ -7,10 +7,13 @@ import numpy as np
 
 from pgradiv.equations.stress import transposed_traction
 from pgradiv.equations.system import Equations
+from pgradiv.fem.interpolation import between
+from pgradiv.fem.normals import node_normals
+from pgradiv.fem.scalar import MASS_SOLVER, ScalarSolver
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum
-from pgradiv.problems.conditions import Outflow, Periodic
+from pgradiv.problems.conditions import Outflow, Periodic, Wall
 from pgradiv.runtime import ROUNDING, Array
 
 Integrand = Callable[[Sides], Array | float]
@@ -69,6 +72,45 @@ class Patch:
         return nodes, weights[nodes].T.copy()
 
 
+class Walls:
+    """From a stress's moments on the walls to its values.
+
+    Those of degree 2 alternate from node to node, so the stress is the function of degree 1 that has them.
+    """
+
+    def __init__(
+        self, space: Space, names: tuple[str, ...], chosen: Array, patch: Patch, can_move: bool
+    ) -> None:
+        self.can_move = can_move
+        self._space, self.patch, linear, runs = space, patch, space.linear, space.sides(chosen)
+        self.nodes = {name: space.nodes_on(space.mesh.groups[name])[: space.owned_count] for name in names}
+        self._spread, self._normals = between(linear, space), node_normals(space, runs)[: space.owned_count]
+        entries = np.concatenate(
+            [np.zeros(0, dtype=np.intp), *(s.entries(linear.graph) for s in linear.sides(chosen))]
+        )
+        mass = linear.graph.sum_cells(
+            (s.cells.dx @ s.cells.element.of_degree(1).basis_by_basis for s in runs), entries
+        )
+        self._mass = linear.graph.with_identity(mass, ~linear.nodes_on(chosen))
+        self._lumped = linear.halo.reduce(linear.graph.local_matrix(self._mass) @ np.ones(linear.local_count))
+
+    def along(self, moments: Array) -> Array:
+        """Its part along the walls."""
+        space, is_on = self._space, self.patch.is_on[:, None]
+        right_sides = self._spread.transposed(moments * is_on)
+        if space.degree == 1:  # a lumped mass damps the noise of an uneven mesh
+            projected = right_sides / self._lumped[:, None]
+        else:
+            projected = ScalarSolver(space.linear.assembler, "shear_", MASS_SOLVER).once(
+                self._mass, right_sides
+            )
+        stress = self._spread(projected) * is_on
+        stress[:, : space.dim] -= self._normals * (self._normals * stress[:, : space.dim]).sum(
+            axis=1, keepdims=True
+        )
+        return stress
+
+
 class Surfaces:
     """The patches of one problem's boundaries, which a run in time uses at every step."""
 
@@ -76,6 +118,7 @@ class Surfaces:
         self.equations, self.space, self._patches = equations, equations.space, dict[tuple, Patch]()
         self._is_held = ~equations.problem.facets_with(Outflow | Periodic, self.space.mesh)
         self._tables: dict[Sides, Array] = {}
+        self._walls: dict[tuple[str, ...], Walls] = {}
 
     def patch(self, name: str, held: tuple[str, ...] | None = None) -> Patch:
         """`held` are the boundaries with reactions, if those are not the velocity's."""
@@ -89,8 +132,16 @@ class Surfaces:
             self._patches[name, held] = Patch(self.space, groups[name], is_held)
         return self._patches[name, held]
 
-    def patch_of(self, chosen: Array) -> Patch:
-        return Patch(self.space, chosen, self._is_held)
+    def walls(self, time: float) -> "Walls":
+        """The fixed ones, and those that move along themselves at that time."""
+        fixed = (name for name, _ in self.equations.problem.boundaries(Wall))
+        moving = self.equations.constraints.moving_walls(time)
+        if (names := (*fixed, *moving)) not in self._walls:
+            chosen = np.any([self._is_held & False, *map(self.space.mesh.groups.get, names)], axis=0)
+            self._walls[names] = Walls(
+                self.space, names, chosen, Patch(self.space, chosen, self._is_held), bool(moving)
+            )
+        return self._walls[names]
 
     def transposed_table(self, sides: Sides) -> Array:
         if sides not in self._tables:

@@ -18,6 +18,7 @@ from pgradiv.problems.evaluation import varies_in_space
 from pgradiv.problems.scalars import Entering, Flux, Value
 from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import Past
+from pgradiv.studies.cycles import has_ended, repeats, whole_cycles
 from pgradiv.studies.openings import Openings, Passages
 from pgradiv.timing import phase
 
@@ -49,7 +50,7 @@ class Checks:
         """Returns the warnings that are new."""
         assert self._problem.time is not None
         self._look_at_scalars(flow)
-        due = int(_SAMPLES * past.time / self._problem.time.end + ROUNDING)
+        due = int(_SAMPLES * past.time / self._problem.time.span + ROUNDING)
         if due != self._findings.get("due", 0):
             self._findings["due"] = due
             self._measure(flow)
@@ -71,6 +72,7 @@ class Checks:
             *self._backflows(passages, is_in_time=past is not None),
             *(text for _, text in self._overshoots()),
             *self._symptoms(),
+            *(() if past is None else self._cycles(past)),
             *(
                 f"{key} jumps inside a cell, near {format_point(place)}, where the elements cannot follow "
                 "it. Put the sides of cells on the jump, or smooth it over a few cells."
@@ -193,6 +195,18 @@ class Checks:
                     + f", or give it {' and '.join(unknown)}" * bool(unknown)
                     + "."
                 )
+
+    def _cycles(self, past: Past) -> Iterator[str]:
+        time = self._problem.time
+        if time is not None and time.period and has_ended(time, past) and not repeats(time, past):
+            count = whole_cycles(time, past.time)
+            yield (
+                f"the flow does not repeat: cycle {count} differs from the one before by "
+                f"{100 * past.cycle_changes[-1]:.2g}%, and the averages are of that one cycle. "
+                "Give a later end. If it never settles, take average_from in place of the period."
+                if past.cycle_changes
+                else "the averages are of the first cycle, with the start in it. Give a later end, or none."
+            )
 
     def _symptoms(self) -> Iterator[str]:
         is_coarse = False

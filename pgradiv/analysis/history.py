@@ -6,6 +6,8 @@ from typing import Any
 from pgradiv.analysis.frequency import settled_frequency
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
+from pgradiv.studies.bdf import Past
+from pgradiv.studies.cycles import repeats, whole_cycles
 
 _PROBE_KEYS = ("point", "velocity", "pressure")
 
@@ -34,8 +36,9 @@ def history_row(time: float, results: Mapping[str, Any]) -> dict[str, float]:
     return {"time": time, "kinetic_energy": results["kinetic_energy"], **result_columns(results)}
 
 
-def time_results(problem: Problem, history: Mapping[str, Array], steps: int) -> dict[str, Any]:
-    if steps == 0:
+def time_results(problem: Problem, history: Mapping[str, Array], past: Past) -> dict[str, Any]:
+    assert problem.time is not None
+    if past.step_count == 0:
         return {"end": 0.0, "steps": 0, "frequency": None}
     stress = problem.density * problem.speed * (problem.speed + problem.viscosity / problem.length)
     units = {"force_": stress * problem.area, "flux_": problem.speed * problem.area, "mean_pressure_": stress}
@@ -51,4 +54,9 @@ def time_results(problem: Problem, history: Mapping[str, Array], steps: int) -> 
         if name.startswith("probe") and name[-2:] in ("_u", "_v", "_w")
     ]
     frequency = settled_frequency(history["time"], signals)
-    return {"end": float(history["time"][-1]), "steps": steps, "frequency": frequency}
+    results = {"end": float(history["time"][-1]), "steps": past.step_count, "frequency": frequency}
+    if problem.time.period is None:
+        return results
+    change = past.cycle_changes[-1] if past.cycle_changes else None
+    cycles = whole_cycles(problem.time, past.time)
+    return results | {"cycles": cycles, "cycle_change": change, "repeats": repeats(problem.time, past)}

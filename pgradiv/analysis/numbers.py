@@ -1,6 +1,6 @@
 """The results as a flat list of numbers, each with its place, its kind and its name."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 Place = tuple[str | int, ...]  # the keys and indices that lead to a number in the results
@@ -16,21 +16,26 @@ _LABELS = {
 }
 
 
-def numbers_in(results: Mapping[str, Any]) -> dict[Place, float]:
-    def leaves(value: Any, place: Place) -> Iterator[tuple[Place, float]]:
-        if isinstance(value, Mapping | list):
-            for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
-                yield from leaves(part, (*place, key))
-        elif isinstance(value, float):
-            yield place, value
+def leaves(value: Any, place: Place = ()) -> dict[Place, float]:
+    """All numbers in nested results."""
+    if isinstance(value, Mapping | list):
+        parts = value.items() if isinstance(value, Mapping) else enumerate(value)
+        return {inner: x for key, part in parts for inner, x in leaves(part, (*place, key)).items()}
+    return {place: value} if isinstance(value, float) else {}
 
-    return {
-        place: value
-        for key in ESTIMATED
-        if key in results
-        for place, value in leaves(results[key], (key,))
-        if place[:3:2] != ("probes", "point")
-    }
+
+def with_leaves(value: Any, numbers: Mapping[Place, float], place: Place = ()) -> Any:
+    """The same nesting, with these numbers."""
+    if isinstance(value, Mapping):
+        return {key: with_leaves(part, numbers, (*place, key)) for key, part in value.items()}
+    if isinstance(value, list):
+        return [with_leaves(part, numbers, (*place, index)) for index, part in enumerate(value)]
+    return numbers.get(place, value)
+
+
+def numbers_in(results: Mapping[str, Any]) -> dict[Place, float]:
+    numbers = leaves({key: results[key] for key in ESTIMATED if key in results})
+    return {place: value for place, value in numbers.items() if place[:3:2] != ("probes", "point")}
 
 
 def shaped_like(results: Mapping[str, Any], numbers: Mapping[Place, float | None]) -> dict[str, Any]:

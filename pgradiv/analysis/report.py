@@ -14,7 +14,7 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, at_root_points, unfold
 from pgradiv.fem.scalar import ScalarSolver
-from pgradiv.parallel import shared_errors
+from pgradiv.parallel import global_max, shared_errors
 from pgradiv.problems.conditions import Axis, Periodic
 from pgradiv.runtime import Array
 
@@ -77,8 +77,16 @@ class Reporter:
             }
         return numbers
 
-    def numbers_of(self, flow: Flow) -> dict[str, Any]:
-        return self.numbers(flow, self.pressure(flow), self._equations.reactions(flow, only_boundary=True))
+    def wall_shear_stress(self, flow: Flow, reactions: Array) -> Array:
+        return self._problem.density * Tractions(self.surfaces, flow, reactions).wall_shear()
+
+    def walls(self, sizes: Array, time: float) -> dict[str, dict[str, float]]:
+        """By wall, the mean and the greatest of these nodal values."""
+        local = self._space.halo.extend(sizes)
+        return {
+            name: {"mean": self.surfaces.mean(name, local), "max": global_max(self._space.comm, sizes[is_on])}
+            for name, is_on in self.surfaces.walls(time).nodes.items()
+        }
 
     def scalars(self, flow: Flow) -> dict[str, Array]:
         places = self._equations.layout.scalars
@@ -87,7 +95,9 @@ class Reporter:
             for name, field in places.items()
         }
 
-    def fields(self, flow: Flow, pressure: Array, is_snapshot: bool = False) -> dict[str, Array]:
+    def fields(
+        self, flow: Flow, pressure: Array, stress: Array, is_snapshot: bool = False
+    ) -> dict[str, Array]:
         """Those that every snapshot has. A periodic boundary has its nodes on both sides here."""
         space, velocity = self._space, flow.state[:, self._equations.layout.velocity]
         project = (
@@ -97,6 +107,7 @@ class Reporter:
             "velocity": in_three_dimensions(velocity),
             "pressure": pressure,
             "vorticity": project(fields.vorticity_moments(space, velocity)),
+            "wall_shear_stress": in_three_dimensions(stress),
         }
         if self._problem.thinning is not None:
             rate = np.abs(project(fields.shear_rate_moments(space, velocity)))

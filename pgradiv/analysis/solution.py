@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pgradiv.analysis.averages import Averages, is_averaged
 from pgradiv.analysis.checks import Checks
+from pgradiv.analysis.history import time_results
 from pgradiv.analysis.outline import Outline, reattachment
-from pgradiv.analysis.report import Reporter, in_three_dimensions
+from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.streamfunction import primary_vortex, streamfunction
-from pgradiv.analysis.tractions import Tractions
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, suggest
 from pgradiv.fem.interpolation import at_points, unfold
@@ -44,6 +45,7 @@ class Solution:
         # What further studies add.
         self.history: dict[str, Array] = {}
         self.past: Past | None = None
+        self.averages: dict[str, Array] = {}
         self.spectrum: Spectrum | None = None
         self.more_results: dict[str, Any] = {}
         self.more_fields: dict[str, Array] = {}
@@ -54,8 +56,7 @@ class Solution:
 
     @cached_property
     def wall_shear_stress(self) -> Array:
-        tractions = Tractions(self.reporter.surfaces, self.outcome.flow, self._reactions)
-        return self.problem.density * tractions.wall_shear()
+        return self.reporter.wall_shear_stress(self.outcome.flow, self._reactions)
 
     @cached_property
     def _reactions(self) -> Array:
@@ -77,8 +78,10 @@ class Solution:
     @cached_property
     @phase("analysis")
     def _own_fields(self) -> dict[str, Array]:
-        space, result = self.space, self.reporter.fields(self.outcome.flow, self.pressure)
-        result["wall_shear_stress"] = unfold(space, in_three_dimensions(self.wall_shear_stress))
+        space, result = (
+            self.space,
+            self.reporter.fields(self.outcome.flow, self.pressure, self.wall_shear_stress),
+        )
         if space.degree == 2:
             result["pressure_raw"] = unfold(space, self.pressure_raw)
         if space.dim == 2:
@@ -127,6 +130,15 @@ class Solution:
         solution.more_results["critical"] = {"Re": trial.reynolds, "omega": float(eigenvalue.imag)}
         return solution
 
+    def add_past(self, past: Past, history: dict[str, Array]) -> None:
+        """Of a run in time."""
+        self.past, self.history = past, history
+        self.more_results["time"] = time_results(self.problem, history, past)
+        if is_averaged(self.equations):
+            averages, self.averages = Averages(self.equations, self.reporter, past).results()
+            self.more_fields |= self.averages
+            self.more_results |= {"averages": averages} if averages else {}
+
     def add_spectrum(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
         self.more_results |= {
@@ -144,6 +156,7 @@ class Solution:
     def _own_results(self) -> dict[str, Any]:
         problem, report = self.problem, self.problem.report
         results = self.reporter.numbers(self.outcome.flow, self.pressure, self._reactions)
+        results["walls"] = self.reporter.walls(np.linalg.norm(self.wall_shear_stress, axis=1), self.time)
         is_checked = problem.time is None and self.converged  # a run in time brings its own
         results["warnings"] = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
         if "reattachment" in problem.origin.features:

@@ -8,10 +8,8 @@ from pgradiv.analysis.boundary import Load, Surfaces, loads_on, moments
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.terms.mean_level import MeanLevel
 from pgradiv.equations.terms.open_boundaries import CurvedSlip, damped_outflows
+from pgradiv.equations.terms.outlets import pressure_key
 from pgradiv.equations.terms.thinning import Strain
-from pgradiv.fem.interpolation import between
-from pgradiv.fem.normals import node_normals
-from pgradiv.fem.scalar import MASS_SOLVER, ScalarSolver
 from pgradiv.fem.sides import Sides
 from pgradiv.layout import RADIAL, SWIRL
 from pgradiv.parallel import global_sum
@@ -35,6 +33,10 @@ class Tractions:
             if isinstance(term, MeanLevel)
             for name, outlet in term.outlets.items()
         ]
+        if equations.outlets is not None:
+            lumped, ones = equations.lumped(flow), np.ones(self._space.local_count)
+            for name in equations.outlets.outlets:
+                self._variations.append((self._space.mesh.groups[name], lumped[pressure_key(name)] * ones))
         # What the form lacks of the full stress. It has that part on some boundaries.
         self._is_full = self._problem.facets_with(Slip, self._space.mesh) & CurvedSlip.is_in(self._problem)
         if self._problem.thinning is not None:
@@ -59,39 +61,16 @@ class Tractions:
         return global_sum(space.comm, mine)
 
     def wall_shear(self) -> Array:
-        """The stress along fixed and moving walls, at owned nodes, and 0 elsewhere.
-
-        Nodal reactions are moments of the stress. Those of degree 2 alternate from node to node, so the
-        stress is the function of degree 1 that has the same moments.
-        """
-        space, layout, groups = self._space, self._layout, self._space.mesh.groups
-        moving = self._equations.constraints.moving_walls(self._flow.parameters.time)
-        chosen = np.any([self._problem.facets_with(Wall, space.mesh), *map(groups.get, moving)], axis=0)
-        patch, linear = self._surfaces.patch_of(chosen), space.linear
+        """The stress along fixed and moving walls, at owned nodes, and 0 elsewhere."""
+        walls = self._surfaces.walls(self._flow.parameters.time)
 
         def without_pressure(sides: Sides) -> Array:
-            return self._lacking(sides) - self._along_normal(sides, self._isotropic(sides))
+            pressure = self._along_normal(sides, self._isotropic(sides))
+            return self._lacking(sides) - pressure if walls.can_move else -pressure
 
-        viscous = -patch.part_of(self._reactions, self._traction)
-        viscous -= moments(space, patch.held, without_pressure, layout.components)
-        spread = between(linear, space)
-        runs = space.sides(chosen)
-        entries = np.concatenate(
-            [np.zeros(0, dtype=np.intp), *(s.entries(linear.graph) for s in linear.sides(chosen))]
-        )
-        mass = linear.graph.sum_cells(
-            (s.cells.dx @ s.cells.element.of_degree(1).basis_by_basis for s in runs), entries
-        )
-        if space.degree == 1:  # lumped, which damps the noise of an uneven mesh
-            sums = linear.graph.local_matrix(mass) @ np.ones(linear.local_count)
-            mass[:], mass[linear.graph.diagonal] = 0, sums
-        mass = linear.graph.with_identity(mass, ~linear.nodes_on(chosen))
-        right_sides = spread.transposed(viscous * patch.is_on[:, None])
-        projected = ScalarSolver(linear.assembler, "shear_", MASS_SOLVER).once(mass, right_sides)
-        stress = spread(projected) * patch.is_on[:, None]
-        normals = node_normals(space, runs)[: space.owned_count]
-        stress[:, : space.dim] -= normals * (normals * stress[:, : space.dim]).sum(axis=1, keepdims=True)
-        return stress
+        viscous = -walls.patch.part_of(self._reactions, self._traction)
+        viscous -= moments(self._space, walls.patch.held, without_pressure, self._layout.components)
+        return walls.along(viscous)
 
     def _loads(self, name: str) -> Iterator[Load]:
         """What the boundary does to the fluid."""

@@ -4,12 +4,14 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pgradiv.cases.overrides import apply_overrides, read_parameters
+from pgradiv.cases.overrides import apply_overrides, plain_numbers, read_parameters
 from pgradiv.cases.reader import Reader
 from pgradiv.cases.scalars import read_scalars
+from pgradiv.cases.tables import read_tables
 from pgradiv.cases.toml_values import Table, boolean, list_of, read_toml, text
 from pgradiv.definition.define import box, define
 from pgradiv.definition.variants import at_reynolds
@@ -36,7 +38,7 @@ _KEYS = (
     "axisymmetric",
 )
 _MAX_LAYERS, _MAX_EXTENSION = 12, 100
-_TABLES = ("parameters", "boundary", "scalar", "time", "report")
+_TABLES = ("parameters", "table", "boundary", "scalar", "time", "report")
 
 
 def load_case(
@@ -93,7 +95,12 @@ class Case:
             content = on_root(comm, lambda: read_toml(path))
             apply_overrides(content, overrides)
             self._table = table = Table(content, "", (*_KEYS, *_TABLES))
-            self._parameters = read_parameters(table.raw("parameters"), 3)
+            constants, find_file = (
+                plain_numbers(table.raw("parameters")),
+                partial(_find_file, path.parent, ""),
+            )
+            tables = on_root(comm, lambda: read_tables(table.raw("table"), constants, find_file))
+            self._parameters = read_parameters(table.raw("parameters"), 3, tables)
             self._numbers = Reader(self._parameters)
             # Such a case can be checked, which tells what to write in the rest of it.
             self.has_only_mesh = "viscosity" not in table and "boundary" not in table
@@ -221,5 +228,7 @@ def _find_file(folder: Path, key: str, name: str) -> Path:
             part = find_name(part, os.listdir(path)) or part
         path /= part
     if not os.path.exists(path):
-        raise InputError(f"{key}: there is no file {path}. Its name counts from the case file's folder.")
+        raise InputError(
+            f"{key}{': ' * bool(key)}there is no file {path}. Its name counts from the case file's folder."
+        )
     return path

@@ -5,7 +5,7 @@ from typing import Any
 
 from pgradiv.cases.toml_values import named_entries, number, tomllib
 from pgradiv.errors import InputError, errors_in, find_name, suggest
-from pgradiv.problems.expressions import RESERVED, Expression
+from pgradiv.problems.expressions import RESERVED, Expression, Names
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
@@ -38,9 +38,9 @@ def apply_overrides(content: dict[str, Any], overrides: Mapping[str, Any]) -> No
         table[find_name(path[-1], table) or path[-1]] = value
 
 
-def read_parameters(content: Any, dim: int) -> dict[str, str]:
-    """Each name with the text that stands for it. One may use those above it."""
-    parameters: dict[str, str] = {}
+def read_parameters(content: Any, dim: int, tables: Names) -> dict[str, Any]:
+    """Each name with the text that stands for it. One may use those above it, and the tables."""
+    parameters: dict[str, Any] = dict(tables)
     for name, value in named_entries(content, "parameters").items():
         with errors_in(f"parameters.{name}"):
             if name in RESERVED or not name.isidentifier():
@@ -49,6 +49,12 @@ def read_parameters(content: Any, dim: int) -> dict[str, str]:
             is_constant = expression is None or not expression.variables
             parameters[name] = repr(number(value, parameters)) if is_constant else str(expression)
     return parameters
+
+
+def plain_numbers(content: Any) -> dict[str, str]:
+    """The parameters that a table may use."""
+    entries = named_entries(content, "parameters").items()
+    return {name: repr(value) for name, value in entries if type(value) in (int, float)}
 
 
 def _path_of(key: str) -> list[str]:

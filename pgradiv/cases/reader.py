@@ -1,14 +1,23 @@
 """From a case file's values and tables to the arguments of `define`."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from pgradiv.cases.toml_values import Table, boolean, integer, list_of, named_entries, number, text
 from pgradiv.errors import InputError, find_name, suggest
-from pgradiv.problems.conditions import Condition, FlowRate, Outflow, Periodic, Slip, Velocity, Wall
+from pgradiv.problems.conditions import (
+    LUMPED_KEYS,
+    Condition,
+    FlowRate,
+    Outflow,
+    Periodic,
+    Slip,
+    Velocity,
+    Wall,
+    Windkessel,
+)
 from pgradiv.problems.evaluation import Datum
-from pgradiv.problems.expressions import Expression
+from pgradiv.problems.expressions import Expression, Names
 from pgradiv.problems.problem import Line, Report, Time
 from pgradiv.problems.rheology import CarreauYasuda, Law, PowerLaw
 
@@ -17,7 +26,7 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "wall": (Wall, ()),
     "velocity": (Velocity, ("velocity",)),
     "flow_rate": (FlowRate, ("flow_rate", "profile")),
-    "outflow": (Outflow, ("pressure", "backflow", "level")),
+    "outflow": (Outflow, ("pressure", "backflow", "level", "resistance", "windkessel", "share")),
     "slip": (Slip, ()),
     "symmetry": (Slip, ()),
     "axis": (Slip, ()),
@@ -30,7 +39,7 @@ BOUNDARY_KEYS = (*_COMMON_KEYS, *(key for _, keys in _TYPES.values() for key in 
 
 @dataclass(frozen=True)
 class Reader:
-    parameters: Mapping[str, str]
+    parameters: Names
     dim: int = 0
     is_axisymmetric: bool = False
     has_time: bool = False
@@ -87,16 +96,18 @@ class Reader:
         return Report(lines=lines, **boundaries, **table.given(probes=list_of(point), origin=point))
 
     def time(self, content: Any) -> Time:
-        table = Table(content, "time", ("end", "step", "initial", "write_every", "tolerance"))
-        numbers = table.given(**dict.fromkeys(("step", "write_every", "tolerance"), self.number))
+        table = Table(content, "time", [part.name for part in fields(Time)])
+        keys = ("end", "step", "write_every", "tolerance", "period", "settled", "average_from")
+        numbers = table.given(**dict.fromkeys(keys, self.number))
         initial = table.given(
             initial=lambda value: self.vector(value) if isinstance(value, list) else text(value).lower()
         )
-        return Time(table.required("end", self.number), **numbers, **initial)
+        return Time(**numbers, **initial)
 
     def _condition(self, entry: Any, path: str) -> Condition:
         table = Table(entry, path, BOUNDARY_KEYS)
         implied = next((kind for kind, (_, keys) in _TYPES.items() if keys and keys[0] in table), None)
+        implied = implied or ("outflow" if any(key in table for key in LUMPED_KEYS) else None)
         kind = table.optional("type", lambda value: text(value).lower()) or implied
         if kind is None:
             raise InputError(
@@ -122,12 +133,22 @@ class Reader:
             **table.given(
                 pressure=self.datum,
                 backflow=boolean,
+                resistance=self.number,
+                share=self.number,
+                windkessel=self._windkessel,
                 where=self._test,
                 near=self._points,
                 rest=boolean,
                 **dict.fromkeys(("profile", "level"), lambda value: text(value).lower()),
             ),
         )
+
+    def _windkessel(self, content: Any) -> Windkessel:
+        keys = [part.name for part in fields(Windkessel)]
+        if not isinstance(content, dict):
+            raise InputError(f"give it as {{ {', '.join(f'{key} = …' for key in keys)} }}.")
+        table = Table(content, "", keys)
+        return Windkessel(*(table.required(key, self.number) for key in keys))
 
     def _points(self, value: Any) -> list[list[float]]:
         is_one = not (isinstance(value, list) and value and isinstance(value[0], list))

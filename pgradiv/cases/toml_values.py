@@ -2,12 +2,12 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pgradiv.errors import InputError, errors_in, suggest
-from pgradiv.problems.expressions import Expression
+from pgradiv.problems.expressions import Expression, Names
 from pgradiv.text import decode
 
 if sys.version_info >= (3, 11):
@@ -83,7 +83,7 @@ def named_entries(content: Any, path: str) -> dict[str, Any]:
     return content
 
 
-def number(value: Any, parameters: Mapping[str, str] | None = None) -> float:
+def number(value: Any, parameters: Names | None = None) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise InputError(f"{_shown(value)} is not a number. Write one such as 0.5.")
     result = float(Expression(value, 0, parameters)()) if isinstance(value, str) else value
@@ -92,7 +92,7 @@ def number(value: Any, parameters: Mapping[str, str] | None = None) -> float:
     return float(result)
 
 
-def integer(value: Any, parameters: Mapping[str, str] | None = None) -> int:
+def integer(value: Any, parameters: Names | None = None) -> int:
     result = number(value, parameters)
     if result != math.floor(result):
         raise InputError(f"{_shown(value)} is not a whole number. Write one such as 2.")

@@ -47,4 +47,7 @@ def _succeeds(request: Request) -> bool:
         return run_to_onset(request.problem, low, high, job).summary["converged"]
     if len(values) > 1:
         return all(summary["converged"] for summary in run_sweep(request.problem, options.Re, job, initial))
-    return run(request.problem(values[0]), job, initial).summary["converged"]
+    problem = request.problem(values[0])
+    summary = run(problem, job, initial).summary
+    was_to_repeat = problem.time is not None and problem.time.end is None
+    return summary["converged"] and (not was_to_repeat or summary["time"]["repeats"])

@@ -1,31 +1,46 @@
 """The arguments of `define`, checked, and with their text made expressions."""
 
+import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pgradiv.definition.requirements import check_time
+from pgradiv.definition.requirements import check_outflow, check_time
 from pgradiv.errors import InputError, errors_in, suggest
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.conditions import PROFILES, Condition, FlowRate, Outflow, Velocity
 from pgradiv.problems.evaluation import call, parsed, varies_in_time
+from pgradiv.problems.expressions import Expression, table_key
 from pgradiv.problems.problem import Problem, Time
+from pgradiv.problems.tables import Table
+
+_SLIVER = 1e-3  # of a step
 
 
 class Arguments:
-    def __init__(self, dim: int, time: Time | None) -> None:
-        self._dim, self.time = dim, time
+    def __init__(self, dim: int, time: Time | None, tables: Mapping[str, Table] | None = None) -> None:
+        self._dim, self.time, self._names = dim, time, dict[str, Table]()
+        for name, table in (tables or {}).items():
+            with errors_in(f"table.{name}"):
+                if not isinstance(table, Table):
+                    raise InputError("it must be a Table.")
+                self._names[table_key(name, self._names)] = table
         if time is not None:
             check_time(time)
+            if time.period and time.step:  # so that each cycle has the same steps
+                self.time = time = replace(
+                    time, step=time.period / math.ceil(time.period / time.step - _SLIVER)
+                )
             if not isinstance(time.initial, str):
                 self.time = replace(time, initial=self.datum(time.initial, "time.initial"))
 
     def datum(self, value: Any, what: str, may_vary: bool = True, dim: int | None = None) -> Any:
         has_time = may_vary and self.time is not None
         with errors_in(what):
-            value = parsed(value, self._dim if dim is None else dim, has_time)
+            value = parsed(value, self._dim if dim is None else dim, has_time, self._names)
         if varies_in_time(value) and not has_time:
             raise InputError(
                 f"{what} depends on t, " + ("but the run is steady." if may_vary else "which it may not.")
@@ -50,8 +65,7 @@ class Arguments:
             changes["value"] = self.datum(condition.value, f"{what}.velocity")
         elif isinstance(condition, Outflow):
             changes["pressure"] = self.datum(condition.pressure, f"{what}.pressure")
-            if condition.level not in (None, "mean"):
-                raise InputError(f"{what}.level must be \"mean\", or be left out, not '{condition.level}'.")
+            check_outflow(condition, what)
         elif isinstance(condition, FlowRate):
             if condition.profile not in PROFILES:
                 profile = str(condition.profile)
@@ -59,7 +73,7 @@ class Arguments:
                     f"{what}.profile: there is no profile '{profile}'. {suggest(profile, PROFILES)}"
                 )
             rate = condition.rate
-            if callable(rate) and not varies_in_time(rate) and not hasattr(rate, "variables"):
+            if callable(rate) and not varies_in_time(rate) and not isinstance(rate, Expression | Table):
                 raise InputError(
                     f"{what}: a flow rate must be a number, or a function of one parameter named t."
                 )

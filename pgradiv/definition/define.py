@@ -10,7 +10,7 @@ import numpy as np
 from pgradiv.definition import requirements, scalar_setup, scales
 from pgradiv.definition.arguments import Arguments, has_swirl
 from pgradiv.definition.matching import Boundaries
-from pgradiv.definition.pulses import with_pulses
+from pgradiv.definition.pulses import notes_on_data, with_pulses
 from pgradiv.equations.boundary.slip import has_curved_slip
 from pgradiv.equations.boundary.velocities import GivenVelocities
 from pgradiv.errors import InputError, require_positive, suggest
@@ -26,6 +26,7 @@ from pgradiv.problems.identity import describe
 from pgradiv.problems.problem import Origin, Problem, Report, Time
 from pgradiv.problems.rheology import Law
 from pgradiv.problems.scalars import Scalar
+from pgradiv.problems.tables import Table
 from pgradiv.runtime import Comm, as_mpi_comm
 from pgradiv.timing import phase
 
@@ -67,6 +68,7 @@ def define(
     axisymmetric: bool = False,
     time: Time | None = None,
     scalars: Mapping[str, Scalar] | None = None,
+    tables: Mapping[str, Table] | None = None,
 ) -> Problem:
     """The problem that a case file with the same keys describes. docs/cases.md explains them."""
     law = viscosity if callable(viscosity) else None
@@ -80,7 +82,7 @@ def define(
         raise InputError(
             f"there is no stabilization '{stabilization}'. {suggest(stabilization, STABILIZATIONS)}"
         )
-    given = Arguments(mesh.dim, time)
+    given = Arguments(mesh.dim, time, tables)
     matched = Boundaries(mesh, {key: given.condition(key, c) for key, c in boundaries.items()}, axisymmetric)
     report = _spelled(report or Report(), matched)
     uncut, mesh = mesh, matched.grouped()
@@ -100,11 +102,13 @@ def define(
     )
     scalar_setup.require_determined(problem, space)
     requirements.check_report(report, space)
+    requirements.check_shares(problem, space)
     notes = [*matched.notes, *requirements.notes_on_strays(matched.stray_facets, space)]
     notes += [
         f"'{name}' has facets inside the flow, which are a thin baffle." for name in mesh.traits.baffles
     ]
     notes += [f"The fluid is in {len(space.pieces)} separate pieces."] * (len(space.pieces) > 1)
+    notes += notes_on_data(problem, space)
     fingerprint = mesh.fingerprint  # a refined box has another
     mesh = mesh.refined_by(refine)
     gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma

@@ -12,19 +12,31 @@ from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
 from pgradiv.problems.evaluation import call, varies_in_time
 from pgradiv.problems.expressions import Expression
 from pgradiv.problems.problem import GOLDEN_RATIO, Problem
-from pgradiv.runtime import Array
+from pgradiv.problems.tables import Table
+from pgradiv.runtime import ROUNDING, Array
 
 _TIMES, _POINTS = 2001, 200  # at which each datum is searched
 _MISSED = 0.2  # a peak that is this share of the datum's size beyond all samples
 _MIN_SAMPLES = 8  # of the problem's sample times: no scale is taken from fewer
 _BRIEF = 20  # of those times: a peak that falls to half within so many is no wider than the longest step
+_STANDS_OUT, _BEYOND_NOISE = 0.05, 6  # a table's peak: of its range, and in deviations of its noise
+_NOTABLE_NOISE = 1e-3
+_LATE_CYCLE, _UNLIKE = 5, 0.01  # where two periods of the data are compared, and by how much they may differ
 
 
 def with_pulses(problem: Problem, space: Space) -> Problem:
     if problem.time is None:
         return problem
-    times, missed, sharp = np.linspace(0, problem.time.end, _TIMES), set(), set()
+    # With a period, one that is clear of any start stands for all.
+    span, noise, missed, sharp = problem.time.span, [0.0], set(), set()
+    times = np.linspace(problem.time.horizon - span, problem.time.horizon, _TIMES)
     for datum, points in _varying_data(problem, space):
+        for part in datum if isinstance(datum, list | tuple) else [datum]:
+            for table, arguments in part.tables_in_time(times) if isinstance(part, Expression) else ():
+                noise.append(table.noise)
+                peaks = _brief_peaks(table, times, arguments)
+                sharp.update(peaks)
+                missed.update(peaks[:1])
         with shared_errors(space.comm):
             dense, usual = (_extremes(datum, points, at) for at in (times, problem.sample_times))
         count = len(usual[0]) if _sets_speed(problem, datum) else _MIN_SAMPLES
@@ -40,7 +52,48 @@ def with_pulses(problem: Problem, space: Space) -> Problem:
             for rise, fall in zip(rises, falls[falls > rises[0]] if len(rises) else ()):
                 if fall - rise <= _BRIEF:
                     sharp.add(float(times[rise + 1 + curve[rise + 1 : fall + 1].argmax()]))
-    return problem.with_derived(pulse_times=tuple(sorted(missed)), sharp_times=tuple(sorted(sharp)))
+    sharp = {time % span for time in sharp} if problem.time.period else sharp
+    return problem.with_derived(
+        pulse_times=tuple(sorted(missed)), sharp_times=tuple(sorted(sharp)), noise=max(noise)
+    )
+
+
+def _brief_peaks(table: Table, times: Array, arguments: Array) -> list[float]:
+    """The times of its points that stand out from the curve round them, the highest first."""
+    window = np.lib.stride_tricks.sliding_window_view(
+        np.pad(table(arguments), _BRIEF, "edge"), 2 * _BRIEF + 1
+    )
+    least = max(_STANDS_OUT * np.ptp(table.values), _BEYOND_NOISE * table.noise * np.abs(table.values).max())
+    trend, found = np.median(window, axis=1), list[tuple[float, float]]()
+    for run in np.split(
+        np.arange(len(times)), np.flatnonzero(np.diff(arguments) <= 0) + 1
+    ):  # as of t % period
+        if len(run) > 1 and np.ptp(arguments[run]) < _TIMES * table.span:
+            knots = table.knots_between(*arguments[run[[0, -1]]])
+            moments = np.interp(knots, arguments[run], times[run])
+            heights = np.abs(table(knots) - np.interp(moments, times, trend))
+            is_peak = (
+                (heights > least) & (np.diff(heights, prepend=0) > 0) & (np.diff(heights, append=0) <= 0)
+            )
+            found += zip(heights[is_peak].tolist(), moments[is_peak].tolist())
+    return [moment for _, moment in sorted(found, reverse=True)]
+
+
+def notes_on_data(problem: Problem, space: Space) -> Iterator[str]:
+    time = problem.time
+    if time is not None and problem.derived.noise > _NOTABLE_NOISE:
+        yield (
+            f"A table scatters by {100 * problem.derived.noise:.2g}%, which the steps do not follow and the "
+            "pressure magnifies. `harmonics` smooths a periodic table."
+        )
+    if time is not None and time.period is not None:
+        times = time.period * (_LATE_CYCLE + np.arange(1, 50) * GOLDEN_RATIO % 1)
+        for datum, points in _varying_data(problem, space):
+            with shared_errors(space.comm):
+                one, other = (_extremes(datum, points, times + shift) for shift in (0, time.period))
+            if np.abs(one - other).max() > _UNLIKE * np.ptp(one, axis=1).max() + ROUNDING * np.abs(one).max():
+                yield f"Warning: the data do not repeat after {time.period:.6g}. Check time.period."
+                break
 
 
 def _sets_speed(problem: Problem, datum: Any) -> bool:

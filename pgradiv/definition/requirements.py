@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from pgradiv.errors import InputError, format_point
+from pgradiv.errors import InputError, format_point, require_positive
 from pgradiv.fem.interpolation import at_shared_points
 from pgradiv.fem.space import Space
-from pgradiv.problems.problem import Report, Time
-from pgradiv.runtime import Array
+from pgradiv.problems.conditions import LUMPED_KEYS, Outflow, Windkessel
+from pgradiv.problems.problem import Problem, Report, Time
+from pgradiv.runtime import ROUNDING, Array
 
 _MAX_SAMPLES = 100_000
 _MAX_STEPS = 1e9
@@ -41,16 +42,54 @@ def check_report(report: Report, space: Space) -> None:
 
 
 def check_time(time: Time) -> None:
-    for key in ("end", "step", "write_every", "tolerance"):
-        if ((value := getattr(time, key)) is not None or key == "end") and not 0 < (value or 0) < 1e100:
+    if time.end is None and time.period is None:
+        raise InputError("time.end is missing. Add it, or a period.")
+    for key in ("end", "step", "write_every", "tolerance", "period", "settled"):
+        if (value := getattr(time, key)) is not None and not 0 < value < 1e100:
             raise InputError(f"time.{key} must be a positive, finite number, not {value}.")
-    for key in ("step", "write_every"):
-        if time.end / (getattr(time, key) or time.end) > _MAX_STEPS:
+    for key in ("step", "write_every", "period"):
+        if time.horizon / (getattr(time, key) or time.horizon) > _MAX_STEPS:
             raise InputError(f"time.{key} is under a billionth of time.end. Make it larger.")
+    if time.settled is not None and time.period is None:
+        raise InputError("time.settled compares cycles, so it needs a period.")
+    if time.period is not None and time.horizon < (1 - ROUNDING) * time.period:
+        raise InputError("time.end is within the first period. Make it later, or leave it out.")
+    if time.average_from is not None and (time.period or not 0 <= time.average_from < time.horizon):
+        raise InputError("time.average_from must lie between 0 and the end, in a run without a period.")
     if isinstance(time.initial, str) and time.initial not in ("rest", "steady"):
         raise InputError(
             f'time.initial must be "rest", "steady" or a list of components, not \'{time.initial}\'.'
         )
+
+
+def check_outflow(outflow: Outflow, what: str) -> None:
+    if outflow.level not in (None, "mean"):
+        raise InputError(f"{what}.level must be \"mean\", or be left out, not '{outflow.level}'.")
+    if sum(getattr(outflow, key) is not None for key in LUMPED_KEYS) > 1:
+        raise InputError(f"{what} has more than one of {', '.join(LUMPED_KEYS)}. Keep one.")
+    numbers = {"resistance": outflow.resistance or 0}
+    if outflow.windkessel is not None:
+        if not isinstance(outflow.windkessel, Windkessel):
+            raise InputError(f"{what}.windkessel must be a Windkessel.")
+        numbers = {f"windkessel.{key}": value for key, value in vars(outflow.windkessel).items()}
+        require_positive(f"{what}.windkessel.distal", outflow.windkessel.distal)
+    for key, value in numbers.items():
+        if not 0 <= value < 1e100:
+            raise InputError(f"{what}.{key} must be a finite number, 0 or more, not {value}.")
+    if outflow.share is not None and not 0 < outflow.share < 1:
+        raise InputError(f"{what}.share must lie between 0 and 1, not {outflow.share}.")
+
+
+def check_shares(problem: Problem, space: Space) -> None:
+    outlets = {n: c for n, c in problem.boundaries(Outflow) if n not in problem.derived.pressure_inlets}
+    shares = [outflow.share for outflow in outlets.values() if outflow.share is not None]
+    if shares and (len(shares) == len(outlets) or sum(shares) >= 1):
+        raise InputError(
+            f"the outlets' shares add up to {sum(shares):.6g}. Leave one outlet without a share, "
+            "and leave it some of the flow."
+        )
+    if shares and len(space.pieces) > 1:
+        raise InputError("an outlet's share needs a fluid in one piece. Give it a flow_rate or a resistance.")
 
 
 def notes_on_strays(stray_facets: Mapping[str, Array], space: Space) -> Iterator[str]:

@@ -117,7 +117,7 @@ def extent_for(problem: Problem, space: Space, name: str) -> Extent:
     given = (float(low), float(high)) if low <= high else None
     low, high = given or (0.0, 0.0)
     # A flow may carry off most of what would build up by diffusion alone, and a run may end long before that.
-    building = 1.0 if problem.time is None else min(problem.time.end / (slowness * problem.length), 1.0)
+    building = 1.0 if problem.time is None else min(problem.time.horizon / (slowness * problem.length), 1.0)
     least_size = max(high - low, _EARLY * building * rise)
     return Extent((low + high) / 2, float(max(high - low, rise)), given, float(least_size))
 

@@ -10,11 +10,12 @@ from pgradiv.equations.boundary.hydrostatics import Hydrostatics, load_varies
 from pgradiv.equations.boundary.velocities import GivenVelocities
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_max, shared_errors
-from pgradiv.problems.conditions import Periodic
+from pgradiv.problems.conditions import Outflow, Periodic
 from pgradiv.problems.evaluation import evaluate_vector
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.rheology import Law, Thinning
 
+_PEAK_OVER_MEAN = 2  # of the speed in a pipe
 _BUOYANT_SHARE = 0.2  # of a free fall's speed, which is what a heated cavity reaches
 
 
@@ -46,7 +47,8 @@ def with_scales(
         for name, extent in problem.derived.extents.items()
     }
     problem = replace(problem, viscosity=viscosity_at(speed), thinning=thinning)
-    return problem.with_derived(speed=speed, extents=extents, has_given_velocity=given_speed > 0)
+    problem = problem.with_derived(speed=speed, extents=extents, has_given_velocity=given_speed > 0)
+    return problem.with_derived(pressure_inlets=_pressure_inlets(problem, space))
 
 
 def _typical_speed(
@@ -74,7 +76,13 @@ def _typical_speed(
     if given > 0:
         return max(given, buoyant)
     times = problem.few_times(12) if load_varies(problem) else [0.0]
-    driven = driven_by(max(_push(problem, space, time, size) for time in times))
+    known = [Hydrostatics(problem, space, time) for time in times]
+    driven = driven_by(max(_push(part, space, size) for part in known))
+    for name, outflow in problem.boundaries(Outflow):
+        if resistance := sum(outflow.resistances) / problem.density:  # which takes most of the pressure
+            drop = max(abs(part.outflow_means[name][1]) for part in known)
+            limit = _PEAK_OVER_MEAN * drop / (resistance * space.area(space.mesh.groups[name]))
+            driven = max(driven, min(driven_by(drop / size), limit))
     return max(driven, buoyant) or viscosity_at(length) / length
 
 
@@ -92,9 +100,18 @@ def _given_speeds(problem: Problem, space: Space) -> tuple[float, float]:
     return global_max(space.comm, np.array(speeds)), global_max(space.comm, np.linalg.norm(start, axis=0))
 
 
-def _push(problem: Problem, space: Space, time: float, size: float) -> float:
+def _pressure_inlets(problem: Problem, space: Space) -> tuple[str, ...]:
+    """They matter only for shares. Where no velocity drives the flow, the highest pressure does."""
+    names = [name for name, outflow in problem.boundaries(Outflow) if outflow.share is None]
+    if problem.derived.has_given_velocity or len(names) in (0, len([*problem.boundaries(Outflow)])):
+        return ()
+    known = [Hydrostatics(problem, space, time).outflow_means for time in problem.few_times(8)]
+    means = {name: np.mean([part[name][1] for part in known]) for name in names}
+    return tuple(name for name in names if means[name] == max(means.values()))
+
+
+def _push(known: Hydrostatics, space: Space, size: float) -> float:
     """The force per unit mass that no pressure balances."""
-    known = Hydrostatics(problem, space, time)
     force = max((np.linalg.norm(force, axis=0).max(initial=0) for force in known.forces), default=0)
-    drop = max((excess.max() for _, excess in known.outflows), default=0)
+    drop = max((excess.max() for excess in known.plain_excesses), default=0)
     return global_max(space.comm, np.array(force)) + global_max(space.comm, np.array(drop)) / size

@@ -34,6 +34,7 @@ class Flow:
     wind: Array | None = None  # in place of the state's velocity, for the Oseen problem
     anchor: Array | None = None  # BDF's weighted mean of past states. If None, σ enters the matrix only.
     lumped_anchor: Mapping[str, float] = field(default_factory=dict)  # the same for the lumped unknowns
+    lumped: Mapping[str, float] = field(default_factory=dict)  # those themselves, once they are known
     is_adjoint: bool = False  # then the linearisation has the transpose of A_γ
 
     @cached_property
@@ -58,6 +59,7 @@ class Sample:
         self.state, self.shared = np.asfortranarray(space.halo.extend(flow.state)), flow.shared
         self.wind = self.state[:, layout.velocity] if flow.wind is None else space.halo.extend(flow.wind)
         self.has_given_wind, self.lumped_anchor = flow.wind is not None, flow.lumped_anchor
+        self.lumped = flow.lumped
         self.anchor = None if flow.anchor is None else np.asfortranarray(space.halo.extend(flow.anchor))
         self.runs = [AtPoints(cells, self.state[:, layout.carried], self.wind) for cells in space.cells]
 

@@ -15,6 +15,7 @@ from pgradiv.equations.flow import Flow, Parameters, Sample
 from pgradiv.equations.fused import FusedTerms
 from pgradiv.equations.terms import COMPILED, TERMS
 from pgradiv.equations.terms.base import Block, Term
+from pgradiv.equations.terms.outlets import LEVEL, LumpedOutlets
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.space import Space, space_on
 from pgradiv.layout import fields_in
@@ -39,6 +40,7 @@ class Equations:
         self.parameters = Parameters(problem.viscosity, problem.gamma)  # the problem's own
         self.is_closed = closed_pieces(problem, self.space)  # by piece of fluid
         self.terms = [term(problem, self.space, self.layout) for term in TERMS if term.is_in(problem)]
+        self.outlets = next((term for term in self.terms if isinstance(term, LumpedOutlets)), None)
         # Dividing a field by its scale makes it a velocity. A row's scale makes its equation a force.
         self.field_scales, self.row_scales = np.ones((2, self.layout.size))
         self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = problem.speed
@@ -137,6 +139,12 @@ class Equations:
     def norm(self, residual: Array) -> float:
         return float(np.sqrt(global_sum(self.comm, ((residual * self.row_scales) ** 2).sum())))
 
+    def misfit(self, residual: Array) -> float:
+        """The norm by which an iteration's progress is judged."""
+        return self.norm(
+            self.outlets.softened(residual, self.constraints.project) if self.outlets else residual
+        )
+
     def normalized(self, state: Array) -> Array:
         """With zero mean pressure in each closed piece of fluid."""
         if self.is_closed.any():
@@ -150,9 +158,10 @@ class Equations:
         return self._known[1]
 
     def pressure_offset(self, flow: Flow) -> Array:
-        """The hydrostatic pressure, which a state's pressure leaves out. At owned nodes."""
+        """What a state's pressure leaves out, at owned nodes: the hydrostatic one and the outlets' level."""
         potential = self.hydrostatics(flow.parameters.time).potential[: self.space.owned_count]
-        return potential - self._spread_over_closed(self.space.node_volumes * potential)
+        level = self.lumped(flow)[LEVEL] if self.outlets else 0
+        return potential - self._spread_over_closed(self.space.node_volumes * potential) + level
 
     def physical(self, flow: Flow) -> Array:
         """The state with the real pressure, as it is stored and passed between problems."""
@@ -197,11 +206,12 @@ class Equations:
         """Pairs (l, r) of owned states, on the free unknowns. The linearisation has each l rᵀ too."""
         pairs = (pair for term in self._terms_with("low_rank") for pair in term.low_rank(self.sample(flow)))
         project, reduce = self.constraints.project, self.space.halo.reduce
-        return [(project(reduce(left)), project(reduce(right))) for left, right in pairs]
+        pairs = ((project(reduce(left)), project(reduce(right))) for left, right in pairs)
+        return [(right, left) if flow.is_adjoint else (left, right) for left, right in pairs]
 
     def lumped(self, flow: Flow) -> dict[str, float]:
         """The unknowns that belong to no node."""
-        return {
+        return dict(flow.lumped) or {
             k: x for term in self._terms_with("lumped") for k, x in term.lumped(self.sample(flow)).items()
         }
 

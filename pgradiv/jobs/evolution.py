@@ -3,11 +3,11 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
+from pgradiv.analysis.averages import Averages, is_averaged
 from pgradiv.analysis.checks import Checks
-from pgradiv.analysis.history import history_row, time_results
+from pgradiv.analysis.history import history_row
 from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.solution import Solution
 from pgradiv.equations.flow import Flow
@@ -23,11 +23,12 @@ from pgradiv.output.stored import StoredState, past_datasets
 from pgradiv.parallel import shared_errors
 from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import MAX_STATES, Past
-from pgradiv.studies.evolution import evolve, first_past
+from pgradiv.studies.cycles import has_ended, whole_cycles
+from pgradiv.studies.evolution import evolve, first_past, last_flow
 from pgradiv.studies.steady import Outcome
 
 OnStep = Callable[[Solution], Any] | None
-_SNAPSHOTS = 50  # unless the case says how often
+_SNAPSHOTS = 50, 20  # in a run, and in a cycle, unless the case says how often
 _QUIET_SECONDS = 5  # between progress lines
 
 
@@ -41,13 +42,20 @@ class TimeWatch(Watch):
         self._reporter, self._last_line = Reporter(equations), -math.inf
 
     def is_finished(self, stored: StoredState) -> bool:
-        return self.past is not None and self.past.time >= self._time.end and super().is_finished(stored)
+        if self.past is not None and is_averaged(self.final):
+            Averages(self.final, self._reporter, self.past).begin()  # which refuses what it has not averaged
+        return self.past is not None and has_ended(self._time, self.past) and super().is_finished(stored)
 
     def solve(self, guess: Array | None, stored: StoredState | None) -> Solution:
         equations, settings, path = self.final, self.job.settings, self.job.output
         past = self.past or first_past(equations, settings, self, guess)
         self._checks = Checks(equations, past.findings)
         self._checks.start_from(past.states[0])
+        self._averages = Averages(equations, self._reporter, past) if is_averaged(equations) else None
+        if self._averages is not None:
+            self._averages.begin()
+        else:  # any earlier ones would now have a gap
+            past.averaging, past.arrays = {}, {}
         if self.past is None:
             # Before an earlier run's history goes, so that --resume cannot take that run for this one.
             self.past = past
@@ -56,11 +64,11 @@ class TimeWatch(Watch):
             self.note(f"Resuming from the checkpoint in {path}, at t = {past.time:.6g}.")
         self._plan = plan_for(equations.coupled, settings)
         self._history = History(self.comm, path, past.step_count)
-        self._forecast, self._reached = Forecast(self._time.end), past.time
+        self._forecast, self._reached = Forecast(self._time.horizon), past.time
         if path is not None:
             self._files = self._history, Series(equations.space.unfolded, path, past.snapshots)
             if past.snapshots == 0:
-                self._snapshot(past, Flow(past.states[0], replace(equations.parameters, time=past.time)))
+                self._snapshot(past, last_flow(equations, past))
         try:
             outcome = evolve(equations, settings, self, past, self._after_step)
         except Interrupted:
@@ -68,9 +76,8 @@ class TimeWatch(Watch):
             raise
         self.try_checkpoint(outcome.converged)
         solution = Solution(equations, outcome, settings)
-        solution.history, solution.past = self._history.columns(), past
+        solution.add_past(past, self._history.columns())
         solution.more_results["warnings"] = self._checks.warnings(outcome.flow, past)
-        solution.more_results["time"] = time_results(equations.problem, solution.history, past.step_count)
         return solution
 
     def _datasets(self, converged: bool) -> dict[str, Array]:
@@ -85,38 +92,50 @@ class TimeWatch(Watch):
     def _after_step(self, flow: Flow, past: Past) -> None:
         for warning in self._checks.after_step(flow, past):
             self.note(f"Warning: {warning}")
-        self._history.append(history_row(past.time, self._reporter.numbers_of(flow)))
-        before, self._reached = self._reached, past.time
-        for moment in self._snapshot_times(before, past.time) if self._files else ():
-            state = past.at(moment, 3 if self._time.step else MAX_STATES)
-            self._snapshot(past, Flow(state, replace(flow.parameters, time=moment)))
+        pressure, reactions = self._reporter.pressure(flow), self.final.reactions(flow, only_boundary=True)
+        results = self._reporter.numbers(flow, pressure, reactions)
+        self._history.append(history_row(past.time, results))
+        before, self._reached, compared = self._reached, past.time, len(past.cycle_changes)
+        if self._averages is not None:
+            self._averages.after_step(flow, before, results, pressure, reactions)
+        if len(past.cycle_changes) > compared:
+            change = f"{100 * past.cycle_changes[-1]:.2g}%"
+            self.note(
+                f"  Cycle {whole_cycles(self._time, past.time)} differs from the one before by {change}."
+            )
+        is_last = has_ended(self._time, past)
+        for moment in self._snapshot_times(before, past.time, is_last) if self._files else ():
+            count = 3 if self._time.step else MAX_STATES
+            self._snapshot(past, flow if moment == past.time else past.flow_at(moment, flow, count))
         self._progress(past, past.time - before)
         self.checkpoint_if_due()
         if self._on_step is not None:
             present = Solution(self.final, Outcome(flow, True, [], self._plan), self.job.settings)
             with shared_errors(self.comm, may_communicate=True):
                 self._on_step(present)
-        if self.should_stop() and past.time < self._time.end:
+        if self.should_stop() and not is_last:
             raise Interrupted
 
-    def _snapshot_times(self, before: float, now: float) -> list[float]:
-        interval = self._time.write_every or self._time.end / _SNAPSHOTS
+    def _snapshot_times(self, before: float, now: float, is_last: bool) -> list[float]:
+        interval = self._time.write_every or self._time.span / _SNAPSHOTS[self._time.period is not None]
         first, last = (math.floor(t / interval + ROUNDING) for t in (before, now))
         due = [min(index * interval, now) for index in range(first + 1, last + 1)]
         if self._time.step and self._time.write_every is None:  # the steps themselves, and each at most once
             due = [now] * bool(due)
-        is_end_due = now >= self._time.end and not any(abs(t - now) < ROUNDING * interval for t in due)
+        is_end_due = is_last and not any(abs(t - now) < ROUNDING * interval for t in due)
         return due + [now] * is_end_due
 
     def _snapshot(self, past: Past, flow: Flow) -> None:
         assert self._files
-        fields = self._reporter.fields(flow, self._reporter.pressure(flow), is_snapshot=True)
+        stress = self._reporter.wall_shear_stress(flow, self.final.reactions(flow, only_boundary=True))
+        fields = self._reporter.fields(flow, self._reporter.pressure(flow), stress, is_snapshot=True)
         self._files[1].append(flow.parameters.time, fields)
         past.snapshots += 1
 
     def _progress(self, past: Past, step: float) -> None:
         now, left = time.monotonic(), self._forecast.seconds_left(past.time, step)
-        if self.job.verbosity > 1 or now - self._last_line > _QUIET_SECONDS or past.time >= self._time.end:
+        left = left if past.time <= self._time.horizon else None  # no one knows when it will settle
+        if self.job.verbosity > 1 or now - self._last_line > _QUIET_SECONDS or has_ended(self._time, past):
             self._last_line = now
             self.note(
                 f"  step {past.step_count:,}: t = {past.time:.6g}, Δt = {step:.3g}, "

@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pgradiv.analysis.history import time_results
 from pgradiv.analysis.solution import Solution
 from pgradiv.definition.variants import at_reynolds, refined, with_viscosity
 from pgradiv.equations.flow import Flow
@@ -77,11 +76,8 @@ def _in_time(stored: StoredState, equations: Equations) -> Solution:
     past, plan = stored.read_past(equations), plan_for(equations, Settings())
     outcome = Outcome(last_flow(equations, past), stored.converged, steps_of(equations, past), plan)
     solution = Solution(equations, outcome, Settings())
-    solution.past = past
-    solution.history = on_root(
-        equations.comm, lambda: read_history(stored.path.parent / HISTORY, past.step_count)
-    )
-    solution.more_results["time"] = time_results(equations.problem, solution.history, past.step_count)
+    history = on_root(equations.comm, lambda: read_history(stored.path.parent / HISTORY, past.step_count))
+    solution.add_past(past, history)
     return solution
 
 

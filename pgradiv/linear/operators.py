@@ -144,13 +144,17 @@ class WholeMatrix:
         self._operator, self._level = operator, level
         self.matrix = PETSc.Mat().createPython(operator.matrix.getSizes(), self, comm=level.graph.comm)
         self.matrix.setUp()
+        self.low_rank = LowRank(level.graph.comm, [])
 
-    def update(self, pairs: list[tuple[Array, Array]], solve: Callable[[Array], Array]) -> None:
-        """After the level was linearised, or the preconditioner was made again."""
-        equations = self._level.equations
+    def update(self, pairs: list[tuple[Array, Array]], solve: Callable[[Array], Array], is_new: bool) -> None:
+        """After the level was linearised. Z is kept for as long as the preconditioner is."""
+        equations, kept = self._level.equations, self.low_rank.responses
         self._far = equations.far_action(self._level.flow) if equations.has_far_coupling else np.zeros_like
         self.low_rank = LowRank(equations.comm, [])  # so that `solve` finds this matrix without it
-        self.low_rank = LowRank(equations.comm, pairs).prepare(solve)
+        low_rank = LowRank(equations.comm, pairs)
+        self.low_rank = (
+            low_rank.prepare(solve) if is_new or len(kept) != len(pairs) else low_rank.with_responses(kept)
+        )
 
     def beyond_sparse(self, state: Array) -> Array:
         return self._far(state) + self.low_rank.times(state)

@@ -34,6 +34,7 @@ _MAX_REUSE_CHANGE = 0.6  # of the speed: factors made for a velocity that differ
 # `auto` drops a level after more than 15 V-cycles, and more than 6 for each tenfold drop in the residual.
 _SLOW_CYCLES, _SLOW_CYCLES_PER_DIGIT = 15, 6
 _RESPONSE_RTOL = 1e-2  # of the solves with the columns of a low-rank part
+_LEAST_RTOL = 1e-13
 _STALLED = 0.1  # a solve that cannot reduce the residual this far is of no use to Newton's method
 
 _abandoned: list["LinearSolver"] = []  # kept from Python's collector, which would free them on one rank
@@ -172,19 +173,20 @@ class LinearSolver:
     def _solve_lightly(self, flow: Flow, right_side: Array, rtol: float, depth: int) -> LinearResult | None:
         """None if the light preconditioner stalls. `rtol` bounds the error here, and not the residual."""
         equations = self.equations
-        if equations.low_rank(flow):
-            return None
         light = self._light = self._light or LightPreconditioner(
             equations, equations.layout.everything, depth
         )
 
         def update_at(guess: Array) -> Array:
-            return equations.normalized(equations.constraints.project(light.for_product(right_side, guess)))
+            given = right_side - low_rank.times(guess)
+            update = low_rank.solve(lambda rest: light.for_product(rest, guess), given)
+            return equations.normalized(equations.constraints.project(update))
 
         goal = Goal(error_weights(equations, flow), rtol, np.inf)
         while True:
             with suppress(SolverError):  # the factors broke down
                 light.renew(flow)
+                low_rank = light.low_rank(flow)
                 mixed = iterate(equations.comm, update_at, np.zeros_like(right_side), goal)
                 if mixed.converged:
                     return LinearResult(mixed.state, mixed.iterations, rtol, True)
@@ -235,6 +237,7 @@ class LinearSolver:
             ksp.setTolerances(rtol=float(petsc_options.given(f"{self._prefix}ksp_rtol") or rtol))
             self._write(right, right_side)
             solution.set(0)
+            self._right_side, self._rtol = right_side, ksp.rtol
             self._last_iterations = iterations = self._reuse_or_rebuild(preconditioner, right, solution)
             reason = ksp.getConvergedReason()
             is_usable = reason > 0 or reason == _OUT_OF_ITERATIONS
@@ -244,10 +247,20 @@ class LinearSolver:
             return LinearResult(state, iterations, reduction, reason > 0)
 
     @phase("preconditioner")
-    def _prepare(self, preconditioner: Preconditioner, rebuild: bool) -> None:
+    def _prepare(self, preconditioner: Preconditioner, rebuild: bool, solution: Vec) -> None:
         preconditioner.prepare(self._ksp, rebuild)
-        if self._whole is not None:
-            self._whole.update(self._pairs, self._solve_roughly)
+        if self._whole is None or solution.norm() > 0:  # a solve that is under way keeps its W
+            return
+        # One application of P̂ is too rough for the low-rank part. One cycle of multigrid serves.
+        is_rough = self.plan.settings.solver == "fieldsplit"
+        self._whole.update(self._pairs, self._solve_roughly if is_rough else self.precondition, rebuild)
+        if self._pairs:  # a stiff one can make up most of the residual, and very little of the error
+            rest, guess, load = self._whole.low_rank.split(self._right_side)
+            preconditioner.operator.write(solution, guess / preconditioner.level.field_scales)
+            rest, load, whole = map(self.equations.norm, (rest, load, self._right_side))
+            self._ksp.rtol = max(
+                self._rtol * min((rest + load) / (whole or 1), 1), min(self._rtol, _LEAST_RTOL)
+            )
 
     def _solve_roughly(self, right_side: Array) -> Array:
         assert self._preconditioner is not None
@@ -295,14 +308,14 @@ class LinearSolver:
         if self._factored_about is not None and not self._is_within(flow, self._factored_about, far):
             self._cost_when_new = None
         if self._cost_when_new is not None and not self.plan.settings.paper:
-            self._prepare(preconditioner, rebuild=False)
+            self._prepare(preconditioner, False, solution)
             budget = int(1.5 * self._cost_when_new * digits) + preconditioner.patience
             wasted = self._iterate(right, solution, min(budget, self._limit))
             if ksp.getConvergedReason() > 0 or wasted >= self._limit or self._listener.should_stop():
                 return wasted
             if ksp.getConvergedReason() != _OUT_OF_ITERATIONS:
                 solution.set(0)
-        self._prepare(preconditioner, rebuild=True)
+        self._prepare(preconditioner, True, solution)
         self._factored_about = replace(flow)  # a copy, without the matrices that it caches
         iterations = self._iterate(right, solution, self._limit - wasted)
         self._cost_when_new = max(iterations / digits, self._cost_when_new or 0)

@@ -1,7 +1,7 @@
 """What a run prints. Each line is flushed, so that it reads well in a batch log."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -81,7 +81,7 @@ class Log(Observer):
             f"{step.unknowns:10,} {number:5}  {method:6} {step.residual:10.2e} {step.update:9.1e} "
             f"{linear_iterations:7} {time.perf_counter() - self._started:9.1f}"
             + easier
-            * (step.nu != problem.viscosity)
+            * bool(step.nu != problem.viscosity)
         )
 
     def results(self, summary: Mapping[str, Any], folder: Path | None) -> None:
@@ -133,10 +133,27 @@ class Log(Observer):
         return rows
 
 
+def _average_rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    means = summary["averages"]
+    largest = max(map(abs, [*means["fluxes"].values(), *summary["fluxes"].values()]), default=0)
+    for name, flux in means["fluxes"].items():
+        if max(abs(flux), abs(summary["fluxes"].get(name, 0))) > ROUNDING * largest:
+            yield f"averages on {name}", f"flux out {flux:.6g}, pressure {means['mean_pressures'][name]:.6g}"
+    for name, wall in means["walls"].items():
+        parts = (
+            f"{key.upper()} {wall[key]['mean']:.4g}, at most {wall[key]['max']:.4g}"
+            for key in ("tawss", "osi")
+            if key in wall
+        )
+        yield f"averages on {name}", "; ".join(parts)
+
+
 def _study_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    rows = []
+    rows: list[tuple[str, str]] = []
     if "time" in summary:
         frequency = summary["time"]["frequency"]
+        if "averages" in summary:
+            rows += _average_rows(summary)
         rows.append(("frequency", "no settled oscillation" if frequency is None else f"{frequency:.6g}"))
     for number, (growth, omega) in enumerate(summary.get("eigenvalues", ()), start=1):
         rows.append((f"mode {number}", f"growth rate {growth:.6g}, angular frequency {omega:.6g}"))

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.analysis.solution import Solution
+from pgradiv.output.cycle_plots import cycle_figure, index_figure, indices_on_walls
 from pgradiv.output.figure import Axes, Figure, plain
 from pgradiv.output.published import centre_line_data
 from pgradiv.output.study_plots import history_figure, spectrum_figure, study_figure
@@ -40,6 +41,10 @@ def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> No
     if solution.history:
         del figures["convergence"]
         figures["history"] = partial(history_figure, solution.history)
+    if solution.averages:
+        figures["cycle"] = partial(cycle_figure, problem, solution.history)
+        if solution.space.dim == 2 and "osi" in solution.averages and (walls := indices_on_walls(solution)):
+            figures["indices"] = partial(index_figure, walls)
     if meshes := solution.results.get("accuracy", {}).get("meshes"):
         figures["study"] = partial(study_figure, meshes)
     if solution.spectrum is not None:

@@ -86,7 +86,7 @@ class Shell:
 
             towards = max(spread_directions(160)[:80], key=outline)
             flat = offsets - np.outer(offsets @ towards, towards)
-            right = np.linalg.eigh(flat.T @ (weights[:, None] * flat))[1][:, -1]
+            right = np.linalg.eigh(flat.T @ (weights[:, None] * flat))[1][:, 2]
             right *= np.sign(right[np.abs(right).argmax()])
         right = unit(right - (right @ towards) * towards)
         return np.array([right, np.cross(towards, right), towards])

@@ -11,6 +11,7 @@ from matplotlib.colors import Normalize
 from pgradiv.analysis.solution import Solution
 from pgradiv.analysis.streamlines import trace
 from pgradiv.mesh.geometry.surface import Surface, dot, unit
+from pgradiv.output.cycle_plots import INDICES
 from pgradiv.output.figure import Axes, Figure, plain
 from pgradiv.output.scene import Shell, brightness, frame, paint, panels
 from pgradiv.problems.conditions import Wall
@@ -29,13 +30,15 @@ def scene_figures(solution: Solution) -> dict[str, Callable[[], Figure]]:
     on_walls = {"pressure": fields["pressure"], "wall shear stress": stress}
     on_walls |= {name: fields[name] for name in solution.scalars}
     groups = {name: space.mesh.groups[name] for name in problem.conditions}
-    shell = Shell.gathered(space, groups, on_walls | {"velocity": fields["velocity"]})
+    indices = {label: fields[key] for key, label in INDICES.items() if key in solution.averages}
+    shell = Shell.gathered(space, groups, on_walls | indices | {"velocity": fields["velocity"]})
     moving = solution.equations.constraints.moving_walls(solution.time)
     is_wall = np.array([isinstance(c, Wall) or name in moving for name, c in problem.conditions.items()])
     is_wall = is_wall[shell.surface.patches] | ~is_wall.any()
     seeds, path = _seeds(shell, problem.speed) if space.comm.rank == 0 else (np.zeros((0, 3)), 0.0)
     lines = trace(solution, seeds, space.comm.bcast(path))
-    return {
+    ranges = {label: (0, 0.5) if label == "OSI" else None for label in indices}
+    return ({"indices": partial(_wall_figure, shell, is_wall, ranges)} if indices else {}) | {
         "walls": partial(_wall_figure, shell, is_wall, dict.fromkeys(on_walls)),
         "streamlines": partial(_streamline_figure, shell, is_wall, lines),
     }
@@ -112,7 +115,7 @@ def _glass(walls: Surface, has_bodies: bool) -> Array:
 
 def _colour_bar(axes: Axes, name: str, values: Array, limits: tuple[float, float] | None) -> ScalarMappable:
     """Its range leaves out a corner's peak, which would flatten the rest."""
-    low, high = limits or np.nanpercentile(values, [0.5, 99.5])
+    low, high = limits or np.nanpercentile(values, [0.5, 97 if name == "RRT" else 99.5])
     scale = ScalarMappable(Normalize(low, high if high > low else low + 1), "turbo")
     axes.figure.colorbar(scale, ax=axes, label=plain(name), shrink=0.8, aspect=15, pad=0.01)
     return scale

@@ -28,7 +28,18 @@ from pgradiv.studies.progress import Iterate, Step
 
 # Format 2 has scalars, swirl, and the earlier states of a run in time. A file without those is format 1.
 FORMAT_VERSION = 2
-OPTIONAL_KEYS = ("order", "volumes", "findings", "lumped", "snapshots")  # a run in time can do without
+_AVERAGING = "averaging/"
+# A run in time can do without these.
+OPTIONAL_KEYS = (
+    "order",
+    "volumes",
+    "findings",
+    "lumped",
+    "snapshots",
+    "cycle_times",
+    "cycle_changes",
+    "averaging",
+)
 
 
 def format_of(problem: Problem) -> int:
@@ -59,10 +70,13 @@ def state_datasets(
 
 def past_datasets(equations: Equations, settings: Settings, past: Past, converged: bool) -> dict[str, Array]:
     """Of a run in time. The earlier states are as the solver holds them: less the hydrostatic pressure."""
-    latest = Flow(past.states[0], replace(equations.parameters, time=past.time))
+    latest = Flow(
+        past.states[0], replace(equations.parameters, time=past.time), lumped=(past.lumped or [{}])[0]
+    )
     states = {
         "state": equations.physical(latest),
         **{f"past/{i}": state for i, state in enumerate(past.states)},
+        **{f"{_AVERAGING}{name}": array for name, array in past.arrays.items()},
     }
     assert equations.problem.time is not None
     progress = {key: getattr(past, key) for key in ("times", "step_count", "next_step")} | {
@@ -147,13 +161,15 @@ class StoredState:
         progress = dict(self.record["past"])
         progress["step_costs"] = progress.pop("efforts")
         states = [self.read(equations.space, f"past/{i}") for i in range(len(progress["times"]))]
-        for state in states:  # a later end may have changed a scalar's offset
-            for name, field in equations.layout.scalars.items():
-                state[:, field] += (
-                    self.record["scalar_levels"][name] - equations.problem.derived.extents[name].offset
-                )
+        names = (name for name in self.record["checksums"] if name.startswith(_AVERAGING))
+        arrays = {name.removeprefix(_AVERAGING): self.read(equations.space, name) for name in names}
+        for name, field in equations.layout.scalars.items():  # a later end may have changed their offsets
+            shift = self.record["scalar_levels"][name] - equations.problem.derived.extents[name].offset
+            for key, array in [*enumerate(states), *arrays.items()]:
+                length = progress["times"][0] - self.record["averaging"]["start"] if key == "sums" else 1
+                array[:, field] += length * shift
         later = {key: self.record[key] for key in OPTIONAL_KEYS if key in self.record}
-        return Past(states=states, **progress, **later)
+        return Past(states=states, arrays=arrays, **progress, **later)
 
     def _read_record(self) -> dict[str, Any]:
         with self._opened() as file:

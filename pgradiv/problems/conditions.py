@@ -7,7 +7,8 @@ from typing import Any
 from pgradiv.problems.evaluation import Datum, Vector
 
 Where = Callable[..., Any] | str | None
-PROFILES = ("developed", "uniform")
+PROFILES = ("developed", "uniform", "womersley")
+LUMPED_KEYS = ("resistance", "windkessel", "share")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +17,11 @@ class _Picked:
 
     near: Sequence[float] | Sequence[Sequence[float]] | None = None  # the groups or patches nearest to these
     rest: bool | None = None  # all that no other boundary has
+
+    @property
+    def is_open(self) -> bool:
+        """Whether fluid may pass."""
+        return isinstance(self, Velocity | FlowRate | Outflow)
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,19 @@ class FlowRate(_Picked):
 
 
 @dataclass(frozen=True)
+class Windkessel:
+    """A resistance, and behind it a capacitance that drains through a second one."""
+
+    proximal: float
+    capacitance: float
+    distal: float
+
+    @property
+    def time_constant(self) -> float:
+        return self.distal * self.capacitance
+
+
+@dataclass(frozen=True)
 class Outflow(_Picked):
     """The natural condition ν ∂u/∂n + (γ div u − p) n = −pressure n."""
 
@@ -50,6 +69,23 @@ class Outflow(_Picked):
     where: Where = None
     backflow: bool | None = None  # whether re-entering flow is damped
     level: str | None = None  # "mean": the pressure is the mean, and its variation passes through
+    # At most one of these. `pressure` is then what lies beyond it.
+    resistance: float | None = None  # pressure over the outward flux
+    windkessel: Windkessel | None = None
+    share: float | None = None  # of all that leaves
+
+    @property
+    def is_lumped(self) -> bool:
+        return bool(self.resistance or self.windkessel or self.share is not None)
+
+    @property
+    def resistances(self) -> tuple[float, float]:
+        """Before and behind any capacitance."""
+        return (
+            (self.windkessel.proximal, self.windkessel.distal)
+            if self.windkessel
+            else (self.resistance or 0, 0)
+        )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pgradiv.errors import InputError, format_point
-from pgradiv.problems.expressions import Expression
+from pgradiv.problems.expressions import Expression, Names
+from pgradiv.problems.tables import Table
 from pgradiv.runtime import Array
 
 # A number, or a function of the coordinate arrays x, y and, in 3D, z. With a parameter t, of the time too.
@@ -73,10 +74,19 @@ def evaluate_vector(value: Vector, points: Array, what: str, time: float = 0.0, 
     return np.array([evaluate_scalar(part, points, what, time) for part in [*components, 0][:width]])
 
 
-def parsed(value: Any, dim: int, has_time: bool) -> Any:
-    """With text, also in a list, made an expression."""
+def evaluate_in_time(value: Datum, what: str, times: Array) -> Array:
+    """Of a datum that has no place, such as a flow rate."""
+    if isinstance(value, Expression) and np.isfinite(values := value(t=times)).all():  # all times at once
+        return np.broadcast_to(values, times.shape).astype(float)
+    return np.array([evaluate_scalar(value, np.zeros((0, 1)), what, time)[0] for time in times.tolist()])
+
+
+def parsed(value: Any, dim: int, has_time: bool, names: Names | None = None) -> Any:
+    """With text, also in a list, made an expression. A table stands for its value at the time."""
     if isinstance(value, str):
-        return Expression(value, dim, has_time=has_time)
-    if isinstance(value, list | tuple) and any(isinstance(part, str) for part in value):
-        return [parsed(part, dim, has_time) for part in value]
+        return Expression(value, dim, names, has_time)
+    if isinstance(value, Table):
+        return Expression("table(t)", dim, {"table()": value}, has_time)
+    if isinstance(value, list | tuple) and any(isinstance(part, str | Table) for part in value):
+        return [parsed(part, dim, has_time, names) for part in value]
     return value

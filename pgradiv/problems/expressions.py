@@ -1,19 +1,23 @@
 """Arithmetic in x, y, z and t. It is parsed and walked here, and never run as Python."""
 
 import ast
+import keyword
 import math
 import re
 import warnings
 from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pgradiv.errors import InputError, find_name, suggest
+from pgradiv.problems.tables import Table
 from pgradiv.runtime import Array
 
 LONGEST, DEEPEST = 1000, 50
+# A case's own names: parameters with the text that stands for them, and tables under their `table_key`.
+Names: TypeAlias = Mapping[str, str | Table]
 
 
 def _equal(left: Any, right: Any) -> Any:
@@ -49,6 +53,7 @@ _FUNCTIONS: dict[str, Any] = {
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
+    ast.Mod: np.mod,
     **{ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: np.logical_not},
     **{ast.And: np.logical_and, ast.Or: np.logical_or},
     **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
@@ -68,21 +73,34 @@ _SPELLINGS: dict[str, Any] = {
 }
 
 RESERVED = {*"xyzt", *_CONSTANTS, *_FUNCTIONS, "and", "or", "not"}
+# These are no reserved words: a parameter may have the name of one, as it may a table's.
+_LATER_FUNCTIONS: dict[str, Any] = {"floor": np.floor, "erf": np.vectorize(math.erf, otypes=[float])}
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+
+
+def table_key(name: str, others: Names) -> str:
+    key = f"{name.lower()}()"
+    if (
+        not name.isidentifier()
+        or name.lower() in RESERVED
+        or keyword.iskeyword(name.lower())
+        or key in others
+    ):
+        raise InputError("that name is taken, or is not a plain word. Choose another.")
+    return key
 
 
 class Expression:
     """Called with the coordinate arrays. Comparisons give 1 or 0."""
 
-    def __init__(
-        self, text: str, dim: int, parameters: Mapping[str, str] | None = None, has_time: bool = False
-    ) -> None:
-        """`parameters` are names with the text that stands for them."""
+    def __init__(self, text: str, dim: int, parameters: Names | None = None, has_time: bool = False) -> None:
         if len(text) > LONGEST:
             raise InputError(f"the expression is longer than the limit of {LONGEST} characters. Shorten it.")
         if np.cumsum([0, *((c == "(") - (c == ")") for c in text)]).max() > DEEPEST:
             raise _too_deep()
         self._variables, self._text, self._parameters = "xyz"[:dim] + "t" * has_time, text, parameters or {}
+        tables = {key[:-2]: value for key, value in self._parameters.items() if isinstance(value, Table)}
+        self._functions = _FUNCTIONS | _LATER_FUNCTIONS | tables
         plain = _NAME.sub(self._substitute, text.translate(str.maketrans(_SPELLINGS))).lower()
         plain = re.sub(r"&+", " and ", re.sub(r"\|+", " or ", plain))
         if len(plain) > 10 * LONGEST:
@@ -98,12 +116,12 @@ class Expression:
         except (RecursionError, MemoryError):
             raise _too_deep() from None
         self(*np.zeros((dim, 1)))  # finds what is not allowed
-        self.variables = {node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name)} & set(
-            "xyzt"
-        )
+        self.variables = _variables_in(self._tree)
 
     def _substitute(self, match: re.Match) -> str:
         """A parameter in another letter case counts only if it is no name of ours, so T is not t."""
+        if match.string[match.end() :].lstrip().startswith("("):
+            return match[0]
         name = match[0] if match[0].lower() in RESERVED else find_name(match[0], self._parameters)
         return f"({self._parameters[name]})" if name and name in self._parameters else match[0]
 
@@ -111,6 +129,21 @@ class Expression:
     def is_condition(self) -> bool:
         tree = self._tree
         return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(getattr(tree, "op", None), ast.Not)
+
+    @property
+    def tables(self) -> list[tuple[Table, ast.expr]]:
+        """Those that it calls, each with its argument."""
+        calls = (node for node in ast.walk(self._tree) if isinstance(node, ast.Call))
+        found = ((self._parameters.get(f"{ast.unparse(call.func)}()"), call.args[0]) for call in calls)
+        return [(table, argument) for table, argument in found if isinstance(table, Table)]
+
+    def tables_in_time(self, times: Array) -> list[tuple[Table, Array]]:
+        """Those whose argument depends on the time alone, each with that argument at these times."""
+        return [
+            (table, self._value(argument, _CONSTANTS | {"t": times}, 0))
+            for table, argument in self.tables
+            if _variables_in(argument) == {"t"}
+        ]
 
     def __call__(self, *coordinates: Array, t: Array | float = 0.0) -> Any:
         with np.errstate(all="ignore"):
@@ -150,13 +183,12 @@ class Expression:
                 )
                 return reduce(np.logical_and, tests)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
-                if name not in _FUNCTIONS:
-                    raise InputError(
-                        f"'{self._text}' uses the unknown function '{name}'. {suggest(name, _FUNCTIONS)}"
-                    )
-                if len(node.args) != _FUNCTIONS[name].nin:
-                    raise InputError(f"in '{self._text}', give {name} {_FUNCTIONS[name].nin} argument(s).")
-                return _FUNCTIONS[name](*values(*node.args))
+                if name not in self._functions:
+                    advice = suggest(name, self._functions)
+                    raise InputError(f"'{self._text}' uses the unknown function '{name}'. {advice}")
+                if len(node.args) != (count := getattr(self._functions[name], "nin", 1)):
+                    raise InputError(f"in '{self._text}', give {name} {count} argument(s).")
+                return self._functions[name](*values(*node.args))
         raise self._not_arithmetic()
 
     def _not_arithmetic(self) -> InputError:
@@ -165,6 +197,10 @@ class Expression:
             f"{''.join(f'{name}, ' for name in self._variables)}+ - * / ^, "
             "brackets and functions such as sqrt."
         )
+
+
+def _variables_in(tree: ast.expr) -> set[str]:
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} & set("xyzt")
 
 
 def _too_deep() -> InputError:

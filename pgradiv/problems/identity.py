@@ -9,17 +9,22 @@ import numpy as np
 
 from pgradiv.problems.expressions import Expression
 
+_NAMED = ("resistance", "share")  # numbers that their place alone would not tell apart
+
 
 def describe(value: Any) -> str:
     """Stored runs depend on these words."""
     if is_dataclass(value):
-        parts = [describe(part) for part in vars(value).values() if part is not None]
+        given = ((key, part) for key, part in vars(value).items() if part is not None)
+        parts = [f"{key} " * (key in _NAMED) + describe(part) for key, part in given]
         return " ".join([type(value).__name__.lower(), *parts])
     if isinstance(value, dict):
         return ", ".join(f"{key}: {describe(part)}" for key, part in value.items())
     if isinstance(value, list | tuple | np.ndarray):
         return f"[{', '.join(map(describe, value))}]"
-    if value is None or isinstance(value, Expression | bool):
+    if isinstance(value, Expression):
+        return " with ".join([str(value), *(str(table) for table, _ in value.tables)])
+    if value is None or isinstance(value, bool):
         return str(value)
     return "function" if callable(value) else str(value if isinstance(value, str) else float(value))
 

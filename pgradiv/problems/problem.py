@@ -16,6 +16,7 @@ from pgradiv.problems.rheology import Thinning
 from pgradiv.problems.scalars import Extent, Scalar
 from pgradiv.runtime import Array
 
+_USUAL_CYCLES = 3
 GOLDEN_RATIO = 0.6180339887  # its multiples, modulo 1, are spread evenly and never repeat
 
 
@@ -51,13 +52,26 @@ class Report:
 
 @dataclass(frozen=True)
 class Time:
-    """A run in time. Without a `step`, steps adapt."""
+    """A run in time. Without a `step`, steps adapt. Without an `end`, it goes on until a `period` repeats."""
 
-    end: float
+    end: float | None = None
     step: float | None = None
     initial: str | Vector = "rest"  # or "steady"
     write_every: float | None = None
     tolerance: float | None = None  # of adaptive steps
+    period: float | None = None
+    settled: float | None = None  # how closely a cycle must repeat the last one
+    average_from: float | None = None
+
+    @property
+    def span(self) -> float:
+        """The time that steps and snapshots are measured against."""
+        return self.period or self.end or 0.0
+
+    @property
+    def horizon(self) -> float:
+        """Up to which the data are searched for their sizes."""
+        return self.end or _USUAL_CYCLES * self.span
 
 
 @dataclass(frozen=True)
@@ -74,6 +88,8 @@ class Derived:
     has_given_velocity: bool = True  # whether any given velocity is ever other than 0
     pulse_times: tuple[float, ...] = ()  # the peaks of the data that the usual sample times miss
     sharp_times: tuple[float, ...] = ()  # the peaks that are so brief that a time step might miss them
+    noise: float = 0.0  # of the noisiest table in time, over its largest value
+    pressure_inlets: tuple[str, ...] = ()  # the outflows that a higher pressure drives the flow in through
 
 
 @dataclass(frozen=True)
@@ -166,7 +182,7 @@ class Problem:
         if self.time is None:
             return np.zeros(1)
         shares = np.concatenate([[0, 0.5, 1], np.arange(1, 30) * GOLDEN_RATIO % 1])
-        return np.concatenate([self.time.end * shares, self.derived.pulse_times])
+        return np.concatenate([self.time.horizon * shares, self.derived.pulse_times])
 
     def few_times(self, count: int) -> Array:
         """The first few sample times and the pulses, for data that are costly to evaluate."""

@@ -10,6 +10,7 @@ from scipy.linalg.blas import daxpy
 from pgradiv.equations.flow import Flow
 from pgradiv.runtime import Array
 
+_NUDGE = 1e-3  # of a step, for a polynomial's slope
 MAX_STATES = 5  # order 4, and one more for its error
 
 
@@ -27,6 +28,12 @@ class Past:
     # By outflow, the volumes that have left and entered so far.
     volumes: dict[str, list[float]] = field(default_factory=dict)
     findings: dict[str, Any] = field(default_factory=dict)  # of the run's own checks
+    # With a period: the times that the last cycle's steps reached, and how far each cycle was from the last.
+    cycle_times: list[float] = field(default_factory=list)
+    cycle_changes: list[float] = field(default_factory=list)
+    # What the averages need: plain data, and arrays over the nodes.
+    averaging: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
     # The last steps' linear iterations and residuals, for the summary.
     step_costs: list[tuple[int, float]] = field(default_factory=list)
 
@@ -45,21 +52,37 @@ class Past:
 
     def at(self, time: float, count: int = MAX_STATES) -> Array:
         """The polynomial through the last `count` states."""
-        return self._combined(_lagrange(self.times[:count], time))
+        return self._combined(lagrange(self.times[:count], time))
 
     def with_derivative(self, flow: Flow, order: int) -> Flow:
         """A flow at a later time, with σ and the anchors in ∂u/∂t = σ (u − anchor)."""
         gaps = flow.parameters.time - np.array(self.times[:order])
         sigma = float((1 / gaps).sum())
-        weights = _lagrange(self.times[:order], flow.parameters.time) / (gaps * sigma)
-        names = self.lumped[0] if self.lumped else ()
-        lumped = {name: sum(w * values[name] for w, values in zip(weights, self.lumped)) for name in names}
-        parameters = replace(flow.parameters, mass_shift=sigma)
+        weights = lagrange(self.times[:order], flow.parameters.time) / (gaps * sigma)
+        parameters, lumped = replace(flow.parameters, mass_shift=sigma), self._combined_lumped(weights)
         return replace(flow, parameters=parameters, anchor=self._combined(weights), lumped_anchor=lumped)
+
+    def flow_at(self, time: float, latest: Flow, count: int) -> Flow:
+        """Within the latest flow's step, on the polynomial through `count` states and with its slope."""
+        times, sigma = self.times[:count], latest.parameters.mass_shift
+        weights, nudge = lagrange(times, time), _NUDGE / (sigma or 1)
+        slopes = (lagrange(times, time + nudge) - lagrange(times, time - nudge)) / (2 * nudge)
+        return Flow(
+            self._combined(weights),
+            replace(latest.parameters, time=time),
+            anchor=self._combined(weights - slopes / sigma) if sigma else None,
+            lumped=self._combined_lumped(weights),
+        )
 
     def error_share(self, time: float, order: int) -> float:
         """The step's own error, over the distance from the polynomial through one more state."""
         return float(1 / (1 / (time - np.array(self.times[:order]))).sum() / (time - self.times[order]))
+
+    def _combined_lumped(self, weights: Array) -> dict[str, float]:
+        names = self.lumped[0] if self.lumped else ()
+        return {
+            name: float(sum(w * values[name] for w, values in zip(weights, self.lumped))) for name in names
+        }
 
     def _combined(self, weights: Array) -> Array:
         total = (weights[0] * self.states[0]).ravel()
@@ -68,7 +91,7 @@ class Past:
         return total.reshape(self.states[0].shape)
 
 
-def _lagrange(times: list[float], time: float) -> Array:
+def lagrange(times: list[float], time: float) -> Array:
     return np.array(
         [math.prod((time - t) / (own - t) for t in times if t != own) for own in times], dtype=float
     )

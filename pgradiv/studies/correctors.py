@@ -84,7 +84,7 @@ class LightCorrector(Corrector):
     def __call__(self, residual: Array) -> Array:
         self.linear_iterations += 1
         if len(self._parts) == 1:
-            return self._low_rank.corrected(self._parts[0](residual))
+            return self._low_rank.solve(self._parts[0], residual)
         for column, part in enumerate(self._parts):
             residual[:, [column]] = part(residual[:, [column]])
         return residual

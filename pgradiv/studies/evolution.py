@@ -15,11 +15,13 @@ from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies.bdf import Past
+from pgradiv.studies.cycles import has_ended, next_stop, repeated_step
 from pgradiv.studies.implicit import Implicit
 from pgradiv.studies.openings import Openings
 from pgradiv.studies.progress import Observer, Step
 from pgradiv.studies.steady import Outcome, solve_flow
 from pgradiv.studies.step_control import STRETCH, StepControl
+from pgradiv.studies.windkessels import first_lumped
 
 _SHORTEST_STEP = 1e-9  # of the flow's own time: a flow that needs shorter ones is blowing up
 # The fourth order is unstable for some eddies that a step is too long to follow. Its error then exceeds the
@@ -32,6 +34,7 @@ _JUMP_STEP = 1e-2  # of the first step: a smooth flow needs no shorter one, so t
 # Steps that seldom change keep the preconditioner valid, and BDF4 stable.
 _GROWTH = (1.1, 1.5, 2.0)
 _CUT, _DEEPEST_CUT = 0.25, 0.003  # of a step whose iteration fails: once, and in all before the run gives up
+_MAX_ERROR = 2, 4  # over the tolerance: of a new step, and of one that repeats the last cycle's
 _NO_ERROR = 1e-6  # of the tolerance. Less is rounding, which must not choose the order.
 _KEPT_STEP_COSTS = 1000
 
@@ -74,7 +77,7 @@ def first_past(
             values = evaluate_scalar(problem.scalars[name].initial, points, f"scalar.{name}.initial")
             state[:, layout.scalars[name]] = values - problem.derived.extents[name].offset
     state = equations.constraints.impose(state)
-    return Past([0.0], [state], [equations.lumped(Flow(state, equations.parameters))])
+    return Past([0.0], [state], [first_lumped(equations, state, guess is None and not problem.starts_steady)])
 
 
 def evolve(
@@ -107,11 +110,12 @@ def last_flow(equations: Equations, past: Past) -> Flow:
     """With the time derivative that its step had."""
     parameters = Openings(equations).with_damping(replace(equations.parameters, time=past.time), past.volumes)
     earlier = Past(past.times[1:], past.states[1:], past.lumped[1:])
+    flow = Flow(past.states[0], parameters, lumped=past.lumped[0] if past.lumped else {})
     if not earlier.times:
-        return Flow(past.states[0], parameters)
+        return flow
     assert equations.problem.time is not None
     order = past.order or (2 if equations.problem.time.step else _HIGHEST_ORDER)
-    return earlier.with_derivative(Flow(past.states[0], parameters), min(order, len(earlier.times)))
+    return earlier.with_derivative(flow, min(order, len(earlier.times)))
 
 
 class _Stepper:
@@ -124,14 +128,20 @@ class _Stepper:
 
     @property
     def is_done(self) -> bool:
-        return self._past.time >= self._time.end
+        return has_ended(self._time, self._past)
 
     def advance(self) -> Flow | None:
         past = self._past
         flow = self._fixed_step(self._time.step) if self._time.step else self._adaptive_step()
         if flow is not None:
             self._count_volumes(flow)
-            past.push(flow.parameters.time, flow.state, self._equations.lumped(flow))
+            flow = replace(flow, lumped=self._equations.lumped(flow))
+            past.push(flow.parameters.time, flow.state, dict(flow.lumped))
+            if self._time.period and not self._time.step:
+                past.cycle_times = [
+                    *(t for t in past.cycle_times if t > past.time - self._time.period),
+                    past.time,
+                ]
             past.step_costs.append((self._implicit.linear_iterations, self._implicit.residual))
             del past.step_costs[:-_KEPT_STEP_COSTS]
             if not self._time.step and past.step_count <= 2:
@@ -149,18 +159,23 @@ class _Stepper:
         past = self._past
         past.order = order = min(len(past.times), 2)  # BDF2 is stable for any step
         time = step * (np.floor(past.time / step + 0.5) + 1)
-        time = self._time.end if time > self._time.end - _SLIVER * step else float(time)
+        stop = next_stop(self._time, past.time)
+        time = stop if time > stop - _SLIVER * step else float(time)
         flow = self._implicit.solve(self._starting_at(past.at(time, order + 1), time, order))
         return flow or self._implicit.solve_hard(self._starting_at(past.states[0], time, order))
 
     def _adaptive_step(self) -> Flow | None:
         past, control = self._past, self._control
         step = min(past.next_step or control.first_step(past.states[0]), control.longest_step(past))
-        order = max(1, min(self._order, len(past.times) - 1))
+        order, stop = max(1, min(self._order, len(past.times) - 1)), next_stop(self._time, past.time)
+        repeated = repeated_step(self._time, past) if len(past.times) > _HIGHEST_ORDER else None
+        step = repeated or step
         while step > max(_SHORTEST_STEP * control.own_time, _DEEPEST_CUT * self._failed_step):
-            left = self._time.end - past.time
-            step = step if left > 2 * step else left / 2 if left > STRETCH * step else left
-            time = self._time.end if step == left else past.time + step
+            left = stop - past.time
+            step = (
+                left if left <= STRETCH * step else step if left > 2 * step or step == repeated else left / 2
+            )
+            time = stop if step == left else past.time + step
             flow = self._implicit.solve(self._starting_at(past.at(time, order + 1), time, order))
             if flow is None:
                 self._failed_step, step = max(self._failed_step, step), _CUT * step
@@ -173,7 +188,7 @@ class _Stepper:
             factor = factors[order]
             if factor < _GROWTH[0] or step >= self._failed_step:
                 self._failed_step = 0.0
-            if errors[order] <= 2:
+            if errors[order] <= _MAX_ERROR[repeated is not None]:
                 self._order = max(factors, key=factors.__getitem__) if len(factors) > 1 else _HIGHEST_ORDER
                 factor, past.order = factors.get(self._order, factor), order
                 growth = _GROWTH[2] if factor > 2 * _GROWTH[2] else min(factor, _GROWTH[1])

@@ -74,7 +74,7 @@ class Iteration:
     def residual_at_rest(self) -> float:
         """The size of what drives the flow."""
         equations = self.equations
-        return equations.norm(equations.residual(Flow(equations.rest(), equations.parameters)))
+        return equations.misfit(equations.residual(Flow(equations.rest(), equations.parameters)))
 
     def speed_of(self, state: Array) -> float:
         return max(self.equations.size_of(state), STILL * self.equations.problem.speed)
@@ -110,7 +110,7 @@ class Iteration:
     def _residual(self, flow: Flow) -> tuple[Array, float]:
         with np.errstate(all="ignore"):
             residual = self.equations.residual(flow)
-            return residual, self.equations.norm(residual)
+            return residual, self.equations.misfit(residual)
 
     def _advance(self, flow: Flow, update: Array, bound: float) -> tuple[Flow, Array, float] | None:
         """As much of the update as brings the residual under `bound`, or None."""

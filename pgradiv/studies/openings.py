@@ -44,7 +44,9 @@ class Openings:
             name: _NOTICED[volumes is not None] * problem.speed * area
             for name, area in self._crossings.areas.items()
         }
-        given = [[*vars(condition).values()][0] for _, condition in problem.boundaries(Velocity | FlowRate)]
+        given = [
+            c.rate if isinstance(c, FlowRate) else c.value for _, c in problem.boundaries(Velocity | FlowRate)
+        ]
         if volumes is not None and (load_varies(problem) or varies_in_time(given)):
             rates, least = volumes, dict.fromkeys(least, self._space.volume)
         require_inflow_values(

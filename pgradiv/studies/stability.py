@@ -8,6 +8,7 @@ infinity. That is where the pressure and the constraints have their spurious mod
 
 import importlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,8 @@ def least_stable(
 
 
 class _Search:
+    """Its vectors are flat: the carried fields over their units, and on rank 0 any Windkessels' pressures."""
+
     def __init__(self, linear: LinearSolver, about: Flow, observer: Observer) -> None:
         self._linear, self._about, self._observer = linear, about, observer
         self._equations = equations = linear.equations
@@ -98,16 +101,17 @@ class _Search:
         sample, graph = equations.sample(about), equations.space.graph
         masses = summed(block for term in equations.terms for block in term.mass(sample))
         self._masses = {fields: graph.local_matrix(entries) for fields, entries in masses.items()}
+        outlets = equations.outlets
+        self._capacitors = np.arange(0) if outlets is None else np.flatnonzero(outlets.time_constants)
+        self._nodal_count = equations.space.owned_count * len(self._units)
 
     def run(self, count: int) -> Spectrum:
         basis, least_gain = self._invariant_subspace(2 * count)
         if not basis:
             return Spectrum(np.zeros(0, dtype=complex), [], [], 0.0, count)
         # The filter's eigenvalues are not the flow's, but its invariant subspace is.
-        images = [self._invert(vector) for vector in basis]
-        rows, columns = (
-            np.array([part.ravel() for part in parts]) for parts in (basis, map(self._scaled, images))
-        )
+        images, vectors = zip(*map(self._invert, basis))
+        rows, columns = np.array(basis), np.array(vectors)
         inverses, weights = np.linalg.eig(global_sum(self._equations.comm, rows @ columns.T))
         values = self._shift - 1 / inverses.astype(complex)
         # A double real eigenvalue may come as a pair with a frequency at the level of rounding.
@@ -116,11 +120,12 @@ class _Search:
         for index in sorted(
             np.flatnonzero(is_real | (values.imag > 0)), key=lambda index: -values[index].real
         ):
-            mode, value = np.tensordot(weights[:, index], images, axes=1).astype(complex), values[index]
+            mixture, value = weights[:, index].astype(complex), values[index]
             if is_real[index]:
-                mode, value = (mode.real if value.imag >= 0 else mode.imag) + 0j, complex(value.real)
-            if (residual := self._residual(value, mode)) < _LARGEST_RESIDUAL and len(found) < count:
-                found.append((value, self._normalized(mode), residual))
+                mixture, value = (mixture.real if value.imag >= 0 else mixture.imag) + 0j, complex(value.real)
+            mode, vector = np.tensordot(mixture, images, axes=1), mixture @ columns
+            if (residual := self._residual(value, mode, vector)) < _LARGEST_RESIDUAL and len(found) < count:
+                found.append((value, self._normalized(mode, vector), residual))
         values = np.array([value for value, _, _ in found])
         covered = self._covered(max(0.0, values.real.min(initial=np.inf)) if found else 0.0, least_gain)
         return Spectrum(
@@ -128,11 +133,11 @@ class _Search:
         )
 
     def mult(self, matrix: Mat, given: Vec, result: Vec) -> None:
-        vector = given.array_r.reshape(-1, len(self._units))
+        vector = given.array_r
         total = _FILTER.coef[-1] * vector
         for coefficient in _FILTER.coef[-2::-1]:
-            total = 2 * self._shift * self._scaled(self._invert(total)) - total + coefficient * vector
-        result.array_w[:] = total.ravel()
+            total = 2 * self._shift * self._invert(total)[1] - total + coefficient * vector
+        result.array_w[:] = total
 
     def _invariant_subspace(self, size: int) -> tuple[list[Array], float]:
         """Orthonormal, and the smallest gain of the filter on it."""
@@ -140,15 +145,15 @@ class _Search:
         natural = equations.space.numbering.natural_index[: equations.space.owned_count]
         # Like random numbers, but the same on any partition.
         noise = np.sin(1e3 * np.sqrt(2 + natural[:, None] + np.arange(len(self._units)) / 7))
-        start = self._scaled(self._invert(noise))
-        free = equations.constraints.project(np.ones_like(start), self._carried)
+        start = self._invert(self._joined(noise, np.ones(len(self._capacitors))))[1]
+        free = equations.constraints.project(np.ones_like(noise), self._carried)
         room = global_sum(equations.comm, int(np.count_nonzero(free)))
         if room < 2 * size + 2:
             raise InputError(f"this mesh is too coarse for {size // 2} modes. Ask for fewer, or refine it.")
         matrix = PETSc.Mat().createPython([(start.size, None)] * 2, self, comm=equations.comm)
         matrix.setUp()
         vector = matrix.createVecRight()
-        vector.array_w[:] = start.ravel()
+        vector.array_w[:] = start
         eps = slepc.EPS().create(equations.comm)
         eps.setOperators(matrix)
         eps.setInitialSpace([vector])
@@ -161,50 +166,90 @@ class _Search:
             raise error.__cause__ or error from None
         gains = [abs(eps.getEigenvalue(index)) for index in range(eps.getConverged())]
         vectors = eps.getInvariantSubspace() if gains else []
-        basis = [part.array_r.reshape(start.shape).copy() for part in vectors]
+        basis = [part.array_r.copy() for part in vectors]
         for part in (*vectors, eps, vector, matrix):
             part.destroy()
         return basis, min(gains, default=np.inf)
 
-    def _invert(self, vector: Array) -> Array:
-        """(K + sM)⁻¹ M, which gives a whole state."""
+    def _invert(self, vector: Array) -> tuple[Array, Array]:
+        """(K + sM)⁻¹ M: a whole state, and the same as a vector."""
+        equations = self._equations
         if self._observer.should_stop():
             raise Interrupted
-        result = self._linear.solve(self._about, self._mass(vector * self._units), 1e-2 * _TOLERANCE)
+        result = self._linear.solve(self._about, self._mass(vector), 1e-2 * _TOLERANCE)
         if not result.reduction < _TOLERANCE:
             raise SolverError(
                 "the linear solver did not converge in the search for modes. Try --solver direct."
             )
-        return self._equations.constraints.project(result.solution)
+        state, capacitors = equations.constraints.project(result.solution), np.zeros(0)
+        if equations.outlets is not None and len(self._capacitors):
+            fluxes = equations.outlets.fluxes(equations.space.halo.extend(state))
+            capacitors = equations.outlets.respond(fluxes, self._shift, self._anchors(vector))[1][
+                self._capacitors
+            ]
+        return state, self._joined(state[:, self._carried] / self._units, capacitors / self._capacitor_units)
 
-    def _mass(self, carried: Array) -> Array:
-        """M, on the free unknowns: from the carried fields to a residual."""
-        space, constraints = self._equations.space, self._equations.constraints
-        local = space.halo.extend(constraints.project(carried[:, self._carried].copy(), self._carried))
+    def _joined(self, nodal: Array, capacitors: Array) -> Array:
+        return np.append(nodal, capacitors if self._equations.comm.rank == 0 else [])
+
+    @cached_property
+    def _capacitor_units(self) -> Array:
+        """The pressure that a unit speed through its outlet builds up within the time 1/s."""
+        outlets = self._equations.outlets
+        if outlets is None:
+            return np.zeros(0)
+        return (outlets.areas * outlets.distal / (1 + self._shift * outlets.time_constants))[self._capacitors]
+
+    def _anchors(self, vector: Array) -> Array:
+        """By outlet. The mass matrix times a vector stands where a time step has σ times its anchor."""
+        assert self._equations.outlets is not None
+        anchors = np.zeros(len(self._equations.outlets.outlets))
+        own = self._equations.comm.bcast(vector[self._nodal_count :])
+        anchors[self._capacitors] = own * self._capacitor_units / self._shift
+        return anchors
+
+    def _mass(self, vector: Array) -> Array:
+        """M, on the free unknowns: from a vector to a residual."""
+        space, constraints, outlets = (
+            self._equations.space,
+            self._equations.constraints,
+            self._equations.outlets,
+        )
+        carried = vector[: self._nodal_count].reshape(-1, len(self._units)) * self._units
+        local = space.halo.extend(constraints.project(carried, self._carried))
         product = np.zeros((space.local_count, self._equations.layout.size))
         for (equation, field), matrix in self._masses.items():
             product[:, equation] += matrix @ local[:, field]
+        if outlets is not None and len(self._capacitors):
+            outlets.add_load(
+                -outlets.respond(outlets.fluxes(0 * local), self._shift, self._anchors(vector))[0], product
+            )
         return constraints.project(space.halo.reduce(product))
 
-    def _scaled(self, state: Array) -> Array:
-        return state[:, self._carried] / self._units
-
-    def _residual(self, value: complex, mode: Array) -> float:
-        """|K x + λ M x| over s |M x|."""
-        norm, parts = self._equations.norm, (mode.real, mode.imag)
-        product, mass = ([apply(part) for part in parts] for apply in (self._linear.multiply, self._mass))
-        inertia = mass[0] + 1j * mass[1]
-        residual = product[0] + 1j * product[1] + (value - self._shift) * inertia
+    def _residual(self, value: complex, mode: Array, vector: Array) -> float:
+        """|K x + λ M x| over s |M x|. A Windkessel may drain with the fluid still, and then this is 0."""
+        if self._peaks(vector)[1] == 0:
+            return 0.0
+        norm = self._equations.norm
+        product = self._linear.multiply(mode.real) + 1j * self._linear.multiply(mode.imag)
+        inertia = self._mass(vector.real) + 1j * self._mass(vector.imag)
+        residual = product + (value - self._shift) * inertia
         return norm(np.abs(residual)) / (self._shift * norm(np.abs(inertia)))
 
-    def _normalized(self, mode: Array) -> Array:
+    def _peaks(self, vector: Array) -> tuple[complex, complex]:
+        """The largest velocity, and the largest of any carried field. Each is 0 if it is negligible."""
+        values = vector[: self._nodal_count].reshape(-1, len(self._units))
+        parts = values[:, self._equations.layout.velocity], values, vector
+        peaks = [complex(part.flat[np.abs(part).argmax()]) if part.size else 0j for part in parts]
+        *peaks, whole = (max(column, key=abs) for column in zip(*self._equations.comm.allgather(peaks)))
+        fastest, largest = (peak * (abs(peak) > _NEGLIGIBLE * abs(whole)) for peak in peaks)
+        return fastest, largest
+
+    def _normalized(self, mode: Array, vector: Array) -> Array:
         """Its largest value is real. A mode with next to no velocity is scaled by its scalars."""
-        equations, values = self._equations, self._scaled(mode)
-        velocity = values[:, equations.layout.velocity]
-        peaks = [complex(v.flat[np.abs(v).argmax()]) if v.size else 0j for v in (velocity, values)]
-        fastest, largest = (max(column, key=abs) for column in zip(*equations.comm.allgather(peaks)))
-        mode = mode / (fastest if abs(fastest) > _NEGLIGIBLE * abs(largest) else largest)
-        return equations.normalized(mode.real) + 1j * equations.normalized(mode.imag)
+        fastest, largest = self._peaks(vector)
+        mode = mode / (fastest or largest) if largest else 0 * mode
+        return self._equations.normalized(mode.real) + 1j * self._equations.normalized(mode.imag)
 
     def _covered(self, growth: float, least_gain: float) -> float:
         """The frequency up to which a mode with this growth rate has more gain than the last one found."""

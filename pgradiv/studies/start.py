@@ -65,7 +65,7 @@ class CoarseMeshes:
                 equations.rms_speed(guess - state) > _OTHER_FLOW * equations.rms_speed(state)
             )
             residuals = [
-                equations.norm(equations.residual(Flow(s, parameters))) for s in (state, both, guess)
+                equations.misfit(equations.residual(Flow(s, parameters))) for s in (state, both, guess)
             ]
             state = (state, both, guess)[np.argmin(np.multiply(residuals, [1, 1, _SMOOTH_ERROR**is_other]))]
         return Iterate(equations, state, parameters.nu)

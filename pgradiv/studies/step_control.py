@@ -13,6 +13,7 @@ from pgradiv.studies.bdf import Past
 # times that gauge, and the errors of some tens of steps add up before the flow forgets them.
 _SHARE_OF_MESH_ERROR = {1: 0.15, 2: 0.05}
 _TIGHTEST, _LOOSEST = 1e-5, 2e-4  # the second keeps the run's error under 1%, however coarse the mesh
+_OVER_NOISE = 4  # under so many times a table's noise, the steps would shrink to follow each of its points
 _FIRST_STEP = 0.3  # of the step at which the first order would meet the tolerance, over the flow's own time
 _USES_OF_A_TOLERANCE = 8  # steps between estimates, as the mesh's error changes slowly
 _MIN_STEPS = 100  # so that no pulse in the data is stepped over
@@ -34,24 +35,28 @@ class StepControl:
         self._equations, self._time = equations, problem.time
         self._passing = problem.length / problem.speed
         self._last_driven, self._uses = -np.inf, 0
-        self.own_time = min(self._passing, problem.length**2 / problem.viscosity, self._time.end)
+        self.own_time = min(self._passing, problem.length**2 / problem.viscosity, self._time.span)
 
     def first_step(self, state: Array) -> float:
-        return _FIRST_STEP * float(np.sqrt(self.tolerances(state).min())) * self.own_time
+        return (
+            _FIRST_STEP
+            * float(np.sqrt(min(self.tolerances(state).min(), self._time.tolerance or _LOOSEST)))
+            * self.own_time
+        )
 
     def longest_step(self, past: Past) -> float:
         """It ends on any brief peak of the data that is near, so that the error control sees the pulse."""
         step, peaks = self._longest_for_flow(past), self._equations.problem.derived.sharp_times
-        ahead = next(
-            (peak - past.time for peak in peaks if peak > past.time + ROUNDING * self._time.end), np.inf
-        )
+        span, gaps = self._time.span, np.subtract(peaks, past.time)
+        gaps = gaps % span if self._time.period else gaps
+        ahead = gaps[gaps > ROUNDING * span].min(initial=np.inf)
         return min(step, ahead if ahead < STRETCH * step else ahead / 2)
 
     def _longest_for_flow(self, past: Past) -> float:
         # Where buoyancy or a pressure drives the flow, the problem's speed is only a guess.
         speed = max(self._equations.problem.speed, self._equations.speed_of(past.states[0]) / _SPEED_MARGIN)
         self._passing = self._equations.problem.length / speed
-        longest = self._time.end / _MIN_STEPS
+        longest = self._time.span / _MIN_STEPS
         if self._equations.problem.reynolds <= _SURELY_STABLE or longest <= _LONGEST_STEP * self._passing:
             return longest
         return min(
@@ -78,6 +83,7 @@ class StepControl:
         if self._uses % _USES_OF_A_TOLERANCE == 0 or self._uses < _USES_OF_A_TOLERANCE:
             share = _SHARE_OF_MESH_ERROR[self._equations.space.degree]
             self._tolerances = np.clip(share * self._mesh_errors(state), _TIGHTEST, _LOOSEST)
+            self._tolerances = self._tolerances.clip(_OVER_NOISE * self._equations.problem.derived.noise)
         self._uses += 1
         return self._tolerances
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from markdown_table import markdown
 from pgradiv.output.figure import Figure
-from validation import bars, boundaries, geometries, steady, transport, unsteady
+from validation import bars, boundaries, geometries, steady, transport, unsteady, vessels
 
 SECTIONS = {
     "Steady flow": (steady.cavities, steady.cylinders),
@@ -25,6 +25,7 @@ SECTIONS = {
         *(unsteady.eigenvalues, unsteady.cylinder_onset),
         *(unsteady.growth, unsteady.lid_onset, unsteady.open_cavity),
     ),
+    "Blood flow": (vessels.womersley, vessels.womersley_in_3d, vessels.branches),
     "Heat, species and viscosity laws": (
         *(transport.heated_cavity, transport.graetz, transport.convection_onset),
         *(transport.power_laws, transport.mixing),

@@ -282,7 +282,8 @@ def test_a_damaged_surface_gives_the_flow_or_says_where_it_is_damaged(seed):
         assert re.search(r"(at|near|round) \(", str(error)) and "Gmsh failed" not in str(error)
     else:
         ends = ENDS | {"out": Outflow(near=(3, 0.72, 0))}
-        assert drop(mesh, ends) == pytest.approx(255, rel=0.05)
+        is_shorter = any("cut back" in note for note in mesh.traits.remarks.notes)  # for a hole in a rim
+        assert drop(mesh, ends) == pytest.approx(230 if is_shorter else 255, rel=0.05)
 
 
 def test_what_cannot_be_mended_is_refused_with_its_place():

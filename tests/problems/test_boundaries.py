@@ -7,6 +7,7 @@ from support import field, run, summary
 
 import pgradiv
 from pgradiv import FlowRate, Outflow, Periodic, Report, Slip, Velocity, Wall
+from pgradiv.linear.coarser import usable_coarsenings
 
 BAFFLE = """
 SetFactory("OpenCASCADE");
@@ -69,7 +70,7 @@ def test_where_is_the_same_boundary_on_every_level():
     solution = pgradiv.solve(problem, solver="multigrid")
     assert not solution.evaluate([[0, 0.97], [1, 0.97]])[0].round(12).any()
     vents = [
-        level.space.area(level.space.mesh.groups["vent"]) for level in solution.equations.usable_levels()
+        level.space.area(level.space.mesh.groups["vent"]) for level in usable_coarsenings(solution.equations)
     ]
     assert vents == pytest.approx([1 / 8] * 3)
 

@@ -39,7 +39,7 @@ def test_any_mix_of_spellings_gives_the_clean_problem(text):
         problem = load(
             varied, generator.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
         )
-        assert (problem.origin.identity, problem.report) == (clean.identity, clean.report)
+        assert (problem.origin.identity, problem.report) == (clean.origin.identity, clean.report)
 
 
 def test_a_mangled_file_is_loaded_or_refused_by_name(text):

@@ -43,6 +43,9 @@ class Hydrostatics:
         self.local_offsets: list[Array] = []
         self.forces: list[Array] = []  # what is left of the force, for each run of cells
         self.outflows: list[tuple[Sides, Array]] = []  # and of their pressures, at the quadrature points
+        self.plain_excesses: list[Array] = []  # those of the outflows with nothing lumped behind them
+        # Only if any outflow is lumped: each one's mean pressure, and the mean of what is left of that.
+        self.outflow_means: dict[str, tuple[float, float]] = {}
         if problem.force is not None or problem.offset_force.any():
             self._split_force()
         if any(problem.boundaries(Outflow)):
@@ -119,9 +122,12 @@ class Hydrostatics:
         return space.halo.extend(solve_poisson(space, load, is_pinned, 0 * load, "hydrostatic_", rtol=1e-13))
 
     def _subtract_outflow_pressure(self) -> None:
-        """Each piece's lowest outflow pressure becomes 0. Nodal values cancel a potential exactly."""
+        """Each piece's lowest outflow pressure becomes 0. Nodal values cancel a potential exactly.
+
+        The pressure beyond a resistance is far from the fluid's, so a plain outflow's comes first.
+        """
         space, problem, label = self._space, self._problem, self._space.pieces.label
-        given, lowest = [], np.full(len(space.pieces), np.inf)
+        given, lowest = {}, np.full((2, len(space.pieces)), np.inf)  # of the plain ones, and of the lumped
         for name, outflow in problem.boundaries(Outflow):
             runs, what = space.sides(space.mesh.groups[name]), f"boundary.{name}.pressure"
             with shared_errors(space.comm):
@@ -134,14 +140,23 @@ class Hydrostatics:
                 excesses = [p - self.potential[sides.nodes] for sides, p in zip(runs, pressures)]
                 mean = _mean_over(space, runs, excesses)
                 pressures = [mean + self.potential[sides.nodes] for sides in runs]
+            given[name] = outflow, runs, pressures
             for sides, pressure in zip(runs, pressures):
-                given.append((sides, pressure))
-                np.minimum.at(lowest, label[sides.nodes], pressure - self.potential[sides.nodes])
+                np.minimum.at(
+                    lowest[int(outflow.is_lumped)], label[sides.nodes], pressure - self.potential[sides.nodes]
+                )
         space.comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
         noise = 10 * _LAST_DIGITS * global_max(space.comm, np.abs(self.potential))
-        shift = np.nan_to_num(lowest, posinf=0)[label]
+        shift = np.nan_to_num(np.where(np.isfinite(lowest[0]), *lowest), posinf=0)[label]
         self.potential, self.unfiltered = self.potential + shift, self.unfiltered + shift
-        for sides, pressure in given:
-            excess = pressure - self.potential[sides.nodes]
-            excess[np.abs(excess) <= noise + 2 * np.finfo(float).eps * np.abs(pressure)] = 0
-            self.outflows.append((sides, sides.interpolated(excess)))
+        for name, (outflow, runs, pressures) in given.items():
+            excesses = [pressure - self.potential[sides.nodes] for sides, pressure in zip(runs, pressures)]
+            for sides, pressure, excess in zip(runs, pressures, excesses):
+                excess[np.abs(excess) <= noise + 2 * np.finfo(float).eps * np.abs(pressure)] = 0
+                self.outflows.append((sides, sides.interpolated(excess)))
+                self.plain_excesses += [self.outflows[-1][1]] * (not outflow.is_lumped)
+            if np.isfinite(lowest[1]).any():
+                self.outflow_means[name] = (
+                    _mean_over(space, runs, pressures),
+                    _mean_over(space, runs, excesses),
+                )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.equations.boundary.inflow import unit_inflow
+from pgradiv.equations.boundary.inflow import inflow_profile
 from pgradiv.equations.boundary.slip import slip_projectors
 from pgradiv.fem.normals import flux_weights, node_normals
 from pgradiv.fem.sides import Sides
@@ -160,8 +160,8 @@ class _Boundary:
         self._profile = None
         self._latest_rate: tuple[float, float] | None = None
         if isinstance(condition, FlowRate):
-            self.datum, self._profile = condition.rate, unit_inflow(problem, space, name, condition)
-            self._profile = np.pad(self._profile, ((0, 0), (0, self._width - space.dim)))
+            self.datum, self._inflow = condition.rate, inflow_profile(problem, space, name, condition)
+            self._profile = np.pad(self._inflow.unit, ((0, 0), (0, self._width - space.dim)))
         elif isinstance(condition, Velocity):
             self.datum = condition.value
         if not problem.origin.is_built_in:
@@ -174,7 +174,11 @@ class _Boundary:
 
     def at_nodes(self, time: float) -> Array:
         if self._profile is not None:
-            return self._rate(time) * self._profile[self.own_nodes]
+            inflow, values = self._inflow, self._rate(time) * self._profile[self.own_nodes]
+            if inflow.lag is not None:
+                _, here, there = np.intersect1d(self.own_nodes, inflow.nodes, True, return_indices=True)
+                values[here, : self._space.dim] += inflow.modes[there] @ inflow.lag.at(time, self._rate(time))
+            return values
         return self._velocity(self._space.coordinates[self.own_nodes].T, time).T
 
     def integrals(self, time: float) -> Array:

@@ -9,6 +9,7 @@ from pgradiv.equations.terms.inertia import Inertia
 from pgradiv.equations.terms.load import Load
 from pgradiv.equations.terms.mean_level import MeanLevel
 from pgradiv.equations.terms.open_boundaries import Backflow, CurvedSlip
+from pgradiv.equations.terms.outlets import LumpedOutlets
 from pgradiv.equations.terms.pressure_inlet import PressureInlet
 from pgradiv.equations.terms.reentry import Reentry
 from pgradiv.equations.terms.revolution import Centrifugal, HoopViscosity
@@ -32,6 +33,7 @@ TERMS: tuple[type[Term], ...] = (
     Backflow,
     PressureInlet,
     MeanLevel,
+    LumpedOutlets,
     RigidBrake,
     VaryingViscosity,
     OutflowStress,

@@ -15,9 +15,10 @@ from pgradiv.equations.boundary.slip import slip_projectors
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.errors import InputError
+from pgradiv.fem.normals import flux_weights
 from pgradiv.layout import RADIAL, SWIRL
 from pgradiv.parallel import global_sum
-from pgradiv.problems.conditions import FlowRate, Slip, Velocity, Wall
+from pgradiv.problems.conditions import FlowRate, Outflow, Slip, Velocity, Wall
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import ROUNDING, Array
 
@@ -95,6 +96,11 @@ class RigidBrake(Term):
             blocked = on_walls - np.einsum("nab,knb->kna", projectors[is_mine], on_walls)
             crossing = global_sum(comm, np.einsum("kna,lna->kl", blocked, blocked))
             crossing *= space.volume / max(global_sum(comm, int(is_mine.sum())), 1)
+        for name in (name for name, outflow in self.problem.boundaries(Outflow) if outflow.is_lumped):
+            chosen, owned = space.mesh.groups[name], slice(space.owned_count)
+            weights = flux_weights(space, space.sides(chosen))[owned] / space.area(chosen)
+            speeds = global_sum(comm, np.einsum("kna,na->k", motions[:, owned, : space.dim], weights))
+            crossing = crossing + space.volume * np.outer(speeds, speeds)
         shares, combinations = scipy.linalg.eigh(crossing, squares)
         return np.tensordot(combinations[:, shares < _FREE].T, moments, axes=1)
 

@@ -90,7 +90,7 @@ def _run(task: str, request: Request, progress: Progress = None) -> bytes:
         source = prepared(source, folder) if source.suffix.lower() in SCRIPTS else source
         (folder / REQUEST).write_bytes(pickle.dumps(replace(request, source=str(source))))
         with open(folder / "stages.txt", "wb") as stages, open(folder / "errors.txt", "wb") as errors:
-            command = [sys.executable, "-c", _START, str(Path(__file__).parents[3]), task]
+            command = [sys.executable, "-c", _START, str(Path(__file__).parents[3]), task, str(source)]
             worker = subprocess.Popen(
                 command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=stages, stderr=errors
             )

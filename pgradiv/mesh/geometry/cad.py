@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import gmsh
+import numpy as np
 
 from pgradiv.errors import InputError
-from pgradiv.mesh.geometry.step_names import step_names
+from pgradiv.mesh.geometry.step_names import Part, step_names
+from pgradiv.mesh.geometry.surface import Array
 
 # By OpenCASCADE's word for each: its name, and its length in metres.
 _UNITS = {
@@ -60,9 +62,7 @@ def open_model(path: Path, notes: list[str]) -> Model:
     if path.suffix.lower() in _STEP:
         names |= step_names(path.read_bytes().decode(errors="replace"), _is_name, notes)
     if len(solids) > 1:
-        pieces = occ.fragment(parts, [])[1]
-        occ.synchronize()
-        names = {piece: names[part] for part, own in zip(parts, pieces) if part in names for piece in own}
+        names = _joined(solids, names)
     faces_of = {
         solid: [tag for _, tag in model.getBoundary([solid], oriented=False)]
         for solid in model.getEntities(3)
@@ -79,12 +79,33 @@ def open_model(path: Path, notes: list[str]) -> Model:
     )
 
 
+def _joined(solids: list[Part], names: dict[Part, str]) -> dict[Part, str]:
+    """Makes them share the faces where they touch. That splits some faces, and renumbers them."""
+    model, tolerance = gmsh.model, _SEWN_GAPS[1] * _size()
+
+    def box(face: Part) -> Array:
+        return np.array(model.getBoundingBox(*face)) * [-1, -1, -1, 1, 1, 1]  # larger for a larger face
+
+    faces = [(box(face), model.getType(*face), names.get(face)) for face in model.getEntities(2)]
+    pieces = model.occ.fragment(solids, [])[1]
+    model.occ.synchronize()
+    result = {piece: names[solid] for solid, own in zip(solids, pieces) if solid in names for piece in own}
+    for face in model.getEntities(2) if any(name for *_, name in faces) else ():
+        own, kind = box(face), model.getType(*face)
+        holders = [
+            (old.sum(), name) for old, its, name in faces if its == kind and (own < old + tolerance).all()
+        ]
+        if name := min(holders, key=lambda pair: (pair[0], not pair[1]), default=(0, None))[1]:
+            result[face] = name
+    return result
+
+
 def _size() -> float:
     boxes = [gmsh.model.occ.getBoundingBox(*face) for face in gmsh.model.occ.getEntities(2)]
     return max((box[axis + 3] - box[axis] for box in boxes for axis in range(3)), default=1.0)
 
 
-def _own_name(part: tuple[int, int]) -> str:
+def _own_name(part: Part) -> str:
     """Gmsh gives the path to a part through the model's assemblies."""
     name = gmsh.model.getEntityName(*part).rpartition("/")[2].strip()
     return name if _is_name(name) else ""

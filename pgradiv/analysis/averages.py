@@ -1,0 +1,158 @@
+"""Means over time, over each cycle or from a given time on. All that they need so far is kept in the Past."""
+
+from typing import Any
+
+import numpy as np
+
+from pgradiv.analysis.numbers import leaves, with_leaves
+from pgradiv.analysis.report import Reporter, in_three_dimensions
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.outlets import capacitor_key
+from pgradiv.errors import InputError
+from pgradiv.parallel import global_sum
+from pgradiv.runtime import ROUNDING, Array
+from pgradiv.studies.bdf import Past, lagrange
+from pgradiv.studies.cycles import is_at_cycle_end, next_stop
+
+_SAMPLES = 4  # the polynomial through so many is integrated over each step, which has the scheme's order
+_GAUSS = np.polynomial.legendre.leggauss(3)
+_LEAD = 8  # steps before the averages begin, from which samples are taken
+_STILL = 1e-6  # of the largest shear stress: the least mean one, so that the residence time stays finite
+
+
+def is_averaged(equations: Equations) -> bool:
+    time = equations.problem.time
+    return time is not None and (time.period is not None or time.average_from is not None)
+
+
+class Averages:
+    """A sample has a row for each node: the state with the reported pressure, and then the wall shear stress.
+
+    Sums have one more column, for that stress's size.
+    """
+
+    def __init__(self, equations: Equations, reporter: Reporter, past: Past) -> None:
+        assert equations.problem.time is not None
+        self._equations, self._reporter, self._past = equations, reporter, past
+        self._time, self._layout = equations.problem.time, equations.layout
+
+    def begin(self) -> None:
+        """Unless the run has been taking these averages already."""
+        time, past, asked = self._time, self._past, [self._time.period, self._time.average_from]
+        if past.averaging.get("asked") == asked:
+            return
+        start = time.average_from
+        if start is None:
+            start = past.time if is_at_cycle_end(time, past.time) else next_stop(time, past.time)
+        if start < past.time:
+            raise InputError(
+                f"the checkpoint is at t = {past.time:.6g}, and has no averages from {start:.6g}. "
+                "Give a later average_from, or start again."
+            )
+        past.averaging, past.arrays = {"asked": asked, "start": start, "times": [], "samples": []}, {}
+        past.cycle_changes.clear()
+
+    def after_step(
+        self, flow: Flow, before: float, results: dict[str, Any], pressure: Array, reactions: Array
+    ) -> None:
+        past, kept, now = self._past, self._past.averaging, flow.parameters.time
+        if now + _LEAD * (now - before) < kept["start"]:
+            return
+        stress = self._reporter.wall_shear_stress(flow, reactions)
+        sample = np.column_stack([flow.state, stress])
+        sample[:, self._layout.pressure] = pressure
+        kept["shape"] = results | {"walls": self._reporter.walls(np.linalg.norm(stress, axis=1), now)}
+        # No polynomial follows an impulsive start, or a jump after which the method starts afresh.
+        count = max(min(_SAMPLES, len(kept["times"]) + 1, len(past.times), past.step_count - 2), 1)
+        kept["times"] = [now, *kept["times"]][:count]
+        kept["samples"] = [[*leaves(kept["shape"]).values()], *kept["samples"]][:count]
+        samples = [sample, *(past.arrays[f"sample/{index}"] for index in range(count - 1))]
+        past.arrays |= {f"sample/{index}": part for index, part in enumerate(samples)}
+        if now > kept["start"]:
+            self._integrate(max(before, kept["start"]), now, samples)
+            if is_at_cycle_end(self._time, now):
+                self._end_cycle(flow)
+
+    def results(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The summary's `averages`, and the fields. Both are empty before there is any."""
+        kept, layout, problem = self._past.averaging, self._layout, self._equations.problem
+        if ("means" if self._time.period else "sums") not in kept:
+            return {}, {}
+        numbers, means = (kept["means"], self._past.arrays["means"]) if self._time.period else self._means()
+        results = with_leaves(kept["shape"], dict(zip(leaves(kept["shape"]), numbers)))
+        for probe, given in zip(results["probes"], kept["shape"]["probes"]):
+            probe["point"] = given["point"]
+        *stress, tawss = means[:, layout.size :].T
+        net, largest = (
+            np.linalg.norm(stress, axis=0),
+            self._equations.comm.allreduce(tawss.max(initial=0), max),
+        )
+        on_walls = {
+            "tawss": tawss,
+            "osi": np.divide(tawss - net, 2 * tawss, out=0 * net, where=tawss > _STILL * largest).clip(0),
+            "rrt": np.divide(1, np.maximum(net, _STILL * largest), out=0 * net, where=tawss > 0),
+        }
+        for key in ("tawss", "osi"):
+            for name, both in self._reporter.walls(on_walls[key], self._past.time).items():
+                results["walls"].setdefault(name, {})[key] = both
+        fields = {
+            "velocity": in_three_dimensions(means[:, layout.velocity]),
+            "pressure": means[:, layout.pressure],
+        }
+        fields |= {
+            name: means[:, f] + problem.derived.extents[name].offset for name, f in layout.scalars.items()
+        }
+        fields = {f"mean_{name}": values for name, values in fields.items()} | on_walls
+        return results, {name: values for name, values in fields.items() if name not in layout.scalars}
+
+    def _integrate(self, start: float, stop: float, samples: list[Array]) -> None:
+        kept, arrays, size = self._past.averaging, self._past.arrays, self._layout.size
+        moments, lengths = start + (stop - start) * (_GAUSS[0] + 1) / 2, (stop - start) * _GAUSS[1] / 2
+        at_moments = np.array([lagrange(kept["times"], moment) for moment in moments])
+        weights = lengths @ at_moments
+        stresses = np.tensordot(at_moments, [sample[:, size:] for sample in samples], axes=1)
+        sums = np.c_[
+            sum(w * sample for w, sample in zip(weights, samples)), lengths @ np.linalg.norm(stresses, axis=2)
+        ]
+        arrays["sums"] = sums + arrays.get("sums", 0)
+        kept["sums"] = (weights @ kept["samples"] + kept.get("sums", 0)).tolist()
+        kept["energy"] = max(kept.get("energy", 0), kept["shape"]["kinetic_energy"])
+
+    def _means(self) -> tuple[list[float], Array]:
+        kept = self._past.averaging
+        length = self._past.time - kept["start"]
+        return [total / length for total in kept["sums"]], self._past.arrays["sums"] / length
+
+    def _end_cycle(self, flow: Flow) -> None:
+        past, kept, arrays = self._past, self._past.averaging, self._past.arrays
+        kept["means"], means = self._means()
+        capacitors = [
+            flow.lumped[key]
+            for key in map(capacitor_key, self._equations.problem.conditions)
+            if key in flow.lumped
+        ]
+        if "means" in arrays:
+            # A flow that differs from beat to beat may still come to the same rest between them.
+            changes = [
+                self._change(flow.state - arrays["cycle_end"], flow),
+                self._change(means - arrays["means"], flow),
+            ]
+            scale = max([self._equations.problem.speed**2, *map(abs, capacitors)])
+            changes += [abs(now - before) / scale for now, before in zip(capacitors, kept["capacitors"])]
+            past.cycle_changes.append(float(max(changes)))
+        arrays |= {"means": means, "cycle_end": flow.state}
+        kept |= {"start": past.time, "capacitors": capacitors}
+        del arrays["sums"], kept["sums"], kept["energy"]
+
+    def _change(self, difference: Array, flow: Flow) -> float:
+        """Its root mean square: the velocity's over the cycle's greatest, or a scalar's over its range."""
+        equations, layout, space = self._equations, self._layout, self._equations.space
+        local = space.halo.extend(difference[:, layout.carried])
+        squares = np.einsum("nf,nf->f", local, space.graph.local_matrix(space.matrices.mass) @ local)
+        squares = global_sum(space.comm, squares).clip(0) / space.volume
+        greatest = max(
+            2 * self._past.averaging["energy"] / space.volume, (ROUNDING * equations.problem.speed) ** 2
+        )
+        of_scalars = squares[layout.components :] / equations.scalar_sizes(flow.state) ** 2
+        return float(np.sqrt(max([squares[layout.velocity].sum() / greatest, *of_scalars])))

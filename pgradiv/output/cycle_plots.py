@@ -1,0 +1,67 @@
+"""The figures of a run with averages: its openings over the last cycle, and the indices along 2D walls."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pgradiv.analysis.solution import Solution
+from pgradiv.output.figure import Figure, plain
+from pgradiv.parallel import gather_everywhere
+from pgradiv.problems.conditions import Wall
+from pgradiv.problems.problem import Problem
+from pgradiv.runtime import Array
+
+INDICES = {"tawss": "TAWSS", "osi": "OSI", "rrt": "RRT"}
+
+
+def cycle_figure(problem: Problem, history: Mapping[str, Array]) -> Figure:
+    assert problem.time is not None
+    times = history["time"]
+    is_shown = times >= (
+        times[-1] - problem.time.period if problem.time.period else problem.time.average_from
+    )
+    figure = Figure(figsize=(8, 6), layout="constrained")
+    flows, pressures = figure.subplots(2, sharex=True)
+    for name in (name for name, condition in problem.conditions.items() if condition.is_open):
+        pressure = history[f"mean_pressure_{name}"][is_shown]
+        colour = pressures.plot(times[is_shown], pressure, label=plain(name))[0].get_color()
+        if (flux := history.get(f"flux_{name}")) is not None:
+            sign = -1 if flux[is_shown].sum() < 0 else 1
+            flows.plot(
+                times[is_shown],
+                sign * flux[is_shown],
+                color=colour,
+                label=f"{plain(name)}, {'in' if sign < 0 else 'out'}",
+            )
+    flows.set(ylabel="flow rate")
+    pressures.set(xlabel="t", ylabel="mean pressure")
+    for axes in (axes for axes in (flows, pressures) if axes.lines):
+        axes.legend()
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def indices_on_walls(solution: Solution) -> dict[str, Array]:
+    """Of a 2D flow, by wall: rows of a point and the indices there."""
+    space = solution.space
+    rows = np.column_stack(
+        [solution.coordinates, *(solution.averages.get(key, 0 * solution.pressure) for key in INDICES)]
+    )
+    return {
+        name: gather_everywhere(space.comm, rows[space.nodes_on(space.mesh.groups[name])[: len(rows)]])
+        for name, _ in solution.problem.boundaries(Wall)
+    }
+
+
+def index_figure(walls: Mapping[str, Array]) -> Figure:
+    figure = Figure(figsize=(8, 7), layout="constrained")
+    along = int(np.ptp(np.concatenate([*walls.values()])[:, :2], axis=0).argmax())
+    for column, (axes, label) in enumerate(
+        zip(figure.subplots(len(INDICES), sharex=True), INDICES.values()), start=2
+    ):
+        for name, rows in walls.items():
+            axes.plot(rows[:, along], rows[:, column], ".", markersize=3, label=plain(name))
+        axes.set(ylabel=label, **({"yscale": "log"} if label == "RRT" else {"ylim": (0, None)}))
+    axes.set(xlabel="xy"[along])
+    axes.legend()
+    return figure

@@ -1,0 +1,142 @@
+"""Reading two columns of numbers from a text file, as people save it."""
+
+import csv
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from pgradiv.errors import InputError, suggest
+from pgradiv.text import decode
+
+_LARGEST_FILE = 100_000_000  # bytes
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d+|\.)?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(#|%|!|//)+")
+_UNIT = re.compile(r"\s*[(\[].*?[)\]]")
+_DELIMITERS = (";", "\t", ",", " ")  # the last stands for any run of blanks
+Row = tuple[int, list[str]]  # a line's number, and its fields
+
+
+def read_columns(path: Path, column: str | int | None) -> tuple[list[int], list[tuple[float, float]]]:
+    """The numbers of the lines, and on each the first column with the chosen one."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}. Check the path.") from None
+    if len(data) > _LARGEST_FILE or data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("it is a spreadsheet's own file, or over 100 MB. Save the two columns as CSV.")
+    lines = list(enumerate(decode(data).replace("−", "-").split("\n"), start=1))
+    delimiter = _delimiter([line for _, line in lines])
+    rows = [
+        (n, fields) for n, line in lines if not _COMMENT.match(line) and (fields := _split(line, delimiter))
+    ]
+    # A title may start with a number too, but then it has no second one, nor as many fields as the data.
+    first = next(
+        (
+            i
+            for i, (_, f) in enumerate(rows)
+            if _is_data(f) or (_is_number(f[0]) and len(f) == len(rows[-1][1]) > 1)
+        ),
+        len(rows),
+    )
+    rows = rows[first:]
+    if len(rows) < 2:
+        raise InputError("it needs at least two lines with two numbers each.")
+    if _is_simvascular_header(rows, path):
+        rows = rows[1:]
+    headers = [
+        _split(_UNIT.sub("", _COMMENT.sub("", line)), delimiter) for n, line in lines if n < rows[0][0]
+    ]
+    _require_one_form(rows, headers, delimiter)
+    index = _index_of(column, headers, len(rows[0][1]))
+    return [number for number, _ in rows], [*_pairs(rows, index)]
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = re.split(r"\s#", line)[0]
+    line = " ".join(line.split()) if delimiter == " " else line
+    try:
+        fields = [
+            field.strip()
+            for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        ]
+    except csv.Error:
+        return [line]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _is_number(field: str) -> bool:
+    return bool(_NUMBER.fullmatch(field))
+
+
+def _is_data(fields: list[str]) -> bool:
+    return len(fields) > 1 and _is_number(fields[0]) and any(map(_is_number, fields[1:]))
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that makes data of the most lines."""
+    sample = lines[:: len(lines) // 500 + 1]
+    return max(_DELIMITERS, key=lambda delimiter: sum(_is_data(_split(line, delimiter)) for line in sample))
+
+
+def _is_simvascular_header(rows: list[Row], path: Path) -> bool:
+    """It counts the rows that follow, and the harmonics."""
+    first, second = rows[0][1], rows[1][1]
+    is_counts = len(first) == 2 and all(map(str.isdecimal, first)) and int(first[0]) == len(rows) - 1
+    is_sorted = is_counts and _is_number(second[0]) and _value(second[0]) > int(first[0])
+    return is_counts and len(rows) > 2 and (path.suffix.lower() == ".flow" or not is_sorted)
+
+
+def _require_one_form(rows: list[Row], headers: list[list[str]], delimiter: str) -> None:
+    """Or else its commas could mean two things."""
+    (first, model), marks = rows[0], dict[str, int]()
+    for number, fields in rows:
+        if len(fields) != len(model):
+            raise InputError(
+                f"line {number} has {len(fields)} field{'s' * (len(fields) > 1)}, and line {first} has "
+                f"{len(model)}. Give each line of data the same columns."
+            )
+        marks |= {mark: number for field in filter(_is_number, fields) for mark in ".," if mark in field}
+        if len(marks) > 1:
+            raise InputError(
+                f"line {number} is ambiguous, as the file has both decimal points and commas. Use one."
+            )
+    named = next((len(header) for header in reversed(headers) if len(header) > 1), len(model))
+    if delimiter == "," and not marks and named < len(model):
+        raise InputError(
+            f"line {first} is ambiguous: it has more fields than the header, as if some commas were decimal. "
+            "Separate the columns by semicolons."
+        )
+
+
+def _index_of(column: str | int | None, headers: list[list[str]], count: int) -> int:
+    if isinstance(column, str):
+        wanted = _UNIT.sub("", column).strip().casefold()
+        headers = [header for header in headers if 1 < len(header) <= count]
+        found = {i for header in headers for i, name in enumerate(header) if name.casefold() == wanted}
+        if len(found) == 1:
+            return found.pop()
+        if found or not column.strip().isdecimal():
+            known = suggest(column, [name for header in headers for name in header if name])
+            raise InputError(
+                f"it has {'several columns' if found else 'no column'} named '{column}'. {known}"
+            )
+    number = 2 if column is None else int(column)
+    if not 1 <= number <= count:
+        raise InputError(f"it has {count} columns, counted from 1, and so no column {number}.")
+    return number - 1
+
+
+def _pairs(rows: list[Row], index: int) -> Iterator[tuple[float, float]]:
+    for number, fields in rows:
+        for field in (fields[0], fields[index]):
+            if not (_is_number(field) and math.isfinite(_value(field))):
+                raise InputError(f"line {number} has {field[:30]!r} in place of a number. Mend or remove it.")
+        yield _value(fields[0]), _value(fields[index])
+
+
+def _value(field: str) -> float:
+    return float(field.replace(",", ".").lower().replace("d", "e"))
