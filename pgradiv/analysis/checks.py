@@ -13,7 +13,7 @@ from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.mean_level import Outlet
 from pgradiv.errors import format_point
 from pgradiv.parallel import extent_of, global_max
-from pgradiv.problems.conditions import Outflow
+from pgradiv.problems.conditions import FlowRate, Outflow
 from pgradiv.problems.evaluation import varies_in_space
 from pgradiv.problems.scalars import Entering, Flux, Value
 from pgradiv.runtime import ROUNDING, Array
@@ -26,6 +26,7 @@ from pgradiv.timing import phase
 _LIMITS = {"leak": 0.05, "wiggles": 0.4, "divergence": 0.1, "distortion": 0.3}
 _OVERSHOOT = 0.1  # of a scalar's range. SUPG leaves a few percent beside a layer that is just resolved.
 _BACKFLOW = 1e-6, 0.01  # of what leaves, in a steady flow and over a run in time
+_PULSING_BACKFLOW = 0.1  # the same, where a developed pulsatile flow turns round near the walls by itself
 _STEEP = 0.2  # the sine of the angle to a boundary, above which entering fluid is backflow
 _INLET = 0.9  # where more than this share of what leaves comes in, the boundary is meant as an inlet
 _NOISE = 1e-6  # of a scalar's size, which the iteration may leave
@@ -176,6 +177,9 @@ class Checks:
         return global_max(space.comm, np.concatenate(excess)) > 0
 
     def _backflows(self, passages: Passages, is_in_time: bool) -> Iterator[str]:
+        is_pulsing = is_in_time and any(
+            c.profile == "womersley" for _, c in self._problem.boundaries(FlowRate)
+        )
         for name, (leaving, entering) in passages.items():
             if _BACKFLOW[is_in_time] * leaving < entering < _INLET * leaving:
                 option = " (--length)" if self._problem.origin.identity.get("length") else ""
@@ -189,6 +193,8 @@ class Checks:
                     for key, scalar in self._problem.scalars.items()
                     if not isinstance(scalar.boundaries.get(name), Value | Entering)
                 ]
+                if is_pulsing and entering < _PULSING_BACKFLOW * leaving and not unknown:
+                    continue
                 yield (
                     f"backflow at '{name}': {100 * entering / leaving:.2g}% of what leaves comes back in, "
                     f"so {cause}. Use a longer domain{option}"

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,7 +12,10 @@ from pgradiv.text import decode
 
 _LARGEST_FILE = 100_000_000  # bytes
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d+|\.)?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(#|%|!|//)+")
+_COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#|%|!|//)+")  # but for a spreadsheet's error
+_NO_TITLE = re.compile(
+    r"(?i)|[-+]?(nan|inf\w*|n/?a)|#.*|\S*\s*[-+]?[\d.,]+"
+)  # a first field that is damaged data
 _UNIT = re.compile(r"\s*[(\[].*?[)\]]")
 _DELIMITERS = (";", "\t", ",", " ")  # the last stands for any run of blanks
 Row = tuple[int, list[str]]  # a line's number, and its fields
@@ -26,20 +30,14 @@ def read_columns(path: Path, column: str | int | None) -> tuple[list[int], list[
         raise InputError(f"cannot read it: {error.strerror}. Check the path.") from None
     if len(data) > _LARGEST_FILE or data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("it is a spreadsheet's own file, or over 100 MB. Save the two columns as CSV.")
-    lines = list(enumerate(decode(data).replace("−", "-").split("\n"), start=1))
+    lines = list(
+        enumerate(unicodedata.normalize("NFKC", decode(data)).replace("−", "-").split("\n"), start=1)
+    )
     delimiter = _delimiter([line for _, line in lines])
     rows = [
         (n, fields) for n, line in lines if not _COMMENT.match(line) and (fields := _split(line, delimiter))
     ]
-    # A title may start with a number too, but then it has no second one, nor as many fields as the data.
-    first = next(
-        (
-            i
-            for i, (_, f) in enumerate(rows)
-            if _is_data(f) or (_is_number(f[0]) and len(f) == len(rows[-1][1]) > 1)
-        ),
-        len(rows),
-    )
+    first = next((i for i, (_, fields) in enumerate(rows) if _is_data(fields, len(rows[-1][1]))), len(rows))
     rows = rows[first:]
     if len(rows) < 2:
         raise InputError("it needs at least two lines with two numbers each.")
@@ -72,14 +70,25 @@ def _is_number(field: str) -> bool:
     return bool(_NUMBER.fullmatch(field))
 
 
-def _is_data(fields: list[str]) -> bool:
-    return len(fields) > 1 and _is_number(fields[0]) and any(map(_is_number, fields[1:]))
+def _is_data(fields: list[str], usual_count: int) -> bool:
+    """A title may start with a number too, but it has no second one, nor as many fields as the data."""
+    starts_as_data, has_value = _is_number(fields[0]), any(map(_is_number, fields[1:]))
+    if len(fields) == usual_count > 1:
+        return starts_as_data or (has_value and bool(_NO_TITLE.fullmatch(fields[0])))
+    return starts_as_data and has_value
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that makes data of the most lines."""
-    sample = lines[:: len(lines) // 500 + 1]
-    return max(_DELIMITERS, key=lambda delimiter: sum(_is_data(_split(line, delimiter)) for line in sample))
+    """The one after which the most lines have begun with a number."""
+
+    def count(delimiter: str) -> int:
+        rows = (_split(line, delimiter) for line in lines[:: len(lines) // 500 + 1])
+        return sum(len(fields) > 1 and _is_number(fields[0]) for fields in rows)
+
+    best = max(map(count, _DELIMITERS))
+    tied = [delimiter for delimiter in _DELIMITERS if count(delimiter) == best]
+    # In "0,5 1,5" the commas are decimal, which the second field tells.
+    return max(tied, key=lambda each: sum(all(map(_is_number, _split(line, each))) for line in lines[-50:]))
 
 
 def _is_simvascular_header(rows: list[Row], path: Path) -> bool:

@@ -45,6 +45,8 @@ def test_a_file_reads_as_people_save_it(text, encoding):
         ("0;1,5\n0.5;2\n", "line 2 is ambiguous"),
         ("0,1\n0,5,2\n1,3\n", "line 2 has 3 fields"),
         ("0,oops\n1,2\n2,3\n", "line 1 has 'oops'"),
+        ("t,q\n#DIV/0!,1\n1,2\n2,3\n", "line 2 has '#DIV/0!'"),
+        ("t,q\n,1\n1,2\n2,3\n", "line 2 has ''"),
         ("0 1\n1 nan\n2 3\n", "line 2 has 'nan'"),
         ("0 1\n1 2\nend\n", "line 3 has 1 field"),
         ("time\n1\n2\n", "two numbers"),
