@@ -20,6 +20,7 @@ _MODULES = {
     "problems.rheology": ("PowerLaw", "CarreauYasuda"),
     "studies.stability": ("Spectrum",),
     "problems.conditions": ("Wall", "Velocity", "FlowRate", "Outflow", "Slip", "Periodic", "Windkessel"),
+    "problems.zones": ("Zone", "Material"),
     "problems.tables": ("Table",),
     "analysis.solution": ("Solution",),
     "linear.blocks": ("Blocks",),

@@ -64,7 +64,7 @@ def refine_until(
             rows.append(_row(solution, found, places, target * max(excess.values(), default=0)))
             if max(excess.values(), default=0) <= 1:
                 ending = "a number is singular" if len(excess) < len(places) else "reached"
-            elif equations.problem.origin.remesh is not None:
+            elif equations.problem.origin.remesh is not None and equations.solid is None:
                 sizes, growth = wanted_sizes(solution, found.enriched, excess, affordable)
         if ending is None and (at_limit >= _MAX_MESHES_AT_THE_LIMIT or not _fits(equations, growth)):
             ending = "the next mesh would not fit in memory"
@@ -128,7 +128,9 @@ def _judged(problem: Problem, found: Estimate) -> list[Place]:
         for p in places
         if p[0] in keys or (p[0] == "scalars" and p[2] == "fluxes" and p[3] in (report.fluxes or ()))
     ]
-    return named or [p for p in places if p not in found.singular and p[0] != "mean_pressures"]
+    return named or [
+        p for p in places if p not in found.singular and p[0] != "mean_pressures" and "flow_means" not in p
+    ]
 
 
 def _row(solution: Solution, found: Estimate, places: list[Place], error: float) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.outlets import capacitor_key
 from pgradiv.errors import InputError
+from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import Past, lagrange
@@ -29,7 +30,7 @@ def is_averaged(equations: Equations) -> bool:
 class Averages:
     """A sample has a row for each node: the state with the reported pressure, and then the wall shear stress.
 
-    Sums have one more column, for that stress's size.
+    Any solids' rows follow the fluid's. Sums have one more column, for that stress's size.
     """
 
     def __init__(self, equations: Equations, reporter: Reporter, past: Past) -> None:
@@ -62,6 +63,9 @@ class Averages:
         stress = self._reporter.wall_shear_stress(flow, reactions)
         sample = np.column_stack([flow.state, stress])
         sample[:, self._layout.pressure] = pressure
+        sample = np.vstack(
+            [sample, *(np.pad(s.state, ((0, 0), (0, stress.shape[1]))) for s in flow.parts[1:])]
+        )
         kept["shape"] = results | {"walls": self._reporter.walls(np.linalg.norm(stress, axis=1), now)}
         # No polynomial follows an impulsive start, or a jump after which the method starts afresh.
         count = max(min(_SAMPLES, len(kept["times"]) + 1, len(past.times), past.step_count - 2), 1)
@@ -94,7 +98,9 @@ class Averages:
             "rrt": np.divide(1, np.maximum(net, _STILL * largest), out=0 * net, where=tawss > 0),
         }
         for key in ("tawss", "osi"):
-            for name, both in self._reporter.walls(on_walls[key], self._past.time).items():
+            for name, both in self._reporter.walls(
+                on_walls[key][: self._equations.space.owned_count], self._past.time
+            ).items():
                 results["walls"].setdefault(name, {})[key] = both
         fields = {
             "velocity": in_three_dimensions(means[:, layout.velocity]),
@@ -127,6 +133,7 @@ class Averages:
     def _end_cycle(self, flow: Flow) -> None:
         past, kept, arrays = self._past, self._past.averaging, self._past.arrays
         kept["means"], means = self._means()
+        state = np.vstack([part.state for part in flow.parts])
         capacitors = [
             flow.lumped[key]
             for key in map(capacitor_key, self._equations.problem.conditions)
@@ -135,24 +142,29 @@ class Averages:
         if "means" in arrays:
             # A flow that differs from beat to beat may still come to the same rest between them.
             changes = [
-                self._change(flow.state - arrays["cycle_end"], flow),
-                self._change(means - arrays["means"], flow),
+                self._change(state - arrays["cycle_end"], state),
+                self._change(means - arrays["means"], state),
             ]
             scale = max([self._equations.problem.speed**2, *map(abs, capacitors)])
             changes += [abs(now - before) / scale for now, before in zip(capacitors, kept["capacitors"])]
             past.cycle_changes.append(float(max(changes)))
-        arrays |= {"means": means, "cycle_end": flow.state}
+        arrays |= {"means": means, "cycle_end": state}
         kept |= {"start": past.time, "capacitors": capacitors}
         del arrays["sums"], kept["sums"], kept["energy"]
 
-    def _change(self, difference: Array, flow: Flow) -> float:
+    def _change(self, difference: Array, state: Array) -> float:
         """Its root mean square: the velocity's over the cycle's greatest, or a scalar's over its range."""
         equations, layout, space = self._equations, self._layout, self._equations.space
-        local = space.halo.extend(difference[:, layout.carried])
-        squares = np.einsum("nf,nf->f", local, space.graph.local_matrix(space.matrices.mass) @ local)
-        squares = global_sum(space.comm, squares).clip(0) / space.volume
+        parts = zip(equations.parts, np.split(difference[:, layout.carried], [space.owned_count]))
+        squares = np.max([_mean_squares(part.space, rows) for part, rows in parts], axis=0)
         greatest = max(
             2 * self._past.averaging["energy"] / space.volume, (ROUNDING * equations.problem.speed) ** 2
         )
-        of_scalars = squares[layout.components :] / equations.scalar_sizes(flow.state) ** 2
+        of_scalars = squares[layout.components :] / equations.scalar_sizes(state) ** 2
         return float(np.sqrt(max([squares[layout.velocity].sum() / greatest, *of_scalars])))
+
+
+def _mean_squares(space: Space, owned: Array) -> Array:
+    local = space.halo.extend(owned)
+    squares = np.einsum("nf,nf->f", local, space.graph.local_matrix(space.matrices.mass) @ local)
+    return global_sum(space.comm, squares).clip(0) / space.volume

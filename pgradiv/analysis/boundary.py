@@ -117,6 +117,7 @@ class Surfaces:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.space, self._patches = equations, equations.space, dict[tuple, Patch]()
         self._is_held = ~equations.problem.facets_with(Outflow | Periodic, self.space.mesh)
+        self._sides: dict[bytes, list[Sides]] = {}
         self._tables: dict[Sides, Array] = {}
         self._walls: dict[tuple[str, ...], Walls] = {}
 
@@ -142,6 +143,12 @@ class Surfaces:
                 self.space, names, chosen, Patch(self.space, chosen, self._is_held), bool(moving)
             )
         return self._walls[names]
+
+    def sides(self, chosen: Array) -> list[Sides]:
+        """Of these facets. They are kept."""
+        if (key := np.packbits(chosen).tobytes()) not in self._sides:
+            self._sides[key] = self.space.sides(chosen)
+        return self._sides[key]
 
     def transposed_table(self, sides: Sides) -> Array:
         if sides not in self._tables:

@@ -15,6 +15,7 @@ from pgradiv.errors import format_point
 from pgradiv.parallel import extent_of, global_max
 from pgradiv.problems.conditions import FlowRate, Outflow
 from pgradiv.problems.evaluation import varies_in_space
+from pgradiv.problems.rheology import WIDEST_RATIO
 from pgradiv.problems.scalars import Entering, Flux, Value
 from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import Past
@@ -73,6 +74,7 @@ class Checks:
             *self._backflows(passages, is_in_time=past is not None),
             *(text for _, text in self._overshoots()),
             *self._symptoms(),
+            *self._clipped_viscosity(flow),
             *(() if past is None else self._cycles(past)),
             *(
                 f"{key} jumps inside a cell, near {format_point(place)}, where the elements cannot follow "
@@ -88,12 +90,16 @@ class Checks:
         def is_zero(datum: Any) -> bool:
             return not callable(datum) and datum == 0
 
-        return {
-            name: field
-            for name, field in self._equations.layout.scalars.items()
-            if is_zero((scalar := self._problem.scalars[name]).source)
-            and all(is_zero(condition.flux) for _, condition in scalar.conditions(Flux))
-        }
+        def is_bounded(name: str) -> bool:
+            rates = [
+                source for part in (False, True) for _, source in problem.material_data(name, "source", part)
+            ]
+            rates += [condition.flux for _, condition in problem.scalars[name].conditions(Flux)]
+            # The range is followed in the fluid alone, so it would miss what a solid is given later on.
+            return all(map(is_zero, rates)) and not (problem.time and problem.is_conjugate(name))
+
+        problem = self._problem
+        return {name: field for name, field in problem.layout.scalars.items() if is_bounded(name)}
 
     @cached_property
     def _outlets(self) -> dict[str, Outlet]:
@@ -201,6 +207,23 @@ class Checks:
                     + f", or give it {' and '.join(unknown)}" * bool(unknown)
                     + "."
                 )
+
+    def _clipped_viscosity(self, flow: Flow) -> Iterator[str]:
+        problem, space = self._problem, self._equations.space
+        if (law := problem.thinning) is None or not law.typical_fields:
+            return
+        places, extents = problem.layout.scalars, problem.derived.extents
+        values = {name: flow.state[:, places[name]] + extents[name].offset for name in law.typical_fields}
+        excess = np.abs(np.log(law(np.full(space.owned_count, law.unit_rate), values))) - np.log(WIDEST_RATIO)
+        worst, place = symptoms.worst_place(
+            space.comm, [(1 + excess, space.coordinates[: space.owned_count])]
+        )
+        if worst > 1 - ROUNDING:
+            yield (
+                f"the viscosity near {format_point(place)} is not positive, or is over a million times more "
+                "or less than its typical value, and was held at that limit. Check its law at the scalars' "
+                "values there."
+            )
 
     def _cycles(self, past: Past) -> Iterator[str]:
         time = self._problem.time

@@ -65,7 +65,7 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
         alike = [
             other
             for key, other in moves.items()
-            if key[:-1] == place[:-1] and place[0] in ("forces", "torques")
+            if key[:-1] == place[:-1] and place[0] in ("forces", "torques", "driving_force")
         ]
         move = max(
             move,
@@ -98,7 +98,7 @@ def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
     problem, comm = solution.problem, solution.space.comm
 
     def span(field: Array) -> float:
-        return float(np.ptp(extent_of(comm, field[:, None])))
+        return float(np.ptp(extent_of(comm, field[np.isfinite(field), None])))
 
     area = problem.area
     stress = problem.density * problem.speed * problem.viscosity / problem.length
@@ -108,7 +108,10 @@ def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
     }
     scales |= {"position": solution.space.mesh.size}
     scales |= {
-        f"value of {name}": max(span(field), 1e-3 * problem.derived.extents[name].size)
+        f"value of {name}": max(
+            span(np.append(field, solution.solid_fields.get(name, []))),
+            1e-3 * problem.derived.extents[name].size,
+        )
         for name, field in solution.scalars.items()
     }
     least = {
@@ -117,7 +120,12 @@ def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
         "fluxes": problem.speed * area / 10,
     }
     least |= {
-        f"flux of {name}": s.diffusivity * problem.derived.extents[name].size * area / problem.length / 10
+        f"flux of {name}": s.unit
+        * (extent := problem.derived.extents[name]).diffusivity
+        * extent.size
+        * area
+        / problem.length
+        / 10
         for name, s in problem.scalars.items()
     }
     for kind in set(map(kind_of, values)) - set(scales):

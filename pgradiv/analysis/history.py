@@ -9,6 +9,7 @@ from pgradiv.runtime import Array
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.cycles import repeats, whole_cycles
 
+FLOW_MEAN = "flow_mean"  # in the names of columns that an older run's history lacks
 _PROBE_KEYS = ("point", "velocity", "pressure")
 
 
@@ -27,9 +28,13 @@ def result_columns(results: Mapping[str, Any]) -> dict[str, Any]:
         row |= {f"torque_{name}_{axis}": value for axis, value in zip("xyz", torque)}
     row |= {f"mean_pressure_{name}": value for name, value in results.get("mean_pressures", {}).items()}
     for scalar, parts in results.get("scalars", {}).items():
-        for kind, prefix in (("fluxes", "flux"), ("means", "mean")):
-            row |= {f"scalar_{scalar}_{prefix}_{name}": value for name, value in parts[kind].items()}
-    return row
+        for kind, prefix in (("fluxes", "flux"), ("means", "mean"), ("flow_means", FLOW_MEAN)):
+            row |= {f"scalar_{scalar}_{prefix}_{name}": value for name, value in parts.get(kind, {}).items()}
+        for name, zone in parts.get("zones", {}).items():
+            row |= {f"scalar_{scalar}_zone_{name}_{key}": value for key, value in zone.items()}
+    return row | {
+        f"driving_force_{axis}": value for axis, value in zip("xyz", results.get("driving_force", ()))
+    }
 
 
 def history_row(time: float, results: Mapping[str, Any]) -> dict[str, float]:

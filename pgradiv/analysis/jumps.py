@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pgradiv.definition.pulses import boundary_data, volume_data
-from pgradiv.fem.space import Space
+from pgradiv.fem.space import Space, space_on
 from pgradiv.parallel import global_max, shared_errors
 from pgradiv.problems.evaluation import call, varies_in_space, varies_in_time
 from pgradiv.problems.problem import Problem
@@ -23,11 +23,11 @@ def jumps_inside_cells(problem: Problem, space: Space) -> Iterator[tuple[str, Ar
     for key, datum in volume_data(problem):
         if varies_in_space(datum):
             yield from _search(problem, key, datum, [cells.node_positions() for cells in space.cells])
+    spaces = [space, *(space_on(mesh, space.degree) for mesh in problem.meshes[1:])]
     for key, name, datum in boundary_data(problem):
         if varies_in_space(datum):
-            yield from _search(
-                problem, key, datum, [s.node_positions() for s in space.sides(space.mesh.groups[name])]
-            )
+            runs = (sides for part in spaces for sides in part.sides(part.mesh.groups[name]))
+            yield from _search(problem, key, datum, [sides.node_positions() for sides in runs])
 
 
 def _search(problem: Problem, key: str, datum: Any, runs: list[Array]) -> Iterator[tuple[str, Array]]:

@@ -1,12 +1,13 @@
 """The results as a flat list of numbers, each with its place, its kind and its name."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 Place = tuple[str | int, ...]  # the keys and indices that lead to a number in the results
 ESTIMATED = (
     *("kinetic_energy", "forces", "torques", "fluxes", "mean_pressures", "probes"),
-    *("separation", "reattachment", "primary_vortex", "scalars"),
+    *("separation", "reattachment", "primary_vortex", "scalars", "driving_force"),
 )
 _LABELS = {
     "forces": "force on",
@@ -14,6 +15,7 @@ _LABELS = {
     "fluxes": "flux out of",
     "mean_pressures": "mean pressure on",
 }
+_ON_BOUNDARIES = {"fluxes": "outward flux", "means": "mean", "flow_means": "flow-weighted mean"}
 
 
 def leaves(value: Any, place: Place = ()) -> dict[Place, float]:
@@ -35,7 +37,11 @@ def with_leaves(value: Any, numbers: Mapping[Place, float], place: Place = ()) -
 
 def numbers_in(results: Mapping[str, Any]) -> dict[Place, float]:
     numbers = leaves({key: results[key] for key in ESTIMATED if key in results})
-    return {place: value for place, value in numbers.items() if place[:3:2] != ("probes", "point")}
+    return {
+        place: value
+        for place, value in numbers.items()
+        if place[:3:2] != ("probes", "point") and not math.isnan(value)
+    }
 
 
 def shaped_like(results: Mapping[str, Any], numbers: Mapping[Place, float | None]) -> dict[str, Any]:
@@ -61,7 +67,7 @@ def kind_of(place: Place) -> str:
     match place:
         case ("probes", _, "velocity" | "pressure" as kind, *_):
             return str(kind)
-        case ("probes", _, name) | ("scalars", name, "means", _):
+        case ("probes", _, name) | ("scalars", name, "means" | "flow_means" | "zones", *_):
             return f"value of {name}"
         case ("scalars", name, *_):
             return f"flux of {name}"
@@ -80,8 +86,12 @@ def label_of(place: Place) -> str:
             return f"probe {index + 1}, {name}"
         case ("separation", name, int(index), _, int(axis)):
             return f"crossing {index + 1} on {name}, {'xyz'[axis]}"
-        case ("scalars", name, kind, boundary):
-            return f"{'outward flux' if kind == 'fluxes' else 'mean'} of {name} on {boundary}"
+        case ("scalars", name, "zones", zone, key):
+            return f"{key} of {name} in {zone}"
+        case ("scalars", name, str(kind), boundary):
+            return f"{_ON_BOUNDARIES[kind]} of {name} on {boundary}"
+        case ("driving_force", int(axis)):
+            return f"driving force, {'xyz'[axis]}"
         case (str(key), name, *axes) if key in _LABELS:
             return f"{_LABELS[key]} {name}" + "".join(f", {'xyz'[int(axis)]}" for axis in axes)
     return " ".join(map(str, place)).replace("_", " ")

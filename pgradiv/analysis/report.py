@@ -1,5 +1,6 @@
 """The numbers that a problem's report asks for. A run in time takes them at every step."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 from pgradiv.analysis import fields
 from pgradiv.analysis.boundary import Surfaces
 from pgradiv.analysis.fields import PressureFilter, projection
-from pgradiv.analysis.scalars import scalar_fluxes
+from pgradiv.analysis.scalars import ScalarReport
 from pgradiv.analysis.tractions import Tractions
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.driving import driven_pairs, force_key
 from pgradiv.fem.interpolation import Interpolation, at_root_points, unfold
 from pgradiv.fem.scalar import ScalarSolver
+from pgradiv.fem.space import Space
 from pgradiv.parallel import global_max, shared_errors
 from pgradiv.problems.conditions import Axis, Periodic
 from pgradiv.runtime import Array
@@ -25,6 +28,7 @@ class Reporter:
     def __init__(self, equations: Equations) -> None:
         self._equations, self._space, self._problem = equations, equations.space, equations.problem
         self.surfaces = Surfaces(equations)
+        self._scalar_report = ScalarReport(self.surfaces)
 
     def pressure(self, flow: Flow) -> Array:
         """As it is reported: times the density, and for degree 2 projected."""
@@ -37,18 +41,15 @@ class Reporter:
 
     def numbers(self, flow: Flow, pressure: Array, reactions: Array) -> dict[str, Any]:
         problem, report, space, surfaces = self._problem, self._problem.report, self._space, self.surfaces
-        scalars = self.scalars(flow)
         velocity = flow.state[:, self._equations.layout.velocity]
         tractions = Tractions(surfaces, flow, reactions)
         local_velocity, local_pressure = space.halo.extend(velocity), space.halo.extend(pressure)
         real = [name for name, condition in problem.conditions.items() if not isinstance(condition, Axis)]
         loaded = [name for name in real if not isinstance(problem.conditions[name], Periodic)]
         loaded = loaded if report.forces is None else list(report.forces)
-        crossed = real if report.fluxes is None else list(report.fluxes)
-        sampled = {"velocity": velocity, "pressure": pressure, **scalars} if len(report.probes) else {}
-        at_probes = space.comm.bcast(
-            {name: self._at_probes(values).tolist() for name, values in sampled.items()}
-        )
+        dry = problem.derived.solid_faces
+        crossed = real if report.fluxes is None else [name for name in report.fluxes if name not in dry]
+        at_probes = self._probed(flow, pressure) if len(report.probes) else {}
         numbers: dict[str, Any] = {
             "kinetic_energy": fields.kinetic_energy(space, velocity),
             "forces": {name: (problem.density * tractions.force(name)).tolist() for name in loaded},
@@ -68,13 +69,14 @@ class Reporter:
                 for index, point in enumerate(report.probes)
             ],
         }
-        measured = list(dict.fromkeys(real + crossed))
-        for name, values in scalars.items():
-            local = space.halo.extend(values)
-            numbers.setdefault("scalars", {})[name] = {
-                "fluxes": scalar_fluxes(surfaces, flow, reactions, name, measured),
-                "means": {key: surfaces.mean(key, local) for key in measured},
-            }
+        if pairs := driven_pairs(problem):
+            forces = self._equations.lumped(flow)
+            numbers["driving_force"] = np.sum(
+                [forces[force_key(n)] * e for n, (_, e) in pairs.items()], axis=0
+            ).tolist()
+        if problem.scalars:
+            measured = list(dict.fromkeys([*real, *crossed, *dry]))
+            numbers["scalars"] = self._scalar_report.numbers(flow, reactions, measured)
         return numbers
 
     def wall_shear_stress(self, flow: Flow, reactions: Array) -> Array:
@@ -95,6 +97,28 @@ class Reporter:
             for name, field in places.items()
         }
 
+    def solid_scalars(self, flow: Flow) -> dict[str, Array]:
+        """At the solids' owned nodes, and NaN where a scalar does not live. Empty without solids."""
+        scalars = {} if flow.solid is None else self.scalars(flow.solid)
+        return {name: np.where(self._in_solids[name], values, np.nan) for name, values in scalars.items()}
+
+    @property
+    def shown_spaces(self) -> list[Space]:
+        """The fluid's and any solids', with both sides of each periodic boundary."""
+        return [part.space.unfolded for part in self._equations.parts]
+
+    def with_solids(self, fields: Mapping[str, Array], in_solids: Mapping[str, Array]) -> dict[str, Array]:
+        """The fields on all `shown_spaces`. Where a solid lacks one, a vector is 0 and a number NaN."""
+        if (solid := self._equations.solid) is None:
+            return dict(fields)
+        count, result = solid.space.unfolded.owned_count, {}
+        for name, own in fields.items():
+            blank = np.full((count, *own.shape[1:]), np.nan if own.ndim == 1 else 0.0)
+            result[name] = np.concatenate(
+                [own, unfold(solid.space, in_solids[name]) if name in in_solids else blank]
+            )
+        return result
+
     def fields(
         self, flow: Flow, pressure: Array, stress: Array, is_snapshot: bool = False
     ) -> dict[str, Array]:
@@ -112,7 +136,7 @@ class Reporter:
         if self._problem.thinning is not None:
             rate = np.abs(project(fields.shear_rate_moments(space, velocity)))
             with shared_errors(space.comm):
-                result["viscosity"] = flow.parameters.nu * self._problem.thinning(rate)
+                result["viscosity"] = flow.parameters.nu * self._problem.thinning(rate, self.scalars(flow))
         if not is_snapshot:
             project.destroy()
         return {name: unfold(space, values) for name, values in (result | self.scalars(flow)).items()}
@@ -126,8 +150,32 @@ class Reporter:
         return PressureFilter(self._space)
 
     @cached_property
-    def _at_probes(self) -> Interpolation:
-        return at_root_points(self._space, self._problem.report.probes)
+    def _at_probes(self) -> list[Interpolation]:
+        return [at_root_points(part.space, self._problem.report.probes) for part in self._equations.parts]
+
+    def _probed(self, flow: Flow, pressure: Array) -> dict[str, list]:
+        """In a solid the velocity is 0, and the pressure NaN."""
+        in_solids, velocity = self.solid_scalars(flow), flow.state[:, self._equations.layout.velocity]
+        result = {"velocity": self._at_probes[0](velocity), "pressure": sampled(self._at_probes, [pressure])}
+        for name, values in self.scalars(flow).items():
+            result[name] = sampled(self._at_probes, [values, *([in_solids[name]] if in_solids else [])])
+        return self._space.comm.bcast({name: values.tolist() for name, values in result.items()})
+
+    @cached_property
+    def _in_solids(self) -> dict[str, Array]:
+        return {
+            name: solid.lives_at(name)
+            for solid in self._equations.parts[1:]
+            for name in self._problem.scalars
+        }
+
+
+def sampled(interpolations: list[Interpolation], parts: list[Array]) -> Array:
+    """From the fluid's nodal values or, outside it, from the solids'. NaN outside both."""
+    result = np.full((len(interpolations[0].found), *parts[0].shape[1:]), np.nan)
+    for interpolation, nodal in reversed([*zip(interpolations, parts)]):
+        result[interpolation.found] = interpolation(nodal)[interpolation.found]
+    return result
 
 
 def in_three_dimensions(vectors: Array) -> Array:

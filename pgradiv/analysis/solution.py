@@ -1,5 +1,6 @@
 """A solved flow, and everything that is reported about it."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +11,12 @@ from pgradiv.analysis.averages import Averages, is_averaged
 from pgradiv.analysis.checks import Checks
 from pgradiv.analysis.history import time_results
 from pgradiv.analysis.outline import Outline, reattachment
-from pgradiv.analysis.report import Reporter
+from pgradiv.analysis.report import Reporter, sampled
 from pgradiv.analysis.streamfunction import primary_vortex, streamfunction
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, suggest
-from pgradiv.fem.interpolation import at_points, unfold
+from pgradiv.fem.interpolation import Interpolation, at_points, unfold
+from pgradiv.fem.space import Space
 from pgradiv.parallel import shared_errors
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
@@ -32,6 +34,7 @@ class Solution:
     """
 
     def __init__(self, equations: Equations, outcome: Outcome, settings: Settings) -> None:
+        outcome = replace(outcome, flow=equations.with_solid(outcome.flow))
         self.equations, self.outcome, self.settings = equations, outcome, settings
         self.problem, self.space = equations.problem, equations.space
         self.converged, self.time = outcome.converged, outcome.flow.parameters.time
@@ -42,6 +45,7 @@ class Solution:
         self.pressure_raw = self.problem.density * self.state[:, equations.layout.pressure]
         self.reporter = Reporter(equations)
         self.scalars = self.reporter.scalars(outcome.flow)
+        self.solid_fields = self.reporter.solid_scalars(outcome.flow)  # at the solids' own nodes
         # What further studies add.
         self.history: dict[str, Array] = {}
         self.past: Past | None = None
@@ -103,20 +107,21 @@ class Solution:
     def evaluate_scalar(self, name: str, points: ArrayLike) -> Array:
         if name not in self.scalars:
             raise InputError(f"there is no scalar '{name}'. {suggest(name, self.scalars)}")
-        return self.sample(self.scalars[name], points)
+        parts = [self.scalars[name], *([self.solid_fields[name]] if self.solid_fields else [])]
+        return sampled([self._located(part.space, points) for part in self.equations.parts], parts)
 
     def sample(self, nodal: Array, points: ArrayLike, unfolded: bool = False) -> Array:
         """`unfolded` is for one of `fields`."""
+        return sampled([self._located(self.space.unfolded if unfolded else self.space, points)], [nodal])
+
+    def _located(self, space: Space, points: ArrayLike) -> Interpolation:
         dim, given = self.space.dim, np.asarray(points, dtype=float)
         with shared_errors(self.space.comm):
             if given.size and (given.ndim > 2 or given.shape[-1:] != (dim,)):
                 raise InputError(
                     f"points need {dim} coordinates each, and these have the shape {given.shape}."
                 )
-        interpolation = at_points(self.space.unfolded if unfolded else self.space, given.reshape(-1, dim))
-        values = interpolation(nodal)
-        values[~interpolation.found] = np.nan
-        return values
+        return at_points(space, given.reshape(-1, dim))
 
     @property
     def results(self) -> dict[str, Any]:
@@ -135,7 +140,14 @@ class Solution:
         self.past, self.history = past, history
         self.more_results["time"] = time_results(self.problem, history, past)
         if is_averaged(self.equations):
-            averages, self.averages = Averages(self.equations, self.reporter, past).results()
+            averages, fields = Averages(self.equations, self.reporter, past).results()
+            count = self.space.owned_count
+            self.averages = {name: values[:count] for name, values in fields.items()}
+            self.solid_fields |= {
+                key: np.where(np.isnan(own), np.nan, fields[key][count:])
+                for name, own in self.solid_fields.items()
+                if (key := f"mean_{name}") in fields and key not in self.scalars
+            }
             self.more_fields |= self.averages
             self.more_results |= {"averages": averages} if averages else {}
 

@@ -9,7 +9,7 @@ from pgradiv.equations.flow import Sample
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.mean_level import Outlet
 from pgradiv.equations.terms.stokes import PressureStabilization, stabilization_weight
-from pgradiv.equations.terms.transport import stabilized_pressures
+from pgradiv.equations.terms.streamline import stabilized_pressures
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.matrices import fluctuating_basis
 from pgradiv.fem.space import Space

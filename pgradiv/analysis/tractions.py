@@ -136,7 +136,7 @@ class Tractions:
         if self._problem.thinning is None:
             return self._flow.parameters.nu
         strain = Strain(sides.cells, self._state[:, self._layout.velocity])
-        return strain.viscosity(self._problem, self._flow.parameters.nu)
+        return strain.viscosity(self._problem, self._flow.parameters.nu, self._state)
 
     def _along_normal(self, sides: Sides, size: Array) -> Array:
         vector = np.zeros((self._layout.components, *sides.normal.shape[1:]))

@@ -1,7 +1,7 @@
 """From a case file to its mesh and its problem."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,9 +10,9 @@ from typing import Any
 
 from pgradiv.cases.overrides import apply_overrides, plain_numbers, read_parameters
 from pgradiv.cases.reader import Reader
-from pgradiv.cases.scalars import read_scalars
+from pgradiv.cases.scalars import read_scalars, read_zones
 from pgradiv.cases.tables import read_tables
-from pgradiv.cases.toml_values import Table, boolean, list_of, read_toml, text
+from pgradiv.cases.toml_values import Table, boolean, list_of, named_entries, read_toml, text
 from pgradiv.definition.define import box, define
 from pgradiv.definition.variants import at_reynolds
 from pgradiv.errors import InputError, errors_in, find_name, require_positive
@@ -21,6 +21,7 @@ from pgradiv.mesh.geometry import CAD_MODELS, SURFACES
 from pgradiv.mesh.reading import Source, is_geometry
 from pgradiv.parallel import on_root
 from pgradiv.problems.catalogue import require_discretization
+from pgradiv.problems.expressions import field_names
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm, as_mpi_comm
 
@@ -34,11 +35,12 @@ _KEYS = (
     *_NUMBERS,
     "force",
     "drag",
+    "inertial_drag",
     "stabilization",
     "axisymmetric",
 )
 _MAX_LAYERS, _MAX_EXTENSION = 12, 100
-_TABLES = ("parameters", "table", "boundary", "scalar", "time", "report")
+_TABLES = ("parameters", "table", "boundary", "scalar", "zone", "time", "report")
 
 
 def load_case(
@@ -70,12 +72,22 @@ def read_mesh(
     cell_size: float | None = None,
     layers: int | None = None,
     extend: float | None = None,
+    solids: Sequence[str] = (),
     verbose: bool = False,
     comm: Comm = None,
 ) -> Mesh:
-    """With the case keys of the same names. Those from `degree` to `extend` are for a geometry."""
+    """With the case keys of the same names. Those from `degree` to `solids` are for a geometry."""
     files = Path(path), None if region is None else str(region), None if facets is None else Path(facets)
-    source = Source(*files, scale, degree, mesh_size, cell_size, layers, extend)
+    source = Source(
+        *files,
+        scale,
+        degree,
+        mesh_size,
+        cell_size,
+        layers,
+        extend,
+        tuple(map(str, [solids] if isinstance(solids, str) else solids)),
+    )
     return _checked(
         replace(source, progress=print_progress if verbose else None), comm := as_mpi_comm(comm)
     ).read(comm)
@@ -100,7 +112,8 @@ class Case:
                 partial(_find_file, path.parent, ""),
             )
             tables = on_root(comm, lambda: read_tables(table.raw("table"), constants, find_file))
-            self._parameters = read_parameters(table.raw("parameters"), 3, tables)
+            scalars = field_names(named_entries(table.raw("scalar"), "scalar"))
+            self._parameters = read_parameters(table.raw("parameters"), 3, {**tables, **scalars})
             self._numbers = Reader(self._parameters)
             # Such a case can be checked, which tells what to write in the rest of it.
             self.has_only_mesh = "viscosity" not in table and "boundary" not in table
@@ -134,9 +147,12 @@ class Case:
         with errors_in(str(self.path)):
             axisymmetric = bool(table.optional("axisymmetric", boolean))
             read = Reader(self._parameters, mesh.dim, axisymmetric, "time" in table)
+            zones = read_zones(read, table.raw("zone"))
+            read = replace(read, has_solids=any(zone.solid for zone in zones.values()))
             arguments = table.given(
                 force=read.vector,
                 drag=read.datum,
+                inertial_drag=read.datum,
                 stabilization=lambda value: text(value).lower(),
                 viscosity=read.viscosity,
                 **dict.fromkeys(_NUMBERS, read.number),
@@ -148,6 +164,7 @@ class Case:
                 mesh,
                 boundaries=read.conditions(boundaries),
                 scalars=scalars,
+                zones=zones,
                 degree=self.degree,
                 refine=refine,
                 report=read.report(table.raw("report")),
@@ -176,6 +193,9 @@ class Case:
         lengths = dict.fromkeys(("scale", "mesh_size", "cell_size", "extend"), self._numbers.number)
         sizes = table.given(layers=self._numbers.integer, **lengths)
         region = table.optional("region", text)
+        zones = read_zones(Reader(self._parameters, 3, has_time=True), table.raw("zone"))
+        if files["mesh"].suffix.lower() in CAD_MODELS:
+            sizes["solids"] = tuple(name for name, zone in zones.items() if zone.solid and zone.where is None)
         return _checked(
             Source(files["mesh"], region, files.get("facets"), degree=self.degree, **sizes), self._comm
         )

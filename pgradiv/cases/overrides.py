@@ -45,8 +45,12 @@ def read_parameters(content: Any, dim: int, tables: Names) -> dict[str, Any]:
         with errors_in(f"parameters.{name}"):
             if name in RESERVED or not name.isidentifier():
                 raise InputError("that name is taken, or is not a plain word. Choose another.")
-            expression = Expression(value, dim, parameters, has_time=True) if isinstance(value, str) else None
-            is_constant = expression is None or not expression.variables
+            expression = (
+                Expression(value, dim, parameters, has_time=True, has_fields=True)
+                if isinstance(value, str)
+                else None
+            )
+            is_constant = expression is None or not (expression.variables or expression.fields)
             parameters[name] = repr(number(value, parameters)) if is_constant else str(expression)
     return parameters
 

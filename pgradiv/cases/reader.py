@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from pgradiv.cases.toml_values import Table, boolean, integer, list_of, named_entries, number, text
+from pgradiv.definition.matching import NO_CONDITION
 from pgradiv.errors import InputError, find_name, suggest
 from pgradiv.problems.conditions import (
     LUMPED_KEYS,
@@ -12,6 +13,7 @@ from pgradiv.problems.conditions import (
     Outflow,
     Periodic,
     Slip,
+    SolidFace,
     Velocity,
     Wall,
     Windkessel,
@@ -30,11 +32,11 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "slip": (Slip, ()),
     "symmetry": (Slip, ()),
     "axis": (Slip, ()),
-    "periodic": (Periodic, ("with",)),
+    "periodic": (Periodic, ("with", "flow_rate")),
 }
 _LAWS: dict[str, Any] = {"power": PowerLaw, "carreau-yasuda": CarreauYasuda, "carreau": CarreauYasuda}
 _COMMON_KEYS = ("type", "where", "near", "rest")
-BOUNDARY_KEYS = (*_COMMON_KEYS, *(key for _, keys in _TYPES.values() for key in keys))
+BOUNDARY_KEYS = (*_COMMON_KEYS, *dict.fromkeys(key for _, keys in _TYPES.values() for key in keys))
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Reader:
     dim: int = 0
     is_axisymmetric: bool = False
     has_time: bool = False
+    has_solids: bool = False
 
     def number(self, value: Any) -> float:
         return number(value, self.parameters)
@@ -50,9 +53,13 @@ class Reader:
     def integer(self, value: Any) -> int:
         return integer(value, self.parameters)
 
-    def datum(self, value: Any) -> Datum:
+    def of_fields(self, value: Any) -> Datum:
+        """A datum that may depend on the solution."""
+        return self.datum(value, has_fields=True)
+
+    def datum(self, value: Any, has_fields: bool = False) -> Datum:
         return (
-            Expression(value, self.dim, self.parameters, self.has_time)
+            Expression(value, self.dim, self.parameters, self.has_time, has_fields)
             if isinstance(value, str)
             else number(value)
         )
@@ -68,6 +75,8 @@ class Reader:
         return components
 
     def viscosity(self, value: Any) -> float | Law:
+        if isinstance(value, str) and (law := Expression(value, 0, self.parameters, has_fields=True)).fields:
+            return law
         if not isinstance(value, dict):
             return self.number(value)
         name = text(value.get(find_name("law", value), "")).lower()
@@ -102,18 +111,19 @@ class Reader:
         initial = table.given(
             initial=lambda value: self.vector(value) if isinstance(value, list) else text(value).lower()
         )
-        return Time(**numbers, **initial)
+        return Time(**numbers, **initial, **table.given(flow=lambda value: text(value).lower()))
 
     def _condition(self, entry: Any, path: str) -> Condition:
         table = Table(entry, path, BOUNDARY_KEYS)
         implied = next((kind for kind, (_, keys) in _TYPES.items() if keys and keys[0] in table), None)
+        implied = "periodic" if "with" in table else implied
         implied = implied or ("outflow" if any(key in table for key in LUMPED_KEYS) else None)
         kind = table.optional("type", lambda value: text(value).lower()) or implied
+        place = table.given(where=self.test, near=self._points, rest=boolean)
         if kind is None:
-            raise InputError(
-                f"{path} has no condition. Give it a velocity or a flow_rate, "
-                'or type = "wall", "outflow" or "slip".'
-            )
+            if not self.has_solids or any(key in table for key in BOUNDARY_KEYS[len(_COMMON_KEYS) :]):
+                raise InputError(f"{path} has no condition. {NO_CONDITION}")
+            return SolidFace(**place)
         if kind not in _TYPES:
             raise InputError(f"{path}.type: there is no type '{kind}'. {suggest(kind, _TYPES)}")
         if kind == "axis" and not self.is_axisymmetric:
@@ -123,11 +133,14 @@ class Reader:
         for key in BOUNDARY_KEYS[len(_COMMON_KEYS) :]:
             if key in table and key not in keys:
                 raise InputError(f"{path}.{key} does not go with the type '{kind}'. Leave one of them out.")
-        required = {
+        required: dict[str, Any] = {
             "velocity": self.vector,
             "flow_rate": Reader(self.parameters, 0, False, self.has_time).datum,
-            "with": text,
         }
+        if make is Periodic:
+            return Periodic(
+                table.required("with", text), **place, **table.given(flow_rate=required["flow_rate"])
+            )
         return make(
             *(table.required(key, required[key]) for key in keys if key in required),
             **table.given(
@@ -136,11 +149,9 @@ class Reader:
                 resistance=self.number,
                 share=self.number,
                 windkessel=self._windkessel,
-                where=self._test,
-                near=self._points,
-                rest=boolean,
                 **dict.fromkeys(("profile", "level"), lambda value: text(value).lower()),
             ),
+            **place,
         )
 
     def _windkessel(self, content: Any) -> Windkessel:
@@ -154,7 +165,7 @@ class Reader:
         is_one = not (isinstance(value, list) and value and isinstance(value[0], list))
         return list_of(list_of(self.number))([value] if is_one else value)
 
-    def _test(self, value: Any) -> Expression:
+    def test(self, value: Any) -> Expression:
         expression = Expression(text(value), self.dim, self.parameters)
         if not expression.is_condition:
             raise InputError(f"'{value}' is no comparison. Write one such as \"x > 2.199\".")

@@ -1,12 +1,13 @@
-"""A case's `[scalar.NAME]` tables, and their conditions within the boundaries' tables."""
+"""A case's `[scalar.NAME]` tables, and what the boundaries' and the zones' tables say of those scalars."""
 
 from typing import Any
 
 from pgradiv.cases.reader import BOUNDARY_KEYS, Reader
-from pgradiv.cases.toml_values import Table, list_of, named_entries
+from pgradiv.cases.toml_values import Table, boolean, list_of, named_entries
 from pgradiv.definition.scalar_setup import require_free_name
 from pgradiv.errors import InputError, find_name, suggest, toml_key
 from pgradiv.problems.scalars import Entering, Flux, Scalar, ScalarCondition, Transfer, Value
+from pgradiv.problems.zones import Material, Zone
 
 _KINDS: dict[tuple[str, ...], Any] = {
     ("value",): Value,
@@ -14,6 +15,8 @@ _KINDS: dict[tuple[str, ...], Any] = {
     ("transfer", "ambient"): Transfer,
     ("entering",): Entering,
 }
+_MATERIAL_KEYS = ("diffusivity", "conductivity", "capacity", "source", "initial")
+_ZONE_KEYS = ("solid", "where", "drag", "inertial_drag")
 
 
 def read_scalars(read: Reader, content: Any, boundaries: Any) -> tuple[dict[str, Scalar], dict[str, Any]]:
@@ -41,19 +44,42 @@ def read_scalars(read: Reader, content: Any, boundaries: Any) -> tuple[dict[str,
 
     scalars = {}
     for name, entry in content.items():
-        table = Table(entry, f"scalar.{name}", ("diffusivity", "source", "initial", "buoyancy", "reference"))
-        optional = table.given(
-            source=read.datum, initial=read.datum, buoyancy=direction, reference=read.number
+        table = Table(entry, f"scalar.{name}", (*_MATERIAL_KEYS, "buoyancy", "reference"))
+        if "conductivity" not in table:
+            table.required("diffusivity", read.of_fields)
+        data = table.given(
+            **_converters(read) | {"capacity": read.number}, buoyancy=direction, reference=read.number
         )
-        scalars[name] = Scalar(table.required("diffusivity", read.number), conditions[name], **optional)
+        scalars[name] = Scalar(boundaries=conditions[name], **data)
     return scalars, remaining
+
+
+def read_zones(read: Reader, content: Any) -> dict[str, Zone]:
+    zones = {}
+    for name, entry in named_entries(content, "zone").items():
+        entries = named_entries(entry, path := f"zone.{name}")
+        materials = {
+            word: Material(**Table(value, f"{path}.{word}", _MATERIAL_KEYS).given(**_converters(read)))
+            for word, value in entries.items()
+            if isinstance(value, dict)
+        }
+        table = Table(
+            {key: value for key, value in entries.items() if key not in materials}, path, _ZONE_KEYS
+        )
+        data = table.given(solid=boolean, where=read.test, drag=read.datum, inertial_drag=read.datum)
+        zones[name] = Zone(scalars=materials, **data)
+    return zones
+
+
+def _converters(read: Reader) -> dict[str, Any]:
+    return dict.fromkeys(_MATERIAL_KEYS, read.of_fields) | {"initial": read.datum}
 
 
 def _condition(read: Reader, entry: Any, path: str) -> ScalarCondition:
     if not isinstance(entry, dict):  # short for its value
         entry = {"value": entry}
     keys = [key for kind in _KINDS for key in kind]
-    data = Table(entry, path, keys).given(**dict.fromkeys(keys, read.datum))
+    data = Table(entry, path, keys).given(**dict.fromkeys(keys, read.datum) | {"flux": read.of_fields})
     if tuple(data) not in _KINDS:
         raise InputError(f"{path} needs one of value, flux and entering, or both transfer and ambient.")
     return _KINDS[tuple(data)](**data)

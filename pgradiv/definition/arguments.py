@@ -1,7 +1,7 @@
 """The arguments of `define`, checked, and with their text made expressions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from pgradiv.definition.requirements import check_outflow, check_time
-from pgradiv.errors import InputError, errors_in, suggest
+from pgradiv.errors import InputError, errors_in, require_positive, suggest
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.conditions import PROFILES, Condition, FlowRate, Outflow, Velocity
-from pgradiv.problems.evaluation import call, parsed, varies_in_time
-from pgradiv.problems.expressions import Expression, table_key
+from pgradiv.problems.conditions import PROFILES, Condition, FlowRate, Outflow, Periodic, Velocity
+from pgradiv.problems.evaluation import call, fields_of, parsed, varies_in_time, with_fields
+from pgradiv.problems.expressions import Expression, field_names, table_key
 from pgradiv.problems.problem import Problem, Time
 from pgradiv.problems.tables import Table
 
@@ -21,8 +21,11 @@ _SLIVER = 1e-3  # of a step
 
 
 class Arguments:
-    def __init__(self, dim: int, time: Time | None, tables: Mapping[str, Table] | None = None) -> None:
-        self._dim, self.time, self._names = dim, time, dict[str, Table]()
+    def __init__(
+        self, dim: int, time: Time | None, tables: Mapping[str, Table] | None = None, scalars: Iterable = ()
+    ) -> None:
+        self._scalars = [name for name in scalars if isinstance(name, str)]
+        self._dim, self.time, self._names = dim, time, dict[str, Any](field_names(self._scalars))
         for name, table in (tables or {}).items():
             with errors_in(f"table.{name}"):
                 if not isinstance(table, Table):
@@ -37,25 +40,46 @@ class Arguments:
             if not isinstance(time.initial, str):
                 self.time = replace(time, initial=self.datum(time.initial, "time.initial"))
 
-    def datum(self, value: Any, what: str, may_vary: bool = True, dim: int | None = None) -> Any:
+    def datum(
+        self, value: Any, what: str, may_vary: bool = True, dim: int | None = None, of_fields: bool = False
+    ) -> Any:
         has_time = may_vary and self.time is not None
         with errors_in(what):
-            value = parsed(value, self._dim if dim is None else dim, has_time, self._names)
+            value = parsed(value, self._dim if dim is None else dim, has_time, self._names, of_fields)
+        if of_fields:
+            value = with_fields(value, [*"uvw", *self._scalars], self._dim)
         if varies_in_time(value) and not has_time:
             raise InputError(
                 f"{what} depends on t, " + ("but the run is steady." if may_vary else "which it may not.")
             )
         return value
 
+    def coefficient(self, value: Any, what: str) -> Any:
+        """A material's. It is a number if it can be."""
+        value = _as_number(self.datum(value, what, of_fields=True))
+        if value is not None and not callable(value):
+            require_positive(what, value)
+        return value
+
+    def viscosity(self, value: Any) -> Any:
+        with errors_in("viscosity"):
+            value = with_fields(_as_number(parsed(value, 0, False, self._names, True)), self._scalars, 1)
+        for name in (name for name in fields_of(value) if name not in self._scalars):
+            raise InputError(f"the viscosity may depend on scalars, but not on the velocity's {name}.")
+        return value
+
+    def test(self, value: Any, what: str) -> Any:
+        where = self.datum(value, what, may_vary=False)
+        if where is not None and not (callable(where) and getattr(where, "is_condition", True)):
+            raise InputError(f'{what} is no comparison. Write one such as "x > 2.199".')
+        return where
+
     def condition(self, key: Any, condition: Any) -> Condition:
         what = f"boundary.{key}"
         if not isinstance(condition, Condition):
             raise InputError(f"{what} must be a Wall, Velocity, FlowRate, Outflow, Slip or Periodic.")
-        where = self.datum(condition.where, f"{what}.where", may_vary=False)
-        if where is not None and not (callable(where) and getattr(where, "is_condition", True)):
-            raise InputError(f'{what}.where is no comparison. Write one such as "x > 2.199".')
         changes = {
-            "where": where,
+            "where": self.test(condition.where, f"{what}.where"),
             "near": self._points(condition.near, f"{what}.near"),
             "rest": condition.rest or None,
         }
@@ -72,13 +96,15 @@ class Arguments:
                 raise InputError(
                     f"{what}.profile: there is no profile '{profile}'. {suggest(profile, PROFILES)}"
                 )
-            rate = condition.rate
-            if callable(rate) and not varies_in_time(rate) and not isinstance(rate, Expression | Table):
-                raise InputError(
-                    f"{what}: a flow rate must be a number, or a function of one parameter named t."
-                )
-            changes["rate"] = self.datum(rate, f"{what}.flow_rate", dim=0)
+            changes["rate"] = self._rate(condition.rate, what)
+        elif isinstance(condition, Periodic):
+            changes["flow_rate"] = self._rate(condition.flow_rate, what)
         return replace(condition, **changes)
+
+    def _rate(self, rate: Any, what: str) -> Any:
+        if callable(rate) and not varies_in_time(rate) and not isinstance(rate, Expression | Table):
+            raise InputError(f"{what}: a flow rate must be a number, or a function of one parameter named t.")
+        return self.datum(rate, f"{what}.flow_rate", dim=0)
 
     def _points(self, near: Any, what: str) -> list[list[float]] | None:
         if near is None:
@@ -88,6 +114,11 @@ class Arguments:
             if points.shape[1:] == (self._dim,) and np.isfinite(points).all():
                 return points.tolist()
         raise InputError(f"{what} needs a point of {self._dim} coordinates, or a list of such points.")
+
+
+def _as_number(value: Any) -> Any:
+    is_constant = isinstance(value, Expression) and not (value.variables or value.fields)
+    return float(value()) if is_constant else value
 
 
 def has_swirl(problem: Problem) -> bool:

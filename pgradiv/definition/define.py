@@ -7,26 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.definition import requirements, scalar_setup, scales
+from pgradiv.definition import requirements, scalar_setup, scales, zoning
 from pgradiv.definition.arguments import Arguments, has_swirl
+from pgradiv.definition.levels import with_levels
 from pgradiv.definition.matching import Boundaries
 from pgradiv.definition.pulses import notes_on_data, with_pulses
 from pgradiv.equations.boundary.slip import has_curved_slip
 from pgradiv.equations.boundary.velocities import GivenVelocities
-from pgradiv.errors import InputError, require_positive, suggest
+from pgradiv.errors import InputError, find_name, require_positive, suggest
 from pgradiv.fem.space import node_count_after, space_on
 from pgradiv.layout import Layout
 from pgradiv.memory import require_least_memory
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.grid import Grid, Segment
 from pgradiv.problems.catalogue import PAPER_GAMMA, require_discretization
-from pgradiv.problems.conditions import Condition
+from pgradiv.problems.conditions import Condition, SolidFace
 from pgradiv.problems.evaluation import Datum, Vector
 from pgradiv.problems.identity import describe
 from pgradiv.problems.problem import Origin, Problem, Report, Time
 from pgradiv.problems.rheology import Law
 from pgradiv.problems.scalars import Scalar
 from pgradiv.problems.tables import Table
+from pgradiv.problems.zones import Zone
 from pgradiv.runtime import Comm, as_mpi_comm
 from pgradiv.timing import phase
 
@@ -52,7 +54,7 @@ def box(lower: Sequence[float], upper: Sequence[float], cells: Sequence[int], *,
 def define(
     mesh: Mesh,
     *,
-    viscosity: float | Law,
+    viscosity: float | str | Law,
     boundaries: Mapping[Any, Condition],
     degree: int = 2,
     refine: int = 0,
@@ -69,10 +71,13 @@ def define(
     time: Time | None = None,
     scalars: Mapping[str, Scalar] | None = None,
     tables: Mapping[str, Table] | None = None,
+    zones: Mapping[Any, Zone] | None = None,
+    inertial_drag: Datum | str | None = None,
 ) -> Problem:
     """The problem that a case file with the same keys describes. docs/cases.md explains them."""
-    law = viscosity if callable(viscosity) else None
-    nu = 1.0 if callable(viscosity) else viscosity  # a law's typical value follows from the scales
+    given = Arguments(mesh.dim, time, tables, scalars or ())
+    nu = given.viscosity(viscosity)
+    law, nu = (nu, 1.0) if callable(nu) else (None, nu)  # a law's typical value follows from the scales
     for what, value in {"viscosity": nu, "density": density, "speed": speed, "length": length}.items():
         if value is not None:
             require_positive(what, value)
@@ -82,49 +87,68 @@ def define(
         raise InputError(
             f"there is no stabilization '{stabilization}'. {suggest(stabilization, STABILIZATIONS)}"
         )
-    given = Arguments(mesh.dim, time, tables)
-    matched = Boundaries(mesh, {key: given.condition(key, c) for key, c in boundaries.items()}, axisymmetric)
+    scalars = scalar_setup.checked_scalars(scalars or {}, given, mesh.dim)
+    zones = zoning.checked_zones(zones or {}, scalars, given)
+    conditions = {key: given.condition(key, condition) for key, condition in boundaries.items()}
+    if (parts := zoning.parts_of(mesh, zones)) is not None:  # a solid's face needs no condition for the flow
+        named = {str(key) for scalar in scalars.values() for key in scalar.boundaries}
+        conditions |= {key: SolidFace() for key in sorted(named) if not find_name(key, map(str, conditions))}
+    matched = Boundaries(mesh, conditions, axisymmetric, parts)
     report = _spelled(report or Report(), matched)
-    uncut, mesh = mesh, matched.grouped()
+    uncut, (mesh, solid_mesh) = mesh, matched.grouped()
+    mesh = zoning.with_zones(mesh, zones) if zones and parts is None else mesh
     unknowns = Layout(mesh.dim).size * node_count_after(mesh, degree, refine)
     require_least_memory(mesh.comm, unknowns, mesh.dim, degree)
 
     # The scales come from the mesh as it was given, so that refining it leaves γ as it is.
     space = space_on(mesh, degree)
-    problem = Problem(name, mesh, degree, nu, 0.0, matched.conditions, given.datum(force, "force"), density)
-    problem = replace(problem, report=report, drag=given.datum(drag, "drag", may_vary=False), time=given.time)
+    wet = {
+        key: condition
+        for key, condition in matched.conditions.items()
+        if not isinstance(condition, SolidFace)
+    }
+    problem = replace(
+        Problem(name, mesh, degree, nu, 0.0, wet, given.datum(force, "force"), density, report),
+        drag=given.datum(drag, "drag", may_vary=False),
+        inertial_drag=given.datum(inertial_drag, "inertial_drag", may_vary=False),
+        time=given.time,
+        zones=zones,
+        solid_mesh=solid_mesh,
+    )
     problem = problem.with_derived(
-        has_swirl=has_swirl(problem), has_curved_slip=has_curved_slip(problem, space)
+        has_swirl=has_swirl(problem),
+        has_curved_slip=has_curved_slip(problem, space),
+        solid_faces=tuple(key for key in matched.conditions if key not in wet),
     )
-    scalars = scalar_setup.checked_scalars(scalars or {}, matched.conditions, given, mesh.dim)
-    problem = scales.with_scales(
-        with_pulses(replace(problem, scalars=scalars), space), space, law, speed, length
-    )
-    scalar_setup.require_determined(problem, space)
-    requirements.check_report(report, space)
+    problem = scalar_setup.with_scalars(problem, scalars, matched.conditions, given)
+    requirements.check_frozen(problem)
+    problem = with_levels(scales.with_scales(with_pulses(problem), space, law, speed, length))
+    requirements.check_report(report, *(space_on(part, degree) for part in problem.meshes))
     requirements.check_shares(problem, space)
     notes = [*matched.notes, *requirements.notes_on_strays(matched.stray_facets, space)]
     notes += [
         f"'{name}' has facets inside the flow, which are a thin baffle." for name in mesh.traits.baffles
     ]
     notes += [f"The fluid is in {len(space.pieces)} separate pieces."] * (len(space.pieces) > 1)
-    notes += notes_on_data(problem, space)
+    notes += [*notes_on_data(problem), *zoning.notes_on_zones(zones, scalars)]
     fingerprint = mesh.fingerprint  # a refined box has another
-    mesh = mesh.refined_by(refine)
+    problem = problem.with_meshes(lambda part: part.refined_by(refine))
     gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
-    problem = replace(problem, mesh=mesh, gamma=gamma, stabilization_gain=STABILIZATIONS[stabilization])
+    problem = replace(problem, gamma=gamma, stabilization_gain=STABILIZATIONS[stabilization])
     origin = Origin(
-        _identity(problem, fingerprint, refine, stabilization),
+        _identity(problem, matched.conditions, fingerprint, refine, stabilization),
         f"speed {problem.speed:.4g} × length {problem.length:.4g} / ν",
         (*notes, *mesh.traits.remarks.notes, *_notes_on_fluxes(problem)),
-        uncut_mesh=uncut if mesh.traits.baffles else None,
+        uncut_mesh=uncut if mesh.traits.baffles and not zones else None,
     )
     return replace(problem, origin=origin).with_derived(
         reynolds=problem.speed * problem.length / problem.viscosity
     )
 
 
-def _identity(problem: Problem, fingerprint: str, refine: int, stabilization: str) -> dict[str, Any]:
+def _identity(
+    problem: Problem, conditions: Mapping[str, Condition], fingerprint: str, refine: int, stabilization: str
+) -> dict[str, Any]:
     """Stored runs depend on it. So a new key is optional, and is left out where the problem lacks it."""
     traits = problem.mesh.traits
     optional = {
@@ -134,12 +158,16 @@ def _identity(problem: Problem, fingerprint: str, refine: int, stabilization: st
         "viscosity.law": problem.thinning and problem.thinning.law,
         **{f"scalar.{key}": scalar for key, scalar in problem.scalars.items()},
         "time.initial": problem.time and problem.time.initial,
+        "time.flow": problem.time and problem.time.flow,
+        "inertial_drag": problem.inertial_drag,
+        "solids": {key: zone.where for key, zone in problem.zones.items() if zone.solid} or None,
+        **{f"zone.{key}": zone for key, zone in problem.zones.items()},
     }
     return {
         **{"problem": "case", "mesh": fingerprint, "refine": refine},
         **{key: getattr(problem, key) for key in ("degree", "viscosity", "gamma", "density")},
         **{"stabilization": stabilization, "force": describe(problem.force)},
-        **{f"boundary.{key}": describe(condition) for key, condition in problem.conditions.items()},
+        **{f"boundary.{key}": describe(condition) for key, condition in conditions.items()},
         **{key: describe(value) for key, value in optional.items() if value is not None},
     }
 

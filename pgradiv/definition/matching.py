@@ -9,9 +9,10 @@ import numpy as np
 
 from pgradiv.errors import InputError, find_name, format_point, suggest, toml_key
 from pgradiv.mesh.base import Groups, Mesh
+from pgradiv.mesh.parts import CONTACT, Parts, is_of_parts
 from pgradiv.mesh.periodic import seam_between
 from pgradiv.parallel import extent_of, global_sum, shared_errors
-from pgradiv.problems.conditions import Axis, Condition, Outflow, Periodic, Slip, Wall
+from pgradiv.problems.conditions import Axis, Condition, Outflow, Periodic, Slip, SolidFace, Wall
 from pgradiv.problems.evaluation import evaluate_scalar
 from pgradiv.runtime import Array
 
@@ -19,13 +20,18 @@ from pgradiv.runtime import Array
 _Source = str | Callable[..., Any] | tuple
 _MAX_LISTED = 12  # groups in a message
 _ON_AXIS = 1e-9  # of the mesh's size
+NO_CONDITION = 'Give it a velocity or a flow_rate, or type = "wall", "outflow" or "slip".'
 
 
 class Boundaries:
     """A boundary's name is the user's, in the mesh's letter case."""
 
-    def __init__(self, mesh: Mesh, conditions: Mapping[Any, Condition], axisymmetric: bool) -> None:
-        self._mesh, self._is_axisymmetric = mesh, axisymmetric
+    def __init__(
+        self, mesh: Mesh, conditions: Mapping[Any, Condition], axisymmetric: bool, parts: Parts | None = None
+    ) -> None:
+        self._whole, self._is_axisymmetric = mesh, axisymmetric
+        self._mesh, self._solid = parts.fluid if parts else mesh, parts.solid if parts else None
+        self._contacts = {} if parts is None else parts.contacts
         self._sources: dict[str, _Source] = {}
         self.conditions: dict[str, Condition] = {}
         self.notes: list[str] = []
@@ -36,14 +42,16 @@ class Boundaries:
                 raise InputError(f"boundary.{key} is given twice. Keep one.")
             self._sources[name] = self._source(name, condition, f"boundary.{key}")
             self.conditions[name] = condition
+        self._add_contacts()
         self._pairs = self._pair_periodic()
+        mesh = self._mesh
         self._baffles = [name for name in self.conditions if self._sources[name] in mesh.inner_groups]
         for name in self._baffles:
             if isinstance(self.conditions[name], Outflow | Periodic):
                 raise InputError(
                     f"boundary.{name} has facets inside the flow, where only a wall, a slip wall or a "
                     "velocity can be. Take them out of the group or, if they part the fluid from a solid, "
-                    "set `region`."
+                    "set `region` or add a solid zone."
                 )
         if self._baffles:
             self._mesh = mesh.cut_along(str(self._sources[name]) for name in self._baffles)
@@ -51,7 +59,7 @@ class Boundaries:
     @property
     def stray_facets(self) -> dict[str, Array]:
         """By boundary, the centres of its group's facets that are no cell's side."""
-        groups = self._mesh.stray_facets
+        groups = self._whole.stray_facets
         return {name: groups[source] for name in self.conditions if (source := self._sources[name]) in groups}
 
     def named(self, keys: Iterable[Any], what: str) -> list[str]:
@@ -66,16 +74,24 @@ class Boundaries:
                     )
         return names
 
-    def grouped(self) -> Mesh:
-        """The mesh with these boundaries as its groups. A boundary within another is taken out of it."""
+    def grouped(self) -> tuple[Mesh, Mesh | None]:
+        """The fluid and any solids, with these boundaries as their groups. A boundary within another is taken
+        out of it. Those on solids alone are `SolidFace` from now on."""
         mesh, comm = self._mesh, self._mesh.comm
         with shared_errors(comm):
             picked = self._pick(mesh.facet_centres(), mesh.groups)
+            on_solids = self._pick(self._solid.facet_centres(), self._solid.groups) if self._solid else {}
         for name, mask in picked.items():
-            if global_sum(comm, int(mask.sum())) == 0:
+            is_wet, is_dry = (
+                global_sum(comm, int(np.sum(part))) > 0 for part in (mask, on_solids.get(name, 0))
+            )
+            if not (is_wet or is_dry):
                 raise InputError(self._why_empty(name))
+            if name in self.conditions:
+                self.conditions[name] = self._suited(name, picked, is_wet)
         axis = self._add_axis(picked) if self._is_axisymmetric else None
-        yields = self._overlaps(picked, axis)
+        none = np.zeros(len(self._solid.facets) if self._solid else 0, dtype=bool)
+        yields = self._overlaps({n: np.append(m, on_solids.get(n, none)) for n, m in picked.items()}, axis)
         self._require_covered(
             ~np.any([np.zeros(len(mesh.facets)), *map(picked.get, self.conditions)], axis=0)
         )
@@ -86,13 +102,34 @@ class Boundaries:
             result = dict(whole)
             for name, other in yields:
                 result[name] = result[name] & ~whole[other]
-            return result
+            if self._solid and self._is_axisymmetric:  # a solid may have the axis to itself
+                is_off = centres[:, 1] > _ON_AXIS * self._whole.size
+                result |= {name: result[name] & is_off for name in self.conditions if name != axis}
+            return result | {name: mask for name, mask in groups.items() if is_of_parts(name)}
 
-        final = regroup(mesh.facet_centres(), mesh.groups)
-        seams = tuple(seam_between(mesh, *pair, final) for pair in self._pairs)
-        return mesh.regrouped(
-            regroup, replace(mesh.traits, is_axisymmetric=self._is_axisymmetric, seams=seams)
-        )
+        def regrouped(part: Mesh) -> Mesh:
+            final = regroup(part.facet_centres(), part.groups)
+            pairs = [pair for pair in self._pairs if global_sum(comm, int(final[pair[0]].sum()))]
+            seams = tuple(seam_between(part, *pair, final) for pair in pairs)
+            return part.regrouped(
+                regroup, replace(part.traits, is_axisymmetric=self._is_axisymmetric, seams=seams)
+            )
+
+        return regrouped(mesh), self._solid and regrouped(self._solid)
+
+    def _suited(self, name: str, picked: Groups, is_wet: bool) -> Condition:
+        """Its condition, for whether it touches the fluid."""
+        condition, mesh = self.conditions[name], self._mesh
+        place = {key: getattr(condition, key) for key in ("where", "near", "rest")}
+        if not is_wet and (condition.is_open or isinstance(condition, Periodic)):
+            raise InputError(
+                f"boundary.{name} lies on solids alone, where nothing flows. Leave out its type."
+            )
+        if not is_wet or not isinstance(condition, SolidFace):
+            return condition if is_wet else SolidFace(**place)
+        if global_sum(mesh.comm, int((picked[name] & ~mesh.groups[CONTACT]).sum())):
+            raise InputError(f"boundary.{name} touches the fluid, and has no condition. {NO_CONDITION}")
+        return Wall(**place)
 
     def _source(self, name: str, condition: Condition, what: str) -> _Source:
         if condition.rest:
@@ -100,13 +137,24 @@ class Boundaries:
                 raise InputError(f"boundary.{self._rest} and {what} both have `rest`. Keep one.")
             self._rest = name
             return ()
+        zone = find_name(name, self._contacts)
+        if zone and condition.near is None and condition.where is None and name not in self._whole.groups:
+            return self._contacts[zone]
         if condition.near is None:
             return condition.where or self._group(name, what)
         from pgradiv.definition.nearest import picked_near  # SciPy's trees are slow to import
 
-        picked = picked_near(self._mesh, np.array(condition.near), f"{what}.near")
+        picked = picked_near(self._whole, np.array(condition.near), f"{what}.near")
         self.notes.append(f"{what} is {' and '.join(picked)}.")
         return tuple(picked.values())
+
+    def _add_contacts(self) -> None:
+        """Each solid's faces towards the fluid are a wall, with the solid's name unless that is taken."""
+        for name, group in self._contacts.items():
+            if group not in self._sources.values():
+                while find_name(name, self._sources):
+                    name += "_"
+                self._sources[name], self.conditions[name] = group, Wall()
 
     def _pair_periodic(self) -> list[tuple[str, str]]:
         pairs: list[tuple[str, str]] = []
@@ -123,6 +171,8 @@ class Boundaries:
                         f"boundary.{name} is periodic with '{partner}', which must be another boundary "
                         "with no other condition."
                     )
+                if condition.flow_rate is not None and theirs.flow_rate is not None:
+                    raise InputError(f"boundary.{name} and its partner both have a flow_rate. Keep one.")
                 pairs.append((name, partner))
         return pairs
 
@@ -138,9 +188,8 @@ class Boundaries:
         axis = "axis"
         while axis in self._sources:
             axis += "_"
-        for name in [
-            name for name in self.conditions if not global_sum(mesh.comm, int((picked[name] & ~is_on).sum()))
-        ]:
+        wet = [name for name, condition in self.conditions.items() if not isinstance(condition, SolidFace)]
+        for name in [name for name in wet if not global_sum(mesh.comm, int((picked[name] & ~is_on).sum()))]:
             if not isinstance(self.conditions[name], Slip):
                 raise InputError(f"boundary.{name} lies on the axis, which needs no condition. Leave it out.")
             axis = name
@@ -150,7 +199,7 @@ class Boundaries:
 
     def _overlaps(self, picked: Groups, axis: str | None) -> list[tuple[str, str]]:
         """Pairs of which the first gives its common facets to the second."""
-        masks = np.array(list(picked.values()), dtype=float).reshape(len(picked), len(self._mesh.facets))
+        masks = np.array(list(picked.values()), dtype=float, ndmin=2)
         shared = global_sum(self._mesh.comm, masks @ masks.T)
         index = {name: i for i, name in enumerate(picked)}
         yields = [(name, axis) for name in self.conditions if axis is not None and name != axis]
@@ -179,18 +228,19 @@ class Boundaries:
                 )
             if isinstance(source, str):
                 return groups[source]
-            return evaluate_scalar(source, centres.T, f"boundary.{name}.where") != 0
+            return (evaluate_scalar(source, centres.T, f"boundary.{name}.where") != 0) & is_outer
 
+        is_outer = ~groups[CONTACT] if self._solid else True
         picked = {name: mask(source, name) for name, source in self._sources.items()}
         if self._rest is not None:
-            picked[self._rest] = ~np.any([picked[name] for name in self.conditions], axis=0)
+            picked[self._rest] = ~np.any([picked[name] for name in self.conditions], axis=0) & is_outer
         return picked
 
     def _spelling(self, key: str) -> str:
-        return find_name(key, [*self._mesh.groups, *self._mesh.aliases]) or key
+        return find_name(key, [*self._whole.groups, *self._whole.aliases]) or key
 
     def _group(self, name: str, what: str) -> str:
-        mesh = self._mesh
+        mesh = self._whole
         if name in mesh.groups or name in mesh.aliases:
             return name if name in mesh.groups else mesh.aliases[name]
         picked = [
@@ -202,14 +252,14 @@ class Boundaries:
             raise InputError(
                 f"{what}: the mesh has no boundary groups. Pick the facets with `where` or `near`.{mesh.hint}"
             )
-        advice = mesh.hint.strip() or suggest(name, [*mesh.listed_groups, *picked])
+        advice = mesh.hint.strip() or suggest(name, [*mesh.listed_groups, *picked, *self._contacts])
         raise InputError(f"{what}: the mesh has no boundary group '{name}'. {advice}")
 
     def _why_empty(self, name: str) -> str:
         if name == self._rest:
             return f"boundary.{name} has `rest`, but the other boundaries leave no facet. Leave it out."
         if callable(self._sources[name]):
-            low, high = map(format_point, self._mesh.bounds)
+            low, high = map(format_point, self._whole.bounds)
             return (
                 f"boundary.{name}.where holds at no boundary facet's centre. The mesh spans {low} to {high}."
             )

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.fem.space import Space
+from pgradiv.equations.materials import zone_weights
+from pgradiv.fem.space import Space, space_on
 from pgradiv.parallel import gather_everywhere, global_sum, shared_errors
-from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
+from pgradiv.problems.conditions import FlowRate, Outflow, Periodic, Velocity
 from pgradiv.problems.evaluation import call, varies_in_time
 from pgradiv.problems.expressions import Expression
 from pgradiv.problems.problem import GOLDEN_RATIO, Problem
@@ -24,20 +25,20 @@ _NOTABLE_NOISE = 1e-3
 _LATE_CYCLE, _UNLIKE = 5, 0.01  # where two periods of the data are compared, and by how much they may differ
 
 
-def with_pulses(problem: Problem, space: Space) -> Problem:
+def with_pulses(problem: Problem) -> Problem:
     if problem.time is None:
         return problem
     # With a period, one that is clear of any start stands for all.
     span, noise, missed, sharp = problem.time.span, [0.0], set(), set()
     times = np.linspace(problem.time.horizon - span, problem.time.horizon, _TIMES)
-    for datum, points in _varying_data(problem, space):
+    for datum, points in _varying_data(problem):
         for part in datum if isinstance(datum, list | tuple) else [datum]:
             for table, arguments in part.tables_in_time(times) if isinstance(part, Expression) else ():
                 noise.append(table.noise)
                 peaks = _brief_peaks(table, times, arguments)
                 sharp.update(peaks)
                 missed.update(peaks[:1])
-        with shared_errors(space.comm):
+        with shared_errors(problem.mesh.comm):
             dense, usual = (_extremes(datum, points, at) for at in (times, problem.sample_times))
         count = len(usual[0]) if _sets_speed(problem, datum) else _MIN_SAMPLES
         for curve, sampled in zip(dense, usual[:, :count]):
@@ -79,7 +80,7 @@ def _brief_peaks(table: Table, times: Array, arguments: Array) -> list[float]:
     return [moment for _, moment in sorted(found, reverse=True)]
 
 
-def notes_on_data(problem: Problem, space: Space) -> Iterator[str]:
+def notes_on_data(problem: Problem) -> Iterator[str]:
     time = problem.time
     if time is not None and problem.derived.noise > _NOTABLE_NOISE:
         yield (
@@ -88,8 +89,8 @@ def notes_on_data(problem: Problem, space: Space) -> Iterator[str]:
         )
     if time is not None and time.period is not None:
         times = time.period * (_LATE_CYCLE + np.arange(1, 50) * GOLDEN_RATIO % 1)
-        for datum, points in _varying_data(problem, space):
-            with shared_errors(space.comm):
+        for datum, points in _varying_data(problem):
+            with shared_errors(problem.mesh.comm):
                 one, other = (_extremes(datum, points, times + shift) for shift in (0, time.period))
             if np.abs(one - other).max() > _UNLIKE * np.ptp(one, axis=1).max() + ROUNDING * np.abs(one).max():
                 yield f"Warning: the data do not repeat after {time.period:.6g}. Check time.period."
@@ -113,29 +114,35 @@ def boundary_data(problem: Problem) -> Iterator[tuple[str, str, Any]]:
 
 
 def volume_data(problem: Problem) -> Iterator[tuple[str, Any]]:
-    yield from (("force", problem.force), ("drag", problem.drag))
+    yield from (("force", problem.force), ("drag", problem.drag), ("inertial_drag", problem.inertial_drag))
     yield from ((f"scalar.{name}.source", scalar.source) for name, scalar in problem.scalars.items())
+    yield from ((f"scalar.{name}.{s.conduction_key}", s.conduction) for name, s in problem.scalars.items())
 
 
-def _varying_data(problem: Problem, space: Space) -> Iterator[tuple[Any, Array]]:
+def _varying_data(problem: Problem) -> Iterator[tuple[Any, Array]]:
     """Each with some of its points, as (direction, point). All ranks get the same ones."""
-
-    def some_of(is_chosen: Array) -> Array:
-        is_chosen = is_chosen[: space.owned_count]
-        natural = space.numbering.natural_index[: space.owned_count]
-        share = _POINTS / max(global_sum(space.comm, int(is_chosen.sum())), 1)
-        is_chosen &= natural * GOLDEN_RATIO % 1 <= share  # evenly spread, and the same on any partition
-        return gather_everywhere(space.comm, space.coordinates[: space.owned_count][is_chosen]).T
-
-    for _, condition in problem.boundaries(FlowRate):
-        if varies_in_time(condition.rate):
-            yield condition.rate, np.zeros((0, 1))
+    spaces = [space_on(mesh, problem.degree) for mesh in problem.meshes]
+    for _, condition in problem.boundaries(FlowRate | Periodic):
+        if varies_in_time(rate := condition.rate if isinstance(condition, FlowRate) else condition.flow_rate):
+            yield rate, np.zeros((0, 1))
     for _, name, datum in boundary_data(problem):
         if varies_in_time(datum):
-            yield datum, some_of(space.nodes_on(space.mesh.groups[name]))
+            yield datum, np.hstack([_some_of(s, s.nodes_on(s.mesh.groups[name])) for s in spaces])
     for _, datum in volume_data(problem):
         if varies_in_time(datum):
-            yield datum, some_of(np.ones(space.local_count, dtype=bool))
+            yield datum, _some_of(spaces[0], np.ones(spaces[0].local_count, dtype=bool))
+    for name, zone in problem.zones.items():
+        data = (datum for material in zone.scalars.values() for datum in vars(material).values())
+        for datum in filter(varies_in_time, data):
+            yield datum, _some_of(spaces[zone.solid], zone_weights(spaces[zone.solid], [name])[1])
+
+
+def _some_of(space: Space, is_chosen: Array) -> Array:
+    is_chosen = is_chosen[: space.owned_count]
+    natural = space.numbering.natural_index[: space.owned_count]
+    share = _POINTS / max(global_sum(space.comm, int(is_chosen.sum())), 1)
+    is_chosen &= natural * GOLDEN_RATIO % 1 <= share  # evenly spread, and the same on any partition
+    return gather_everywhere(space.comm, space.coordinates[: space.owned_count][is_chosen]).T
 
 
 def _extremes(datum: Any, points: Array, times: Array) -> Array:

@@ -8,6 +8,7 @@ from pgradiv.errors import InputError, format_point, require_positive
 from pgradiv.fem.interpolation import at_shared_points
 from pgradiv.fem.space import Space
 from pgradiv.problems.conditions import LUMPED_KEYS, Outflow, Windkessel
+from pgradiv.problems.evaluation import varies_in_time
 from pgradiv.problems.problem import Problem, Report, Time
 from pgradiv.runtime import ROUNDING, Array
 
@@ -15,16 +16,22 @@ _MAX_SAMPLES = 100_000
 _MAX_STEPS = 1e9
 
 
-def check_report(report: Report, space: Space) -> None:
-    dim = space.dim
+def check_report(report: Report, *spaces: Space) -> None:
+    """Of the fluid, and of any solids."""
+    dim = spaces[0].dim
     if report.separation and dim != 2:
         raise InputError("report.separation is for 2D flows only. Leave it out.")
     if report.origin is not None and np.shape(report.origin) not in ((dim,), (3,)):
         raise InputError(f"report.origin needs {dim} coordinates, as the mesh has.")
     if any(np.shape(point) != (dim,) for point in report.probes):
         raise InputError(f"report.probes: each point needs {dim} coordinates, as the mesh has.")
-    span = " to ".join(map(format_point, space.mesh.bounds))
-    for point, is_inside in zip(report.probes, _are_inside(space, np.reshape(report.probes, (-1, dim)))):
+    corners = np.vstack([space.mesh.bounds for space in spaces])
+    span = " to ".join(map(format_point, (corners.min(axis=0), corners.max(axis=0))))
+
+    def are_inside(points: Array) -> Array:
+        return np.any([_are_inside(space, points) for space in spaces], axis=0)
+
+    for point, is_inside in zip(report.probes, are_inside(np.reshape(report.probes, (-1, dim)))):
         if not is_inside:
             raise InputError(
                 f"report.probes: {format_point(point)} is outside the domain, which spans {span}. "
@@ -35,7 +42,7 @@ def check_report(report: Report, space: Space) -> None:
             raise InputError(
                 f"report.lines.{name} needs ends of {dim} coordinates, and 2 to {_MAX_SAMPLES} points."
             )
-        if not _are_inside(space, line.coordinates()).any():
+        if not are_inside(line.coordinates()).any():
             raise InputError(
                 f"report.lines.{name} lies outside the domain, which spans {span}. Move it into the flow."
             )
@@ -59,6 +66,21 @@ def check_time(time: Time) -> None:
     if isinstance(time.initial, str) and time.initial not in ("rest", "steady"):
         raise InputError(
             f'time.initial must be "rest", "steady" or a list of components, not \'{time.initial}\'.'
+        )
+    if time.flow not in (None, "frozen"):
+        raise InputError(f"time.flow must be \"frozen\", or be left out, not '{time.flow}'.")
+
+
+def check_frozen(problem: Problem) -> None:
+    if problem.time is None or not problem.is_frozen:
+        return
+    if not problem.scalars:
+        raise InputError("in a frozen flow only the scalars are stepped, and there is none. Add one.")
+    data = [problem.force, *(part for c in problem.conditions.values() for part in vars(c).values())]
+    if varies_in_time(data) or not isinstance(problem.time.initial, str):
+        raise InputError(
+            "a frozen flow is the steady one, so it takes no initial velocity, and no velocity, flow rate, "
+            "pressure or force that depends on t."
         )
 
 

@@ -1,4 +1,4 @@
-"""Checking a problem's scalars against its boundaries, and finding their sizes."""
+"""Checking a problem's scalars, and their conditions against its boundaries."""
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 
 from pgradiv.definition.arguments import Arguments
+from pgradiv.equations.materials import facets_of
 from pgradiv.errors import InputError, find_name, require_positive, suggest, toml_key
-from pgradiv.fem.space import Space
-from pgradiv.parallel import extent_of, shared_errors
+from pgradiv.parallel import global_sum
 from pgradiv.problems.conditions import Axis, Condition, Outflow, Periodic, Slip, Wall
-from pgradiv.problems.evaluation import evaluate_scalar, varies_in_time
 from pgradiv.problems.problem import Problem
-from pgradiv.problems.scalars import Entering, Extent, Flux, Scalar, ScalarCondition, Transfer, Value
-from pgradiv.runtime import Array
+from pgradiv.problems.scalars import Entering, Flux, Scalar, ScalarCondition
 
-_EARLY = 1e-3  # of what fluxes and sources could build up: the least size of a scalar that starts at 0
 # The output's fields and columns, a probe's keys, and a boundary's.
 TAKEN = {
     *(
@@ -33,24 +30,58 @@ TAKEN = {
 }
 
 
-def checked_scalars(
-    scalars: Mapping[str, Scalar], conditions: Mapping[str, Condition], given: Arguments, dim: int
-) -> dict[str, Scalar]:
+def checked_scalars(scalars: Mapping[str, Scalar], given: Arguments, dim: int) -> dict[str, Scalar]:
+    """All but their conditions."""
     result: dict[str, Scalar] = {}
     for name, scalar in scalars.items():
         require_free_name(name, result)
         what = f"scalar.{name}"
         if not isinstance(scalar, Scalar):
             raise InputError(f"{what} must be a Scalar.")
-        require_positive(f"{what}.diffusivity", scalar.diffusivity)
+        if (scalar.diffusivity is None) == (scalar.conductivity is None):
+            raise InputError(f"{what} needs either a diffusivity, or a conductivity and a capacity.")
+        if (scalar.capacity is None) != (scalar.conductivity is None):
+            raise InputError(f"{what}: a conductivity and a capacity go together, in place of a diffusivity.")
+        if scalar.capacity is not None:
+            require_positive(f"{what}.capacity", scalar.capacity)
         if scalar.buoyancy is not None and (
             np.shape(scalar.buoyancy) != (dim,) or not np.isfinite(scalar.buoyancy).all()
         ):
             raise InputError(f"{what}.buoyancy needs {dim} numbers, one for each direction of the mesh.")
-        boundaries = dict(_condition(key, name, c, conditions, given) for key, c in scalar.boundaries.items())
-        data = {key: given.datum(getattr(scalar, key), f"{what}.{key}") for key in ("source", "initial")}
-        result[name] = replace(scalar, boundaries=boundaries, **data)
+        key = scalar.conduction_key
+        result[name] = replace(
+            scalar,
+            source=given.datum(scalar.source, f"{what}.source", of_fields=True),
+            initial=given.datum(scalar.initial, f"{what}.initial"),
+            **{key: given.coefficient(scalar.conduction, f"{what}.{key}")},
+        )
     return result
+
+
+def with_scalars(
+    problem: Problem, scalars: Mapping[str, Scalar], conditions: Mapping[str, Condition], given: Arguments
+) -> Problem:
+    """With these, and their conditions checked."""
+    checked = {}
+    for name, scalar in scalars.items():
+        boundaries = dict(_condition(key, name, c, conditions, given) for key, c in scalar.boundaries.items())
+        checked[name] = replace(scalar, boundaries=boundaries)
+    problem = replace(problem, scalars=checked)
+    if problem.zones and find_name("zone", checked):
+        raise InputError("scalar.zone: the zones' own field has that name. Choose another.")
+    for name, scalar in checked.items():
+        if "w" in problem.dependencies(name) and problem.layout.components < 3:
+            raise InputError(f"scalar.{name} depends on w, but the flow has only u and v.")
+        for key in (key for key in problem.derived.solid_faces if key in scalar.boundaries):
+            assert problem.solid_mesh is not None
+            if not global_sum(
+                problem.mesh.comm, int(facets_of(problem, problem.solid_mesh, name, key).sum())
+            ):
+                raise InputError(
+                    f"boundary.{key} lies on a solid that {name} does not enter. Give that zone its "
+                    f"{scalar.conduction_key}."
+                )
+    return problem
 
 
 def require_free_name(name: Any, others: Mapping[str, Any]) -> None:
@@ -75,51 +106,12 @@ def _condition(
     if isinstance(conditions[name], Periodic | Axis):
         raise InputError(f"{what}: a periodic boundary or an axis takes no condition. Leave it out.")
     data = {
-        part.name: given.datum(getattr(condition, part.name), f"{what}.{part.name}")
+        part.name: given.datum(
+            getattr(condition, part.name), f"{what}.{part.name}", of_fields=isinstance(condition, Flux)
+        )
         for part in fields(condition)
     }
     return name, replace(condition, **data)
-
-
-def extent_for(problem: Problem, space: Space, name: str) -> Extent:
-    """From its given values, and from what its fluxes and source would build up across the flow."""
-    scalar, values, rises = problem.scalars[name], [np.zeros(0)], [np.zeros(1)]
-
-    def sample(datum: Any, points: Array, what: str) -> list[Array]:
-        times = problem.few_times(8) if varies_in_time(datum) else [0.0]
-        return [evaluate_scalar(datum, points, what, time).ravel() for time in times]
-
-    slowness = problem.length / scalar.diffusivity
-    with shared_errors(space.comm):
-        for key, condition in scalar.boundaries.items():
-            for sides in space.sides(space.mesh.groups[key]):
-                points, what = sides.cells.positions(), f"boundary.{key}.{name}"
-                if isinstance(condition, Flux):
-                    rises += [slowness * np.abs(flux) for flux in sample(condition.flux, points, what)]
-                else:
-                    # A transfer's is its ambient.
-                    values += sample([*vars(condition).values()][-1], points, what)
-                if (
-                    isinstance(condition, Transfer)
-                    and min(map(np.min, sample(condition.transfer, points, what))) < 0
-                ):
-                    raise InputError(f"{what}.transfer must be 0 or more, everywhere.")
-        for points in (cells.positions() for cells in space.cells):
-            sources = sample(scalar.source, points, f"scalar.{name}.source")
-            rises += [
-                slowness * problem.length / 8 * np.abs(source).max(initial=0, keepdims=True)
-                for source in sources
-            ]
-            if problem.time is not None and (scalar.has_initial or not problem.starts_steady):
-                values += sample(scalar.initial, points, f"scalar.{name}.initial")
-    (low,), (high,) = extent_of(space.comm, np.concatenate(values)[:, None])
-    rise = extent_of(space.comm, np.concatenate(rises)[:, None])[1, 0]
-    given = (float(low), float(high)) if low <= high else None
-    low, high = given or (0.0, 0.0)
-    # A flow may carry off most of what would build up by diffusion alone, and a run may end long before that.
-    building = 1.0 if problem.time is None else min(problem.time.horizon / (slowness * problem.length), 1.0)
-    least_size = max(high - low, _EARLY * building * rise)
-    return Extent((low + high) / 2, float(max(high - low, rise)), given, float(least_size))
 
 
 def require_inflow_values(problem: Problem, inlets: list[str]) -> None:
@@ -129,19 +121,4 @@ def require_inflow_values(problem: Problem, inlets: list[str]) -> None:
             raise InputError(
                 f"fluid enters through boundary.{inlet}, so it needs a value of {name}. "
                 f"Add [boundary.{toml_key(inlet)}.{toml_key(name)}] with {key} = …"
-            )
-
-
-def require_determined(problem: Problem, space: Space) -> None:
-    """Fluxes alone fix a steady scalar only up to a constant."""
-    for name, scalar in problem.scalars.items() if problem.time is None or problem.starts_steady else ():
-        if problem.time is not None and scalar.has_initial and not scalar.is_buoyant:
-            continue  # it has no part in the steady start
-        masks = [space.mesh.groups[key] for key, _ in scalar.conditions(Value | Transfer | Entering)]
-        is_held = space.nodes_on(np.any([np.zeros(len(space.mesh.facets), dtype=bool), *masks], axis=0))
-        if not space.pieces.sums(1.0 * is_held[: space.owned_count]).all():
-            raise InputError(
-                f"scalar.{name} needs a value or a transfer coefficient on some boundary of each piece "
-                "of fluid: "
-                "without one any constant could be added to it."
             )

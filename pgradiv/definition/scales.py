@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgradiv.definition.scalar_setup import extent_for
+from pgradiv.definition.extents import with_extents
 from pgradiv.equations.boundary.hydrostatics import Hydrostatics, load_varies
 from pgradiv.equations.boundary.velocities import GivenVelocities
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_max, shared_errors
 from pgradiv.problems.conditions import Outflow, Periodic
-from pgradiv.problems.evaluation import evaluate_vector
+from pgradiv.problems.evaluation import evaluate_in_time, evaluate_vector, fields_of
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.rheology import Law, Thinning
 
@@ -32,16 +32,17 @@ def with_scales(
 ) -> Problem:
     """With its speed and length unless they are given, its scalars' extents, and its law's typical value."""
     problem = problem.with_derived(length=length or typical_length(problem, space))
-    problem = problem.with_derived(
-        extents={name: extent_for(problem, space, name) for name in problem.scalars}
-    )
+    problem = with_extents(problem)
+    typical = {name: problem.derived.extents[name].offset for name in fields_of(law)}
 
     def viscosity_at(speed: float) -> float:
-        return problem.viscosity if law is None else Thinning(law, speed / problem.length).typical
+        return problem.viscosity if law is None else Thinning(law, speed / problem.length, typical).typical
 
     given_speed, initial_speed = _given_speeds(problem, space)
-    speed = speed or _typical_speed(problem, space, viscosity_at, max(given_speed, initial_speed))
-    thinning = None if law is None else Thinning(law, speed / problem.length)
+    speed = speed or _typical_speed(
+        problem, space, viscosity_at, max(given_speed, initial_speed, _periodic_speed(problem, space))
+    )
+    thinning = None if law is None else Thinning(law, speed / problem.length, typical)
     extents = {
         name: replace(extent, size=extent.size or abs(extent.offset) or 1.0)
         for name, extent in problem.derived.extents.items()
@@ -98,6 +99,15 @@ def _given_speeds(problem: Problem, space: Space) -> tuple[float, float]:
                 initial, space.coordinates.T, "time.initial", 0, problem.layout.components
             )
     return global_max(space.comm, np.array(speeds)), global_max(space.comm, np.linalg.norm(start, axis=0))
+
+
+def _periodic_speed(problem: Problem, space: Space) -> float:
+    speeds = [0.0]
+    for name, condition in problem.boundaries(Periodic):
+        if condition.flow_rate is not None:
+            rates = evaluate_in_time(condition.flow_rate, f"boundary.{name}.flow_rate", problem.sample_times)
+            speeds.append(_PEAK_OVER_MEAN * np.abs(rates).max() / space.area(space.mesh.groups[name]))
+    return float(max(speeds))
 
 
 def _pressure_inlets(problem: Problem, space: Space) -> tuple[str, ...]:

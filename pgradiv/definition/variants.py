@@ -28,7 +28,7 @@ def with_viscosity(problem: Problem, viscosity: float, reynolds: float) -> Probl
 def refined(problem: Problem) -> Problem:
     """On cells of half the size."""
     identity = problem.origin.identity
-    finer = replace(problem, mesh=problem.mesh.refined()).with_origin(keeps_block_triangular=False)
+    finer = problem.with_meshes(lambda mesh: mesh.refined()).with_origin(keeps_block_triangular=False)
     if problem.origin.is_built_in:
         return finer.with_identity(h=str(Fraction(identity["h"]) / 2))
     return finer.with_identity(refine=identity["refine"] + 1)

@@ -5,13 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from pgradiv.equations.boundary.velocities import GivenVelocities, Imposed
+from pgradiv.equations.materials import contacts_of, facets_of
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout, fields_in
 from pgradiv.parallel import shared_errors
 from pgradiv.problems.evaluation import evaluate_scalar
 from pgradiv.problems.problem import Problem
-from pgradiv.problems.scalars import Scalar, Value
+from pgradiv.problems.scalars import Value
 from pgradiv.runtime import Array
 
 
@@ -23,7 +24,7 @@ class Constraints:
         self._space, self._layout = space, layout
         self._velocities = given = GivenVelocities(problem, space)
         self._problem = problem
-        self._held = {name: _held_nodes(s, space) for name, s in problem.scalars.items()}
+        self._held = {name: _held_nodes(problem, name, space) for name in problem.scalars}
         is_constrained = np.any(
             [given.is_given, *(mask for held in self._held.values() for mask in held.values())], axis=0
         )
@@ -147,10 +148,21 @@ class Constraints:
         return touched, place[graph.rows[touched]], place[graph.columns[touched]]
 
 
-def _held_nodes(scalar: Scalar, space: Space) -> dict[str, Array]:
+def _held_nodes(problem: Problem, name: str, space: Space) -> dict[str, Array]:
     """By boundary, a mask of the local nodes that take its value. At a shared node the first listed holds."""
     held, is_taken = {}, np.zeros(space.local_count, dtype=bool)
-    for key, _ in scalar.conditions(Value):
-        held[key] = space.nodes_on(space.mesh.groups[key]) & ~is_taken
+    contact = _contact(problem, name, space)
+    for key, _ in problem.scalars[name].conditions(Value):
+        facets = facets_of(problem, space.mesh, name, key)
+        held[key] = space.nodes_on(facets) & ~is_taken
+        if contact is not None:  # else an inlet's rim would be a heat sink in the solid that it touches
+            held[key] &= ~space.nodes_on(contact) | space.nodes_on(contact & facets)
         is_taken |= held[key]
     return held
+
+
+def _contact(problem: Problem, name: str, space: Space) -> Array | None:
+    """A mask of the fluid's facets through which a scalar enters solids, if there are any."""
+    if not problem.is_conjugate(name):
+        return None
+    return np.any([space.mesh.groups[group] for group in contacts_of(problem, name)], axis=0)

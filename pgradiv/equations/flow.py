@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -35,12 +36,17 @@ class Flow:
     anchor: Array | None = None  # BDF's weighted mean of past states. If None, σ enters the matrix only.
     lumped_anchor: Mapping[str, float] = field(default_factory=dict)  # the same for the lumped unknowns
     lumped: Mapping[str, float] = field(default_factory=dict)  # those themselves, once they are known
+    solid: "Flow | None" = None  # the same for the solids, if there are any
     is_adjoint: bool = False  # then the linearisation has the transpose of A_γ
 
     @cached_property
-    def shared(self) -> dict[str, Array]:
+    def shared(self) -> dict[str, Any]:
         """What a term has made for the residual, and needs again for the linearisation."""
         return {}
+
+    @property
+    def parts(self) -> "list[Flow]":
+        return [self] if self.solid is None else [self, self.solid]
 
     def wind_in(self, layout: Layout) -> Array:
         return self.state[:, layout.velocity] if self.wind is None else self.wind

@@ -13,17 +13,25 @@ from pgradiv.equations.boundary.velocities import closed_pieces
 from pgradiv.equations.constraints import Constraints
 from pgradiv.equations.flow import Flow, Parameters, Sample
 from pgradiv.equations.fused import FusedTerms
-from pgradiv.equations.terms import COMPILED, TERMS
+from pgradiv.equations.materials import zone_weights
+from pgradiv.equations.solids import ContactValues, solid_problem, without_solids
+from pgradiv.equations.terms import COMPILED, SOLID_TERMS, TERMS
 from pgradiv.equations.terms.base import Block, Term
+from pgradiv.equations.terms.convection import Convection
+from pgradiv.equations.terms.inertia import Inertia
 from pgradiv.equations.terms.outlets import LEVEL, LumpedOutlets
+from pgradiv.equations.terms.transport import ScalarTerm
 from pgradiv.fem.graph import Entries
+from pgradiv.fem.junction import Junction
 from pgradiv.fem.space import Space, space_on
 from pgradiv.layout import fields_in
+from pgradiv.mesh.parts import CONTACT
 from pgradiv.parallel import extent_of, global_max, global_sum
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 from pgradiv.timing import phase
 
+_WITH_SCALARS = ScalarTerm | Convection | Inertia  # the terms that add to a scalar's rows
 Kind = TypeVar("Kind", bound=Term)
 
 
@@ -39,21 +47,26 @@ class Equations:
         self.comm, self.dim = self.space.comm, self.space.dim
         self.parameters = Parameters(problem.viscosity, problem.gamma)  # the problem's own
         self.is_closed = closed_pieces(problem, self.space)  # by piece of fluid
-        self.terms = [term(problem, self.space, self.layout) for term in TERMS if term.is_in(problem)]
+        kinds = SOLID_TERMS if problem.derived.is_solid else TERMS
+        self.terms = [term(problem, self.space, self.layout) for term in kinds if term.is_in(problem)]
         self.outlets = next((term for term in self.terms if isinstance(term, LumpedOutlets)), None)
         # Dividing a field by its scale makes it a velocity. A row's scale makes its equation a force.
         self.field_scales, self.row_scales = np.ones((2, self.layout.size))
         self.field_scales[self.layout.pressure] = self.row_scales[self.layout.pressure] = problem.speed
-        self._offsets = np.zeros(self.layout.size)  # subtracted from each scalar in a state
+        self.offsets = np.zeros(self.layout.size)  # subtracted from each scalar in a state
         for name, field in self.layout.scalars.items():
             self.field_scales[field] = problem.derived.extents[name].size / problem.speed
             self.row_scales[field] = 1 / self.field_scales[field]
-            self._offsets[field] = problem.derived.extents[name].offset
+            self.offsets[field] = problem.derived.extents[name].offset
+        self._junctions: dict[int, Junction] = {}
         self._known: tuple[float, Hydrostatics] | None = None
 
     @property
     def unknowns(self) -> int:
-        return self.layout.size * self.space.node_count
+        """In the solids, only the scalars that live there count."""
+        conjugate = sum(map(self.problem.is_conjugate, self.problem.scalars))
+        in_solids = conjugate and int(self.junction_of(2).offsets[-1]) - self.space.node_count
+        return self.layout.size * self.space.node_count + conjugate * in_solids
 
     def term(self, kind: type[Kind]) -> Kind:
         return next(term for term in self.terms if isinstance(term, kind))
@@ -62,8 +75,10 @@ class Equations:
         """Evaluates all the user's data, so that bad ones are found before any solve."""
         rest = Flow(self.rest(), self.parameters)
         self.hydrostatics(0.0)
-        if self.problem.drag is not None or self.problem.scalars:
+        if self.problem.is_porous or self.problem.scalars:
             self.residual(rest)
+        if self.solid is not None:
+            self.solid.reactions(Flow(self.solid.rest(), self.parameters))
         return self
 
     def rest(self) -> Array:
@@ -106,13 +121,15 @@ class Equations:
             self.fused.add_residual(sample, residual, only_scalars)
         else:
             for term in self.terms:
-                term.add_residual(sample, residual)
+                if isinstance(term, _WITH_SCALARS) or not only_scalars:
+                    term.add_residual(sample, residual)
         return self.space.halo.reduce(residual)
 
     @cached_property
     def fused(self) -> FusedTerms | None:
-        """None without a compiler, and for a steady flow, whose few residuals would not repay compiling."""
-        if self.problem.time is None:
+        """None without a compiler, for a scalar whose material varies, and for a steady flow, whose few
+        residuals would not repay compiling."""
+        if self.problem.time is None or not all(map(self.problem.has_uniform_material, self.problem.scalars)):
             return None
         compiled = [
             term(self.problem, self.space, self.layout) for term in COMPILED if term.is_in(self.problem)
@@ -140,10 +157,17 @@ class Equations:
         return float(np.sqrt(global_sum(self.comm, ((residual * self.row_scales) ** 2).sum())))
 
     def misfit(self, residual: Array) -> float:
-        """The norm by which an iteration's progress is judged."""
-        return self.norm(
-            self.outlets.softened(residual, self.constraints.project) if self.outlets else residual
-        )
+        """The norm by which an iteration's progress is judged. It allows for the stiff terms, where a slight
+        error leaves a large residual."""
+        for load, ratio in self._stiff_loads:
+            along, square = global_sum(self.comm, np.array([np.vdot(load, residual), np.vdot(load, load)]))
+            residual = residual - ratio / (1 + ratio) * along / (square or 1) * load
+        return self.norm(residual)
+
+    @cached_property
+    def _stiff_loads(self) -> list[tuple[Array, float]]:
+        loads = (pair for term in self.terms for pair in term.stiff_loads())
+        return [(self.constraints.project(self.space.halo.reduce(load)), ratio) for load, ratio in loads]
 
     def normalized(self, state: Array) -> Array:
         """With zero mean pressure in each closed piece of fluid."""
@@ -165,13 +189,13 @@ class Equations:
 
     def physical(self, flow: Flow) -> Array:
         """The state with the real pressure, as it is stored and passed between problems."""
-        state = flow.state + self._offsets
+        state = flow.state + self.offsets
         state[:, self.layout.pressure] += self.pressure_offset(flow)
         return state
 
     def from_physical(self, physical: Array, time: float = 0.0) -> Array:
         """With this problem's boundary data."""
-        state = self.constraints.impose(physical - self._offsets, time)
+        state = self.constraints.impose(physical - self.offsets, time)
         state[:, self.layout.pressure] -= self.pressure_offset(
             Flow(state, replace(self.parameters, time=time))
         )
@@ -188,9 +212,10 @@ class Equations:
 
     @phase("assembly")
     def linearisation(self, flow: Flow, with_pressure: bool, among: Container[int] | None = None) -> Entries:
-        """The blocks B and −C, or else those of A_γ. Constrained rows are still there."""
+        """The blocks B and −C, or else those of A_γ or `among` some scalars. Constrained rows are there."""
         sample = self.sample(flow)
         terms = (term for term in self.terms if term.has_pressure == with_pressure)
+        terms = (term for term in terms if among is None or isinstance(term, _WITH_SCALARS))
         blocks = (block for term in terms for block in term.linearisation(sample))
         entries = summed(
             block for block in blocks if among is None or (block.equation in among and block.field in among)
@@ -234,17 +259,55 @@ class Equations:
 
     @property
     def coupled(self) -> "Equations":
-        """Without the scalars that do not act on the flow."""
+        """Without the scalars that do not act on the flow, and without the solids."""
         return self._without_passive or self
 
     @cached_property
     def _without_passive(self) -> "Equations | None":
-        buoyant = {name: scalar for name, scalar in self.problem.scalars.items() if scalar.is_buoyant}
-        return (
-            None
-            if len(buoyant) == len(self.problem.scalars)
-            else Equations(replace(self.problem, scalars=buoyant), self.space)
-        )
+        problem, acting = self.problem, self.problem.acting_scalars
+        if len(acting) == len(problem.scalars) and not self.contacts:
+            return None
+        scalars = {name: scalar for name, scalar in problem.scalars.items() if name in acting}
+        return Equations(without_solids(replace(problem, scalars=scalars), self.contacts), self.space)
+
+    @cached_property
+    def contacts(self) -> dict[str, ContactValues]:
+        """What the coupled equations take for each acting scalar where it enters a solid."""
+        names = filter(self.problem.is_conjugate, self.problem.acting_scalars)
+        return {name: ContactValues(self.problem.derived.extents[name].offset) for name in names}
+
+    @cached_property
+    def contact_nodes(self) -> Array:
+        return np.flatnonzero(self.space.nodes_on(self.space.mesh.groups[CONTACT])[: self.space.owned_count])
+
+    @cached_property
+    def solid(self) -> "Equations | None":
+        return None if self.problem.solid_mesh is None else Equations(solid_problem(self.problem))
+
+    @property
+    def parts(self) -> "list[Equations]":
+        return [self] if self.solid is None else [self, self.solid]
+
+    def junction_of(self, count: int) -> Junction:
+        """Of the first so many parts."""
+        if count not in self._junctions:
+            with phase("mesh"):
+                self._junctions[count] = Junction([part.space for part in self.parts[:count]])
+        return self._junctions[count]
+
+    def with_solid(self, flow: Flow) -> Flow:
+        """If the flow lacks its solids, they get their boundary data alone."""
+        if self.solid is None or flow.solid is not None:
+            return flow
+        return replace(flow, solid=Flow(self.solid.constraints.values(flow.parameters.time), flow.parameters))
+
+    def is_held(self, name: str) -> Array:
+        """A mask of the owned nodes at which a scalar's value is given."""
+        return np.isin(np.arange(self.space.owned_count), self.constraints.nodes_held(name))
+
+    def lives_at(self, name: str) -> Array:
+        """A mask of the owned nodes that have this scalar."""
+        return zone_weights(self.space, dict(self.problem.material_data(name, "conduction")))[1]
 
 
 def summed(blocks: Iterable[Block]) -> Entries:

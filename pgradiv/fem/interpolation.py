@@ -30,6 +30,10 @@ class Interpolation:
     def __call__(self, owned: Array) -> Array:
         return self.matrix @ self._halo.extend(owned)
 
+    def with_ghosts(self, owned: Array) -> Array:
+        """A value for each column of the matrix."""
+        return self._halo.extend(owned)
+
     def transposed(self, at_points: Array) -> Array:
         return self._halo.reduce(self.matrix.T @ at_points)
 

@@ -6,6 +6,7 @@ from pgradiv import crossovers, petsc_options
 from pgradiv.errors import SolverError
 from pgradiv.fem import mumps
 from pgradiv.fem.assembler import Assembler
+from pgradiv.fem.graph import Entries
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.space import Space
 from pgradiv.petsc_options import Options
@@ -24,14 +25,18 @@ class ScalarSolver:
         with petsc_options.defaults(self._options):
             self.ksp.setFromOptions()
 
-    def set_up(self, matrix: Array | Mat, keeps_factors: bool = False) -> "ScalarSolver":
-        """For the entries of the assembler's graph, or for a matrix that stays the caller's."""
-        if not isinstance(matrix, np.ndarray):
+    def set_up(self, matrix: Array | Entries | Mat, keeps_factors: bool = False) -> "ScalarSolver":
+        """For entries of the assembler's graph, of one field or several, or for a matrix of the caller's."""
+        matrix = {(0, 0): matrix} if isinstance(matrix, np.ndarray) else matrix
+        if not isinstance(matrix, dict):
             self.ksp.reset()
-        elif self._matrix is None:
-            matrix = self._matrix = self._assembler.scalar_matrix(matrix)
         else:
-            matrix = self._assembler.fill(self._matrix, {(0, 0): matrix})
+            fields = range(1 + max(max(key) for key in matrix))
+            if self._matrix is None and len(fields) == 1:
+                matrix = self._matrix = self._assembler.matrix(matrix)
+            else:  # a matrix that is made from whole arrays does not take blocks later
+                self._matrix = self._matrix or self._assembler.create(len(fields), len(fields))
+                matrix = self._assembler.fill(self._matrix, matrix, fields, fields)
         self.ksp.setOperators(matrix)
         self.ksp.getPC().setReusePreconditioner(keeps_factors)
         with petsc_options.defaults(self._options):
@@ -40,18 +45,21 @@ class ScalarSolver:
 
     def __call__(self, right_sides: Array) -> Array:
         """For nodal values, or for each column of them."""
-        (solution, right), result = self.ksp.getOperators()[0].createVecs(), np.empty_like(right_sides)
-        for values, solved in zip(np.atleast_2d(right_sides.T), np.atleast_2d(result.T)):
-            right.array_w[:] = values[self._assembler.order]
-            with petsc_options.defaults(self._options):  # subdomains' solvers read theirs on first use
-                self.ksp.solve(right, solution)
-            if self.ksp.getConvergedReason() < 0 and np.isfinite(right.norm()):
-                raise SolverError(
-                    f"the solver with the prefix {self.ksp.getOptionsPrefix()} did not converge."
-                )
-            solved[:] = solution.array_r[self._assembler.place]
+        columns = [self.solve_together(values) for values in np.atleast_2d(right_sides.T)]
+        return np.transpose(columns).reshape(right_sides.shape)
+
+    def solve_together(self, right_side: Array) -> Array:
+        """For nodal values with a column for each of the matrix's fields."""
+        solution, right = self.ksp.getOperators()[0].createVecs()
+        right.array_w[:] = right_side[self._assembler.order].ravel()
+        with petsc_options.defaults(self._options):  # subdomains' solvers read theirs on first use
+            self.ksp.solve(right, solution)
+        has_failed = self.ksp.getConvergedReason() < 0 and np.isfinite(right.norm())
+        result = solution.array_r.reshape(right_side.shape)[self._assembler.place]
         solution.destroy()
         right.destroy()
+        if has_failed:
+            raise SolverError(f"the solver with the prefix {self.ksp.getOptionsPrefix()} did not converge.")
         return result
 
     def once(self, entries: Array, right_sides: Array) -> Array:

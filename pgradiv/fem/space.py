@@ -69,6 +69,11 @@ class Space:
                 runs.append(Cells(tables, nodes[run], geometry[run], self.is_axisymmetric))
         return runs
 
+    def cells_in(self, group: str) -> list[Array]:
+        """For each run of cells, a mask of those in a group of cells."""
+        ends = np.cumsum([len(cells.nodes) for cells in self.cells])
+        return np.split(np.concatenate(self.mesh.cells_in(group)), ends[:-1])
+
     @cached_property
     def batches(self) -> list[Batches]:
         return batches_of(self.graph, self.cells, self.nodes_on(np.ones(len(self.mesh.facets), dtype=bool)))

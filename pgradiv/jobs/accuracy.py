@@ -37,7 +37,7 @@ def run_to_accuracy(problem: Problem, target: float, job: Job, initial: Initial 
         guess = guess_from(initial, equations)
         watch.header()
         try:
-            for solution in refine_until(equations, target, job.settings, watch, guess, rows):
+            for solution in refine_until(equations, target, job.settings, watch, guess and guess.state, rows):
                 study = solution.results["accuracy"]
                 if summary := watch.write(solution, job.plot and study["ending"] is not None):
                     error = percent(study["meshes"][-1]["error"] if solution.converged else None)

@@ -60,6 +60,9 @@ def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
     )
     for name, condition in problem.conditions.items():
         boundaries[name]["type"] = type(condition).__name__.lower()
+    for solid in problem.meshes[1:]:
+        faces = survey(solid, {name: solid.groups[name] for name in problem.derived.solid_faces})
+        boundaries |= {name: face | {"type": "solid"} for name, face in faces.items()}
     labels = {name: f" ({boundary['type']})" for name, boundary in boundaries.items()}
     log.note("\n  ".join(["Conditions:", *boundary_lines(boundaries, labels)]))
     if job.plot:

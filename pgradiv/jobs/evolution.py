@@ -20,11 +20,13 @@ from pgradiv.output.folder import Folder
 from pgradiv.output.forecast import Forecast
 from pgradiv.output.series import History, Series
 from pgradiv.output.stored import StoredState, past_datasets
+from pgradiv.output.xdmf import Drawing
 from pgradiv.parallel import shared_errors
 from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import MAX_STATES, Past
 from pgradiv.studies.cycles import has_ended, whole_cycles
-from pgradiv.studies.evolution import evolve, first_past, last_flow
+from pgradiv.studies.evolution import evolve, last_flow
+from pgradiv.studies.first_state import first_past
 from pgradiv.studies.steady import Outcome
 
 OnStep = Callable[[Solution], Any] | None
@@ -46,7 +48,7 @@ class TimeWatch(Watch):
             Averages(self.final, self._reporter, self.past).begin()  # which refuses what it has not averaged
         return self.past is not None and has_ended(self._time, self.past) and super().is_finished(stored)
 
-    def solve(self, guess: Array | None, stored: StoredState | None) -> Solution:
+    def solve(self, guess: Flow | None, stored: StoredState | None) -> Solution:
         equations, settings, path = self.final, self.job.settings, self.job.output
         past = self.past or first_past(equations, settings, self, guess)
         self._checks = Checks(equations, past.findings)
@@ -66,7 +68,8 @@ class TimeWatch(Watch):
         self._history = History(self.comm, path, past.step_count)
         self._forecast, self._reached = Forecast(self._time.horizon), past.time
         if path is not None:
-            self._files = self._history, Series(equations.space.unfolded, path, past.snapshots)
+            drawing = Drawing(self._reporter.shown_spaces, list(equations.problem.zones))
+            self._files = self._history, Series(drawing, path, past.snapshots)
             if past.snapshots == 0:
                 self._snapshot(past, last_flow(equations, past))
         try:
@@ -129,6 +132,7 @@ class TimeWatch(Watch):
         assert self._files
         stress = self._reporter.wall_shear_stress(flow, self.final.reactions(flow, only_boundary=True))
         fields = self._reporter.fields(flow, self._reporter.pressure(flow), stress, is_snapshot=True)
+        fields = self._reporter.with_solids(fields, self._reporter.solid_scalars(flow))
         self._files[1].append(flow.parameters.time, fields)
         past.snapshots += 1
 

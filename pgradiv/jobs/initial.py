@@ -1,14 +1,17 @@
 """Another run's solution as the start of this one."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pgradiv.analysis.solution import Solution
 from pgradiv.definition.builtin import build
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
-from pgradiv.fem.space import coarser_mesh_or_degree, space_on
+from pgradiv.fem.space import Space, coarser_mesh_or_degree, space_on
+from pgradiv.layout import Layout
 from pgradiv.mesh.base import Mesh
 from pgradiv.output import migrations
 from pgradiv.output.folder import CHECKPOINT, KEPT_MESH, SOLUTION
@@ -23,14 +26,25 @@ from pgradiv.timing import phase
 Initial = Solution | Path | None
 
 
-def guess_from(initial: Initial, equations: Equations) -> Array | None:
+def guess_from(initial: Initial, equations: Equations) -> Flow | None:
     if isinstance(initial, Solution):
-        return as_guess(equations, initial.space, initial.equations.layout, initial.state)
+        other, solid = initial.equations, initial.outcome.flow.solid
+        in_solids = (other.parts[1].space, solid.state + other.offsets) if solid else None
+        return _guess(equations, other.layout, (other.space, initial.state), in_solids)
     return None if initial is None else _read_guess(initial, equations)
 
 
+def _guess(
+    equations: Equations, layout: Layout, fluid: tuple[Space, Array], solid: tuple[Space, Array] | None
+) -> Flow:
+    flow = Flow(as_guess(equations, fluid[0], layout, fluid[1]), equations.parameters)
+    if solid is None or equations.solid is None:
+        return flow
+    return replace(flow, solid=Flow(as_guess(equations.solid, solid[0], layout, solid[1]), flow.parameters))
+
+
 @phase("read")
-def _read_guess(folder: Path, equations: Equations) -> Array:
+def _read_guess(folder: Path, equations: Equations) -> Flow:
     problem, stored = equations.problem, stored_in(equations.comm, folder, SOLUTION, CHECKPOINT)
     if stored is None or stored.coarsenings is None:
         raise InputError(f"--initial: {folder} holds no solution. Give the output folder of an earlier run.")
@@ -42,19 +56,25 @@ def _read_guess(folder: Path, equations: Equations) -> Array:
         raise InputError(f"--initial: {folder} holds another flow: {reason}.")
     if any(str(identity.get(key)).startswith("periodic") for key in found for identity in (there, here)):
         raise InputError(f"--initial: {folder} has other periodic boundaries. Start without it.")
+    if "solids" in found:
+        raise InputError(f"--initial: {folder} has other solid zones. Start without it.")
     if remesh is not None and is_remeshed:
-        mesh = remesh(kept=folder / KEPT_MESH, refine=there["refine"]).mesh
+        mesh, *solids = remesh(kept=folder / KEPT_MESH, refine=there["refine"]).meshes
     else:
-        mesh = migrations.uncut_mesh(stored, problem) or _mesh_of(there, problem)
+        mesh, *solids = (_mesh_of(there, problem, part) for part in problem.meshes)
+        mesh = migrations.uncut_mesh(stored, problem) or mesh
     degree = there["degree"]
     for _ in range(stored.coarsenings):
         mesh, degree = coarser_mesh_or_degree(mesh, degree) or (mesh, degree)
     state = stored.read(source := space_on(mesh, degree))
-    return as_guess(equations, source, stored.layout_of(state), state)
+    spaces = (space_on(part, there["degree"]) for part in solids)
+    in_solids = [(space, rows) for space in spaces if (rows := stored.read_solid(space)) is not None]
+    return _guess(equations, stored.layout_of(state), (source, state), next(iter(in_solids), None))
 
 
-def _mesh_of(there: Mapping[str, Any], problem: Problem) -> Mesh:
-    here, mesh = problem.origin.identity, problem.mesh
+def _mesh_of(there: Mapping[str, Any], problem: Problem, mesh: Mesh) -> Mesh:
+    """What the other run had in place of this one of the problem's meshes."""
+    here = problem.origin.identity
     if problem.origin.is_built_in:
         shape = {key: there[key] for key in ("h", "length", "stretch")}
         is_same = all(here[key] == value for key, value in shape.items())

@@ -6,7 +6,6 @@ from typing import Any
 
 from pgradiv.analysis.solution import Solution
 from pgradiv.definition.variants import at_reynolds, refined, with_viscosity
-from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.jobs.job import Job
@@ -66,7 +65,7 @@ def _steady(stored: StoredState, equations: Equations) -> Solution:
     assert iterate is not None
     target = equations if iterate.equations is equations else equations.coupled
     state[:, target.layout.places_in(equations.layout)] = carried_up(iterate.state, iterate.equations, target)
-    flow = Flow(state, replace(equations.parameters, nu=iterate.nu))
+    flow = replace(iterate.as_flow(), state=state)
     return Solution(
         equations, Outcome(flow, stored.converged, stored.steps, plan_for(equations, Settings())), Settings()
     )

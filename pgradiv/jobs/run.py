@@ -15,7 +15,7 @@ from pgradiv.petsc_options import any_given
 from pgradiv.problems.identity import differences
 from pgradiv.problems.problem import Problem
 from pgradiv.studies.critical import find_onset, require_range
-from pgradiv.studies.stability import least_stable, load_slepc
+from pgradiv.studies.stability import least_stable, load_slepc, require_separable
 from pgradiv.studies.steady import STEP_LIMIT
 
 
@@ -27,6 +27,8 @@ class Result(NamedTuple):
 def run(problem: Problem, job: Job, initial: Initial = None, on_step: OnStep = None) -> Result:
     """Raises Interrupted once a signal's checkpoint is written."""
     equations = job.equations_of(problem)
+    if job.stability:
+        require_separable(equations)
     with job.folder(equations.comm) as folder:
         is_steady = problem.time is None
         watch = Watch(equations, job, folder) if is_steady else TimeWatch(equations, job, folder, on_step)

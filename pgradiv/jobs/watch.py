@@ -61,13 +61,13 @@ class Watch(Log):
         is_whole = self.folder is not None and self.folder.holds(SUMMARY) and self.folder.holds(DESCRIPTION)
         return stored.converged and stored.path.name == SOLUTION and is_whole
 
-    def solve(self, guess: Array | None, stored: StoredState | None) -> Solution:
+    def solve(self, guess: Flow | None, stored: StoredState | None) -> Solution:
         equations, settings, latest = self.final, self.job.settings, self.latest
         if latest is not None and stored is not None:
             size = f"{latest.equations.unknowns:,} unknowns"
             self.note(f"Resuming from the checkpoint in {stored.path.parent}, on the mesh with {size}.")
             if stored.converged and latest.equations is equations:
-                flow, plan = Flow(latest.state, equations.parameters), plan_for(equations, settings)
+                flow, plan = latest.as_flow(), plan_for(equations, settings)
                 return Solution(equations, Outcome(flow, True, self.final_steps, plan), settings)
             if latest.equations is equations:
                 places = equations.coupled.layout.places_in(equations.layout)
@@ -75,7 +75,9 @@ class Watch(Log):
         try:
             if self.should_stop():
                 raise Interrupted
-            outcome = solve_flow(equations, settings, self, guess, latest, tuple(self.final_steps))
+            outcome = solve_flow(
+                equations, settings, self, guess and guess.state, latest, tuple(self.final_steps)
+            )
         except Interrupted:
             self.stop()
             raise
@@ -84,7 +86,7 @@ class Watch(Log):
     def secured(self, solution: Solution) -> Solution:
         """Whatever happens in the analysis, the flow is safe after this."""
         self.final, outcome = solution.equations, solution.outcome
-        self.latest = Iterate(self.final, outcome.state, outcome.flow.parameters.nu)
+        self.latest = Iterate.of(self.final, outcome.flow)
         self.final_steps = outcome.steps
         self.try_checkpoint(outcome.converged)
         return solution

@@ -15,6 +15,7 @@ from pgradiv.runtime import Array, Comm, hold_for_petsc
 Groups = dict[str, Array]
 # New groups, from the facets' centres and the present groups.
 GroupRule = Callable[[Array, Groups], Groups]
+TagRule = Callable[[Array, Array], Array]  # new tags, from the cells' centres and their present tags
 
 
 @dataclass
@@ -32,6 +33,10 @@ class CellBlock:
     def mapped(self, function: Callable[[Array], Array]) -> "CellBlock":
         """With the same choice or exchange of rows applied to each of its arrays."""
         return CellBlock(self.shape, *map(function, (self.vertices, self.points, self.tags)))
+
+    @property
+    def centres(self) -> Array:
+        return self.points[:, : len(self.shape.corners)].mean(axis=1)
 
     @property
     def geometry_degree(self) -> int:
@@ -167,6 +172,7 @@ class Mesh:
         self.parents: list[list[Parents]] | None = None  # by block, if the cells stayed on their ranks
         self.traits = Traits()
         self.inner_groups: frozenset[str] = frozenset()  # those with facets inside the flow
+        self.inner_vertices: dict[str, Array] = {}  # on rank 0, by group, the vertices of those facets
         self.stray_facets: dict[
             str, Array
         ] = {}  # by group, the centres of its facets that are no cell's side
@@ -206,6 +212,13 @@ class Mesh:
         """By block, a mask of this rank's cells in a group of cells."""
         return [np.isin(block.tags, self.traits.cell_groups[group]) for block in self.blocks]
 
+    def facet_tags(self) -> Array:
+        """Those of their cells."""
+        firsts = np.cumsum([0, *map(len, self.blocks)])
+        return np.concatenate([block.tags for block in self.blocks])[
+            firsts[self.facets.block] + self.facets.cell
+        ]
+
     def facet_corners(self) -> Array:
         return self.facets.gather(self.blocks, [block.points for block in self.blocks], 1)
 
@@ -214,6 +227,10 @@ class Mesh:
 
     def regrouped(self, rule: GroupRule, traits: Traits) -> "Mesh":
         """The same mesh with other boundary groups."""
+        raise NotImplementedError
+
+    def retagged(self, rule: TagRule, cell_groups: Mapping[str, tuple[int, ...]]) -> "Mesh":
+        """The same mesh with other groups of cells."""
         raise NotImplementedError
 
     def cut_along(self, names: Iterable[str]) -> "Mesh":

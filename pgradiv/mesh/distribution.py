@@ -10,7 +10,7 @@ from pgradiv import petsc_options
 from pgradiv.errors import errors_in
 from pgradiv.mesh.baffles import cut
 from pgradiv.mesh.formats.content import MeshFile
-from pgradiv.mesh.topology import WholeMesh, assemble_mesh
+from pgradiv.mesh.topology import WholeMesh, assemble_mesh, facet_vertices
 from pgradiv.mesh.unstructured import Unstructured, sent_to
 from pgradiv.parallel import on_root, shared_errors
 from pgradiv.runtime import Array, Comm, PETSc
@@ -33,7 +33,9 @@ def load(comm: Comm, read: Callable[[], MeshFile], name: str, region: str | None
         with shared_errors(comm):
             opened = None if whole is None else cut(whole, names)
         result = _share(comm, opened)
-        result.traits = replace(result.traits, nearest_on_geometry=mesh.traits.nearest_on_geometry)
+        kept = {key: getattr(mesh.traits, key) for key in ("nearest_on_geometry", "cell_groups", "remarks")}
+        result.traits = replace(result.traits, **kept)
+        result.groups = dict.fromkeys(mesh.groups, np.zeros(len(result.facets), dtype=bool)) | result.groups
         result.fingerprint, result.generated = mesh.fingerprint, mesh.generated
         return result
 
@@ -49,6 +51,8 @@ def _share(comm: Comm, on_first_rank: WholeMesh | None) -> Unstructured:
     mesh = Unstructured(comm, blocks, whole.vertex_count, facets, groups)
     mesh.aliases, mesh.traits, mesh.hint = whole.aliases, whole.traits, whole.hint
     mesh.inner_groups, mesh.stray_facets = frozenset(whole.inner), whole.stray_facets
+    if on_first_rank is not None:
+        mesh.inner_vertices = {name: facet_vertices(whole.blocks, own) for name, own in whole.inner.items()}
     return mesh
 
 

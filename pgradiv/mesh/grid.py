@@ -1,14 +1,14 @@
 """Boxes of quads or hexahedra, perhaps with a part cut out, partitioned by a DMDA."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 
-from pgradiv.mesh.base import CellBlock, Facets, GroupRule, Groups, Location, Mesh, Traits
+from pgradiv.mesh.base import CellBlock, Facets, GroupRule, Groups, Location, Mesh, TagRule, Traits
 from pgradiv.mesh.shapes import HEXAHEDRON, QUAD
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import MPI, ROUNDING, Array, Comm, PETSc
@@ -44,9 +44,11 @@ class Grid(Mesh):
         solid: Callable[[Array], Array] | None = None,
         rules: tuple[GroupRule, ...] = (),
         original: "Grid | None" = None,
+        tagger: TagRule | None = None,
     ) -> None:
         """`original` is the grid on which the groups were chosen."""
         self.axes, self._solid, self._rules, self._original = axes, solid, rules, original
+        self._tagger = tagger
         self.lines = [np.unique(np.concatenate([part.lines() for part in axis])) for axis in axes]
         self._counts = np.array([len(lines) - 1 for lines in self.lines])
         self._start, self._size = _local_box(comm, self._counts)
@@ -76,6 +78,8 @@ class Grid(Mesh):
             groups,
         )
         self.fingerprint = " × ".join(f"[{x[0]:.12g}, {x[-1]:.12g}] in {len(x) - 1}" for x in self.lines)
+        if tagger is not None:
+            self.blocks[0].tags = tagger(self.blocks[0].centres, self.blocks[0].tags)
         for rule in rules:
             self.groups = rule(self.facet_centres(), self.groups)
         if original is not None:
@@ -84,17 +88,28 @@ class Grid(Mesh):
 
     def regrouped(self, rule: GroupRule, traits: Traits) -> "Grid":
         def on_our_facets(centres: Array, groups: Groups) -> Groups:
-            """A finer grid's facet goes with the one of ours that holds it."""
-            snapped = centres.copy()
-            for x, lines in zip(snapped.T, self.lines):
-                cell = np.searchsorted(lines, x).clip(1, len(lines) - 1)
-                is_along = (lines[0] < x) & (x < lines[-1])
-                x[is_along] = ((lines[cell - 1] + lines[cell]) / 2)[is_along]
-            return rule(snapped, groups)
+            return rule(self._snapped(centres), groups)
 
-        grid = Grid(self.comm, self.axes, self._solid, (*self._rules, on_our_facets))
+        grid = Grid(self.comm, self.axes, self._solid, (*self._rules, on_our_facets), tagger=self._tagger)
         grid.traits, grid._original = traits, grid
         return grid
+
+    def retagged(self, rule: TagRule, cell_groups: Mapping[str, tuple[int, ...]]) -> "Grid":
+        def on_our_cells(centres: Array, tags: Array) -> Array:
+            return rule(self._snapped(centres), tags)
+
+        grid = Grid(self.comm, self.axes, self._solid, self._rules, tagger=on_our_cells)
+        grid.traits, grid._original = replace(self.traits, cell_groups=cell_groups), grid
+        return grid
+
+    def _snapped(self, centres: Array) -> Array:
+        """A finer grid's facet or cell goes with the one of ours that holds it."""
+        snapped = centres.copy()
+        for x, lines in zip(snapped.T, self.lines):
+            cell = np.searchsorted(lines, x).clip(1, len(lines) - 1)
+            is_along = (lines[0] < x) & (x < lines[-1])
+            x[is_along] = ((lines[cell - 1] + lines[cell]) / 2)[is_along]
+        return snapped
 
     def refined(self) -> "Grid":
         grid = self._with_cells(lambda count: 2 * count)
@@ -124,7 +139,7 @@ class Grid(Mesh):
 
     def _with_cells(self, count: Callable[[int], int]) -> "Grid":
         axes = [[replace(part, cells=count(part.cells)) for part in axis] for axis in self.axes]
-        return Grid(self.comm, axes, self._solid, self._rules, self._original)
+        return Grid(self.comm, axes, self._solid, self._rules, self._original, self._tagger)
 
     @cached_property
     def _group_moments(self) -> Array:

@@ -34,6 +34,7 @@ class Source:
     cell_size: float | None = None
     layers: int | None = None
     extend: float | None = None
+    solids: tuple[str, ...] = ()  # a CAD model's that are not fluid, which get larger cells
     is_geometry: bool = False
     sizes: Array | None = None  # rows of a point and the cell size there, in the scaled units
     kept: Path | None = None  # a mesh that was made of it before
@@ -49,6 +50,7 @@ class Source:
         """It ends the mesh that is made of a geometry, in a section that readers pass over."""
         digest = hashlib.sha256(self.path.read_bytes()).hexdigest()[:16]
         facts = {"geometry": digest, "degree": self.degree, **self.settings}
+        facts |= {"solids": " and ".join(self.solids)} if self.solids else {}
         return (
             f"$Comments\npgradiv: {', '.join(f'{k} {v}' for k, v in facts.items())}\n$EndComments\n".encode()
         )
@@ -81,7 +83,15 @@ class Source:
     def _request(self, **more: Any) -> Request:
         cell_size, extend = self.cell_size and self.cell_size / self.scale, self.extend or 0.0
         return Request(
-            str(self.path), self.degree, self.mesh_size, cell_size, self.layers, extend, self.scale, **more
+            str(self.path),
+            self.degree,
+            self.mesh_size,
+            cell_size,
+            self.layers,
+            extend,
+            self.scale,
+            self.solids,
+            **more,
         )
 
     def _nearest(self, facets: Array) -> Array:

@@ -32,7 +32,7 @@ def remarks_on(file: MeshFile, dim: int, region: str | None) -> Remarks:
     unused = [f"groups of {'edges or ' * (dim == 3)}points: {', '.join(dict.fromkeys(lower))}"] * bool(lower)
     warnings = (
         f"the mesh declares the cells of '{cells[number]}' solid, but they are solved as fluid. "
-        "Set `region` to the fluid's group."
+        "Set `region` to the fluid's group, or make them a solid zone."
         for number in solved
         if number in file.solids
     )

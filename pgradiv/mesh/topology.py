@@ -32,7 +32,7 @@ class WholeMesh:
 def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
     blocks, vertex_of, cell_groups = flow_cells(file, region)
     count, dim = int(vertex_of.max()) + 1, blocks[0].shape.dim
-    facets = _boundary(blocks, count)
+    facets = boundary_of(blocks, count)
     _require_conforming(blocks, facets, count)
     boundary = facet_vertices(blocks, facets)
 
@@ -53,10 +53,10 @@ def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
     groups, inner, stray_facets = {}, dict[str, Any](), dict[str, Any]()
     for name, parts in listed.items():
         vertices, centres = (np.concatenate(part) for part in zip(*parts))
-        groups[name], is_outer = _common_rows(boundary, vertices, count)
+        groups[name], is_outer = common_rows(boundary, vertices, count)
         if not is_outer.all():
             near = sides_among(blocks, vertices[~is_outer])
-            is_listed, is_inner = _common_rows(facet_vertices(blocks, near), vertices[~is_outer], count)
+            is_listed, is_inner = common_rows(facet_vertices(blocks, near), vertices[~is_outer], count)
             inner |= {name: near[is_listed]} if is_listed.any() else {}
             stray_facets |= {} if is_inner.all() else {name: centres[~is_outer][~is_inner]}
     for name, nodes in file.node_sets.items():
@@ -112,13 +112,13 @@ def _padded(vertices: Array, dim: int) -> Array:
     return np.pad(vertices, ((0, 0), (0, 2 * (dim - 1) - vertices.shape[1])), constant_values=-2)
 
 
-def _common_rows(ones: Array, others: Array, count: int) -> tuple[Array, Array]:
+def common_rows(ones: Array, others: Array, count: int) -> tuple[Array, Array]:
     """Masks of the rows of each that the other has too, with their vertices in any order."""
     left, right = np.split(row_keys(np.concatenate([ones, others]) + 2, count + 2), [len(ones)])
     return np.isin(left, right), np.isin(right, left)
 
 
-def _boundary(blocks: list[CellBlock], count: int) -> Facets:
+def boundary_of(blocks: list[CellBlock], count: int) -> Facets:
     """In the order of their blocks, cells and sides, on which a mesh's fingerprint depends."""
     found = []
     for width in sorted({len(side) for block in blocks for side in block.shape.sides}):
@@ -164,6 +164,6 @@ def _require_conforming(blocks: list[CellBlock], facets: Facets, count: int) -> 
     quads, triangles = vertices[counts == 4], vertices[counts == 3, :3]
     if len(quads) and len(triangles):
         halves = quads[:, [[0, 1, 2], [1, 2, 3]]].reshape(-1, 3)
-        if (is_half := _common_rows(triangles, halves, count)[0]).any():
+        if (is_half := common_rows(triangles, halves, count)[0]).any():
             place = format_point(facets[counts == 3][is_half].centres(blocks)[0])
             raise InputError(f"a quad meets two triangles at {place}. Join such cells with pyramids.")

@@ -1,11 +1,13 @@
 """Meshes from files, and their uniform refinements."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from pgradiv.mesh.base import CellBlock, Facets, GroupRule, Groups, Location, Mesh, Parents, Traits
+from pgradiv.mesh.base import CellBlock, Facets, GroupRule, Groups, Location, Mesh, Parents, TagRule, Traits
 from pgradiv.mesh.numbering import number_nodes
 from pgradiv.mesh.refinement import parent_sides, split
 from pgradiv.mesh.search import CellFinder
@@ -25,6 +27,14 @@ class Unstructured(Mesh):
         groups = rule(self.facet_centres(), self.groups)
         mesh = Unstructured(self.comm, self.blocks, self.vertex_bound, self.facets, groups)
         mesh.traits, mesh.fingerprint, mesh.generated = traits, self.fingerprint, self.generated
+        return mesh
+
+    def retagged(self, rule: TagRule, cell_groups: Mapping[str, tuple[int, ...]]) -> Mesh:
+        if self.parent is not None:
+            return self.parent.retagged(rule, cell_groups).refined()
+        mesh = copy(self)
+        mesh.blocks = [replace(block, tags=rule(block.centres, block.tags)) for block in self.blocks]
+        mesh.traits, mesh.spaces = replace(self.traits, cell_groups=cell_groups), {}
         return mesh
 
     def cut_along(self, names: Iterable[str]) -> Mesh:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,11 @@ _OVERHEAD = 1 << 16  # bytes beside the data, at most
 class NaturalOrder:
     """Moves nodal rows between their owners and even slices of an order that no partition changes."""
 
-    def __init__(self, space: Space) -> None:
-        comm, natural = space.comm, space.numbering.natural_index[: space.owned_count]
-        offsets = even_offsets(comm, space.node_count)
+    def __init__(self, *spaces: Space) -> None:
+        """Each space's rows follow those of the one before."""
+        comm, self.count = spaces[0].comm, sum(space.node_count for space in spaces)
+        natural = np.concatenate([own[: s.owned_count] for s, own in zip(spaces, natural_numbers(spaces))])
+        offsets = even_offsets(comm, self.count)
         self.rows = slice(int(offsets[comm.rank]), int(offsets[comm.rank + 1]))
         self._exchange = Exchange(comm, owner_of(offsets, natural))
         self._places = self._exchange.send(natural) - self.rows.start
@@ -34,6 +36,12 @@ class NaturalOrder:
 
     def from_slice(self, ordered: Array) -> Array:
         return self._exchange.reply(ordered[self._places])
+
+
+def natural_numbers(spaces: Sequence[Space]) -> list[Array]:
+    """Of each one's local nodes, in that order."""
+    firsts = np.cumsum([0, *(space.node_count for space in spaces)])
+    return [first + space.numbering.natural_index for first, space in zip(firsts, spaces)]
 
 
 def write(comm: Comm, path: Path, datasets: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:

@@ -43,6 +43,7 @@ class Log(Observer):
         )
         elements = " and ".join(f"{x}{space.degree}" + f"-{x}{space.degree}" * (len(x) == 1) for x in letters)
         ranks = f"{self.comm.size} rank{'s' * (self.comm.size > 1)}"
+        solids = "".join(f" of fluid and {mesh.cell_count:,} of solids" for mesh in problem.meshes[1:])
         sizes = "".join(
             f", {key} = {problem.origin.identity[key]}"
             for key in ("h", "length")
@@ -51,7 +52,8 @@ class Log(Observer):
         self.note(
             f"pgradiv: {problem.name}, Re = {problem.reynolds:.6g} ({problem.origin.reynolds_definition})\n"
             f"ν (nu) = {problem.viscosity:.6g}, γ (gamma) = {problem.gamma:.6g}{sizes}\n"
-            f"{elements} on {space.mesh.cell_count:,} cells: {self.final.unknowns:,} unknowns, {ranks}"
+            f"{elements} on {space.mesh.cell_count:,} cells{solids}: "
+            f"{self.final.unknowns:,} unknowns, {ranks}"
             + "".join(f"\n{note}" for note in problem.origin.notes)
         )
         for name in dampable_outflows(problem):
@@ -109,6 +111,7 @@ class Log(Observer):
                 rows.append((key.replace("_", " "), ", ".join(values)))
         rows += [(f"force on {name}", format_point(force)) for name, force in summary["forces"].items()]
         rows += [(f"torque on {name}", format_point(torque)) for name, torque in summary["torques"].items()]
+        rows += [("driving force", format_point(summary[key])) for key in ["driving_force"] if key in summary]
         largest = max(map(abs, summary["fluxes"].values()), default=0)
         crossed = [
             name
@@ -124,11 +127,19 @@ class Log(Observer):
         for name, crossings in summary.get("separation", {}).items():
             rows += [(f"{c['kind']} on {name}", format_point(c["point"])) for c in crossings]
         for name, parts in summary.get("scalars", {}).items():
+            by_flow = {key: f", weighted by the flow {x:.6g}" for key, x in parts["flow_means"].items()}
             most = max(map(abs, parts["fluxes"].values()))
             rows += [
-                (f"{name} on {key}", f"outward flux {flux:.6g}, mean {parts['means'][key]:.6g}")
+                (
+                    f"{name} on {key}",
+                    f"outward flux {flux:.6g}, mean {parts['means'][key]:.6g}" + by_flow.get(key, ""),
+                )
                 for key, flux in parts["fluxes"].items()
                 if abs(flux) > ROUNDING * most
+            ]
+            rows += [
+                (f"{name} in {key}", "mean {mean:.6g}, from {min:.6g} to {max:.6g}".format(**zone))
+                for key, zone in parts.get("zones", {}).items()
             ]
         return rows
 

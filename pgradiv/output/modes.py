@@ -6,7 +6,7 @@ from typing import Any
 from pgradiv.analysis.report import in_three_dimensions
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import unfold
-from pgradiv.output.xdmf import write_fields
+from pgradiv.output.xdmf import Drawing
 from pgradiv.parallel import on_root
 from pgradiv.studies.stability import Spectrum
 
@@ -23,5 +23,5 @@ def write_modes(equations: Equations, spectrum: Spectrum, folder: Path) -> None:
                 f"mode{number}_{name}_{part}": state[:, field] for name, field in layout.scalars.items()
             }
     unfolded = {name: unfold(space, values) for name, values in fields.items()}
-    description = write_fields(space.unfolded, folder / "modes.h5", unfolded, {})
+    description = Drawing([space.unfolded]).write(folder / "modes.h5", unfolded, {})
     on_root(space.comm, lambda: (folder / MODES).write_text(description, encoding="utf-8"))

@@ -81,7 +81,8 @@ class Raster:
 
 def sample_raster(solution: Solution) -> Raster:
     space = solution.space
-    low, high = space.mesh.bounds
+    corners = np.vstack([mesh.bounds for mesh in solution.problem.meshes])
+    low, high = corners.min(axis=0), corners.max(axis=0)
     size = high - low
     axes = sorted(np.argsort(-size * (1 - 1e-6 * np.arange(space.dim)))[:2])
     spacing = np.sqrt(size[axes].prod() / (_SAMPLES if space.dim == 2 else _SAMPLES / 8))
@@ -94,12 +95,10 @@ def sample_raster(solution: Solution) -> Raster:
         walls = np.cumsum(solution.outline.flux[solution.outline.outer_loops()[0]])
     label = next(iter(solution.scalars), "pressure")
     mine = np.array_split(points.reshape(-1, space.dim), space.comm.size)[space.comm.rank]
-    values = np.concatenate(
-        space.comm.allgather(
-            solution.sample(np.column_stack([solution.fields[label], flow]), mine, unfolded=True)
-        )
-    )
-    values = values.T.reshape(-1, *points.shape[:2])
+    values = solution.sample(np.column_stack([solution.fields[label], flow]), mine, unfolded=True)
+    if label in solution.solid_fields:
+        values[:, 0] = solution.evaluate_scalar(label, mine)
+    values = np.concatenate(space.comm.allgather(values)).T.reshape(-1, *points.shape[:2])
     return Raster(axes, lines, label, values[0], values[1:], (walls.min(), walls.max()))
 
 

@@ -49,7 +49,7 @@ def _stored_state(solution: Solution, has_series: bool) -> dict[str, Array]:
     if solution.past is not None:
         past = replace(solution.past, snapshots=solution.past.snapshots * has_series)
         return past_datasets(equations, settings, past, outcome.converged)
-    iterate = Iterate(equations, outcome.state, outcome.flow.parameters.nu)
+    iterate = Iterate.of(equations, outcome.flow)
     return state_datasets(equations, settings, iterate, outcome.steps, outcome.converged)
 
 
@@ -63,12 +63,14 @@ def write_results(
 ) -> dict[str, Any]:
     """Returns the summary. With `has_series`, a run in time has written its history and snapshots itself.
     A run that has not converged leaves a checkpoint too."""
-    comm, outcome, fields = folder.comm, solution.outcome, solution.fields
+    comm, outcome = folder.comm, solution.outcome
+    fields = solution.reporter.with_solids(solution.fields, solution.solid_fields)
     state = _stored_state(solution, has_series)
     has_series &= solution.past is not None
     with folder.writing(replaces_results=True, keeps_series=has_series) as staging:
         with timing.phase("output"):
-            description = xdmf.write_fields(solution.space.unfolded, staging / SOLUTION, fields, state)
+            drawing = xdmf.Drawing(solution.reporter.shown_spaces, list(solution.problem.zones))
+            description = drawing.write(staging / SOLUTION, fields, state)
             if solution.spectrum is not None:
                 write_modes(solution.equations, solution.spectrum, staging)
             if meshes := solution.results.get("accuracy", {}).get("meshes"):

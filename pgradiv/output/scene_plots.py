@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 
 from pgradiv.analysis.solution import Solution
 from pgradiv.analysis.streamlines import trace
+from pgradiv.fem.interpolation import unfold
 from pgradiv.mesh.geometry.surface import Surface, dot, unit
 from pgradiv.output.cycle_plots import INDICES
 from pgradiv.output.figure import Axes, Figure, plain
@@ -38,7 +39,14 @@ def scene_figures(solution: Solution) -> dict[str, Callable[[], Figure]]:
     seeds, path = _seeds(shell, problem.speed) if space.comm.rank == 0 else (np.zeros((0, 3)), 0.0)
     lines = trace(solution, seeds, space.comm.bcast(path))
     ranges = {label: (0, 0.5) if label == "OSI" else None for label in indices}
-    return ({"indices": partial(_wall_figure, shell, is_wall, ranges)} if indices else {}) | {
+    figures = {"indices": partial(_wall_figure, shell, is_wall, ranges)} if indices else {}
+    if conjugate := list(filter(problem.is_conjugate, problem.scalars)):
+        solid = solution.equations.parts[1].space
+        inside = {name: unfold(solid, solution.solid_fields[name]) for name in conjugate}
+        body = Shell.gathered(solid.unfolded, {"solids": np.ones(len(solid.mesh.facets), dtype=bool)}, inside)
+        is_shown = np.ones(len(body.surface), dtype=bool)
+        figures["solids"] = partial(_wall_figure, body, is_shown, dict.fromkeys(inside), is_opaque=True)
+    return figures | {
         "walls": partial(_wall_figure, shell, is_wall, dict.fromkeys(on_walls)),
         "streamlines": partial(_streamline_figure, shell, is_wall, lines),
     }
@@ -62,10 +70,16 @@ def _seeds(shell: Shell, speed: float) -> tuple[Array, float]:
     return seeds, surface.volumes.sum() / surface.areas[weights > 0].sum()
 
 
-def _wall_figure(shell: Shell, is_wall: Array, ranges: Mapping[str, tuple[float, float] | None]) -> Figure:
+def _wall_figure(
+    shell: Shell, is_wall: Array, ranges: Mapping[str, tuple[float, float] | None], is_opaque: bool = False
+) -> Figure:
     """A casing is drawn without its front, so that what is inside shows."""
     whole = shell.seen()
-    is_shown = (whole.normals[:, 2] < 0) & is_wall if shell.has_bodies else whole.normals[:, 2] > -0.2
+    is_shown = (
+        (whole.normals[:, 2] < 0) & is_wall
+        if shell.has_bodies and not is_opaque
+        else whole.normals[:, 2] > -0.2
+    )
     surface, (grid, size) = whole.only(is_shown), panels(whole, len(ranges))
     figure = Figure(figsize=size, layout="constrained")
     for index, (name, limits) in enumerate(ranges.items(), start=1):

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from pgradiv.analysis.history import FLOW_MEAN
 from pgradiv.errors import InputError, SolverError
-from pgradiv.fem.space import Space
 from pgradiv.output import hdf5, xdmf
 from pgradiv.output.folder import HISTORY, SERIES, SNAPSHOTS
 from pgradiv.parallel import on_root
@@ -47,6 +47,8 @@ class History:
             self._columns = {name: array("d", values) for name, values in kept.items()}
 
     def append(self, row: Mapping[str, float]) -> None:
+        if self._columns:
+            row = {key: x for key, x in row.items() if key in self._columns or f"_{FLOW_MEAN}_" not in key}
         if self._columns and list(self._columns) != list(row):
             raise InputError(
                 f"the case's [report] has changed, so {self._path} cannot go on. Change it back."
@@ -87,30 +89,30 @@ def _shorten(history: Path, rows: int) -> None:
 class Series:
     """Each snapshot has its own HDF5 file, which is whole before the XDMF file names it."""
 
-    def __init__(self, space: Space, folder: Path, kept_count: int) -> None:
-        self._space, self._folder, self.count = space, folder, kept_count
-        self._order, self._path = hdf5.NaturalOrder(space), folder / SERIES
+    def __init__(self, drawing: xdmf.Drawing, folder: Path, kept_count: int) -> None:
+        self._drawing, self._folder, self.count = drawing, folder, kept_count
+        self._comm, self._path = drawing.comm, folder / SERIES
         with _writing(folder):
-            on_root(space.comm, self._shorten)
+            on_root(self._comm, self._shorten)
             self._mesh = f"{SNAPSHOTS}/mesh.h5"
-            self._shapes = self._write(self._mesh, xdmf.mesh_datasets(space, self._order))
+            self._shapes = self._write(self._mesh, drawing.mesh_datasets())
 
     def append(self, time: float, fields: Mapping[str, Array]) -> None:
         name = f"{SNAPSHOTS}/{self.count:06}.h5"
         with _writing(self._folder):
-            shapes = self._write(name, xdmf.field_datasets(self._order, fields))
-            line = xdmf.snapshot(self._space, time, self._mesh, name, self._shapes | shapes, fields).encode()
-            on_root(self._space.comm, lambda: self._add(line))
+            shapes = self._write(name, self._drawing.field_datasets(fields))
+            line = self._drawing.snapshot(time, self._mesh, name, self._shapes | shapes, fields).encode()
+            on_root(self._comm, lambda: self._add(line))
         self.count += 1
 
     def flush(self) -> None:
         with _writing(self._path):
-            on_root(self._space.comm, lambda: hdf5.flush_to_disk(self._path))
+            on_root(self._comm, lambda: hdf5.flush_to_disk(self._path))
 
     def _write(self, name: str, datasets: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:
         unfinished = self._folder / SNAPSHOTS / ".unfinished"
-        shapes = hdf5.write(self._space.comm, unfinished, datasets)
-        on_root(self._space.comm, lambda: os.replace(unfinished, self._folder / name))
+        shapes = hdf5.write(self._comm, unfinished, datasets)
+        on_root(self._comm, lambda: os.replace(unfinished, self._folder / name))
         return shapes
 
     def _add(self, line: bytes) -> None:

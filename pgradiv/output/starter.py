@@ -17,7 +17,7 @@ _INLET, _OUTLET = (
 def boundary_lines(boundaries: Survey, labels: Mapping[str, str]) -> list[str]:
     def described(boundary: Mapping[str, Any]) -> str:
         if not boundary["facets"]:
-            return "not on the flow's boundary"
+            return "inside the mesh, or beside the flow"
         size = "area" if len(boundary["centre"]) == 3 else "length"
         normal = "" if boundary["normal"] is None else f", normal {_short(boundary['normal'], 3)}"
         return (

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ from pgradiv.studies.progress import Iterate, Step
 
 # Format 2 has scalars, swirl, and the earlier states of a run in time. A file without those is format 1.
 FORMAT_VERSION = 2
-_AVERAGING = "averaging/"
+_AVERAGING, _SOLID = "averaging/", "solid/"
 # A run in time can do without these.
 OPTIONAL_KEYS = (
     "order",
@@ -64,8 +65,10 @@ def state_datasets(
     record["level"] = next(
         i for i, other in enumerate(coarsenings(final.coupled)) if other.space is equations.space
     )
-    state = equations.physical(Flow(iterate.state, final.parameters))
-    return _datasets(final, settings, equations, {"state": state}, record | {"nu": iterate.nu})
+    states = {"state": equations.physical(Flow(iterate.state, final.parameters))}
+    if iterate.solid is not None:
+        states[f"{_SOLID}state"] = iterate.solid + final.offsets
+    return _datasets(final, settings, equations, states, record | {"nu": iterate.nu})
 
 
 def past_datasets(equations: Equations, settings: Settings, past: Past, converged: bool) -> dict[str, Array]:
@@ -76,6 +79,8 @@ def past_datasets(equations: Equations, settings: Settings, past: Past, converge
     states = {
         "state": equations.physical(latest),
         **{f"past/{i}": state for i, state in enumerate(past.states)},
+        **{f"{_SOLID}state": state + equations.offsets for state in past.solids[:1]},
+        **{f"{_SOLID}past/{i}": state for i, state in enumerate(past.solids)},
         **{f"{_AVERAGING}{name}": array for name, array in past.arrays.items()},
     }
     assert equations.problem.time is not None
@@ -101,9 +106,10 @@ def _datasets(
     record: dict[str, Any],
     is_nodal: bool = True,
 ) -> dict[str, Array]:
-    comm, order = final.comm, NaturalOrder(equations.space)
-    rows = {name: order.to_slice(state) if is_nodal else state for name, state in states.items()}
-    checksums = {name: _checksum(comm, part, order.rows.start) for name, part in rows.items()}
+    comm, order_of = final.comm, cache(NaturalOrder)
+    orders = {name: order_of(*_spaces_of(name, equations)) for name in states}
+    rows = {name: orders[name].to_slice(state) if is_nodal else state for name, state in states.items()}
+    checksums = {name: _checksum(comm, part, orders[name].rows.start) for name, part in rows.items()}
     record = record | {
         "format_version": format_of(final.problem),
         "identity": identity_of(final, settings),
@@ -115,6 +121,13 @@ def _datasets(
     text = json.dumps(record).encode()
     signed = text + zlib.crc32(text).to_bytes(4, "little") if comm.rank == 0 else b""
     return rows | {"record": np.frombuffer(signed, dtype=np.uint8)}
+
+
+def _spaces_of(dataset: str, equations: Equations) -> list[Space]:
+    """Those whose nodes are its rows."""
+    if not dataset.startswith((_AVERAGING, _SOLID)):
+        return [equations.space]
+    return [part.space for part in equations.parts[dataset.startswith(_SOLID) :]]
 
 
 def identity_of(equations: Equations, settings: Settings) -> dict[str, Any]:
@@ -132,10 +145,21 @@ class StoredState:
         self.nu: float = record["nu"]
         self.steps = [Step(**step) for step in record["steps"]]
 
-    def read(self, space: Space, name: str = "state") -> Array:
-        order = NaturalOrder(space)
+    def read(self, space: Space) -> Array:
+        return self._read("state", [space])
+
+    def read_solid(self, space: Space) -> Array | None:
+        """With the scalars' real values. None if it has none."""
+        return (
+            self._read(name, [space])
+            if (name := f"{_SOLID}state") in self.record.get("checksums", ())
+            else None
+        )
+
+    def _read(self, name: str, spaces: list[Space]) -> Array:
+        order = NaturalOrder(*spaces)
         with shared_errors(self.comm), self._opened() as file:
-            if file[name].ndim != 2 or len(file[name]) != space.node_count:
+            if file[name].ndim != 2 or len(file[name]) != order.count:
                 raise self._damaged("its state does not fit its mesh")
             rows = file[name][order.rows].astype(float)
         expected = self.record["checksum"] if name == "state" else self.record["checksums"][name]
@@ -155,21 +179,32 @@ class StoredState:
         state = self.read(equations.space)
         if self.coarsenings == 0 and self.layout_of(state) == final.layout:
             equations = final
-        return Iterate(equations, equations.from_physical(state), self.nu)
+        solid = self.read_solid(final.solid.space) if final.solid and equations is final else None
+        return Iterate(
+            equations,
+            equations.from_physical(state),
+            self.nu,
+            None if solid is None else solid - final.offsets,
+        )
 
     def read_past(self, equations: Equations) -> Past:
         progress = dict(self.record["past"])
         progress["step_costs"] = progress.pop("efforts")
-        states = [self.read(equations.space, f"past/{i}") for i in range(len(progress["times"]))]
+
+        def read(name: str) -> Array:
+            return self._read(name, _spaces_of(name, equations))
+
+        states = [read(f"past/{i}") for i in range(len(progress["times"]))]
+        solids = [read(f"{_SOLID}past/{i}") for i in range(len(states)) if equations.solid]
         names = (name for name in self.record["checksums"] if name.startswith(_AVERAGING))
-        arrays = {name.removeprefix(_AVERAGING): self.read(equations.space, name) for name in names}
+        arrays = {name.removeprefix(_AVERAGING): read(name) for name in names}
         for name, field in equations.layout.scalars.items():  # a later end may have changed their offsets
             shift = self.record["scalar_levels"][name] - equations.problem.derived.extents[name].offset
-            for key, array in [*enumerate(states), *arrays.items()]:
+            for key, array in [*enumerate(states + solids), *arrays.items()]:
                 length = progress["times"][0] - self.record["averaging"]["start"] if key == "sums" else 1
                 array[:, field] += length * shift
         later = {key: self.record[key] for key in OPTIONAL_KEYS if key in self.record}
-        return Past(states=states, arrays=arrays, **progress, **later)
+        return Past(states=states, solids=solids, arrays=arrays, **progress, **later)
 
     def _read_record(self) -> dict[str, Any]:
         with self._opened() as file:

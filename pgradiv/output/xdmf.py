@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.fem.space import Space
-from pgradiv.mesh.shapes import PRISM
+from pgradiv.mesh.base import Mesh
+from pgradiv.mesh.shapes import PRISM, Shape
 from pgradiv.mesh.tetrahedra import as_tetrahedra
 from pgradiv.output import hdf5
 from pgradiv.output.tables import file_name
@@ -19,6 +20,7 @@ SERIES_START = (
     '<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n'
 )
 SERIES_END = "</Grid></Domain></Xdmf>\n"
+_ZONES = "mesh/zone"
 
 # XDMF's name and number for each cell, by its shape and degree.
 _CELL_TYPES = {
@@ -37,87 +39,104 @@ _CELL_TYPES = {
 }
 
 
-def connectivity(space: Space) -> Array:
-    """This rank's cells. On a mixed mesh, a flat list in which each cell starts with its type."""
-    cells = [space.numbering.natural_index[nodes] for nodes in space.cell_nodes]
-    cells = [
-        nodes[:, :13] if b.shape.name == "pyramid" else nodes for b, nodes in zip(space.mesh.blocks, cells)
-    ]
-    if len(cells) > 1:
-        numbers = [_CELL_TYPES[block.shape.name, space.degree][1] for block in space.mesh.blocks]
-        cells = [np.insert(nodes, 0, number, axis=1).ravel() for nodes, number in zip(cells, numbers)]
-    return np.concatenate(cells).astype(np.int32 if space.node_count < 2**31 else np.int64)
+class Drawing:
+    """The fluid's mesh and any solids', as one grid. Where they touch, each has its own points."""
 
+    def __init__(self, spaces: Sequence[Space], zones: Sequence[str] = ()) -> None:
+        self._spaces, self._zones, self._degree = spaces, zones, spaces[0].degree
+        self.comm, self.order = spaces[0].comm, hdf5.NaturalOrder(*spaces)
+        self._shapes = list(dict.fromkeys(block.shape for space in spaces for block in space.mesh.blocks))
+        self._index_type = np.int32 if self.order.count < 2**31 else np.int64
+        # VTK turned its prisms inside out after version 9.2, whose reader also fails on mixed cells of
+        # degree 2. Tetrahedra are the same in every version.
+        self._has_tetrahedra = spaces[0].dim == 3 and (len(self._shapes) > 1 or self._shapes[0] is PRISM)
 
-def mesh_datasets(space: Space, order: hdf5.NaturalOrder) -> dict[str, Array]:
-    points = np.pad(space.coordinates[: space.owned_count], ((0, 0), (0, 3 - space.dim)))
-    datasets = {"mesh/points": order.to_slice(points), "mesh/cells": connectivity(space)}
-    if _is_shown_as_tetrahedra(space):
-        blocks, numbers = zip(space.mesh.blocks, space.cell_nodes), space.numbering.natural_index
-        parts = [as_tetrahedra(block.shape, space.degree, numbers[nodes]) for block, nodes in blocks]
-        datasets["mesh/tetrahedra"] = np.concatenate(parts).astype(datasets["mesh/cells"].dtype)
-    return datasets
+    def mesh_datasets(self) -> dict[str, Array]:
+        points = np.vstack([space.coordinates[: space.owned_count] for space in self._spaces])
+        runs = [
+            (block.shape, numbers[nodes[zones == zone]].astype(self._index_type), zone)
+            for space, numbers in zip(self._spaces, hdf5.natural_numbers(self._spaces))
+            for block, nodes, zones in zip(
+                space.mesh.blocks, space.cell_nodes, self._zone_numbers(space.mesh)
+            )
+            for zone in range(len(self._zones) + 1)
+        ]
+        datasets = {
+            "mesh/points": self.order.to_slice(np.pad(points, ((0, 0), (0, 3 - points.shape[1])))),
+            "mesh/cells": np.concatenate([self._connectivity(shape, nodes) for shape, nodes, _ in runs]),
+        }
+        if self._has_tetrahedra:
+            runs = [(shape, as_tetrahedra(shape, self._degree, nodes), zone) for shape, nodes, zone in runs]
+            datasets["mesh/tetrahedra"] = np.concatenate([nodes for _, nodes, _ in runs])
+        if self._zones:
+            datasets[_ZONES] = np.concatenate(
+                [np.full(len(nodes), zone, np.int32) for _, nodes, zone in runs]
+            )
+        return datasets
 
+    def field_datasets(self, fields: Mapping[str, Array]) -> dict[str, Array]:
+        return {_dataset(name): self.order.to_slice(values) for name, values in fields.items()}
 
-def _is_shown_as_tetrahedra(space: Space) -> bool:
-    """VTK turned its prisms inside out after version 9.2, whose reader also fails on mixed cells of degree 2.
-    Tetrahedra are the same in every version."""
-    blocks = space.mesh.blocks
-    return space.dim == 3 and (len(blocks) > 1 or blocks[0].shape is PRISM)
+    def write(self, path: Path, fields: Mapping[str, Array], more: Mapping[str, Array]) -> str:
+        """The mesh and these fields, with `more` datasets. Returns the XDMF text that describes them."""
+        shapes = hdf5.write(self.comm, path, self.mesh_datasets() | self.field_datasets(fields) | dict(more))
+        return _document(self._grid(path.name, path.name, shapes, fields))
 
+    def snapshot(
+        self, time: float, mesh_file: str, data_file: str, shapes: Shapes, fields: Iterable[str]
+    ) -> str:
+        """One line of a series."""
+        grid = self._grid(mesh_file, data_file, shapes, fields)
+        grid.insert(0, xml.Element("Time", Value=f"{time:.12g}"))
+        return xml.tostring(grid, encoding="unicode") + "\n"
 
-def write_fields(space: Space, path: Path, fields: Mapping[str, Array], more: Mapping[str, Array]) -> str:
-    """The mesh and these fields on it, with `more` datasets. Returns the XDMF text that describes them."""
-    order = hdf5.NaturalOrder(space)
-    shapes = hdf5.write(
-        space.comm, path, mesh_datasets(space, order) | field_datasets(order, fields) | dict(more)
-    )
-    return _document(_grid(space, path.name, path.name, shapes, fields))
+    def _connectivity(self, shape: Shape, nodes: Array) -> Array:
+        """On a mixed mesh, a flat list in which each cell starts with its type."""
+        nodes = nodes[:, :13] if shape.name == "pyramid" else nodes
+        if len(self._shapes) == 1:
+            return nodes
+        return np.insert(nodes, 0, _CELL_TYPES[shape.name, self._degree][1], axis=1).ravel()
 
+    def _zone_numbers(self, mesh: Mesh) -> list[Array]:
+        """By block. They count from 1 in the problem's order, and 0 is the rest of the fluid."""
+        numbers = [np.zeros(len(block), dtype=int) for block in mesh.blocks]
+        for number, zone in enumerate(self._zones, start=1):
+            for own, mask in zip(numbers, mesh.cells_in(zone)):
+                own[mask] = number
+        return numbers
 
-def field_datasets(order: hdf5.NaturalOrder, fields: Mapping[str, Array]) -> dict[str, Array]:
-    return {_dataset(name): order.to_slice(values) for name, values in fields.items()}
+    def _grid(self, mesh_file: str, data_file: str, shapes: Shapes, fields: Iterable[str]) -> xml.Element:
+        def add_data(
+            parent: xml.Element, file: str, name: str, kind: str = "Float", precision: int = 8
+        ) -> None:
+            size = " ".join(map(str, shapes[name]))
+            item = xml.SubElement(
+                parent, "DataItem", Dimensions=size, DataType=kind, Precision=str(precision), Format="HDF"
+            )
+            item.text = f"{file}:/{name}"
 
-
-def snapshot(
-    space: Space, time: float, mesh_file: str, data_file: str, shapes: Shapes, fields: Iterable[str]
-) -> str:
-    """One line of a series."""
-    grid = _grid(space, mesh_file, data_file, shapes, fields)
-    grid.insert(0, xml.Element("Time", Value=f"{time:.12g}"))
-    return xml.tostring(grid, encoding="unicode") + "\n"
+        cell_type = _CELL_TYPES[self._shapes[0].name, self._degree][0] if len(self._shapes) == 1 else "Mixed"
+        cells, count = "mesh/cells", sum(space.mesh.cell_count for space in self._spaces)
+        if self._has_tetrahedra:
+            cell_type, cells = _CELL_TYPES["tetra", self._degree][0], "mesh/tetrahedra"
+            count = shapes[cells][0]
+        grid = xml.Element("Grid", Name="flow", GridType="Uniform")
+        topology = xml.SubElement(grid, "Topology", TopologyType=cell_type, NumberOfElements=str(count))
+        add_data(topology, mesh_file, cells, "Int", np.dtype(self._index_type).itemsize)
+        add_data(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), mesh_file, "mesh/points")
+        for name in fields:
+            kind = "Vector" if len(shapes[_dataset(name)]) == 2 else "Scalar"
+            field = xml.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
+            add_data(field, data_file, _dataset(name))
+        if self._zones:
+            field = xml.SubElement(grid, "Attribute", Name="zone", AttributeType="Scalar", Center="Cell")
+            add_data(field, mesh_file, _ZONES, "Int", 4)
+        return grid
 
 
 def _dataset(field: str) -> str:
     """A scalar's name may have what HDF5 or XDMF would take for a path."""
     return f"fields/{file_name(field)}"
-
-
-def _grid(space: Space, mesh_file: str, data_file: str, shapes: Shapes, fields: Iterable[str]) -> xml.Element:
-    def add_data(parent: xml.Element, file: str, name: str, kind: str = "Float", precision: int = 8) -> None:
-        size = " ".join(map(str, shapes[name]))
-        item = xml.SubElement(
-            parent, "DataItem", Dimensions=size, DataType=kind, Precision=str(precision), Format="HDF"
-        )
-        item.text = f"{file}:/{name}"
-
-    blocks, cells, count = space.mesh.blocks, "mesh/cells", space.mesh.cell_count
-    cell_type = _CELL_TYPES[blocks[0].shape.name, space.degree][0] if len(blocks) == 1 else "Mixed"
-    if _is_shown_as_tetrahedra(space):
-        cell_type, cells = _CELL_TYPES["tetra", space.degree][0], "mesh/tetrahedra"
-        count = shapes[cells][0]
-    grid = xml.Element("Grid", Name="flow", GridType="Uniform")
-    topology = xml.SubElement(grid, "Topology", TopologyType=cell_type, NumberOfElements=str(count))
-    add_data(topology, mesh_file, cells, "Int", 4 if space.node_count < 2**31 else 8)
-    add_data(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), mesh_file, "mesh/points")
-    for name in fields:
-        kind = "Vector" if len(shapes[_dataset(name)]) == 2 else "Scalar"
-        add_data(
-            xml.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node"),
-            data_file,
-            _dataset(name),
-        )
-    return grid
 
 
 def series(members: Sequence[tuple[float, Path]]) -> str:

@@ -106,6 +106,12 @@ class Periodic(_Picked):
 
     partner: str
     where: Where = None
+    flow_rate: Datum | None = None  # inwards through this one, which a force along the period then drives
+
+
+@dataclass(frozen=True)
+class SolidFace(Wall):
+    """A boundary with no condition for the flow, as it lies on solids."""
 
 
 Condition = Wall | Velocity | FlowRate | Outflow | Slip | Periodic

@@ -1,7 +1,7 @@
 """Users' data: numbers, expressions and functions, evaluated at points."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,7 +18,36 @@ Datum = float | Callable[..., Any]
 Vector = Sequence[Datum] | Callable[..., Any]
 
 
+class OfFields:
+    """A Python function that has parameters named after scalars, or after the velocity's u, v and w."""
+
+    def __init__(self, function: Callable[..., Any], fields: tuple[str, ...]) -> None:
+        self.function, self.fields = function, fields
+
+    def __call__(self, *coordinates: Array, t: float = 0.0, fields: Mapping[str, Any] | None = None) -> Any:
+        values = {name: (fields or {}).get(name, 1.0) for name in self.fields}
+        return self.function(*coordinates, **values, **({"t": t} if varies_in_time(self.function) else {}))
+
+
+def with_fields(value: Any, known: Iterable[str], leading: int) -> Any:
+    """`leading` parameters come first, whatever their names."""
+    if isinstance(value, Expression):
+        return value
+    with suppress(TypeError, ValueError):
+        later = [*inspect.signature(value).parameters.values()][leading:]
+        if fields := tuple(p.name for p in later if p.name in known and p.default is inspect.Parameter.empty):
+            return OfFields(value, fields)
+    return value
+
+
+def fields_of(value: Any) -> tuple[str, ...]:
+    """The scalars and components that a datum depends on."""
+    return value.fields if isinstance(value, Expression | OfFields) else ()
+
+
 def varies_in_time(value: Any) -> bool:
+    if isinstance(value, OfFields):
+        return varies_in_time(value.function)
     if isinstance(value, Expression):
         return "t" in value.variables
     if isinstance(value, list | tuple):
@@ -35,8 +64,10 @@ def varies_in_space(value: Any) -> bool:
     return bool(value.variables - {"t"}) if isinstance(value, Expression) else callable(value)
 
 
-def call(value: Any, points: Array, time: float) -> Any:
+def call(value: Any, points: Array, time: float, fields: Mapping[str, Any] | None = None) -> Any:
     with np.errstate(all="ignore"):
+        if fields_of(value):
+            return value(*points, t=time, fields=fields)
         if not callable(value):
             return value
         return value(*points, t=time) if varies_in_time(value) else value(*points)
@@ -81,10 +112,10 @@ def evaluate_in_time(value: Datum, what: str, times: Array) -> Array:
     return np.array([evaluate_scalar(value, np.zeros((0, 1)), what, time)[0] for time in times.tolist()])
 
 
-def parsed(value: Any, dim: int, has_time: bool, names: Names | None = None) -> Any:
+def parsed(value: Any, dim: int, has_time: bool, names: Names | None = None, has_fields: bool = False) -> Any:
     """With text, also in a list, made an expression. A table stands for its value at the time."""
     if isinstance(value, str):
-        return Expression(value, dim, names, has_time)
+        return Expression(value, dim, names, has_time, has_fields)
     if isinstance(value, Table):
         return Expression("table(t)", dim, {"table()": value}, has_time)
     if isinstance(value, list | tuple) and any(isinstance(part, str | Table) for part in value):

@@ -5,7 +5,7 @@ import keyword
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -16,8 +16,10 @@ from pgradiv.problems.tables import Table
 from pgradiv.runtime import Array
 
 LONGEST, DEEPEST = 1000, 50
-# A case's own names: parameters with the text that stands for them, and tables under their `table_key`.
+# A case's own names: parameters with the text that stands for them, tables under their `table_key`, and
+# the `field_names`.
 Names: TypeAlias = Mapping[str, str | Table]
+_FIELD = "field_"
 
 
 def _equal(left: Any, right: Any) -> Any:
@@ -78,6 +80,12 @@ _LATER_FUNCTIONS: dict[str, Any] = {"floor": np.floor, "erf": np.vectorize(math.
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
 
+def field_names(scalars: Iterable[str]) -> dict[str, str]:
+    """For the scalars and the velocity's components."""
+    usable = (name for name in (*"uvw", *scalars) if name.isidentifier() and name not in RESERVED)
+    return {f"{_FIELD}{name.lower()}()": name for name in usable}
+
+
 def table_key(name: str, others: Names) -> str:
     key = f"{name.lower()}()"
     if (
@@ -93,7 +101,14 @@ def table_key(name: str, others: Names) -> str:
 class Expression:
     """Called with the coordinate arrays. Comparisons give 1 or 0."""
 
-    def __init__(self, text: str, dim: int, parameters: Names | None = None, has_time: bool = False) -> None:
+    def __init__(
+        self,
+        text: str,
+        dim: int,
+        parameters: Names | None = None,
+        has_time: bool = False,
+        has_fields: bool = False,
+    ) -> None:
         if len(text) > LONGEST:
             raise InputError(f"the expression is longer than the limit of {LONGEST} characters. Shorten it.")
         if np.cumsum([0, *((c == "(") - (c == ")") for c in text)]).max() > DEEPEST:
@@ -101,6 +116,12 @@ class Expression:
         self._variables, self._text, self._parameters = "xyz"[:dim] + "t" * has_time, text, parameters or {}
         tables = {key[:-2]: value for key, value in self._parameters.items() if isinstance(value, Table)}
         self._functions = _FUNCTIONS | _LATER_FUNCTIONS | tables
+        self._known_fields = {
+            key[:-2]: str(name)
+            for key, name in self._parameters.items()
+            if key.startswith(_FIELD) and isinstance(name, str) and key.endswith("()")
+        }
+        self._has_fields, self.fields = has_fields, tuple[str, ...]()
         plain = _NAME.sub(self._substitute, text.translate(str.maketrans(_SPELLINGS))).lower()
         plain = re.sub(r"&+", " and ", re.sub(r"\|+", " or ", plain))
         if len(plain) > 10 * LONGEST:
@@ -115,6 +136,13 @@ class Expression:
             raise self._not_arithmetic() from None
         except (RecursionError, MemoryError):
             raise _too_deep() from None
+        used = {node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name)}
+        self.fields = tuple(name for key, name in self._known_fields.items() if key in used)
+        if (self.fields or used & set(self._known_fields.values())) and not has_fields:
+            raise InputError(
+                f"'{text}' depends on the solution, as only a source, a flux, a diffusivity, a conductivity, "
+                "a capacity or the viscosity may."
+            )
         self(*np.zeros((dim, 1)))  # finds what is not allowed
         self.variables = _variables_in(self._tree)
 
@@ -123,7 +151,11 @@ class Expression:
         if match.string[match.end() :].lstrip().startswith("("):
             return match[0]
         name = match[0] if match[0].lower() in RESERVED else find_name(match[0], self._parameters)
-        return f"({self._parameters[name]})" if name and name in self._parameters else match[0]
+        if name and name in self._parameters:
+            return f"({self._parameters[name]})"
+        fields = self._known_fields.values() if self._has_fields else ()
+        name = match[0] if match[0].lower() in RESERVED else find_name(match[0], fields)
+        return f"{_FIELD}{name}" if name in fields else match[0]
 
     @property
     def is_condition(self) -> bool:
@@ -142,12 +174,17 @@ class Expression:
         return [
             (table, self._value(argument, _CONSTANTS | {"t": times}, 0))
             for table, argument in self.tables
-            if _variables_in(argument) == {"t"}
+            if _variables_in(argument) == {"t"} and _FIELD not in ast.unparse(argument)
         ]
 
-    def __call__(self, *coordinates: Array, t: Array | float = 0.0) -> Any:
+    def __call__(
+        self, *coordinates: Array, t: Array | float = 0.0, fields: Mapping[str, Any] | None = None
+    ) -> Any:
+        """A field that is not given counts as 1, which serves to search the data for pulses and jumps."""
+        names = _CONSTANTS | dict(zip(self._variables, (*coordinates, t)))
+        names |= {f"{_FIELD}{name.lower()}": (fields or {}).get(name, 1.0) for name in self.fields}
         with np.errstate(all="ignore"):
-            return self._value(self._tree, _CONSTANTS | dict(zip(self._variables, (*coordinates, t))), 0)
+            return self._value(self._tree, names, 0)
 
     def __str__(self) -> str:
         return ast.unparse(self._tree)
@@ -164,7 +201,7 @@ class Expression:
                 return float(number) if abs(number) < 1e308 else math.inf
             case ast.Name(id=name):
                 if name not in names:
-                    advice = suggest(name, [*names, *self._parameters])
+                    advice = suggest(name, [*names, *(key for key in self._parameters if key[-2:] != "()")])
                     advice += " The time t needs a run in time, and is for boundary data and forces." * (
                         name == "t"
                     )

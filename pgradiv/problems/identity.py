@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 
 from pgradiv.problems.expressions import Expression
+from pgradiv.problems.zones import Material, Zone
 
-_NAMED = ("resistance", "share")  # numbers that their place alone would not tell apart
+# Numbers that their place alone would not tell apart.
+_NAMED = ("resistance", "share", "conductivity", "capacity")
 
 
 def describe(value: Any) -> str:
     """Stored runs depend on these words."""
     if is_dataclass(value):
         given = ((key, part) for key, part in vars(value).items() if part is not None)
-        parts = [f"{key} " * (key in _NAMED) + describe(part) for key, part in given]
+        parts = [
+            f"{key} " * (key in _NAMED or isinstance(value, Zone | Material)) + describe(part)
+            for key, part in given
+        ]
         return " ".join([type(value).__name__.lower(), *parts])
     if isinstance(value, dict):
         return ", ".join(f"{key}: {describe(part)}" for key, part in value.items())

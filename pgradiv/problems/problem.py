@@ -11,9 +11,10 @@ from pgradiv.layout import Layout
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.reading import Source
 from pgradiv.problems.conditions import Condition
-from pgradiv.problems.evaluation import Datum, Vector
+from pgradiv.problems.evaluation import Datum, Vector, fields_of
 from pgradiv.problems.rheology import Thinning
-from pgradiv.problems.scalars import Extent, Scalar
+from pgradiv.problems.scalars import Extent, Flux, Scalar
+from pgradiv.problems.zones import Material, Zone
 from pgradiv.runtime import Array
 
 _USUAL_CYCLES = 3
@@ -62,6 +63,7 @@ class Time:
     period: float | None = None
     settled: float | None = None  # how closely a cycle must repeat the last one
     average_from: float | None = None
+    flow: str | None = None  # "frozen": the steady flow carries the scalars, which alone are stepped
 
     @property
     def span(self) -> float:
@@ -90,6 +92,10 @@ class Derived:
     sharp_times: tuple[float, ...] = ()  # the peaks that are so brief that a time step might miss them
     noise: float = 0.0  # of the noisiest table in time, over its largest value
     pressure_inlets: tuple[str, ...] = ()  # the outflows that a higher pressure drives the flow in through
+    positive_scalars: tuple[str, ...] = ()  # those that their data keep at 0 or above
+    floating_scalars: tuple[str, ...] = ()  # those that nothing gives a level, in a periodic cell
+    solid_faces: tuple[str, ...] = ()  # the boundaries that lie on solids alone, and so are in no condition
+    is_solid: bool = False  # whether this is the part of a problem that has no flow
 
 
 @dataclass(frozen=True)
@@ -129,6 +135,9 @@ class Problem:
     scalars: Mapping[str, Scalar] = field(default_factory=dict)
     thinning: Thinning | None = None  # multiplies the viscosity
     stabilization_gain: float = 1.0  # C is this many times the paper's s/(ν+γ), but at most s/ν
+    inertial_drag: Datum | None = None
+    zones: Mapping[str, Zone] = field(default_factory=dict)
+    solid_mesh: Mesh | None = None  # of the solid zones. `mesh` is of the fluid alone.
     derived: Derived = Derived()
     origin: Origin = Origin()
 
@@ -158,6 +167,14 @@ class Problem:
         return Layout(self.mesh.dim + self.derived.has_swirl, tuple(self.scalars))
 
     @property
+    def meshes(self) -> list[Mesh]:
+        """The fluid's, and any solids'."""
+        return [self.mesh] if self.solid_mesh is None else [self.mesh, self.solid_mesh]
+
+    def with_meshes(self, change: Callable[[Mesh], Mesh]) -> "Problem":
+        return replace(self, mesh=change(self.mesh), solid_mesh=self.solid_mesh and change(self.solid_mesh))
+
+    @property
     def area(self) -> float:
         """A typical area, which scales forces and fluxes."""
         return self.length ** (2 if self.mesh.traits.is_axisymmetric else self.mesh.dim - 1)
@@ -165,6 +182,76 @@ class Problem:
     @property
     def starts_steady(self) -> bool:
         return self.time is not None and isinstance(self.time.initial, str) and self.time.initial == "steady"
+
+    @property
+    def is_frozen(self) -> bool:
+        return self.time is not None and self.time.flow == "frozen"
+
+    def drags(self, key: str) -> dict[str | None, Datum]:
+        """The "drag" or the "inertial_drag", by zone. None is for the cells in no other."""
+        data = {name: getattr(part, key) for name, part in [(None, self), *self.zones.items()]}
+        return {
+            name: datum for name, datum in data.items() if datum is not None and not self.derived.is_solid
+        }
+
+    @property
+    def is_porous(self) -> bool:
+        return bool(self.drags("drag") or self.drags("inertial_drag"))
+
+    def material_data(
+        self, name: str, key: str, in_solids: bool | None = None
+    ) -> Iterator[tuple[str | None, Datum]]:
+        """A scalar's "conduction", "capacity", "source" or "initial", likewise. By default on `mesh`."""
+        scalar, in_solids = self.scalars[name], self.derived.is_solid if in_solids is None else in_solids
+        usual = scalar.unit if key == "capacity" else getattr(scalar, key)
+        yield from () if in_solids else [(None, usual)]
+        for zone_name, zone in self.zones.items():
+            if zone.solid == in_solids and zone.holds(name):
+                own = getattr(zone.scalars.get(name, Material()), key)
+                if own is not None or (in_solids and key != "source"):
+                    yield zone_name, usual if own is None else own
+
+    def dependencies(self, name: str) -> set[str]:
+        """The fields that are in a scalar's data."""
+        keys, fluxes = ("conduction", "capacity", "source"), self.scalars[name].conditions(Flux)
+        data = [d for key in keys for part in (False, True) for _, d in self.material_data(name, key, part)]
+        return {other for datum in (*data, *(c.flux for _, c in fluxes)) for other in fields_of(datum)}
+
+    def starts_in_balance(self, name: str) -> bool:
+        """Whether a steady solve finds this scalar: as the result, or as the start of a run in time."""
+        if self.time is None or (name in self.acting_scalars and (self.starts_steady or self.is_frozen)):
+            return True
+        return self.starts_steady and not self.scalars[name].has_initial
+
+    def is_conjugate(self, name: str) -> bool:
+        return self.solid_mesh is not None and any(z.solid and z.holds(name) for z in self.zones.values())
+
+    def has_uniform_material(self, name: str) -> bool:
+        data = [*self.material_data(name, "conduction"), *self.material_data(name, "capacity")]
+        return len(data) == 2 and not self.derived.is_solid and not any(callable(datum) for _, datum in data)
+
+    def is_plain(self, name: str) -> bool:
+        """Whether a scalar's equation is linear, with one material and in the fluid alone."""
+        return self.has_uniform_material(name) and not (self.dependencies(name) or self.is_conjugate(name))
+
+    @property
+    def acting_scalars(self) -> list[str]:
+        """Those that act on the flow, by buoyancy or on the viscosity, and all that they react with."""
+        acting = {name for name, scalar in self.scalars.items() if scalar.is_buoyant}
+        acting |= set(self.thinning.typical_fields if self.thinning else ())
+        groups = (group for group in self.reacting_groups(list(self.scalars)) if acting & set(group))
+        return [name for group in groups for name in group]
+
+    def reacting_groups(self, names: list[str]) -> list[list[str]]:
+        """These scalars, in groups that do not depend on each other."""
+        groups: list[set[str]] = []
+        for name in names:
+            linked = ({name} | self.dependencies(name)) & set(names)
+            groups = [
+                *(g for g in groups if not g & linked),
+                linked.union(*(g for g in groups if g & linked)),
+            ]
+        return [[name for name in names if name in group] for group in groups]
 
     @property
     def offset_force(self) -> Array:

@@ -1,18 +1,20 @@
 """Kinematic viscosities that depend on the shear rate sqrt(2 S:S)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pgradiv.errors import InputError, require_positive
+from pgradiv.problems.evaluation import OfFields, fields_of
 from pgradiv.runtime import Array
 
 Law = Callable[[Any], Any]
 TYPICAL_RATE = 4  # times speed over length, as on a channel's wall. The Reynolds number takes ν there.
 _MIN_RATE = 1e-3  # times speed over length
+WIDEST_RATIO = 1e6  # of a viscosity that depends on scalars to its typical value, either way
 _STEP = 1e-5  # of the rate, for the law's slope
 
 
@@ -54,11 +56,17 @@ class CarreauYasuda:
         return self.infinite + (self.zero - self.infinite) * thinning
 
 
-def evaluate_law(law: Law, rate: Array) -> Array:
+def _values(law: Any, rate: Array, fields: Mapping[str, Any] | None) -> Array:
+    """An expression is of scalars alone."""
+    with np.errstate(all="ignore"):
+        values = law(*[rate] * isinstance(law, OfFields), fields=fields) if fields_of(law) else law(rate)
+    return np.asarray(values, dtype=float) + np.zeros(rate.shape)
+
+
+def evaluate_law(law: Law, rate: Array, fields: Mapping[str, Any] | None = None) -> Array:
     if rate.size == 0:
         return rate
-    with np.errstate(all="ignore"):
-        values = np.broadcast_to(np.asarray(law(rate), dtype=float), rate.shape)
+    values = _values(law, rate, fields)
     if values.min() > 0 and values.max() < np.inf:
         return values
     # At a rate beyond 1e100 it is the iteration that is lost, and not the law that is at fault.
@@ -75,17 +83,25 @@ class Thinning:
 
     law: Law
     unit_rate: float  # speed over length
+    typical_fields: Mapping[str, float] = field(default_factory=dict)  # of the scalars that it depends on
 
     @cached_property
     def typical(self) -> float:
-        return float(evaluate_law(self.law, np.array([TYPICAL_RATE * self.unit_rate]))[0])
+        return float(
+            evaluate_law(self.law, np.array([TYPICAL_RATE * self.unit_rate]), self.typical_fields)[0]
+        )
 
-    def __call__(self, rate: Array) -> Array:
+    def __call__(self, rate: Array, fields: Mapping[str, Any] | None = None) -> Array:
         # A power law has no limit at rest, and a user's function may have none. Carreau's has.
         least = (1e-9 if isinstance(self.law, CarreauYasuda) else _MIN_RATE) * self.unit_rate
-        return evaluate_law(self.law, np.sqrt(rate * rate + least**2)) / self.typical
+        rate = np.sqrt(rate * rate + least**2)
+        if not self.typical_fields:
+            return evaluate_law(self.law, rate) / self.typical
+        # An iterate's scalars may be far outside the range that the law is meant for.
+        values = _values(self.law, rate, fields or self.typical_fields) / self.typical
+        return np.nan_to_num(values, nan=WIDEST_RATIO).clip(1 / WIDEST_RATIO, WIDEST_RATIO)
 
-    def slope(self, rate: Array) -> Array:
+    def slope(self, rate: Array, fields: Mapping[str, Any] | None = None) -> Array:
         """The derivative, over the rate."""
-        faster, slower = (self((1 + step) * rate) for step in (_STEP, -_STEP))
+        faster, slower = (self((1 + step) * rate, fields) for step in (_STEP, -_STEP))
         return (faster - slower) / (2 * _STEP * (rate**2).clip(1e-200))

@@ -21,6 +21,7 @@ class Past:
     times: list[float]
     states: list[Array]
     lumped: list[dict[str, float]] = field(default_factory=list)  # with each state, its lumped unknowns
+    solids: list[Array] = field(default_factory=list)  # and the solids' state, if there are any
     step_count: int = 0
     snapshots: int = 0  # that its folder holds
     next_step: float | None = None
@@ -41,14 +42,19 @@ class Past:
     def time(self) -> float:
         return self.times[0]
 
-    def push(self, time: float, state: Array, lumped: dict[str, float]) -> None:
-        self.times, self.states = [time, *self.times], [state, *self.states]
-        self.lumped = [lumped, *self.lumped]
+    @property
+    def of_solids(self) -> "Past":
+        return Past(self.times, self.solids)
+
+    def push(self, flow: Flow) -> None:
+        self.times, self.states = [flow.parameters.time, *self.times], [flow.state, *self.states]
+        self.lumped = [dict(flow.lumped), *self.lumped]
+        self.solids = [] if flow.solid is None else [flow.solid.state, *self.solids]
         self.forget_all_but(MAX_STATES)
         self.step_count += 1
 
     def forget_all_but(self, count: int) -> None:
-        del self.times[count:], self.states[count:], self.lumped[count:]
+        del self.times[count:], self.states[count:], self.lumped[count:], self.solids[count:]
 
     def at(self, time: float, count: int = MAX_STATES) -> Array:
         """The polynomial through the last `count` states."""
@@ -60,7 +66,10 @@ class Past:
         sigma = float((1 / gaps).sum())
         weights = lagrange(self.times[:order], flow.parameters.time) / (gaps * sigma)
         parameters, lumped = replace(flow.parameters, mass_shift=sigma), self._combined_lumped(weights)
-        return replace(flow, parameters=parameters, anchor=self._combined(weights), lumped_anchor=lumped)
+        solid = flow.solid and self.of_solids.with_derivative(flow.solid, order)
+        return replace(
+            flow, parameters=parameters, anchor=self._combined(weights), lumped_anchor=lumped, solid=solid
+        )
 
     def flow_at(self, time: float, latest: Flow, count: int) -> Flow:
         """Within the latest flow's step, on the polynomial through `count` states and with its slope."""
@@ -72,6 +81,7 @@ class Past:
             replace(latest.parameters, time=time),
             anchor=self._combined(weights - slopes / sigma) if sigma else None,
             lumped=self._combined_lumped(weights),
+            solid=latest.solid and self.of_solids.flow_at(time, latest.solid, count),
         )
 
     def error_share(self, time: float, order: int) -> float:

@@ -30,7 +30,7 @@ def continue_in_reynolds(
     problem = equations.problem
     easy = max(4 * target, problem.speed * problem.length / _EASY_REYNOLDS)
     if problem.scalars:  # diffusivities rise with ν, and the slower of the two diffusions counts
-        slowest = min(target, *(scalar.diffusivity for scalar in problem.scalars.values()))
+        slowest = min(target, *(problem.derived.extents[name].diffusivity for name in problem.scalars))
         easy = target * max(1, problem.speed * problem.length / slowest / _EASY_PECLET)
     state, nu = (start.state, start.nu) if start else (equations.rest(), easy)
     solved: list[tuple[float, Array]] = []

@@ -11,14 +11,16 @@ from pgradiv.linear.solver import LinearSolver
 from pgradiv.mesh.snapping import snapped
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
+from pgradiv.studies.conjugate import settle_contact
 from pgradiv.studies.iteration import Attempt, Iteration, Rule
 from pgradiv.studies.passive import PassiveScalars
-from pgradiv.studies.progress import Observer
+from pgradiv.studies.progress import Observer, Step
 from pgradiv.studies.steady import Outcome
 
 _MAX_STEPS = 8
 # The iteration's error, over the change of the flow. It must be small, as forces change far less than u does.
 _RESOLVED = 2e-3
+_CONTACT_RTOL = 1e-5  # of a scalar's range, where it acts on the flow and enters solids
 _NEGLIGIBLE = 1e-9  # of the speed: the two flows are the same
 
 
@@ -42,29 +44,42 @@ def enriched_bytes(equations: Equations, growth: float = 1.0) -> float:
 
 def enrich(equations: Equations, flow: Flow, observer: Observer) -> Enriched:
     problem = equations.problem
-    mesh = snapped(problem.mesh if problem.degree == 1 else problem.mesh.refined())
+    richer = problem.with_meshes(lambda mesh: snapped(mesh if problem.degree == 1 else mesh.refined()))
     gain = problem.stabilization_gain if problem.degree == 2 else 1.0
-    richer = replace(problem, mesh=mesh, degree=2, stabilization_gain=gain)
+    richer = replace(richer, degree=2, stabilization_gain=gain)
     rich = Equations(richer.with_origin(keeps_block_triangular=False))
     plan = plan_for(rich.coupled, Settings())
     check_resources(rich.comm, plan)
     observer.note(f"Estimating the errors, with {rich.unknowns:,} unknowns.")
-    from_plain = between(space_on(mesh, 1) if problem.degree == 1 else equations.space, rich.space)
-    start = Flow(rich.constraints.impose(from_plain(flow.state)), rich.parameters)
-    residual, passive = rich.residual(start), PassiveScalars(rich)
-    rule = Rule(True, True, _is_resolved, lambda attempt: 1e-2 if attempt.updates else _RESOLVED)
-    with LinearSolver(rich.coupled, plan, "estimate_", observer) as linear:
-        iteration = Iteration(linear, observer.without_steps(), _MAX_STEPS, "estimate_")
-        attempt = iteration.run(Flow(start.state[:, passive.places], rich.parameters), rule)
-    solved = passive.completed(start, attempt.state)
-    passive.destroy()
-    return Enriched(
-        rich,
-        Outcome(solved, attempt.converged, iteration.steps, plan),
-        from_plain,
-        solved.state - start.state,
-        residual,
+    transfers = [
+        between(space_on(part.space.mesh, 1) if problem.degree == 1 else plain.space, part.space)
+        for plain, part in zip(equations.parts, rich.parts)
+    ]
+    fluid, *solids = (
+        Flow(part.constraints.impose(transfer(plain.state)), rich.parameters)
+        for part, transfer, plain in zip(rich.parts, transfers, flow.parts)
     )
+    start, passive = replace(fluid, solid=next(iter(solids), None)), PassiveScalars(rich)
+    residual, attempts, steps = rich.residual(start), list[Attempt](), list[Step]()
+    with LinearSolver(rich.coupled, plan, "estimate_", observer) as linear:
+
+        def solve_coupled(guess: Array, _: float = 0.0) -> Array | None:
+            rule = Rule(True, True, _is_resolved, lambda attempt: 1e-2 if attempt.updates else _RESOLVED)
+            iteration = Iteration(linear, observer.without_steps(), _MAX_STEPS, "estimate_")
+            attempts[:] = [iteration.run(Flow(guess, rich.parameters), rule)]
+            steps.extend(iteration.steps)
+            return attempts[0].state if attempts[0].converged else None
+
+        if rich.contacts:
+            settled = settle_contact(rich, passive, solve_coupled, start, _CONTACT_RTOL)
+        else:
+            solve_coupled(start.state[:, passive.places])
+    if not rich.contacts:  # once the flow's solver has freed its memory
+        settled = passive.try_completed(start, attempts[0].state)
+    passive.destroy()
+    solved = settled or start
+    outcome = Outcome(solved, attempts[0].converged and settled is not None, steps, plan)
+    return Enriched(rich, outcome, transfers[0], solved.state - start.state, residual)
 
 
 def _is_resolved(attempt: Attempt) -> bool:

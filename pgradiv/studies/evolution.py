@@ -7,11 +7,8 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import SolverError
 from pgradiv.linear.plan import plan_for_steps
 from pgradiv.linear.solver import LinearSolver
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies.bdf import Past
@@ -19,9 +16,8 @@ from pgradiv.studies.cycles import has_ended, next_stop, repeated_step
 from pgradiv.studies.implicit import Implicit
 from pgradiv.studies.openings import Openings
 from pgradiv.studies.progress import Observer, Step
-from pgradiv.studies.steady import Outcome, solve_flow
+from pgradiv.studies.steady import Outcome
 from pgradiv.studies.step_control import STRETCH, StepControl
-from pgradiv.studies.windkessels import first_lumped
 
 _SHORTEST_STEP = 1e-9  # of the flow's own time: a flow that needs shorter ones is blowing up
 # The fourth order is unstable for some eddies that a step is too long to follow. Its error then exceeds the
@@ -41,52 +37,14 @@ _KEPT_STEP_COSTS = 1000
 OnStep = Callable[[Flow, Past], None]
 
 
-def first_past(
-    equations: Equations, settings: Settings, observer: Observer, guess: Array | None = None
-) -> Past:
-    """The guess, or else rest, the problem's expressions or the steady flow for its data at t = 0. A scalar
-    that is given an `initial` always starts from that."""
-    problem, layout, space = equations.problem, equations.layout, equations.space
-    assert problem.time is not None
-    points, state = space.coordinates[: space.owned_count].T, np.zeros((space.owned_count, layout.size))
-    given = [name for name, scalar in problem.scalars.items() if scalar.has_initial]
-    if guess is not None:
-        state[:] = guess
-        for name in given:
-            observer.note(f"The scalar {name} starts from its own `initial`, and not from the other run.")
-    elif problem.starts_steady:
-        kept = {name: s for name, s in problem.scalars.items() if s.is_buoyant or name not in given}
-        steady = (
-            equations
-            if len(kept) == len(problem.scalars)
-            else Equations(replace(problem, scalars=kept), space)
-        )
-        outcome = solve_flow(steady, settings, observer.without_steps())
-        if not outcome.converged:
-            raise SolverError(
-                'the steady flow to start from did not converge. Start from rest, with initial = "rest".'
-            )
-        state[:, steady.layout.places_in(layout)] = outcome.state
-    else:
-        given = list(problem.scalars)
-    with shared_errors(space.comm):
-        if guess is None and not isinstance(problem.time.initial, str):
-            velocity = evaluate_vector(problem.time.initial, points, "time.initial", 0, layout.components)
-            state[:, layout.velocity] = velocity.T
-        for name in given:
-            values = evaluate_scalar(problem.scalars[name].initial, points, f"scalar.{name}.initial")
-            state[:, layout.scalars[name]] = values - problem.derived.extents[name].offset
-    state = equations.constraints.impose(state)
-    return Past([0.0], [state], [first_lumped(equations, state, guess is None and not problem.starts_steady)])
-
-
 def evolve(
     equations: Equations, settings: Settings, observer: Observer, past: Past, on_step: OnStep
 ) -> Outcome:
     """Carries `past` on to the problem's end. It has not converged if a step fails for good."""
     plan = plan_for_steps(equations.coupled, settings)
     observer.note(f"Linear solver: {plan.description}.")
-    if equations.fused is None:
+    coupled = equations.coupled
+    if coupled.fused is None and all(map(coupled.problem.has_uniform_material, coupled.problem.scalars)):
         observer.note("Steps take several times as long without a C compiler. See docs/install.md.")
     linear = LinearSolver(equations.coupled, plan.without_light, "", observer)
     with linear, Implicit(equations, plan, linear, observer) as implicit:
@@ -109,8 +67,9 @@ def steps_of(equations: Equations, past: Past) -> list[Step]:
 def last_flow(equations: Equations, past: Past) -> Flow:
     """With the time derivative that its step had."""
     parameters = Openings(equations).with_damping(replace(equations.parameters, time=past.time), past.volumes)
-    earlier = Past(past.times[1:], past.states[1:], past.lumped[1:])
-    flow = Flow(past.states[0], parameters, lumped=past.lumped[0] if past.lumped else {})
+    earlier = Past(past.times[1:], past.states[1:], past.lumped[1:], past.solids[1:])
+    solid = Flow(past.solids[0], parameters) if past.solids else None
+    flow = Flow(past.states[0], parameters, lumped=past.lumped[0] if past.lumped else {}, solid=solid)
     if not earlier.times:
         return flow
     assert equations.problem.time is not None
@@ -136,7 +95,7 @@ class _Stepper:
         if flow is not None:
             self._count_volumes(flow)
             flow = replace(flow, lumped=self._equations.lumped(flow))
-            past.push(flow.parameters.time, flow.state, dict(flow.lumped))
+            past.push(flow)
             if self._time.period and not self._time.step:
                 past.cycle_times = [
                     *(t for t in past.cycle_times if t > past.time - self._time.period),
@@ -161,8 +120,8 @@ class _Stepper:
         time = step * (np.floor(past.time / step + 0.5) + 1)
         stop = next_stop(self._time, past.time)
         time = stop if time > stop - _SLIVER * step else float(time)
-        flow = self._implicit.solve(self._starting_at(past.at(time, order + 1), time, order))
-        return flow or self._implicit.solve_hard(self._starting_at(past.states[0], time, order))
+        flow = self._implicit.solve(self._predictor(time, order, order + 1))
+        return flow or self._implicit.solve_hard(self._predictor(time, order, 1))
 
     def _adaptive_step(self) -> Flow | None:
         past, control = self._past, self._control
@@ -176,7 +135,7 @@ class _Stepper:
                 left if left <= STRETCH * step else step if left > 2 * step or step == repeated else left / 2
             )
             time = stop if step == left else past.time + step
-            flow = self._implicit.solve(self._starting_at(past.at(time, order + 1), time, order))
+            flow = self._implicit.solve(self._predictor(time, order, order + 1))
             if flow is None:
                 self._failed_step, step = max(self._failed_step, step), _CUT * step
                 continue
@@ -197,9 +156,8 @@ class _Stepper:
             step *= max(factor, 0.2)
             order = max(1, order - (factor < 0.5))  # a jump in the data spoils the higher orders most
             if factor < 0.5 and step < _JUMP_STEP * (first := control.first_step(past.states[0])):
-                past.forget_all_but(
-                    1
-                )  # and no step is short enough for it: start again at order 1, across the jump
+                # No step is short enough for that jump, so start again at order 1, across it.
+                past.forget_all_but(1)
                 step, order = first / 10, 1
         return None
 
@@ -208,10 +166,22 @@ class _Stepper:
         past, time = self._past, flow.parameters.time
         has_choice = order >= _HIGHEST_ORDER - 1 and len(past.times) > _HIGHEST_ORDER
         orders = [_HIGHEST_ORDER, _HIGHEST_ORDER - 1] if has_choice else [order]
-        errors = [past.error_share(time, k) * (flow.state - past.at(time, k + 1)) for k in orders]
-        return dict(zip(orders, self._control.relative_errors(errors, flow.state)))
 
-    def _starting_at(self, guess: Array, time: float, order: int) -> Flow:
+        def errors(part: Past, state: Array) -> list[Array]:
+            return [part.error_share(time, k) * (state - part.at(time, k + 1)) for k in orders]
+
+        in_solids = errors(past.of_solids, flow.solid.state) if flow.solid else []
+        return dict(zip(orders, self._control.relative_errors(errors(past, flow.state), flow, in_solids)))
+
+    def _predictor(self, time: float, order: int, count: int) -> Flow:
+        """From the polynomial through so many states."""
         equations, past = self._equations, self._past
         parameters = self._openings.with_damping(replace(equations.parameters, time=time), past.volumes)
-        return past.with_derivative(Flow(equations.constraints.impose(guess, time), parameters), order)
+        flow = Flow(equations.constraints.impose(past.at(time, count), time), parameters)
+        if equations.problem.is_frozen:  # extrapolation would let its rounding errors grow
+            for fields in (equations.layout.velocity, equations.layout.pressure):
+                flow.state[:, fields] = past.states[0][:, fields]
+        if equations.solid is not None:
+            state = equations.solid.constraints.impose(past.of_solids.at(time, count), time)
+            flow = replace(flow, solid=Flow(state, parameters))
+        return past.with_derivative(flow, order)

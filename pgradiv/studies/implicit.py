@@ -1,5 +1,6 @@
 """Solving one implicit time step: first the flow with what drives it, and then the passive scalars."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -16,6 +17,7 @@ from pgradiv.linear.scaling import error_weights
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array
+from pgradiv.studies.conjugate import settle_contact
 from pgradiv.studies.correctors import Corrector, KrylovCorrector, LightCorrector
 from pgradiv.studies.iteration import Iteration
 from pgradiv.studies.passive import PassiveScalars
@@ -30,6 +32,8 @@ _SCALAR_SHARE = 0.005  # less, so that the fluxes balance
 _MAX_ITERATION_ERROR, _MAX_CYCLE_ERROR = 1e-4, 1e-3
 # No error control watches the steps that a user gives, and the next step turns what is left into pressure.
 _MAX_FIXED_STEP_ERROR = 1e-5
+# Of the values that the flow was solved with where it touches solids. Only the cells beside them feel it.
+_MAX_CONTACT_ERROR = 1e-3
 _MIN_CYCLES = 3  # the first removes the roughest errors, so its gain says little about the later ones'
 _MAX_LOST_FLOW = 2e-3  # the error of the mean speed through a cross-section, over the greatest speed
 _NEARLY_AT_REST = 1e-6  # of the problem's speed
@@ -42,13 +46,15 @@ class Implicit:
         """`linear` is for the coupled fields, with the plan's fallback."""
         self._whole, self._coupled = equations, linear.equations
         self._linear, self._observer, self._rtol = linear, observer, plan.settings.rtol
-        self._passive, self._krylov = PassiveScalars(equations), KrylovCorrector(linear)
+        self._is_frozen = equations.problem.is_frozen
+        self._passive, self._krylov = PassiveScalars(equations, self._is_frozen), KrylovCorrector(linear)
         self._light = self._light_scalars = None
-        if (depth := plan.light_depth) is not None:
+        if (depth := plan.light_depth) is not None and not self._is_frozen:
             self._light = LightCorrector(
                 [LightPreconditioner(self._coupled, self._coupled.layout.everything, depth)]
             )
-        if self._passive.fields and equations.fused is not None and not petsc_options.any_given("scalar_"):
+        is_plain = self._passive.fields and self._passive.are_plain
+        if is_plain and equations.fused is not None and not petsc_options.any_given("scalar_"):
             depth = light_depth_for_scalar(equations.space)
             parts = [LightPreconditioner(equations, slice(f, f + 1), depth) for f in self._passive.fields]
             self._light_scalars = LightCorrector(parts)
@@ -60,18 +66,22 @@ class Implicit:
         """None if the predictor is too far off."""
         correctors = [c for c in (self._light, self._krylov) if c is not None]
         before = sum(corrector.linear_iterations for corrector in correctors)
-        flow = self._solve_coupled(self._coupled_part(predictor))
+        flow = self._completed(predictor, self._solve_coupled)
         self.linear_iterations = sum(corrector.linear_iterations for corrector in correctors) - before
-        return None if flow is None else self._with_scalars(predictor, flow.state)
+        return flow
 
     def solve_hard(self, start: Flow) -> Flow | None:
         """For a step so long that it is nearly a steady problem."""
-        iteration = Iteration(self._linear, self._observer.without_steps(), _MAX_HARD_ITERATIONS)
-        self._krylov.forget()
-        attempt = picard_then_newton(iteration, self._coupled_part(start), self._rtol or 1e-6)
-        self.linear_iterations += sum(step.linear_iterations for step in iteration.steps)
-        self.residual = attempt.residuals[-1]
-        return self._passive.completed(start, attempt.state) if attempt.converged else None
+
+        def solve_coupled(part: Flow) -> Array | None:
+            iteration = Iteration(self._linear, self._observer.without_steps(), _MAX_HARD_ITERATIONS)
+            self._krylov.forget()
+            attempt = picard_then_newton(iteration, part, self._rtol or 1e-6)
+            self.linear_iterations += sum(step.linear_iterations for step in iteration.steps)
+            self.residual = attempt.residuals[-1]
+            return attempt.state if attempt.converged else None
+
+        return self._completed(start, solve_coupled)
 
     def __enter__(self) -> "Implicit":
         return self
@@ -82,14 +92,29 @@ class Implicit:
             for part in filter(None, (self._light, self._light_scalars)):
                 part.destroy()
 
+    def _completed(self, predictor: Flow, solve_coupled: Callable[[Flow], Array | None]) -> Flow | None:
+        part = self._coupled_part(predictor)
+        if self._whole.contacts and not self._is_frozen:
+            return settle_contact(
+                self._whole,
+                self._passive,
+                lambda guess, _: solve_coupled(replace(part, state=guess)),
+                predictor,
+                self._rtol or _MAX_CONTACT_ERROR,
+            )
+        coupled = part.state if self._is_frozen else solve_coupled(part)
+        return None if coupled is None else self._with_scalars(predictor, coupled)
+
     def _coupled_part(self, flow: Flow) -> Flow:
         assert flow.anchor is not None
         if self._coupled is self._whole:
             return flow
         places = self._passive.places
-        return replace(flow, state=flow.state.take(places, axis=1), anchor=flow.anchor.take(places, axis=1))
+        return replace(
+            flow, state=flow.state.take(places, axis=1), anchor=flow.anchor.take(places, axis=1), solid=None
+        )
 
-    def _solve_coupled(self, predictor: Flow) -> Flow | None:
+    def _solve_coupled(self, predictor: Flow) -> Array | None:
         light = self._light if self._rest_left == 0 else None
         self._rest_left = max(self._rest_left - 1, 0)
         if (
@@ -99,14 +124,14 @@ class Implicit:
             if self._linear.is_set_up:
                 self._linear.destroy()
                 self._krylov.forget()
-            return flow
+            return flow.state
         flow = self._krylov.solve(predictor, partial(self._iterate_flow, self._krylov))
         if light is not None and flow is not None:
             if not self._rest:
                 fallback = self._linear.plan.description
                 self._observer.note(f"The light preconditioner stalled. Such steps take {fallback}.")
             self._rest = self._rest_left = max(2 * self._rest, 1)
-        return flow
+        return None if flow is None else flow.state
 
     def _iterate_flow(self, corrector: Corrector, flow: Flow) -> tuple[Flow, Mixed]:
         equations, last = self._coupled, [np.zeros(0)]
@@ -156,13 +181,13 @@ class Implicit:
         largest = _MAX_FIXED_STEP_ERROR if time and time.step else _MAX_ITERATION_ERROR
         return Goal(weights, share, self._rtol or largest, _PATIENCE)
 
-    def _with_scalars(self, predictor: Flow, coupled: Array) -> Flow:
+    def _with_scalars(self, predictor: Flow, coupled: Array) -> Flow | None:
         if self._light_scalars is not None:
             state = predictor.state.copy()
             state[:, self._passive.places] = coupled
             if flow := self._light_scalars.solve(replace(predictor, state=state), self._iterate_scalars):
                 return flow
-        return self._passive.completed(predictor, coupled)
+        return self._passive.try_completed(predictor, coupled)
 
     def _iterate_scalars(self, flow: Flow) -> tuple[Flow, Mixed]:
         equations, fields, corrector = self._whole, self._passive.fields, self._light_scalars

@@ -1,85 +1,219 @@
-"""Scalars without buoyancy. They do not act on the flow, so they are solved after it."""
+"""The scalars that are solved in a known flow: those that do not act on it, and those that enter solids."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from pgradiv import crossovers
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import SolverError
-from pgradiv.fem import mumps
-from pgradiv.fem.scalar import ScalarSolver
-from pgradiv.fem.space import Space
-from pgradiv.parallel import global_max
-from pgradiv.petsc_options import Options
+from pgradiv.errors import InputError, SolverError
+from pgradiv.fem.graph import Entries
+from pgradiv.linear.transport import TransportSolver
+from pgradiv.parallel import global_max, global_sum
 from pgradiv.runtime import Array
-from pgradiv.timing import phase
 
-# The tolerance is so tight that the fluxes balance.
-_KRYLOV: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 2000, "ksp_rtol": 1e-10}
-_INCOMPLETE: Options = {"pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
-_MAX_STALE_ITERATIONS = 12  # with an earlier matrix's factors, after which they are made again
+_MAX_NEWTON_STEPS, _BACKTRACKS = 30, 8
+_STEADY_RTOL, _STEP_RTOL = 1e-7, 1e-5  # the last update of Newton's method, over the scalar's range
+_MAX_PSEUDO_STEPS, _FIRST_PSEUDO_STEP, _LAST_PSEUDO_STEP = 80, 0.1, 1e4  # those two in the flow's own time
+_IMBALANCE = 0.01  # of what a periodic cell's sources bring: less is an error of the mesh
 
 
 class PassiveScalars:
-    def __init__(self, equations: Equations) -> None:
-        self._equations = equations
-        self.places = equations.coupled.layout.places_in(equations.layout)  # of the other fields
-        fields = equations.layout.scalars.items()
-        self._solvers = {
-            name: _Transport(equations.space) for name, field in fields if field not in self.places
-        }
-        self.fields = [equations.layout.scalars[name] for name in self._solvers]
+    def __init__(self, equations: Equations, is_frozen: bool = False) -> None:
+        """In a frozen flow all scalars are passive."""
+        self._equations, problem = equations, equations.problem
+        self.places = equations.coupled.layout.places_in(equations.layout)  # of the flow's own solve
+        acting = () if is_frozen else problem.acting_scalars
+        names = [name for name in problem.scalars if name not in acting or problem.is_conjugate(name)]
+        self._groups = [_Group(equations, group) for group in problem.reacting_groups(names)]
+        self.fields = [equations.layout.scalars[name] for name in names]
+        self.are_plain = all(problem.is_plain(name) for name in names)
 
-    def completed(self, flow: Flow, coupled: Array) -> Flow:
-        """`flow` with this state of the coupled fields, and the scalars that it carries."""
-        equations, state = self._equations, flow.state.copy()
-        state[:, self.places] = coupled
-        flow = replace(flow, state=state)
-        if not self._solvers:
-            return flow
-        about = replace(flow, newton=False)
-        residual = equations.residual(about)
-        entries = equations.linearisation(
-            about, with_pressure=False, among=list(equations.layout.scalars.values())
+    def completed(self, flow: Flow, coupled: Array | None = None) -> Flow:
+        """`flow`, with this state of the coupled fields, and the scalars that it carries."""
+        if (result := self.try_completed(flow, coupled)) is None:
+            raise SolverError(
+                "Newton's method did not converge for the scalars. Check that their sources and "
+                "diffusivities are finite, and that a steady state exists, or run it in time."
+            )
+        return result
+
+    def try_completed(self, flow: Flow, coupled: Array | None = None) -> Flow | None:
+        state = flow.state.copy()
+        if coupled is not None:
+            state[:, self.places] = coupled
+        result: Flow | None = self._equations.with_solid(replace(flow, state=state))
+        for group in self._groups:
+            result = result and group.solved(result)
+        return result
+
+    def destroy(self) -> None:
+        for group in self._groups:
+            group.solver.destroy()
+
+
+class _Group:
+    """Scalars that depend on each other, over the fluid and the solids together."""
+
+    def __init__(self, equations: Equations, names: list[str]) -> None:
+        problem = equations.problem
+        self._equations, self._names = equations, names
+        self._fields = [equations.layout.scalars[name] for name in names]
+        self._parts = equations.parts if any(map(problem.is_conjugate, names)) else [equations]
+        self._junction = junction = equations.junction_of(len(self._parts))
+        self._is_linear = not any(problem.dependencies(name) & set(names) for name in names)
+        held, living = (
+            junction.summed([np.column_stack([mask(part, name) for name in names]) for part in self._parts])
+            > 0
+            for mask in (Equations.is_held, Equations.lives_at)
         )
-        equations.constraints.eliminate(entries, equations.problem.speed * equations.space.node_sections)
-        for name, solver in self._solvers.items():
-            field = equations.layout.scalars[name]
-            state[:, field] -= solver.solve(entries[field, field], residual[:, field])
-            if not np.isfinite(global_max(equations.comm, np.abs(state[:, field]))):
-                raise SolverError(f"the linear solver did not converge for the scalar {name}.")
-        return replace(flow, state=state)
+        self._is_free, self._is_held = living & ~held, held
+        self._floating = [i for i, name in enumerate(names) if name in problem.derived.floating_scalars]
+        self.solver = TransportSolver(junction, self._is_free)
+        self._pinned_solver = TransportSolver(junction, self._is_free & ~self._pins())
 
-    def destroy(self) -> None:
-        for solver in self._solvers.values():
-            solver.destroy()
+    def solved(self, flow: Flow) -> Flow | None:
+        flow = self._with_given_values(flow)
+        result = self._newton(flow)
+        return result if result is not None or flow.anchor is not None else self._by_pseudo_time(flow)
 
+    def _newton(self, flow: Flow) -> Flow | None:
+        comm, tolerance = self._equations.comm, _STEADY_RTOL if flow.anchor is None else _STEP_RTOL
+        flow = replace(flow, newton=False)
+        residual = self._residual(flow)
+        for _ in range(_MAX_NEWTON_STEPS):
+            if not np.isfinite(global_max(comm, np.abs(residual))):
+                return None
+            update = self._update(flow, residual)
+            moved = self._moved(flow, update)
+            sizes = self._sizes(moved)
+            size = global_max(comm, np.abs(update) / sizes)
+            if self._is_linear and not np.isfinite(size):
+                raise SolverError(f"the linear solver did not converge for the scalar {self._names[0]}.")
+            if self._is_linear or size < tolerance:
+                return replace(moved, newton=True)
+            # Shorten the step until the update that would follow it, with the same matrix, is smaller.
+            before = self._norm(update / sizes)
+            for length in 0.5 ** np.arange(_BACKTRACKS):
+                moved = self._moved(flow, length * update)
+                residual = self._residual(moved)
+                is_finite = np.isfinite(global_max(comm, np.abs(residual)))
+                if (
+                    is_finite
+                    and self._norm((following := self._update(None, residual)) / sizes)
+                    < (1 - length / 4) * before
+                ):
+                    break
+            else:
+                return None
+            if global_max(comm, np.abs(following) / sizes) < tolerance:
+                return replace(self._moved(moved, following), newton=True)
+            flow = moved
+        return None
 
-class _Transport:
-    """GMRES with MUMPS or, on a large mesh, with incomplete factors for as long as those converge."""
+    def _by_pseudo_time(self, flow: Flow) -> Flow | None:
+        """Ever longer steps of Euler's method, which follow a reaction through its ignition."""
+        problem, step = self._equations.problem, _FIRST_PSEUDO_STEP
+        for _ in range(_MAX_PSEUDO_STEPS):
+            parameters = replace(flow.parameters, mass_shift=problem.speed / problem.length / step)
+            solid = flow.solid and replace(flow.solid, parameters=parameters, anchor=flow.solid.state)
+            reached = self._newton(replace(flow, parameters=parameters, anchor=flow.state, solid=solid))
+            if reached is not None:
+                solid = flow.solid and reached.solid and replace(flow.solid, state=reached.solid.state)
+                flow = replace(flow, state=reached.state, solid=solid)
+                if step > _LAST_PSEUDO_STEP and (result := self._newton(flow)) is not None:
+                    return result
+            step *= 0.2 if reached is None else 3
+        return None
 
-    def __init__(self, space: Space) -> None:
-        self._space, self._is_exact = space, space.node_count <= crossovers.FACTORED_TRANSPORT[space.dim]
-        self._solver: ScalarSolver | None = None
+    def _flows(self, flow: Flow) -> list[Flow]:
+        return flow.parts[: len(self._parts)]
 
-    @phase("krylov")
-    def solve(self, entries: Array, right_side: Array) -> Array:
-        space, solver = self._space, self._solver
-        keeps_factors = solver is not None and solver.ksp.getIterationNumber() <= _MAX_STALE_ITERATIONS
-        if solver is None:
-            factors = mumps.options(space.node_count, space.dim) if self._is_exact else _INCOMPLETE
-            solver = self._solver = ScalarSolver(space.banded_assembler, "scalar_", _KRYLOV | factors)
-        try:
-            return solver.set_up(entries, keeps_factors)(right_side)
-        except SolverError:
-            if self._is_exact:
-                raise
-        self.destroy()
-        self._is_exact, self._solver = True, None
-        return self.solve(entries, right_side)
+    def _with_given_values(self, flow: Flow) -> Flow:
+        """A value that is given on one side of the contact holds on the other too."""
+        if len(self._parts) == 1:
+            return flow
+        weights = [
+            np.column_stack([share + 1e100 * part.is_held(name) for name in self._names])
+            for part, share in zip(self._parts, (1, 1e-100))
+        ]
+        values = [part.state[:, self._fields] * weight for part, weight in zip(self._flows(flow), weights)]
+        return self._with_values(
+            flow, self._junction.spread(self._junction.summed(values) / self._junction.summed(weights))
+        )
 
-    def destroy(self) -> None:
-        if self._solver is not None:
-            self._solver.destroy()
+    def _moved(self, flow: Flow, update: Array) -> Flow:
+        changes = zip(self._flows(flow), self._junction.spread(update))
+        return self._with_values(flow, [part.state[:, self._fields] + change for part, change in changes])
+
+    def _with_values(self, flow: Flow, values: list[Array]) -> Flow:
+        parts = [replace(part, state=part.state.copy()) for part in self._flows(flow)]
+        for part, own in zip(parts, values):
+            part.state[:, self._fields] = own
+        return replace(parts[0], solid=parts[1] if len(parts) > 1 else flow.solid)
+
+    def _residual(self, flow: Flow) -> Array:
+        with np.errstate(all="ignore"):
+            rows = [
+                part.reactions(own, only_scalars=True)[:, self._fields]
+                for part, own in zip(self._parts, self._flows(flow))
+            ]
+            return np.where(self._is_free, self._junction.summed(rows), 0)
+
+    def _update(self, about: Flow | None, residual: Array) -> Array:
+        """With the matrix about this flow, or else with the last one."""
+        if about is not None:
+            self._is_floating = bool(self._floating) and about.anchor is None
+            (self._pinned_solver if self._is_floating else self.solver).set_up(self._matrix(about))
+        if not self._is_floating:
+            return -self.solver.solve(residual)
+        comm, volumes = (
+            self._equations.comm,
+            self._junction.summed([part.space.node_volumes for part in self._parts]),
+        )
+        for column in self._floating:
+            rows, own = residual[:, column], volumes * self._is_free[:, column]
+            net, gross, volume = global_sum(comm, np.array([rows.sum(), np.abs(rows).sum(), own.sum()]))
+            if about is not None and self._is_linear and abs(net) > _IMBALANCE * gross / 2:
+                self._refuse_imbalance(self._names[column], -net)
+            rows -= net / volume * own
+        update = -self._pinned_solver.solve(residual)
+        self._pinned_solver.destroy()
+        for column in self._floating:  # its mean stays as it is
+            own = volumes * self._is_free[:, column]
+            update[:, column] -= np.divide(
+                *global_sum(comm, np.array([own @ update[:, column], own.sum()]))
+            ) * (own != 0)
+        return update
+
+    def _matrix(self, flow: Flow) -> Entries:
+        by_part = [
+            part.linearisation(own, False, self._fields) for part, own in zip(self._parts, self._flows(flow))
+        ]
+        keys = dict.fromkeys(key for entries in by_part for key in entries)
+        return {
+            (self._fields.index(row), self._fields.index(column)): self._junction.summed_entries(
+                [entries.get((row, column)) for entries in by_part]
+            )
+            for row, column in keys
+        }
+
+    def _pins(self) -> Array:
+        """One node for each scalar that has no level of its own."""
+        pins = np.zeros(self._is_free.shape, dtype=bool)
+        pins[:, self._floating] = (self._junction.natural_index == 0)[:, None]
+        return pins
+
+    def _sizes(self, flow: Flow) -> Array:
+        sizes = self._equations.scalar_sizes(np.vstack([part.state for part in self._flows(flow)]))
+        return sizes[np.subtract(self._fields, self._equations.layout.components)]
+
+    def _norm(self, values: Array) -> float:
+        return float(np.sqrt(global_sum(self._equations.comm, (values**2).sum())))
+
+    def _refuse_imbalance(self, name: str, net: float) -> None:
+        raise InputError(
+            f"scalar.{name} gains {net * self._equations.problem.scalars[name].unit:.6g} in unit time, "
+            "and no boundary fixes its value, so it has no steady state. Balance its fluxes by a source "
+            "of the other sign."
+        )

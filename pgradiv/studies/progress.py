@@ -1,7 +1,8 @@
 """What a solve tells whoever runs it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.linear.solver import Listener
 from pgradiv.runtime import Array
@@ -26,6 +27,17 @@ class Iterate:
     equations: Equations
     state: Array
     nu: float
+    solid: Array | None = None  # the solids' state, once the flow has converged
+
+    @classmethod
+    def of(cls, equations: Equations, flow: Flow) -> "Iterate":
+        return cls(equations, flow.state, flow.parameters.nu, flow.solid and flow.solid.state)
+
+    def as_flow(self) -> Flow:
+        parameters = replace(self.equations.parameters, nu=self.nu)
+        return Flow(
+            self.state, parameters, solid=None if self.solid is None else Flow(self.solid, parameters)
+        )
 
 
 class Observer(Listener):

@@ -63,15 +63,25 @@ def load_slepc() -> Any:
         ) from None
 
 
+def require_separable(equations: Equations) -> None:
+    for name in equations.contacts:
+        raise InputError(
+            f"stability is not computed where {name} acts on the flow and enters a solid. Run it in time."
+        )
+
+
 @phase("stability")
 def least_stable(
     equations: Equations, flow: Flow, count: int, settings: Settings, observer: Observer
 ) -> Spectrum:
-    """Scalars without buoyancy only decay, and are left out."""
+    """Scalars that do not act on the flow are left out."""
     coupled, problem = equations.coupled, equations.problem
+    require_separable(equations)
     state = flow.state[:, coupled.layout.places_in(equations.layout)]
     speed = max(coupled.speed_of(state), problem.speed)
-    diffusive = max([problem.viscosity, *(scalar.diffusivity for scalar in coupled.problem.scalars.values())])
+    diffusive = max(
+        [problem.viscosity, *(problem.derived.extents[name].diffusivity for name in coupled.problem.scalars)]
+    )
     shift = max(
         _CONVECTIVE * speed / problem.length,
         _VISCOUS * min(diffusive, 10 * problem.viscosity) / problem.length**2,

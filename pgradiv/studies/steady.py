@@ -1,7 +1,8 @@
 """A whole steady solve, from the coarsest mesh to the final one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
@@ -12,6 +13,7 @@ from pgradiv.linear.solver import LinearSolver
 from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies import paper
+from pgradiv.studies.conjugate import settle_contact
 from pgradiv.studies.iteration import Iteration
 from pgradiv.studies.openings import Openings
 from pgradiv.studies.passive import PassiveScalars
@@ -22,6 +24,8 @@ from pgradiv.studies.strategy import converge
 
 DEFAULT_RTOL = 1e-6
 STEP_LIMIT = 400
+_CONTACT_RTOL = 10  # times the flow's, for the values where a scalar that acts on it enters the solids
+_SMALL_CHANGE = 0.1  # of those values, over their range
 
 
 @dataclass
@@ -47,32 +51,67 @@ def solve_flow(
     """`guess` is a similar flow's state. `resumed` is the coupled fields' iterate after `earlier` steps."""
     passive = PassiveScalars(equations)
     guess = None if guess is None else guess[:, passive.places]
-    outcome = _solve_coupled(equations.coupled, settings, observer, guess, resumed, earlier)
-    rest = replace(outcome.flow, state=equations.rest())
+    plan = plan_for(equations.coupled, settings)
+    observer.note(f"Linear solver: {plan.description}.")
+    solve = partial(_solve_coupled, equations.coupled, plan, settings, observer)
+    flow = Flow(equations.rest(), equations.parameters)
+    if equations.contacts:
+        tolerance = _CONTACT_RTOL * (settings.rtol or DEFAULT_RTOL)
+        outcome, settled = _solve_conjugate(equations, passive, solve, guess, resumed, earlier, tolerance)
+    else:
+        outcome, settled = solve(guess, resumed, earlier), None
     for term in equations.coupled.terms if outcome.converged else ():
         if isinstance(term, RigidBrake):
             term.require_balance(equations.coupled.sample(outcome.flow))
+    flow.state[:, passive.places] = outcome.state
+    flow = replace(flow, parameters=outcome.flow.parameters)
     if outcome.converged and equations.problem.scalars:
         openings = Openings(equations)  # only now is it known which outflows a pressure has made inlets
         openings.require_inflow_values(openings.rates(outcome.state))
-        outcome.flow = passive.completed(rest, outcome.state)
-    else:
-        rest.state[:, passive.places] = outcome.state
-        outcome.flow = rest
+        flow = settled or passive.completed(flow)
     passive.destroy()
-    return outcome
+    return replace(outcome, flow=equations.with_solid(flow))
+
+
+def _solve_conjugate(
+    equations: Equations,
+    passive: PassiveScalars,
+    solve: Callable[[Array | None, Iterate | None, Sequence[Step]], Outcome],
+    guess: Array | None,
+    resumed: Iterate | None,
+    earlier: Sequence[Step],
+    tolerance: float,
+) -> tuple[Outcome, Flow | None]:
+    """The coupled fields' last outcome, and the whole flow if it has settled."""
+    passes, start = list[Outcome](), Flow(equations.rest(), equations.parameters)
+    if resumed is not None and resumed.equations is equations.coupled:
+        start.state[:, passive.places] = resumed.state
+    elif guess is not None:
+        start.state[:, passive.places] = guess
+
+    def one_pass(state: Array, change: float) -> Array | None:
+        if not passes:
+            passes.append(solve(guess, resumed, earlier))
+        elif change > _SMALL_CHANGE:  # which the coarser meshes follow more cheaply
+            passes[0] = solve(state, None, passes[0].steps)
+        else:
+            passes[0] = solve(None, Iterate(equations.coupled, state, start.parameters.nu), passes[0].steps)
+        return passes[0].state if passes[0].converged else None
+
+    settled = settle_contact(equations, passive, one_pass, start, tolerance)
+    return replace(passes[0], converged=settled is not None), settled
 
 
 def _solve_coupled(
     equations: Equations,
+    plan: Plan,
     settings: Settings,
     observer: Observer,
     guess: Array | None,
     resumed: Iterate | None,
     earlier: Sequence[Step],
 ) -> Outcome:
-    plan, rtol = plan_for(equations, settings), settings.rtol or DEFAULT_RTOL
-    observer.note(f"Linear solver: {plan.description}.")
+    rtol = settings.rtol or DEFAULT_RTOL
     limit = settings.max_iterations or (paper.PICARD_LIMIT if settings.paper else STEP_LIMIT)
     with LinearSolver(equations, plan, "", observer) as linear, CoarseMeshes(plan, observer) as coarse:
         iteration = Iteration(linear, observer, limit)

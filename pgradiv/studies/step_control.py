@@ -3,6 +3,7 @@
 import numpy as np
 
 from pgradiv.equations.boundary.hydrostatics import load_varies
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.parallel import global_max, global_sum
 from pgradiv.runtime import ROUNDING, Array
@@ -57,24 +58,29 @@ class StepControl:
         speed = max(self._equations.problem.speed, self._equations.speed_of(past.states[0]) / _SPEED_MARGIN)
         self._passing = self._equations.problem.length / speed
         longest = self._time.span / _MIN_STEPS
-        if self._equations.problem.reynolds <= _SURELY_STABLE or longest <= _LONGEST_STEP * self._passing:
+        is_stable = self._equations.problem.reynolds <= _SURELY_STABLE or self._equations.problem.is_frozen
+        if is_stable or longest <= _LONGEST_STEP * self._passing:
             return longest
         return min(
             longest, (_LONGEST_DRIVEN_STEP if self._is_driven(past) else _LONGEST_STEP) * self._passing
         )
 
-    def relative_errors(self, errors: list[Array], state: Array) -> list[float]:
+    def relative_errors(self, errors: list[Array], flow: Flow, in_solids: list[Array]) -> list[float]:
         """Over the tolerance. Only the free unknowns count, as the boundary's data have no error."""
         equations, carried = self._equations, self._equations.layout.carried
-        speed = max(equations.speed_of(state), 0.1 * equations.problem.speed)
-        sizes = np.concatenate([np.full(equations.layout.components, speed), equations.scalar_sizes(state)])
-        allowed = self.tolerances(state) * sizes
-        squares = np.array(
-            [np.diag(free.T @ free)[carried] for free in map(equations.constraints.project, errors)]
+        speed = max(equations.speed_of(flow.state), 0.1 * equations.problem.speed)
+        scalar_sizes = equations.scalar_sizes(np.vstack([part.state for part in flow.parts]))
+        allowed = self.tolerances(flow.state) * np.append(
+            np.full(equations.layout.components, speed), scalar_sizes
         )
-        return np.sqrt(
-            global_sum(equations.comm, squares) @ allowed**-2 / equations.space.node_count
-        ).tolist()
+
+        def norms(part: Equations, errors: list[Array]) -> Array:
+            squares = np.array(
+                [np.diag(free.T @ free)[carried] for free in map(part.constraints.project, errors)]
+            )
+            return np.sqrt(global_sum(part.comm, squares) @ allowed**-2 / part.space.node_count)
+
+        return np.max([norms(*pair) for pair in zip(equations.parts, (errors, in_solids))], axis=0).tolist()
 
     def tolerances(self, state: Array) -> Array:
         """For each carried field."""

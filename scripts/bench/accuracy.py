@@ -10,6 +10,8 @@ from scipy.interpolate import CubicSpline
 from bench.jobs import (
     ADAPTED,
     CAVITY,
+    COLD_PLATE,
+    CURVED_COLD_PLATE,
     CURVED_ELBOW,
     CYLINDER,
     ELBOW,
@@ -31,6 +33,8 @@ def error_of(work: Work, summary: dict[str, Any], folder: Path) -> str | None:
         return f"r1 {summary['reattachment']['r1'] - 11.83:+.3f} from Erturk's"
     if work == PULSE:
         return f"peak lift {(summary.get('peak_lift') or _peak_lift(folder)) / 0.47795 - 1:+.2%} from John's"
+    if work in (COLD_PLATE, CURVED_COLD_PLATE):
+        return f"hottest {summary['scalars']['temperature']['zones']['solid1']['max']:.2f} °C"
     if "temperature" in summary.get("scalars", ()):
         return f"Nu {summary['scalars']['temperature']['fluxes']['xmax'] / 8.8252 - 1:+.3%} from Le Quéré's"
     if work in (ADAPTED, UNIFORM, UNPROVEN):

@@ -119,6 +119,17 @@ FIXED_DYED_BEAT = replace(
     DYED_BEAT, name=f"{FIXED_BEAT.name}, with a scalar", options=f"{DYED_BEAT.options} {FIXED_BEAT.options}"
 )
 BLOOD_BEAT = replace(HEARTBEAT, name="heartbeat, P1, blood", options=_BLOOD_LAW.format(5.3e-2, 3.3e-3, 1902))
+COLD_PLATE = Work("cold plate, P1", mesh=Meshed("runs/cold-plate", 3, 1, 1.1))
+CURVED_COLD_PLATE = Work("cold plate, P2", mesh=Meshed("runs/cold-plate", 3))
+
+
+def flow_alone(work: Work) -> Work:
+    inlet, outlet = "flow_rate=5e-7", 'type="outflow"'
+    boundaries = f'boundary={{face17={{{inlet}}},face18={{{outlet}}},wall={{type="wall",rest=true}}}}'
+    options = f"--set region=solid2 --set zone={{}} --set scalar={{}} --set '{boundaries}'"
+    return replace(work, name=f"{work.name}, its flow alone", options=options)
+
+
 _GEOMETRY = (
     f"--case {ROOT}/runs/cylinder.toml --set mesh=cylinder.geo --set report.separation=[] --set mesh_size="
 )
@@ -164,6 +175,10 @@ GROUPS = {
     "physics": [
         Job(heated(64), DOLFINX),
         *map(Job, (heated(64), heated(256), CURVED_ELBOW, BLOOD, PIPE, LAYERED_PIPE)),
+    ],
+    "solids": [
+        *(Job(work) for plate in (CURVED_COLD_PLATE, COLD_PLATE) for work in (plate, flow_alone(plate))),
+        Job(COLD_PLATE, OPENFOAM),
     ],
     "bars": [
         *map(

@@ -13,9 +13,10 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from bench import openfoam, openfoam_pulse, openfoam_vessel
+from bench import openfoam, openfoam_cold_plate, openfoam_pulse, openfoam_vessel
 from bench.accuracy import error_of
 from bench.jobs import (
+    COLD_PLATE,
     DOLFINX,
     HEARTBEAT,
     HIGH_ORDER_PULSE,
@@ -62,7 +63,11 @@ def measure(job: Job, meshes: Path, limit: float = 0) -> dict[str, Any]:
         stolen, total = (after - before for before, after in zip(ticks, _processor_ticks()))
         noise = {"runs": [round(seconds, 2) for seconds in times], "stolen": round(stolen / max(total, 1), 2)}
         if job.solver == OPENFOAM:
-            summaries = {PULSE: openfoam_pulse.summary, HEARTBEAT: openfoam_vessel.summary}
+            summaries = {
+                PULSE: openfoam_pulse.summary,
+                HEARTBEAT: openfoam_vessel.summary,
+                COLD_PLATE: openfoam_cold_plate.summary,
+            }
             summary = summaries.get(job.work, openfoam.elbow_summary)(folder)
         else:
             summary = json.loads((folder / "out/summary.json").read_text(encoding="utf-8"))
@@ -90,8 +95,8 @@ def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
         return openfoam_pulse.prepare(folder)
     if job.solver == OPENFOAM:
         work.mesh.write(folder / "mesh.msh", for_openfoam=True)
-        prepare = openfoam_vessel.prepare if work == HEARTBEAT else openfoam.prepare_elbow
-        return prepare(folder, folder / "mesh.msh")
+        preparations = {HEARTBEAT: openfoam_vessel.prepare, COLD_PLATE: openfoam_cold_plate.prepare}
+        return preparations.get(work, openfoam.prepare_elbow)(folder, folder / "mesh.msh")
     if job.solver == NGSOLVE:
         (folder / "out").mkdir()
         return _peer_command(HIGH_ORDER_PULSE)
@@ -126,7 +131,8 @@ def _seconds(job: Job, command: list[str], folder: Path, limit: float = 0) -> fl
     venv = ROOT / {DOLFINX: ".venv-peer", SPLITTING: ".venv-peer", NGSOLVE: ".venv-ngsolve"}.get(
         job.solver, ".venv"
     )
-    launcher = "" if job.solver == NGSOLVE else f"mpiexec -n {job.ranks}"  # NGSolve starts its own threads
+    # NGSolve starts its own threads, and a script its own ranks.
+    launcher = "" if job.solver == NGSOLVE or command[0] == "bash" else f"mpiexec -n {job.ranks}"
     shell = f'source "{venv}/bin/activate"; OMP_NUM_THREADS=1 exec timeout {limit} {launcher} "$@"'
     started = time.perf_counter()
     result = subprocess.run(

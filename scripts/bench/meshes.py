@@ -2,6 +2,8 @@
 
 import re
 import shutil
+import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +22,10 @@ class Meshed:
     degree: int = 2
     size: float = 1.0
     geometry: str | None = None  # if it is not the case's namesake
+
+    @property
+    def is_cad_model(self) -> bool:
+        return (ROOT / self.source).with_suffix(".step").exists()
 
     @property
     def is_in_time(self) -> bool:
@@ -44,6 +50,9 @@ class Meshed:
         gmsh.option.setNumber("General.Terminal", 0)
         if self.source == VESSEL:
             vessel.build(gmsh, self.size, keeps_prisms=for_openfoam)
+        elif self.is_cad_model:
+            self._mesh_cad_model(path)
+            gmsh.open(str(path))
         else:
             gmsh.open(str((ROOT / (self.geometry or self.source)).with_suffix(".geo")))
             gmsh.option.setNumber("Mesh.MeshSizeFactor", self.size)
@@ -54,3 +63,10 @@ class Meshed:
         gmsh.write(str(unfinished := path.with_name("unfinished.msh")))
         gmsh.finalize()
         shutil.move(unfinished, path)
+
+    def _mesh_cad_model(self, path: Path) -> None:
+        """As its case does. In a process of its own, as this one must start no MPI."""
+        case, keys = ROOT / f"{self.source}.toml", {"mesh_size": self.size, "degree": self.degree}
+        mesh = f"pgradiv.load_case({str(case)!r}, overrides={keys}).mesh"
+        code = f"import pgradiv; open({str(path)!r}, 'wb').write({mesh}.generated)"
+        subprocess.run([sys.executable, "-c", code], check=True)

@@ -14,7 +14,7 @@ DENSITY = 998.2
 # SIMPLEC with U relaxed by 0.9, and GAMG inside CG, were tried too, and were no faster.
 _RELAXATION = 0.95
 _PRESSURE = "solver GAMG; smoother GaussSeidel;"
-_ELBOW = {
+SIMPLE_FOAM = {
     "system/controlDict": "application simpleFoam; startFrom startTime; startTime 0; stopAt endTime;"
     "endTime 3000; deltaT 1; writeControl timeStep; writeInterval 3000; writeFormat ascii;",
     "system/decomposeParDict": "numberOfSubdomains 2; method simple; coeffs { n (1 2 1); }",
@@ -33,7 +33,7 @@ _ELBOW = {
     "0/U": "dimensions [0 1 -1 0 0 0 0]; internalField uniform (0 0 0); boundaryField {"
     "inlet { type fixedValue; value INFLOW; } outlet { type zeroGradient; } wall { type noSlip; } }",
 }
-_CLASSES = {"0/p": "volScalarField", "0/U": "volVectorField"}
+_FIELDS = ("0/p", "0/U")
 
 
 def is_installed() -> bool:
@@ -42,12 +42,12 @@ def is_installed() -> bool:
 
 def prepare_elbow(folder: Path, mesh: Path) -> list[str]:
     """Returns the command to time."""
-    write_files(folder, {name: text for name, text in _ELBOW.items() if name not in _CLASSES})
+    write_files(folder, {name: text for name, text in SIMPLE_FOAM.items() if name not in _FIELDS})
     tool(folder, "gmshToFoam", str(mesh))
     tool(folder, "renumberMesh", "-overwrite")
     radii = np.linalg.norm(face_centres(folder, "inlet")[0][:, 1:], axis=1)
     inflow = vector_list(0.04 * (1 - (radii / 0.005) ** 2))
-    write_files(folder, {name: _ELBOW[name].replace("INFLOW", inflow) for name in _CLASSES})
+    write_files(folder, {name: SIMPLE_FOAM[name].replace("INFLOW", inflow) for name in _FIELDS})
     tool(folder, "decomposePar")
     return ["simpleFoam", "-parallel", "-case", str(folder)]
 
@@ -65,9 +65,15 @@ def elbow_summary(folder: Path) -> dict:
 def write_files(folder: Path, files: dict[str, str]) -> None:
     for name, text in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        header = (
-            f"version 2.0; format ascii; class {_CLASSES.get(name, 'dictionary')}; object {Path(name).name};"
+        kind = "volVectorField" if name.endswith("/U") else "volScalarField"
+        kind = (
+            kind
+            if name.startswith("0/")
+            else "uniformDimensionedVectorField"
+            if name.endswith("/g")
+            else "dictionary"
         )
+        header = f"version 2.0; format ascii; class {kind}; object {Path(name).name};"
         (folder / name).write_text(f"FoamFile {{ {header} }}\n{text}\n")
 
 
@@ -88,9 +94,9 @@ def vector_list(along_x: np.ndarray) -> str:
     return f"nonuniform List<vector> {len(along_x)}({' '.join(f'({u:.9g} 0 0)' for u in along_x)})"
 
 
-def face_centres(folder: Path, patch: str) -> tuple[np.ndarray, np.ndarray]:
+def face_centres(folder: Path, patch: str, region: str = "") -> tuple[np.ndarray, np.ndarray]:
     """Of a boundary's faces, and their cells."""
-    mesh = folder / "constant/polyMesh"
+    mesh = folder / "constant" / region / "polyMesh"
     entry = re.search(
         rf"\b{patch}\s*{{[^}}]*nFaces\s+(\d+);\s*startFace\s+(\d+)", (mesh / "boundary").read_text()
     )

@@ -101,6 +101,10 @@ def targets(
     yield growth(jobs.heated(64), jobs.heated(256))
     yield growth(jobs.PIPE, jobs.LAYERED_PIPE)
     yield cost(jobs.BLOOD, jobs.CURVED_ELBOW, 2)
+    yield from (
+        cost(plate, jobs.flow_alone(plate), 1.5) for plate in (jobs.CURVED_COLD_PLATE, jobs.COLD_PLATE)
+    )
+    yield lead(jobs.COLD_PLATE, OPENFOAM, 5)
     yield cost(jobs.estimated(jobs.FINE_WAKE), jobs.FINE_WAKE, 3)
     yield cost(jobs.estimated(jobs.OBSTACLE), jobs.OBSTACLE, 5)
     yield cost(jobs.ADAPTED, jobs.UNIFORM, 0.33)

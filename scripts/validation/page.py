@@ -9,7 +9,7 @@ import numpy as np
 
 from markdown_table import markdown
 from pgradiv.output.figure import Figure
-from validation import bars, boundaries, geometries, steady, transport, unsteady, vessels
+from validation import bars, boundaries, geometries, materials, steady, transport, unsteady, vessels
 
 SECTIONS = {
     "Steady flow": (steady.cavities, steady.cylinders),
@@ -29,6 +29,16 @@ SECTIONS = {
     "Heat, species and viscosity laws": (
         *(transport.heated_cavity, transport.graetz, transport.convection_onset),
         *(transport.power_laws, transport.mixing),
+    ),
+    "Solids, zones and reactions": (
+        *(
+            materials.heated_plates,
+            materials.sudden_contact,
+            materials.air_beside_copper,
+            materials.cold_plate,
+        ),
+        *(materials.plug_flow_reactions, materials.reacting_wall, materials.taylor_aris),
+        *(materials.porous_plug, materials.hot_couette),
     ),
     "A requested accuracy": (steady.accuracy_in_2d, steady.accuracy_in_3d),
 }

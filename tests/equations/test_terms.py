@@ -13,7 +13,7 @@ from pgradiv.equations.terms.base import Term
 from pgradiv.equations.terms.pressure_inlet import PressureInlet
 from pgradiv.equations.terms.rigid import RigidBrake
 from pgradiv.equations.terms.stokes import Incompressibility
-from pgradiv.equations.terms.transport import Conservation
+from pgradiv.equations.terms.streamline import Conservation
 from pgradiv.equations.terms.upwinding import Upwinding
 from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.operators import CoupledOperator, NestedOperator

@@ -11,7 +11,7 @@ from pgradiv.fem.scalar import solve_poisson
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.parallel import extent_of, global_max, global_sum, shared_errors
-from pgradiv.problems.conditions import Outflow
+from pgradiv.problems.conditions import Outflow, Periodic
 from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector, varies_in_time
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import MPI, Array
@@ -30,7 +30,13 @@ def _mean_over(space: Space, runs: list[Sides], at_nodes: list[Array]) -> float:
 
 
 def load_varies(problem: Problem) -> bool:
-    return varies_in_time([problem.force, *(outflow.pressure for _, outflow in problem.boundaries(Outflow))])
+    return varies_in_time(
+        [
+            problem.force,
+            *(outflow.pressure for _, outflow in problem.boundaries(Outflow)),
+            *(c.flow_rate for _, c in problem.boundaries(Periodic)),
+        ]
+    )
 
 
 class Hydrostatics:

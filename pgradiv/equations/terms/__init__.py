@@ -4,7 +4,8 @@ from pgradiv.equations.terms.base import Term
 from pgradiv.equations.terms.buoyancy import Buoyancy, BuoyantStabilization
 from pgradiv.equations.terms.compiled import CompiledMomentum, CompiledTerm, CompiledTransport
 from pgradiv.equations.terms.convection import Convection
-from pgradiv.equations.terms.drag import Drag
+from pgradiv.equations.terms.drag import Drag, InertialDrag
+from pgradiv.equations.terms.driving import DrivingForce
 from pgradiv.equations.terms.inertia import Inertia
 from pgradiv.equations.terms.load import Load
 from pgradiv.equations.terms.mean_level import MeanLevel
@@ -15,8 +16,9 @@ from pgradiv.equations.terms.reentry import Reentry
 from pgradiv.equations.terms.revolution import Centrifugal, HoopViscosity
 from pgradiv.equations.terms.rigid import RigidBrake
 from pgradiv.equations.terms.stokes import GradDiv, Incompressibility, PressureStabilization, Viscosity
+from pgradiv.equations.terms.streamline import Conservation, Streamline
 from pgradiv.equations.terms.thinning import OutflowStress, VaryingViscosity
-from pgradiv.equations.terms.transport import BoundaryExchange, Conservation, Diffusion, Streamline
+from pgradiv.equations.terms.transport import BoundaryExchange, Diffusion, Reactions, Storage
 from pgradiv.equations.terms.upwinding import Upwinding
 
 TERMS: tuple[type[Term], ...] = (
@@ -27,6 +29,8 @@ TERMS: tuple[type[Term], ...] = (
     PressureStabilization,
     Load,
     Drag,
+    InertialDrag,
+    DrivingForce,
     HoopViscosity,
     Centrifugal,
     CurvedSlip,
@@ -38,6 +42,8 @@ TERMS: tuple[type[Term], ...] = (
     VaryingViscosity,
     OutflowStress,
     Diffusion,
+    Reactions,
+    Storage,
     BoundaryExchange,
     Reentry,
     Streamline,
@@ -47,4 +53,5 @@ TERMS: tuple[type[Term], ...] = (
     Inertia,
     Upwinding,
 )
+SOLID_TERMS: tuple[type[Term], ...] = (Diffusion, Reactions, Storage, BoundaryExchange)
 COMPILED: tuple[type[CompiledTerm], ...] = (CompiledMomentum, CompiledTransport)

@@ -1,15 +1,16 @@
 """What a term of the weak form offers."""
 
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
 
 from pgradiv.equations.flow import Sample
-from pgradiv.errors import InputError
+from pgradiv.equations.materials import by_zone
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout, fields_in
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.evaluation import evaluate_scalar, varies_in_time
+from pgradiv.parallel import global_max
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 
@@ -32,7 +33,6 @@ class Term:
     def __init__(self, problem: Problem, space: Space, layout: Layout) -> None:
         self.problem, self.space, self.layout = problem, space, layout
         self.components = fields_in(layout.velocity)
-        self._evaluated: dict[str, tuple[float, list[Array]]] = {}
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
@@ -67,13 +67,18 @@ class Term:
         """What multiplies the velocity itself, for each run of cells. The Schur complement depends on it."""
         return 0.0
 
-    def at_points(self, datum: Any, what: str, time: float = 0.0, least: float = -math.inf) -> list[Array]:
-        """The user's datum at the quadrature points of each run of cells."""
-        if what in self._evaluated and (self._evaluated[what][0] == time or not varies_in_time(datum)):
-            return self._evaluated[what][1]
-        with shared_errors(self.space.comm):
-            values = [evaluate_scalar(datum, cells.positions(), what, time) for cells in self.space.cells]
-            if any((part < least).any() for part in values):
-                raise InputError(f"{what} must be {least:g} or more, everywhere.")
-        self._evaluated[what] = time, values
-        return values
+    def stiff_loads(self) -> Iterator[tuple[Array, float]]:
+        """Each l of a low-rank part that is far stiffer than the fluid, with how many times."""
+        return iter(())
+
+    @cached_property
+    def typical_drags(self) -> list[Array]:
+        """d + c × the flow's speed, for each run of cells."""
+        linear, inertial = (
+            by_zone(self.space, self.problem.drags(key), key) for key in ("drag", "inertial_drag")
+        )
+        return [d + self.problem.speed * c for d, c in zip(linear, inertial)]
+
+    @cached_property
+    def greatest_drag(self) -> float:
+        return global_max(self.space.comm, np.array([d.max(initial=0) for d in self.typical_drags]))

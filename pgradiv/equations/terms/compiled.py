@@ -23,8 +23,9 @@ from pgradiv.equations.terms.stokes import (
     Viscosity,
     stabilization_weight,
 )
+from pgradiv.equations.terms.streamline import Conservation, Streamline
 from pgradiv.equations.terms.thinning import VaryingViscosity
-from pgradiv.equations.terms.transport import Conservation, Diffusion, ScalarTerm, Streamline, diffusivity
+from pgradiv.equations.terms.transport import Diffusion, ScalarTerm, diffusivity
 from pgradiv.fem.batches import LANES, Batches
 from pgradiv.fem.matrices import fluctuating_basis
 from pgradiv.fem.space import Space
@@ -57,8 +58,10 @@ class CompiledMomentum(CompiledTerm):
     source = "momentum.c"
 
     def __init__(self, problem: Problem, space: Space, layout: Layout) -> None:
-        # Round an axis the strain rate has more parts, which the kernel leaves to the term itself.
-        self._law = None if space.is_axisymmetric else problem.thinning
+        # Round an axis the strain rate has more parts, which the kernel leaves to the term itself. So it does
+        # a viscosity that depends on scalars.
+        is_left = space.is_axisymmetric or (problem.thinning is not None and problem.thinning.typical_fields)
+        self._law = None if is_left else problem.thinning
         self.replaces = (Convection, Inertia, Viscosity, GradDiv, Incompressibility)
         self.replaces += (VaryingViscosity,) * (self._law is not None)
         super().__init__(problem, space, layout)
@@ -108,8 +111,8 @@ class CompiledTransport(CompiledTerm, ScalarTerm, StabilizedTerm):
     def add_residual(self, flow: Sample, residual: Array) -> None:
         anchor = flow.state if flow.anchor is None else flow.anchor
         for name, field in self.layout.scalars.items():
-            has_source = callable(source := self.problem.scalars[name].source) or source != 0
-            sources = self._packed(name, self.sources(name, flow) if has_source else [])
+            has_source = any(callable(s) or s != 0 for _, s in self.problem.material_data(name, "source"))
+            sources = self._packed(name, self.sources(name, flow) if has_source else [], lambda s: s.values)
             for (code, common), packed in zip(self._common(flow), sources):
                 given = (field, *self._numbers(name, flow), anchor.T[field], packed)
                 code.call("add_residual", *common, *given, residual.T[field])
@@ -140,10 +143,15 @@ class CompiledTransport(CompiledTerm, ScalarTerm, StabilizedTerm):
         for (batches, code), tables, packed in zip(self._parts, self._tables, local_offsets):
             yield code, (batches.struct(flow.only_boundary), tables, flow.state.T, packed)
 
-    def _packed(self, key: str | None, by_run: list[Array]) -> list[Array | None]:
+    def _packed(
+        self, key: str | None, by_run: list, values: Callable[[Any], Array] = np.asarray
+    ) -> list[Array | None]:
         """For each shape of cell. It is packed again only when `by_run` is a new list."""
         if key not in self._last_packed or self._last_packed[key][0] is not by_run:
-            packed = [part.packed(by_run[part.among_runs]) if by_run else None for part, _ in self._parts]
+            packed = [
+                part.packed(map(values, by_run[part.among_runs])) if by_run else None
+                for part, _ in self._parts
+            ]
             self._last_packed[key] = by_run, packed
         return self._last_packed[key][1]
 

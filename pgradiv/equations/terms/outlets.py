@@ -8,7 +8,7 @@ Without a plain outflow, all π rise together to a level that moves no fluid, an
 times the pressure's differences. The state's pressure leaves it out, as it does the hydrostatic one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -128,18 +128,11 @@ class LumpedOutlets(Term):
         nodes, weights = self._flux_weights
         return global_sum(self.space.comm, weights @ local[nodes, : self.space.dim].ravel())
 
-    def softened(self, residual: Array, project: Callable[[Array], Array]) -> Array:
-        """An error in a flux leaves a large residual at a stiff outlet. This has a plain outlet's."""
-        own, result = self.own_resistances(), residual.copy()
-        excesses = 1 - own / (own + np.abs(self._law(0.0).by_flux).max(axis=1))
-        for excess, pressures in zip(excesses, np.eye(self._count)):
-            self.add_load(pressures, local := np.zeros((self.space.local_count, self.layout.size)))
-            load = project(self.space.halo.reduce(local))
-            along, square = global_sum(
-                self.space.comm, np.array([np.vdot(load, residual), np.vdot(load, load)])
-            )
-            result -= excess * along / (square or 1) * load
-        return result
+    def stiff_loads(self) -> Iterator[tuple[Array, float]]:
+        ratios = np.abs(self._law(0.0).by_flux).max(axis=1) / self.own_resistances()
+        for ratio, pressures in zip(ratios, np.eye(self._count)):
+            self.add_load(pressures, load := np.zeros((self.space.local_count, self.layout.size)))
+            yield load, ratio
 
     def own_resistances(self, sigma: float = 0.0) -> Array:
         """A rough measure of the vessel's, on the way to each outlet."""

@@ -14,6 +14,7 @@ import scipy.linalg
 from pgradiv.equations.boundary.slip import slip_projectors
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Block, Term
+from pgradiv.equations.terms.driving import driven_pairs
 from pgradiv.errors import InputError
 from pgradiv.fem.normals import flux_weights
 from pgradiv.layout import RADIAL, SWIRL
@@ -31,9 +32,9 @@ _NET_FORCE = 0.02  # of the flow's own forces: more than this is no error of the
 class RigidBrake(Term):
     @staticmethod
     def is_in(problem: Problem) -> bool:
-        is_steady = problem.time is None or problem.starts_steady
+        is_steady = problem.time is None or problem.starts_steady or problem.is_frozen
         is_held = any(problem.boundaries(Wall | Velocity | FlowRate)) and problem.mesh.traits.is_connected
-        return is_steady and not is_held and problem.drag is None
+        return is_steady and not is_held and not problem.is_porous
 
     @property
     def has_far_coupling(self) -> bool:  # type: ignore[override]
@@ -96,7 +97,8 @@ class RigidBrake(Term):
             blocked = on_walls - np.einsum("nab,knb->kna", projectors[is_mine], on_walls)
             crossing = global_sum(comm, np.einsum("kna,lna->kl", blocked, blocked))
             crossing *= space.volume / max(global_sum(comm, int(is_mine.sum())), 1)
-        for name in (name for name, outflow in self.problem.boundaries(Outflow) if outflow.is_lumped):
+        resisting = [name for name, outflow in self.problem.boundaries(Outflow) if outflow.is_lumped]
+        for name in (*resisting, *driven_pairs(self.problem)):
             chosen, owned = space.mesh.groups[name], slice(space.owned_count)
             weights = flux_weights(space, space.sides(chosen))[owned] / space.area(chosen)
             speeds = global_sum(comm, np.einsum("kna,na->k", motions[:, owned, : space.dim], weights))

@@ -69,12 +69,12 @@ class StabilizedTerm(Term):
         of it, whereas s of degree 2 carries nothing where the gradient is uniform.
         """
         problem, space = self.problem, self.space
-        if problem.drag is None:
+        if not problem.is_porous:
             return [np.ones((len(cells.nodes), 1)) for cells in space.cells]
         weight = _DRAG_MULTIPLE[space.degree] * stabilization_weight(
             problem, Parameters(problem.viscosity, problem.gamma)
         )
-        drags = self.at_points(problem.drag, "drag", least=0)
+        drags = self.typical_drags
         return [
             1 / (1 + weight * (d.max(axis=1) * c.size_squared)[:, None]) for c, d in zip(space.cells, drags)
         ]
@@ -91,7 +91,7 @@ class PressureStabilization(StabilizedTerm):
 
     @cached_property
     def entries(self) -> Array:
-        if self.problem.drag is None:
+        if not self.problem.is_porous:
             return self.space.matrices.fluctuation
         runs = zip(self.space.cells, self.cell_shares)
         return self.space.graph.sum_cells(share * fluctuation_products(cells) for cells, share in runs)

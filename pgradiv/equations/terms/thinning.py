@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from functools import cache, cached_property, partial
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 
 from pgradiv.equations.flow import Sample
+from pgradiv.equations.materials import field_values, slopes_of
 from pgradiv.equations.stress import transposed_traction
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.cells import Cells
@@ -22,7 +23,7 @@ class Strain:
     """The strain rate at quadrature points. A velocity's "slots" are its derivatives and, revolved, u/r."""
 
     def __init__(self, cells: Cells, velocity: Array) -> None:
-        gathered = cells.gather(velocity)
+        self._cells, gathered = cells, cells.gather(velocity)
         slots = cells.gradients(gathered)
         if cells.radius is not None:
             slots = np.array(
@@ -33,14 +34,26 @@ class Strain:
         self.dual = np.tensordot(self.form, slots, axes=2)
         self.rate = np.sqrt(2 * (self.dual * slots).sum(axis=(0, 1)).clip(0))
 
-    def viscosity(self, problem: Problem, nu: float) -> Array:
+    def viscosity(self, problem: Problem, nu: float, state: Array) -> Array:
         assert problem.thinning is not None
-        return nu * problem.thinning(self.rate)
+        return nu * problem.thinning(self.rate, self._fields(problem, state))
 
-    def slope(self, problem: Problem, nu: float) -> Array:
+    def slope(self, problem: Problem, nu: float, state: Array) -> Array:
         """ν′ over the rate."""
         assert problem.thinning is not None
-        return nu * problem.thinning.slope(self.rate)
+        return nu * problem.thinning.slope(self.rate, self._fields(problem, state))
+
+    def scalar_slopes(self, problem: Problem, nu: float, state: Array) -> dict[int, Array]:
+        """By field."""
+        thinning = problem.thinning
+        assert thinning is not None
+        return slopes_of(
+            problem, lambda values: nu * thinning(self.rate, values), self._fields(problem, state)
+        )
+
+    def _fields(self, problem: Problem, state: Array) -> dict[str, Array]:
+        assert problem.thinning is not None
+        return field_values(problem, tuple(problem.thinning.typical_fields), self._cells, state)
 
 
 @cache
@@ -71,8 +84,8 @@ class _LawTerm(Term):
                 (
                     cells,
                     s,
-                    s.viscosity(self.problem, nu),
-                    s.slope(self.problem, nu) if with_slope else 0 * s.rate,
+                    s.viscosity(self.problem, nu, flow.state),
+                    s.slope(self.problem, nu, flow.state) if with_slope else 0 * s.rate,
                 )
                 for cells, s in zip(runs, strains)
             ]
@@ -101,6 +114,14 @@ class VaryingViscosity(_LawTerm):
         for a, b in combinations_with_replacement(self.components, 2):
             yield Block(a, b, entries := graph.sum_cells(matrices(a, b)))
             yield from [Block(b, a, graph.transposed(entries))] if a != b else []
+        slopes = [s.scalar_slopes(self.problem, flow.parameters.nu, flow.state) for _, s, _, _ in runs]
+        for column, a in product(slopes[0] if flow.newton else (), self.components):
+            tested = (c.along(2 * by[column] * s.dual[:, a] * c.dx) for (c, s, _, _), by in zip(runs, slopes))
+            yield Block(
+                a,
+                column,
+                graph.sum_cells(t.transpose(0, 2, 1) @ run[0].basis for t, run in zip(tested, runs)),
+            )
 
     def viscosities(self, flow: Sample) -> list[Array]:
         return [nu for _, _, nu, _ in self._sampled(flow, self.space.cells)]
@@ -130,6 +151,25 @@ class OutflowStress(_LawTerm):
 
         for a, b in np.ndindex(len(self.components), len(self.components)):
             yield Block(a, b, self.space.sum_sides(list(self._outflows), partial(on_outflow, a=a, b=b)), -1)
+
+        def by_scalar(sides: Sides, a: int, column: int) -> Array:
+            cells, strain, _, _ = at_outflows[sides]
+            traction = np.einsum(
+                "bfpj,bfj->fp", self._outflows[sides][a], cells.gather(flow.state[:, self.layout.velocity])
+            )
+            return cells.mass(
+                strain.scalar_slopes(self.problem, flow.parameters.nu, flow.state)[column] * traction
+            )
+
+        assert self.problem.thinning is not None
+        for name, a in product(self.problem.thinning.typical_fields if flow.newton else (), self.components):
+            column = self.layout.scalars[name]
+            yield Block(
+                a,
+                column,
+                self.space.sum_sides(list(self._outflows), partial(by_scalar, a=a, column=column)),
+                -1,
+            )
 
     @cached_property
     def _outflows(self) -> dict[Sides, Array]:

@@ -1,40 +1,46 @@
 """The terms of each scalar c, with the test function d, beside its convection and inertia."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pgradiv.equations.flow import AtPoints, Parameters, Sample
+from pgradiv.equations.flow import Parameters, Sample
+from pgradiv.equations.materials import Coefficient, Materials, evaluate, facets_of
 from pgradiv.equations.terms.base import Block, Term
-from pgradiv.equations.terms.buoyancy import buoyant_works
-from pgradiv.equations.terms.stokes import StabilizedTerm, stabilization_weight
-from pgradiv.fem.cells import Cells
-from pgradiv.fem.matrices import fluctuating_basis
 from pgradiv.fem.sides import Sides
 from pgradiv.parallel import shared_errors
-from pgradiv.problems.evaluation import evaluate_scalar
+from pgradiv.problems.evaluation import fields_of
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.scalars import Flux, Transfer
 from pgradiv.runtime import Array
 
 
 def diffusivity(problem: Problem, name: str, parameters: Parameters) -> float:
-    """κ. Continuation raises it along with ν."""
-    return problem.scalars[name].diffusivity * parameters.nu / problem.viscosity
+    """A typical κ, or the only one. Continuation raises it along with ν."""
+    return problem.derived.extents[name].diffusivity * parameters.nu / problem.viscosity
 
 
-def exchange(problem: Problem, name: str, key: str, sides: Sides, time: float) -> tuple[Array, Array]:
-    """g and h in the inward flux g − h c through a boundary's facets, where c is less its offset."""
-    condition = problem.scalars[name].boundaries[key]
-    points, what = sides.cells.positions(), f"boundary.{key}.{name}"
+def inward_flux(problem: Problem, name: str, key: str, sides: Sides, flow: Sample) -> Coefficient:
+    """Through facets of a boundary with a flux or a transfer coefficient."""
+    scalar, field, cells = problem.scalars[name], problem.layout.scalars[name], sides.cells
+    condition, what = scalar.boundaries[key], f"boundary.{key}.{name}"
     if isinstance(condition, Flux):
-        return evaluate_scalar(condition.flux, points, what, time), np.zeros(points.shape[1:])
-    assert isinstance(condition, Transfer)
-    transfer, ambient = (
-        evaluate_scalar(part, points, what, time) for part in (condition.transfer, condition.ambient)
+        flux = evaluate(problem, condition.flux, what, cells, flow, is_rate=True)
+    else:
+        assert isinstance(condition, Transfer)
+        transfer, ambient = (
+            evaluate(problem, part, what, cells, flow).values
+            for part in (condition.transfer, condition.ambient)
+        )
+        excess = cells.values(cells.gather(flow.state[:, field])) - (
+            ambient - problem.derived.extents[name].offset
+        )
+        flux = Coefficient(-transfer * excess, {field: -transfer})
+    return Coefficient(
+        flux.values / scalar.unit, {column: slope / scalar.unit for column, slope in flux.slopes.items()}
     )
-    return transfer * (ambient - problem.derived.extents[name].offset), transfer
 
 
 class ScalarTerm(Term):
@@ -42,32 +48,149 @@ class ScalarTerm(Term):
     def is_in(problem: Problem) -> bool:
         return bool(problem.scalars)
 
-    def sources(self, name: str, flow: Sample) -> list[Array]:
-        return self.at_points(
-            self.problem.scalars[name].source, f"scalar.{name}.source", flow.parameters.time
-        )
+    @cached_property
+    def materials(self) -> Materials:
+        return Materials(self.problem, self.space)
+
+    def sources(self, name: str, flow: Sample) -> list[Coefficient]:
+        return self.materials.of(name, "source", flow)
+
+    def diffusivities(self, name: str, flow: Sample) -> list[Any]:
+        """κ for each run of cells: a number, or its values at the quadrature points."""
+        if self.problem.has_uniform_material(name):
+            return [diffusivity(self.problem, name, flow.parameters)] * len(self.space.cells)
+        return [
+            flow.parameters.nu / self.problem.viscosity * k.values
+            for k in self.materials.of(name, "conduction", flow)
+        ]
+
+    def capacities(self, name: str, flow: Sample) -> list[Any]:
+        """m, likewise. It is 1 in the plain fluid."""
+        if self.problem.has_uniform_material(name):
+            return [1.0] * len(self.space.cells)
+        return [m.values for m in self.materials.of(name, "capacity", flow)]
+
+    def columns(self, parts: list[Coefficient], flow: Sample) -> list[int]:
+        """The fields that a coefficient depends on. Picard's method holds the velocity fixed."""
+        return [column for column in sorted(parts[0].slopes) if flow.newton or column not in self.components]
 
 
 class Diffusion(ScalarTerm):
-    """κ (∇c, ∇d) − (source, d)"""
+    """(κ ∇c, ∇d) − (source, d)"""
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
-        super().add_residual(flow, residual)
+        space = self.space
         for name, field in self.layout.scalars.items():
-            runs = zip(self.space.cells, self.sources(name, flow))
-            residual[:, field] -= self.space.sum_at_nodes(
-                (c.nodes, c.against_basis(source)) for c, source in runs
+            parts = [
+                c.against_basis(-source.values) for c, source in zip(space.cells, self.sources(name, flow))
+            ]
+            if self.problem.has_uniform_material(name):
+                kappa = diffusivity(self.problem, name, flow.parameters)
+                residual[:, field] += kappa * (
+                    space.graph.local_matrix(space.matrices.laplacian) @ flow.state[:, field]
+                )
+            else:
+                for part, cells, kappa in zip(parts, space.cells, self.diffusivities(name, flow)):
+                    part += cells.against_gradients(
+                        kappa * cells.gradients(cells.gather(flow.state[:, field]))
+                    )
+            residual[:, field] += space.sum_at_nodes(zip((cells.nodes for cells in space.cells), parts))
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        space, unit = self.space, np.eye(self.space.dim)[:, :, None, None]
+        for name, field in self.layout.scalars.items():
+            if self.problem.has_uniform_material(name):
+                yield Block(
+                    field, field, space.matrices.laplacian, diffusivity(self.problem, name, flow.parameters)
+                )
+                continue
+            kappas, raised = (
+                self.materials.of(name, "conduction", flow),
+                flow.parameters.nu / self.problem.viscosity,
             )
+            if self._stiffnesses.get(name, [None])[0] is not kappas:
+                matrices = (cells.slot_products(unit * k.values) for cells, k in zip(space.cells, kappas))
+                self._stiffnesses[name] = kappas, space.graph.sum_cells(matrices)
+            yield Block(field, field, self._stiffnesses[name][1], raised)
+            for column in self.columns(kappas, flow):
+                changes = (
+                    c.tested_along(k.slopes[column] * c.gradients(c.gather(flow.state[:, field])))
+                    for c, k in zip(space.cells, kappas)
+                )
+                yield Block(field, column, space.graph.sum_cells(changes), raised)
+
+    @cached_property
+    def _stiffnesses(self) -> dict[str, Any]:
+        """By scalar: the last conductivities, and their matrix."""
+        return {}
+
+
+class Reactions(ScalarTerm):
+    """How the source in `Diffusion` changes with the fields. The compiled kernel lacks this part."""
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return any(
+            fields_of(datum) for name in problem.scalars for _, datum in problem.material_data(name, "source")
+        )
+
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        """It has none of its own."""
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for name, field in self.layout.scalars.items():
-            yield Block(
-                field, field, self.space.matrices.laplacian, diffusivity(self.problem, name, flow.parameters)
+            sources = self.sources(name, flow)
+            for column in self.columns(sources, flow):
+                masses = (
+                    cells.mass(source.slopes[column]) for cells, source in zip(self.space.cells, sources)
+                )
+                yield Block(field, column, self.space.graph.sum_cells(masses), -1)
+
+
+class Storage(ScalarTerm):
+    """(m ∂c/∂t, d) for a capacity m, less what `Inertia` has of it in the fluid"""
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return not all(map(problem.has_uniform_material, problem.scalars))
+
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        for _, field, entries, _ in self.mass(flow) if flow.anchor is not None else ():
+            change = flow.state[:, field] - flow.anchor[:, field]  # type: ignore[index]
+            residual[:, field] += flow.parameters.mass_shift * (
+                self.space.graph.local_matrix(entries) @ change
             )
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        for block in self.mass(flow) if flow.parameters.mass_shift else ():
+            yield block._replace(factor=flow.parameters.mass_shift)
+            name, runs = self.layout.scalar_names[block.field - self.layout.components], self.space.cells
+            capacities = self.materials.of(name, "capacity", flow)
+            for column in self.columns(capacities, flow) if flow.anchor is not None else ():
+                change = flow.state[:, block.field] - flow.anchor[:, block.field]  # type: ignore[index]
+                masses = (
+                    c.mass(m.slopes[column] * c.values(c.gather(change))) for c, m in zip(runs, capacities)
+                )
+                yield Block(
+                    block.field, column, self.space.graph.sum_cells(masses), flow.parameters.mass_shift
+                )
+
+    def mass(self, flow: Sample) -> Iterator[Block]:
+        for name, field in self.layout.scalars.items():
+            capacities, own = self.materials.of(name, "capacity", flow), not self.problem.derived.is_solid
+            if self._masses.get(name, [None])[0] is not capacities:
+                masses = (cells.mass(m.values - own) for cells, m in zip(self.space.cells, capacities))
+                self._masses[name] = capacities, self.space.graph.sum_cells(masses)
+            yield Block(field, field, self._masses[name][1])
+
+    @cached_property
+    def _masses(self) -> dict[str, Any]:
+        """By scalar: the last capacities, and their matrix."""
+        return {}
 
 
 class BoundaryExchange(ScalarTerm):
-    """−(g − h c, d) on the boundaries with a flux or a transfer coefficient"""
+    """−(the inward flux, d) on the boundaries with a flux or a transfer coefficient"""
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
@@ -75,136 +198,34 @@ class BoundaryExchange(ScalarTerm):
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
         for name, field in self.layout.scalars.items():
-            parts = (
-                (
-                    s.cells.nodes,
-                    s.cells.against_basis(g - h * s.cells.values(s.cells.gather(flow.state[:, field]))),
-                )
-                for s, (g, h) in self._exchanges(name, flow).items()
-            )
-            residual[:, field] -= self.space.sum_at_nodes(parts)
+            for sides, flux in self._fluxes(name, flow).items():
+                sides.cells.add_at_nodes(residual[:, field], sides.cells.against_basis(-flux.values))
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for name, field in self.layout.scalars.items():
-            masses = {sides: sides.cells.mass(h) for sides, (_, h) in self._exchanges(name, flow).items()}
-            if masses:
-                yield Block(field, field, self.space.sum_sides(list(masses), masses.__getitem__))
+            fluxes, others = self._fluxes(name, flow), self.problem.dependencies(name) | {name}
+            for column in (column for other, column in self.layout.scalars.items() if other in others):
+                masses = {
+                    s: s.cells.mass(flux.slopes[column])
+                    for s, flux in fluxes.items()
+                    if column in flux.slopes
+                }
+                yield Block(field, column, self.space.sum_sides(list(masses), masses.__getitem__), -1)
 
-    def _exchanges(self, name: str, flow: Sample) -> dict[Sides, tuple[Array, Array]]:
+    def _fluxes(self, name: str, flow: Sample) -> dict[Sides, Coefficient]:
         with shared_errors(self.space.comm):
             return {
-                s: exchange(self.problem, name, key, s, flow.parameters.time) for key, s in self._runs[name]
+                sides: inward_flux(self.problem, name, key, sides, flow) for key, sides in self._runs[name]
             }
 
     @cached_property
     def _runs(self) -> dict[str, list[tuple[str, Sides]]]:
-        sides, groups = self.space.sides, self.space.mesh.groups
+        problem, space = self.problem, self.space
         return {
-            name: [(key, run) for key, _ in scalar.conditions(Flux | Transfer) for run in sides(groups[key])]
-            for name, scalar in self.problem.scalars.items()
+            name: [
+                (key, run)
+                for key, _ in s.conditions(Flux | Transfer)
+                for run in space.sides(facets_of(problem, space.mesh, name, key))
+            ]
+            for name, s in problem.scalars.items()
         }
-
-
-class Streamline(ScalarTerm):
-    """(τ R, a·∇d), with R = ∂c/∂t + a·∇c − κ Δc − source and τ = (4 |a|²/h² + 144 κ²/h⁴)^−½.
-
-    This is SUPG. The exact solution has R = 0, so it keeps the elements' order.
-    """
-
-    def add_residual(self, flow: Sample, residual: Array) -> None:
-        for name, field in self.layout.scalars.items():
-            parts = (
-                (at.cells.nodes, at.cells.against_gradients(tau * strong * wind))
-                for at, wind, tau, strong in self._at_points(name, flow)
-            )
-            residual[:, field] += self.space.sum_at_nodes(parts)
-
-    def linearisation(self, flow: Sample) -> Iterator[Block]:
-        sum_cells = self.space.graph.sum_cells
-        for name, field in self.layout.scalars.items():
-            runs, kappa = self._at_points(name, flow), diffusivity(self.problem, name, flow.parameters)
-            by_scalar = partial(_by_scalar, kappa=kappa, shift=flow.parameters.mass_shift)
-            yield Block(field, field, sum_cells(by_scalar(at.cells, wind, tau) for at, wind, tau, _ in runs))
-            for b in range(self.space.dim) if flow.newton else ():
-                yield Block(field, b, sum_cells(_by_wind(*run, field, b) for run in runs))
-
-    def mass(self, flow: Sample) -> Iterator[Block]:
-        for name, field in self.layout.scalars.items():
-            runs = self._at_points(name, flow)
-            yield Block(
-                field, field, self.space.graph.sum_cells(at.cells.tested_along(d * a) for at, a, d, _ in runs)
-            )
-
-    def _at_points(self, name: str, flow: Sample) -> list[tuple[AtPoints, Array, Array, Array]]:
-        """For each run of cells: a, τ and R."""
-        field, kappa, runs = self.layout.scalars[name], diffusivity(self.problem, name, flow.parameters), []
-        change = None if flow.anchor is None else flow.state[:, field] - flow.anchor[:, field]
-        for at, source in zip(flow.runs, self.sources(name, flow)):
-            cells, wind = at.cells, at.wind[: self.space.dim]
-            strong = (wind * at.gradient[:, field]).sum(axis=0) - source
-            if cells.laplacians is not None:
-                strong -= kappa * np.einsum(
-                    "cpj,cj->cp", cells.laplacians, cells.gather(flow.state[:, field])
-                )
-            if change is not None:
-                strong += flow.parameters.mass_shift * cells.values(cells.gather(change))
-            tau = (4 * (wind * cells.metric(wind)).sum(axis=0) + (12 * kappa * cells.fineness) ** 2) ** -0.5
-            runs.append((at, wind, tau, strong))
-        return runs
-
-
-def _by_scalar(cells: Cells, wind: Array, tau: Array, kappa: float, shift: float) -> Array:
-    gradients = cells.along(wind)
-    trial = gradients + shift * cells.basis - (0 if cells.laplacians is None else kappa * cells.laplacians)
-    return ((tau * cells.dx)[:, :, None] * gradients).transpose(0, 2, 1) @ trial
-
-
-def _by_wind(at: AtPoints, wind: Array, tau: Array, strong: Array, field: int, b: int) -> Array:
-    """The wind is in R, in τ, and in the test function."""
-    direction = (tau * at.gradient[b, field] - 4 * tau**3 * at.cells.metric(wind)[b] * strong) * wind
-    direction[b] += tau * strong
-    return at.cells.tested_along(direction)
-
-
-class Conservation(ScalarTerm, StabilizedTerm):
-    """−((p − πp)(c − πc), d)/(ν + γ): the scalar that the pressure stabilization carries.
-
-    The velocity is free of divergence only together with that. With it the boundaries' fluxes sum to the
-    source exactly, and a constant is still a solution. It is of order 2k. Its linearisation holds p fixed.
-    """
-
-    def linearisation(self, flow: Sample) -> Iterator[Block]:
-        if flow.has_given_wind:
-            return
-        if "conservation" not in flow.shared:
-            flow.shared["conservation"] = self.space.graph.sum_cells(self._matrices(flow))
-        for field in self.layout.scalars.values():
-            yield Block(
-                field,
-                field,
-                flow.shared["conservation"],
-                -stabilization_weight(self.problem, flow.parameters),
-            )
-
-    def _matrices(self, flow: Sample) -> Iterator[Array]:
-        pressures = stabilized_pressures(self, flow)
-        for cells, pressure, fluctuation in zip(self.space.cells, pressures, self._fluctuations):
-            yield ((fluctuation @ pressure[:, :, None] * cells.dx[:, :, None]) * cells.basis).transpose(
-                0, 2, 1
-            ) @ fluctuation
-
-    @cached_property
-    def _fluctuations(self) -> list[Array]:
-        return [fluctuating_basis(cells) for cells in self.space.cells]
-
-
-def stabilized_pressures(term: StabilizedTerm, flow: Sample) -> Iterator[Array]:
-    """(cell, node) for each run: p less the cell's hydrostatic part, times the cell's share of s."""
-    runs = term.space.cells
-    for cells, local_offset, share in zip(
-        runs, flow.hydrostatics().local_offsets or [0] * len(runs), term.cell_shares
-    ):
-        pressure = cells.gather(flow.state[:, term.layout.pressure]) + local_offset
-        for field, works in buoyant_works(term.problem, cells):
-            pressure -= np.einsum("cjn,cn->cj", works, cells.gather(flow.state[:, field]))
-        yield share * pressure

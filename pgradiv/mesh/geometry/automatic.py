@@ -8,7 +8,7 @@ from pathlib import Path
 import gmsh
 import numpy as np
 
-from pgradiv.errors import InputError, format_point
+from pgradiv.errors import InputError, find_name, format_point
 from pgradiv.mesh.geometry import CAD_MODELS, ends, mending, skin
 from pgradiv.mesh.geometry.cad import open_model
 from pgradiv.mesh.geometry.filling import Layers, Solids, fill
@@ -43,8 +43,12 @@ def mesh(request: Request, notes: list[str]) -> list[str]:
     request.announce("reading and checking it")
     geometry = _cad_model(path, notes) if is_cad else _scan(path, request.extend, notes)
     request.announce("measuring its passages")
-    passages = Passages.of([_outline_of(geometry.outline, patches) for _, patches in geometry.solids])
-    count = _layer_count(request, geometry, passages, is_cad)
+    are_fluid = _are_fluid(geometry, request.solids)
+    fluids = [patches for (_, patches), is_fluid in zip(geometry.solids, are_fluid) if is_fluid]
+    passages = Passages.of(
+        [_outline_of(geometry.outline, patches) for _, patches in geometry.solids], are_fluid
+    )
+    count = _layer_count(request, len(fluids), passages, is_cad)
     sizes, inner_sizes = _sizes(request, passages, count, notes)
     for tries_left in reversed(range(_MAX_TRIES)):
         unknowns = passages.unknowns(sizes, degree, count)
@@ -62,16 +66,18 @@ def mesh(request: Request, notes: list[str]) -> list[str]:
             )
         near = np.linalg.norm(Field(faults, faults)(passages.points) - passages.points, axis=1) < sizes
         sizes = passages.graded(np.where(near, sizes / 2, sizes))
-    layers, is_opening, widths = None, geometry.ends, Field(passages.points, passages.widths)
-    if len(geometry.solids) == 1:
-        made.surface = _outline_of(made.surface, geometry.solids[0][1])
-        is_opening = likely_openings(made.surface, widths) if is_opening is None else is_opening
+    layers, is_opening, widths = None, geometry.ends, passages.fluid_widths
+    if len(fluids) == 1:
+        wetted = _outline_of(made.surface, fluids[0])
+        is_opening = likely_openings(wetted, widths) if is_opening is None else is_opening
     if count and is_opening is not None:
         request.announce(f"laying {count} layer{'s' * (count > 1)} of prisms on its walls", unknowns)
-        if (moves := inward_moves(made.surface, is_opening, widths)) is not None:
-            layers = Layers(count, moves, is_opening)
+        if (moves := inward_moves(wetted, is_opening, widths)) is not None:
+            layers = Layers(count, are_fluid.index(True) + 1, wetted, moves, is_opening)
         else:
             notes.append("Its walls are too sharply folded for layers of prisms, so it has none.")
+    if len(geometry.solids) == 1:
+        made.surface = wetted
     request.announce("filling it with tetrahedra", unknowns)
     fill(made, geometry.solids, layers, inner_sizes, degree)
     return [] if is_opening is None else [made.surface.names[patch] for patch in np.flatnonzero(is_opening)]
@@ -123,11 +129,20 @@ def _outline_of(surface: Surface, patches: list[int]) -> Surface:
     return mending.facing_outwards(mending.oriented(surface.only(np.isin(surface.patches, patches))))
 
 
-def _layer_count(request: Request, geometry: _Geometry, passages: Passages, is_cad: bool) -> int:
+def _are_fluid(geometry: _Geometry, solids: tuple[str, ...]) -> list[bool]:
+    """By body. If none is, the problem will say so."""
+    keys = ([name, str(number)] for number, (name, _) in enumerate(geometry.solids, start=1))
+    are_fluid = [not any(find_name(solid, own) for solid in solids) for own in keys]
+    return are_fluid if any(are_fluid) else [True] * len(are_fluid)
+
+
+def _layer_count(request: Request, fluids: int, passages: Passages, is_cad: bool) -> int:
     degree = request.degree
-    if len(geometry.solids) > 1:
+    if fluids > 1:
         if request.layers:
-            raise InputError("`layers` needs a model of one solid, and it has several. Leave that key out.")
+            raise InputError(
+                "`layers` needs one solid of fluid, and the model has several. Leave that key out."
+            )
         return 0
     if request.layers is not None:
         return request.layers
@@ -142,10 +157,10 @@ def _sizes(request: Request, passages: Passages, layers: int, notes: list[str]) 
         given = Field(request.sizes[:, :3], request.sizes[:, 3])
         return passages.graded(given(passages.points)), given
     sizes = passages.affordable_sizes(request.degree, layers)
-    is_limited = (sizes > 1.2 * passages.sizes(request.degree)).any()
+    is_limited = (sizes > 1.2 * passages.sizes(request.degree))[passages.is_fluid].any()
     sizes = request.size * np.minimum(sizes, request.cell_size or np.inf)
     if is_limited:
-        fewest = np.quantile(passages.widths / sizes, 0.02)
+        fewest = np.quantile((passages.widths / sizes)[passages.is_fluid], 0.02)
         notes.append(
             f"To keep the mesh small, its narrowest passages have only {fewest:.2g} cells across. "
             "A smaller `mesh_size` or `cell_size` refines it."

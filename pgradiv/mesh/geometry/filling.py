@@ -19,16 +19,20 @@ Solids = list[tuple[str, list[int]]]  # each with its name and its patches
 @dataclass
 class Layers:
     count: int
+    body: int  # the fluid's number among the solids, from 1
+    surface: Surface  # the fluid's, facing outwards
     moves: Array  # (point, direction): through all of them
     is_opening: Array  # by patch
 
 
 def fill(skin: Skin, solids: Solids, layers: Layers | None, sizes: Field | None, degree: int) -> None:
-    """Without `sizes`, the cells follow those on the surface. With layers there is one solid."""
+    """Without `sizes`, the cells follow those on the surface."""
     surface, model = skin.surface, gmsh.model
-    _add_patches(surface if layers is None else replace(surface, points=surface.points + layers.moves))
-    for number, (_, patches) in enumerate(solids, start=1):
-        model.geo.addVolume([model.geo.addSurfaceLoop(np.intersect1d(patches, surface.patches) + 1)], number)
+    bounds = [np.intersect1d(patches, surface.patches) for _, patches in solids]
+    parted, outer = (surface, np.zeros(0)) if layers is None else _parted(surface, bounds, layers)
+    _add_patches(parted)
+    for number, patches in enumerate(bounds, start=1):
+        model.geo.addVolume([model.geo.addSurfaceLoop(patches + 1)], number)
     model.geo.synchronize()
     set_options({"MeshSizeExtendFromBoundary": sizes is None, "MeshOnlyEmpty": 1, "Renumber": 0})
     if sizes is not None:
@@ -38,7 +42,13 @@ def fill(skin: Skin, solids: Solids, layers: Layers | None, sizes: Field | None,
     set_options({"MeshOnlyEmpty": 0})
     edges, bulges = skin.edges + 1, skin.bulges
     if layers is not None:
-        nodes = _add_prisms(surface, layers)
+        nodes = _add_prisms(layers, outer)
+        if copies := [
+            (2, patch + 1) for patch in np.unique(parted.patches).tolist() if patch >= len(surface.names)
+        ]:
+            for copy in copies:  # the fluid's walls have their triangles now
+                model.mesh.removeElements(*copy)
+            model.mesh.reclassifyNodes()
         # The bends fade through the layers, so that the tetrahedra are straight.
         edges = np.concatenate(nodes[:, skin.edges])
         bulges = np.concatenate([(1 - depth) * bulges for depth in depths_of(layers.count)])
@@ -51,6 +61,24 @@ def fill(skin: Skin, solids: Solids, layers: Layers | None, sizes: Field | None,
             bend_edges(edges[is_bent], bulges[is_bent])
     _add_groups(2, [(surface.names[patch], patch + 1) for patch in np.unique(surface.patches).tolist()])
     _add_groups(3, [(name, number) for number, (name, _) in enumerate(solids, start=1)])
+
+
+def _parted(surface: Surface, bounds: list[Array], layers: Layers) -> tuple[Surface, Array]:
+    """With the fluid's surface moved inwards, and any other solid's as it was, on points of its own.
+
+    Also gives each point's index on the latter, or -1. A patch that they shared is now two, in `bounds` too.
+    """
+    inner, wet = layers.surface, bounds[layers.body - 1]
+    others = [index for index in range(len(bounds)) if index != layers.body - 1]
+    dry = surface.only(np.isin(surface.patches, [patch for index in others for patch in bounds[index]]))
+    outer, used = np.full(len(surface.points), -1), np.unique(dry.triangles)
+    outer[used] = np.where(np.isin(used, inner.triangles), len(outer) + np.arange(len(used)), used)
+    apart = np.arange(len(surface.names))
+    apart[wet] += len(apart)
+    for index in others:
+        bounds[index] = apart[bounds[index]]
+    moved = replace(inner, points=surface.points + layers.moves)
+    return moved.added(surface.points[used], outer[dry.triangles], apart[dry.patches]), outer
 
 
 def _add_patches(surface: Surface) -> None:
@@ -68,18 +96,21 @@ def _add_patches(surface: Surface) -> None:
         gmsh.model.mesh.addElementsByType(patch + 1, TRIANGLE, [], triangles.ravel() + 1)
 
 
-def _add_prisms(surface: Surface, layers: Layers) -> Array:
+def _add_prisms(layers: Layers, outer: Array) -> Array:
     """Returns Gmsh's nodes as (face of a layer, point), from the wall inwards, and 0 where there is none."""
-    mesh, is_wall = gmsh.model.mesh, ~layers.is_opening[surface.patches]
+    mesh, surface = gmsh.model.mesh, layers.surface
+    is_wall = ~layers.is_opening[surface.patches]
     walls, on_wall = surface.triangles[is_wall], np.unique(surface.triangles[is_wall])
     nodes = np.zeros((layers.count + 1, len(surface.points)), dtype=int)
     nodes[-1] = np.arange(len(surface.points)) + 1
     new = mesh.getMaxNodeTag() + 1 + np.arange(layers.count * len(on_wall))
     nodes[:-1, on_wall] = new.reshape(layers.count, -1)
     places = surface.points[on_wall] + depths_of(layers.count)[:-1, None, None] * layers.moves[on_wall]
-    mesh.addNodes(3, 1, new, places.ravel())
+    nodes[0, outer >= 0] = outer[outer >= 0] + 1
+    is_new = nodes[:-1, on_wall].ravel() == new
+    mesh.addNodes(3, layers.body, new[is_new], places.reshape(-1, 3)[is_new].ravel())
     mesh.addElementsByType(
-        1, _PRISM, [], np.concatenate([nodes[1:, walls], nodes[:-1, walls]], axis=2).ravel()
+        layers.body, _PRISM, [], np.concatenate([nodes[1:, walls], nodes[:-1, walls]], axis=2).ravel()
     )
     sides = np.vstack([surface.twins, surface.twins[:, ::-1]])
     rim = sides[~is_wall[sides[:, 0] // 3] & is_wall[sides[:, 1] // 3], 0]

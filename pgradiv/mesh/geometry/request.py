@@ -23,6 +23,7 @@ class Request:
     layers: int | None = None
     extend: float = 0.0
     scale: float = 1.0
+    solids: tuple[str, ...] = ()  # the names or numbers of the bodies that are not fluid
     most_unknowns: float = np.inf  # that the job's memory could hold
     sizes: np.ndarray | None = None  # of a mesh study, in place of the geometry's own
     facets: np.ndarray | None = None  # to be moved onto the geometry

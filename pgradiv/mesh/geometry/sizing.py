@@ -15,6 +15,7 @@ CELLS_ACROSS, _CELLS_AROUND = {1: 14.0, 2: 6.0}, {1: 28.0, 2: 14.0}
 BUDGET = 400_000
 _FEWEST_ACROSS = {1: (5.0, 2.0), 2: (2.5, 0.4)}  # of a tube and of a slit, once they do
 _CURVED_FINER = 3  # curvature makes cells at most so many times smaller than the width does
+_COARSER_SOLID = 9  # times the size that a passage of its width would get
 _GRADING = 0.3  # the most by which the size grows over a unit distance
 _OPPOSITE = -0.6  # the cosine between the normals of two walls that face each other
 _PARALLEL = -0.9  # likewise, for walls that make no wedge
@@ -49,10 +50,17 @@ class Passages:
     widths: Array  # the diameter of the largest ball that touches there, and fits under the opposite wall
     depths: Array  # the volume that belongs to a unit of that area
     curvatures: Array  # (sample, 2): the greatest, and the greatest that is hollow as a pipe's
+    is_fluid: Array
 
     @classmethod
-    def of(cls, solids: list[Surface]) -> "Passages":
-        return cls(*map(np.concatenate, zip(*map(_sampled, solids))))
+    def of(cls, bodies: list[Surface], are_fluid: list[bool]) -> "Passages":
+        samples = [_sampled(body) for body in bodies]
+        is_fluid = np.repeat(are_fluid, [len(sample[0]) for sample in samples])
+        return cls(*map(np.concatenate, zip(*samples)), is_fluid)  # type: ignore[call-arg]
+
+    @property
+    def fluid_widths(self) -> Field:
+        return Field(self.points[self.is_fluid], self.widths[self.is_fluid])
 
     def sizes(self, degree: int, least: float = 0.0) -> Array:
         """No cell is under `least`, unless a passage would then all but close."""
@@ -62,7 +70,11 @@ class Passages:
         coarsest = self.widths / np.where(is_tube, *_FEWEST_ACROSS[degree])
         coarsest[~is_tube] = coarsest[~is_tube].clip(np.average(by_width, weights=self.areas) / _CURVED_FINER)
         wanted = by_curvature.clip(by_width / _CURVED_FINER, by_width)
-        return self.graded(np.maximum(wanted, np.minimum(least, coarsest)))
+        # Conduction is smooth, so a solid needs no more than a cell across a wall.
+        longest = np.ptp(self.points, axis=0).max() / (2 * CELLS_ACROSS[degree])
+        in_solids = by_curvature.clip(by_width, np.minimum(_COARSER_SOLID * by_width, longest))
+        sizes = np.maximum(wanted, np.minimum(least, coarsest))
+        return self.graded(np.where(self.is_fluid, sizes, np.maximum(in_solids, min(least, longest))))
 
     def affordable_sizes(self, degree: int, layers: int) -> Array:
         least, sizes = 0.0, self.sizes(degree)
@@ -83,8 +95,8 @@ class Passages:
 
     def unknowns(self, sizes: Array, degree: int, layers: int) -> int:
         """Roughly, from the vertices of even triangles and tetrahedra."""
-        on_walls = self.areas @ (1.25 / sizes**2)
-        inside = self.areas @ (0.55 * self.depths / sizes**3)
+        areas = np.where(self.is_fluid, 1, 0.1) * self.areas  # a solid has no flow and no layers
+        on_walls, inside = areas @ (1.25 / sizes**2), areas @ (0.55 * self.depths / sizes**3)
         nodes = degree**2 * (0.2 + 0.9 * degree * layers) * on_walls + degree**3 * inside
         return int(4 * max(nodes, 2 * degree**2 * on_walls))  # the latter, where a gap is one cell across
 
