@@ -73,6 +73,7 @@ class Checks:
             *self._problem.mesh.traits.remarks.warnings,
             *self._backflows(passages, is_in_time=past is not None),
             *(text for _, text in self._overshoots()),
+            *self._undershoots(),
             *self._symptoms(),
             *self._clipped_viscosity(flow),
             *(() if past is None else self._cycles(past)),
@@ -140,6 +141,17 @@ class Checks:
             )
             if excess > self._findings.get(f"overshoot {name}", [0])[0]:
                 self._findings[f"overshoot {name}"] = [excess, place, time]
+        for name in self._problem.derived.positive_scalars:
+            values = (
+                flow.state[:, equations.layout.scalars[name]] + self._problem.derived.extents[name].offset
+            )
+            depth, place = symptoms.worst_place(equations.comm, [(-values, points)])
+            before, *where = self._findings.get(f"undershoot {name}", [0, [], 0, 0])
+            highest = max(global_max(equations.comm, values), where[-1])
+            self._findings[f"undershoot {name}"] = [
+                *([depth, place, time] if depth > before else [before, *where[:2]]),
+                highest,
+            ]
 
     def _measure(self, flow: Flow) -> None:
         equations, sample = self._equations, self._equations.sample(flow)
@@ -171,6 +183,16 @@ class Checks:
                         f"near {format_point(place)}{self._when(time)}. Refine the mesh there, or smooth a "
                         "sudden change in the data."
                     ),
+                )
+
+    def _undershoots(self) -> Iterator[str]:
+        """Of those that react, and so have no upper bound."""
+        for name in (name for name in self._problem.derived.positive_scalars if name not in self._bounded):
+            depth, place, time, highest = self._findings.get(f"undershoot {name}", [0, [], 0, 0])
+            if depth > _OVERSHOOT * highest + _NOISE * self._problem.derived.extents[name].size:
+                yield (
+                    f"{name} falls to {-depth:.3g} near {format_point(place)}{self._when(time)}, though its "
+                    "data keep it positive. Refine the mesh there."
                 )
 
     def _enters_steeply(self, name: str, flow: Flow) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pgradiv.equations.materials import by_zone, facets_of, zone_weights
 from pgradiv.errors import InputError
-from pgradiv.fem.junction import Junction
+from pgradiv.fem.junction import junction_of
 from pgradiv.fem.space import Space, space_on
 from pgradiv.problems.evaluation import fields_of
 from pgradiv.problems.problem import Problem
@@ -38,7 +38,7 @@ def _fixed_pieces(problem: Problem, name: str) -> Array:
     spaces = [space_on(mesh, problem.degree) for mesh in problem.meshes]
     if not problem.is_conjugate(name):
         return spaces[0].pieces.sums(_fixing_nodes(problem, name, spaces[0])) > 0
-    junction, links = Junction(spaces), list[Array | None]()
+    junction, links = junction_of(spaces), list[Array | None]()
     for is_solid, space in zip((False, True), spaces):
         living = by_zone(
             space, dict.fromkeys(dict(problem.material_data(name, "conduction", is_solid)), 1), name

@@ -22,7 +22,7 @@ from pgradiv.equations.terms.inertia import Inertia
 from pgradiv.equations.terms.outlets import LEVEL, LumpedOutlets
 from pgradiv.equations.terms.transport import ScalarTerm
 from pgradiv.fem.graph import Entries
-from pgradiv.fem.junction import Junction
+from pgradiv.fem.junction import Junction, junction_of
 from pgradiv.fem.space import Space, space_on
 from pgradiv.layout import fields_in
 from pgradiv.mesh.parts import CONTACT
@@ -58,7 +58,6 @@ class Equations:
             self.field_scales[field] = problem.derived.extents[name].size / problem.speed
             self.row_scales[field] = 1 / self.field_scales[field]
             self.offsets[field] = problem.derived.extents[name].offset
-        self._junctions: dict[int, Junction] = {}
         self._known: tuple[float, Hydrostatics] | None = None
 
     @property
@@ -290,10 +289,8 @@ class Equations:
 
     def junction_of(self, count: int) -> Junction:
         """Of the first so many parts."""
-        if count not in self._junctions:
-            with phase("mesh"):
-                self._junctions[count] = Junction([part.space for part in self.parts[:count]])
-        return self._junctions[count]
+        with phase("mesh"):
+            return junction_of([part.space for part in self.parts[:count]])
 
     def with_solid(self, flow: Flow) -> Flow:
         """If the flow lacks its solids, they get their boundary data alone."""

@@ -141,6 +141,13 @@ class Junction:
         return numbers - theirs[owners] + self.offsets[owners]
 
 
+def junction_of(spaces: list[Space]) -> Junction:
+    """It is made once. A space of solids belongs to one of the fluid."""
+    if spaces[-1].junction is None:
+        spaces[-1].junction = Junction(spaces)
+    return spaces[-1].junction
+
+
 def contact_nodes(space: Space) -> tuple[Array, Array]:
     """On all ranks: the points of the contact's nodes, with both sides of a periodic boundary, and their
     global numbers."""

@@ -142,7 +142,7 @@ class TimeWatch(Watch):
         if self.job.verbosity > 1 or now - self._last_line > _QUIET_SECONDS or has_ended(self._time, past):
             self._last_line = now
             self.note(
-                f"  step {past.step_count:,}: t = {past.time:.6g}, Δt = {step:.3g}, "
-                f"{past.step_costs[-1][0]} linear iterations"
+                f"  step {past.step_count:,}: t = {past.time:.6g}, Δt = {step:.3g}"
+                + f", {past.step_costs[-1][0]} linear iterations" * (not self.final.problem.is_frozen)
                 + ("" if left is None else f", {left // 3600}:{left // 60 % 60:02}:{left % 60:02} left")
             )

@@ -40,8 +40,8 @@ class LowRank:
         W Z β = Z α answers L β. Where R is large, α is far smaller than β, and gives the solution's size.
         """
         lefts = np.array([left.ravel() for left, _ in self._pairs])
-        products = global_sum(self._comm, lefts @ np.vstack([lefts, right_side.ravel()]).T)
-        beta = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=None)[0]
+        products = global_sum(self._comm, np.vstack([lefts, right_side.ravel()]) @ lefts.T)
+        beta = np.linalg.lstsq(products[: len(lefts)], products[len(lefts)], rcond=None)[0]
         rest, load = (
             np.reshape(part @ lefts, right_side.shape)
             for part in (beta, np.linalg.solve(self._capacitance, beta))

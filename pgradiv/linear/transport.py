@@ -33,6 +33,7 @@ class TransportSolver:
         self._is_exact = junction.offsets[-1] <= crossovers.FACTORED_TRANSPORT[self._dim]
         self._has_levels = len(junction.spaces) > 1 and junction.spaces[0].degree == 2
         self._solver: ScalarSolver | None = None
+        self._is_stale = False  # whether its factors are an earlier matrix's
 
     def set_up(self, entries: Entries) -> None:
         """It changes the entries. Each row is divided by its diagonal, as copper's are 10⁴ times air's."""
@@ -47,21 +48,28 @@ class TransportSolver:
         self._entries, self._scales, self._is_new = entries, scales[: graph.owned_count], True
 
     @phase("krylov")
-    def solve(self, right_side: Array) -> Array:
+    def solve(self, right_side: Array, slack: float = 1.0) -> Array:
+        """`slack` multiplies the tolerance."""
         solver = self._solver
-        keeps_factors = solver is not None and solver.ksp.getIterationNumber() <= _MAX_STALE_ITERATIONS
+        is_stale = solver is not None and solver.ksp.getIterationNumber() <= _MAX_STALE_ITERATIONS
         try:
             if solver is None or self._is_new:
                 solver = self._solver = solver or self._made()
-                solver.set_up(self._entries, keeps_factors)
-            self._is_new = False
-            return solver.solve_together(self._scales * right_side)
+                self._is_stale, self._is_new = is_stale, False
+                solver.set_up(self._entries, keeps_factors=is_stale)
+            rtol, _, _, limit = solver.ksp.getTolerances()
+            most = min(limit, 3 * _MAX_STALE_ITERATIONS) if self._is_stale else limit
+            solver.ksp.setTolerances(min(slack * rtol, max(rtol, 0.1)), max_it=most)
+            try:
+                return solver.solve_together(self._scales * right_side)
+            finally:
+                solver.ksp.setTolerances(rtol, max_it=limit)
         except SolverError:
-            if self._is_exact and not keeps_factors:
+            if self._is_exact and not self._is_stale:
                 raise
         self.destroy()
-        self._is_exact |= not keeps_factors
-        return self.solve(right_side)
+        self._is_exact |= not self._is_stale
+        return self.solve(right_side, slack)
 
     def destroy(self) -> None:
         if self._solver is not None:

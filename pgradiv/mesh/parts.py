@@ -123,9 +123,12 @@ def _file_of(whole: _Whole, mesh: Mesh, solids: Sequence[str], is_solid: bool) -
             groups[contact_with(name)] = groups[CONTACT][
                 among(groups[CONTACT], sides_of(cells_with([*cell_groups[name]])))
             ]
-        of_solids, vertices = sides_of(cells_with(tags)), np.concatenate([b.vertices.ravel() for b in blocks])
+        of_solids, is_wet = sides_of(cells_with(tags)), np.zeros(count + 2, dtype=bool)
+        is_wet[np.concatenate([[-2], *(block.vertices.ravel() for block in blocks)])] = (
+            True  # -2 pads a facet
+        )
         for name, facets in whole.groups.items():  # with any baffles
-            is_ours = np.isin(facets, [*vertices, -2]).all(axis=1) & ~among(facets, of_solids)
+            is_ours = is_wet[facets].all(axis=1) & ~among(facets, of_solids)
             groups[name] = facets[is_ours | among(facets, sides)]
     for name, facets in groups.items():
         widths = (facets >= 0).sum(axis=1)

@@ -15,6 +15,7 @@ from pgradiv.runtime import Array
 _MAX_NEWTON_STEPS, _BACKTRACKS = 30, 8
 _STEADY_RTOL, _STEP_RTOL = 1e-7, 1e-5  # the last update of Newton's method, over the scalar's range
 _MAX_PSEUDO_STEPS, _FIRST_PSEUDO_STEP, _LAST_PSEUDO_STEP = 80, 0.1, 1e4  # those two in the flow's own time
+_SLACK = 1e5  # of the linear solver's tolerance, where it only corrects a predictor or a Newton iterate
 _IMBALANCE = 0.01  # of what a periodic cell's sources bring: less is an error of the mesh
 
 
@@ -164,9 +165,10 @@ class _Group:
         """With the matrix about this flow, or else with the last one."""
         if about is not None:
             self._is_floating = bool(self._floating) and about.anchor is None
+            self._slack = 1.0 if about.anchor is None and self._is_linear else _SLACK
             (self._pinned_solver if self._is_floating else self.solver).set_up(self._matrix(about))
         if not self._is_floating:
-            return -self.solver.solve(residual)
+            return -self.solver.solve(residual, self._slack)
         comm, volumes = (
             self._equations.comm,
             self._junction.summed([part.space.node_volumes for part in self._parts]),

@@ -68,6 +68,8 @@ def solve_flow(
     if outcome.converged and equations.problem.scalars:
         openings = Openings(equations)  # only now is it known which outflows a pressure has made inlets
         openings.require_inflow_values(openings.rates(outcome.state))
+        if settled is None and not passive.are_plain:
+            observer.note("Solving for the scalars in that flow.")
         flow = settled or passive.completed(flow)
     passive.destroy()
     return replace(outcome, flow=equations.with_solid(flow))

@@ -49,6 +49,11 @@ def test_a_stiff_reaction_uses_up_the_scarcer_species(time):
     assert [results[name]["flow_means"]["xmax"] for name in "ab"] == pytest.approx([0.125, 0], abs=2e-4)
 
 
+def test_a_reactant_that_undershoots_is_warned_of():
+    scalars = {"c": Scalar(1e-6, {"xmin": Value(1), "xmax": Value(1)}, "-1e4*c")}
+    assert "c falls to -0." in " ".join(in_plug_flow(scalars, 8).results["warnings"])
+
+
 def test_an_exothermic_reaction_ignites_and_burns_out():
     rate = "2e8*c*exp(-8000/T)"
     scalars = {

@@ -5,7 +5,20 @@ import numpy as np
 import pytest
 
 import pgradiv
-from pgradiv import Flux, Outflow, Scalar, Slip, Transfer, Value, Velocity, Wall
+from pgradiv import (
+    Flux,
+    Material,
+    Outflow,
+    Periodic,
+    Scalar,
+    Slip,
+    Time,
+    Transfer,
+    Value,
+    Velocity,
+    Wall,
+    Zone,
+)
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms import TERMS
@@ -13,14 +26,15 @@ from pgradiv.equations.terms.base import Term
 from pgradiv.equations.terms.pressure_inlet import PressureInlet
 from pgradiv.equations.terms.rigid import RigidBrake
 from pgradiv.equations.terms.stokes import Incompressibility
-from pgradiv.equations.terms.streamline import Conservation
+from pgradiv.equations.terms.streamline import Conservation, Streamline
+from pgradiv.equations.terms.transport import Diffusion, Reactions
 from pgradiv.equations.terms.upwinding import Upwinding
 from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.operators import CoupledOperator, NestedOperator
 
 
 def with_everything(kind, degree, viscosity):
-    """Between them, the four problems have every term."""
+    """Between them, these and the reactor have every term."""
     mesh = meshes.read(kind, 2, 2, lambda points: meshes.wavy(points) + 0.1 * points[:, ::-1] ** 2 + 1)
     boundaries = dict.fromkeys(meshes.SIDES[: 2 * mesh.dim], Wall())
     boundaries |= {
@@ -41,17 +55,40 @@ def with_everything(kind, degree, viscosity):
     )
 
 
+def reactor(material):
+    foam = Zone(where="x < 0.5", inertial_drag=2, scalars={"a": Material(diffusivity=0.3)})
+    return pgradiv.define(
+        pgradiv.box([0, 0], [1, 1], [4, 2]),
+        viscosity="0.1*exp(a/9)",
+        boundaries={
+            "xmin": Periodic("xmax", flow_rate=1),
+            "ymin": Velocity([0, 1]),
+            "ymax": Outflow(resistance=3),
+        },
+        scalars={
+            "a": Scalar(material.format("b"), {"ymin": Value(1), "ymax": Flux("-a*b")}, source="-a^2*b + u"),
+            "b": Scalar(None, {"ymin": Value(2)}, source="a*b", conductivity=2, capacity=3),
+        },
+        zones={"foam": replace(foam, scalars=foam.scalars | {"b": Material(capacity=material.format("a"))})},
+        time=Time(1),
+    )
+
+
 def test_every_linearisation_matches_finite_differences():
     random, checked = np.random.default_rng(0), set()
-    for kind, degree, viscosity in [
-        ("mixed", 2, 0.1),
-        ("mixed", 2, pgradiv.CarreauYasuda(1, 0.01, 2, 0.4)),
-        ("hybrid", 1, 0.1),
-        ("wedge", 2, pgradiv.PowerLaw(0.1, 1.5)),
+    for problem in [
+        with_everything("mixed", 2, 0.1),
+        with_everything("mixed", 2, pgradiv.CarreauYasuda(1, 0.01, 2, 0.4)),
+        with_everything("hybrid", 1, 0.1),
+        with_everything("wedge", 2, pgradiv.PowerLaw(0.1, 1.5)),
+        reactor("1 + x"),
+        varying := reactor("1 + {}^2"),
     ]:
-        equations = Equations(with_everything(kind, degree, viscosity))
+        equations = Equations(problem)
         parameters = replace(equations.parameters, mass_shift=3.0, upwinding=0.25)
         for term in equations.terms:
+            if type(term) is Streamline and problem is varying:  # it holds the materials fixed
+                continue
             state, anchor, direction = random.normal(size=(3, *equations.rest().shape))
             flow = Flow(state, parameters, anchor=anchor)
             # What these three hold fixed, or leave to whoever transposes B.
@@ -63,19 +100,26 @@ def test_every_linearisation_matches_finite_differences():
             if type(term) is Conservation:
                 term.problem = replace(term.problem, scalars={"heat": Scalar(1)})
             computed, difference = np.zeros((2, *state.shape))
-            for row, column, entries, factor in term.linearisation(equations.sample(flow)):
+            # `Reactions` linearises the source, which is in the residual of `Diffusion`.
+            pair = [other for other in equations.terms if type(other) in (Diffusion, Reactions)]
+            terms = pair if term in pair else [term]
+            for row, column, entries, factor in (
+                b for t in terms for b in t.linearisation(equations.sample(flow))
+            ):
                 computed[:, row] += factor * (
                     equations.space.graph.local_matrix(entries) @ direction[:, column]
                 )
             term.add_far_coupling(equations.sample(flow), direction, computed)
+            for left, right in term.low_rank(equations.sample(flow)):
+                computed += np.vdot(right, direction) * left
             for sign in (-1, 1):
                 difference *= -1
-                term.add_residual(
+                terms[0].add_residual(
                     equations.sample(replace(flow, state=state + sign * 1e-6 * direction)), difference
                 )
-            assert np.abs(computed - difference / 2e-6).max() <= 1e-7 * np.abs(computed).max(), (kind, term)
+            assert np.abs(computed - difference / 2e-6).max() <= 1e-7 * np.abs(computed).max(), term
             checked.add(type(term))
-    assert checked == set(TERMS) - {RigidBrake, PressureInlet}  # which have tests of their own
+    assert checked == set(TERMS) - {RigidBrake}  # which has tests of its own
 
 
 @pytest.mark.parametrize("kind", ["mixed", "hybrid"])

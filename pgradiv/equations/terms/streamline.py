@@ -20,6 +20,7 @@ class Streamline(ScalarTerm):
     """(τ R, a·∇d), with R = m ∂c/∂t + a·∇c − κ Δc − source and τ = (4 |a|²/h² + 144 κ²/h⁴)^−½.
 
     This is SUPG. The exact solution has R = 0, so it keeps the elements' order.
+    Its linearisation holds κ and m fixed.
     """
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
