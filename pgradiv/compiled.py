@@ -129,6 +129,10 @@ def _build(source: Path, options: list[str], target: Path) -> bool:
     return False
 
 
+def has_instructions(name: str) -> bool:
+    return name in _processor()[1].split()
+
+
 @cache
 def _processor() -> list[str]:
     """A cluster's nodes share their cache, and may differ in their instructions."""

@@ -30,19 +30,20 @@ class Constraints:
         )
         is_constrained[given.slip_nodes] = True
         self._nodes, velocity = np.flatnonzero(is_constrained), layout.velocity
-        self._projectors = np.tile(np.eye(layout.size), (len(self._nodes), 1, 1))
-        self._projectors[np.searchsorted(self._nodes, given.slip_nodes), velocity, velocity] = (
+        self.projectors = np.tile(np.eye(layout.size), (len(self._nodes), 1, 1))
+        self.projectors[np.searchsorted(self._nodes, given.slip_nodes), velocity, velocity] = (
             given.slip_projectors
         )
-        self._projectors[given.is_given[self._nodes], velocity, velocity] = 0
+        self.projectors[given.is_given[self._nodes], velocity, velocity] = 0
         for name, field in layout.scalars.items():
             for mask in self._held[name].values():
-                self._projectors[mask[self._nodes], field, field] = 0
+                self.projectors[mask[self._nodes], field, field] = 0
         # All ranks must agree, because it decides which blocks a matrix has.
-        self._is_aligned = not space.comm.allreduce(int((self._projectors * (1 - np.eye(layout.size))).any()))
+        self._is_aligned = not space.comm.allreduce(int((self.projectors * (1 - np.eye(layout.size))).any()))
         self._cleared_by_mask: dict[bytes, Array] = {}
         self._owned = slice(np.searchsorted(self._nodes, space.owned_count))
-        self._is_free = np.einsum("naa->na", self._projectors[self._owned]).copy()
+        self.owned_nodes = self._nodes[self._owned]
+        self._is_free = np.einsum("naa->na", self.projectors[self._owned]).copy()
         self._latest: tuple[float, Imposed] | None = None
 
     def values(self, time: float = 0.0) -> Array:
@@ -61,7 +62,7 @@ class Constraints:
 
     def nodes_held(self, name: str) -> Array:
         """The owned nodes at which a scalar's value is given."""
-        return self._nodes[self._owned][self._is_free[:, self._layout.scalars[name]] == 0]
+        return self.owned_nodes[self._is_free[:, self._layout.scalars[name]] == 0]
 
     def moving_walls(self, time: float) -> list[str]:
         return self._imposed(time).moving_walls
@@ -73,7 +74,7 @@ class Constraints:
 
     def project(self, owned: Array, part: slice = slice(None)) -> Array:
         """Remove the constrained components, in place. `owned` has the fields of `part` only."""
-        nodes, projectors = self._nodes[self._owned], self._projectors[self._owned, part, part]
+        nodes, projectors = self.owned_nodes, self.projectors[self._owned, part, part]
         if self._is_aligned:
             owned[nodes] = owned.take(nodes, axis=0) * self._is_free[:, part]
         else:
@@ -82,17 +83,17 @@ class Constraints:
 
     def given_part(self, state: Array) -> Array:
         """What `project` removes, at the constrained nodes alone."""
-        rows = state[self._nodes[self._owned]]
-        return rows - np.einsum("nab,nb->na", self._projectors[self._owned], rows)
+        rows = state[self.owned_nodes]
+        return rows - np.einsum("nab,nb->na", self.projectors[self._owned], rows)
 
     def impose(self, state: Array, time: float = 0.0) -> Array:
         return self.project(state.copy()) + self.values(time)
 
     def eliminate(self, entries: Entries, diagonal: Array | float = 0.0) -> Entries:
         """Clear constrained rows and columns in place. `diagonal`, by owned node, goes on their diagonal."""
-        touched, left, right = self._touched
+        touched, left, right = self.touched
         fields, graph = fields_in(self._layout.everything), self._space.graph
-        projectors = np.concatenate([self._projectors, [np.eye(len(fields))]])  # the last is a free node's
+        projectors = np.concatenate([self.projectors, [np.eye(len(fields))]])  # the last is a free node's
         if self._is_aligned:  # the same products, several times faster
             for (row, column), values in entries.items():
                 values[self._cleared(row, column)] = 0
@@ -103,45 +104,29 @@ class Constraints:
             blocks = projectors[left] @ blocks @ projectors[right]
             for (row, column), values in entries.items():  # the velocity's blocks come all or none
                 values[touched] = blocks[:, row, column]
-        nodes = self._nodes[self._owned]
-        removed = np.eye(len(fields)) - self._projectors[self._owned]
+        nodes = self.owned_nodes
+        removed = np.eye(len(fields)) - self.projectors[self._owned]
         size = np.broadcast_to(diagonal, graph.owned_count)[nodes]
         for (row, column), values in entries.items():
             values[graph.diagonal[nodes]] += size * removed[:, row, column]
         return entries
 
-    def eliminate_blocks(self, blocks: Array, part: slice, diagonal: Array) -> None:
-        """`eliminate`, for blocks (entry, column's field, row's field). `diagonal` is by node and field."""
-        touched, left, right = self._touched
-        size, nodes = blocks.shape[1], self._nodes[self._owned]
-        projectors = np.concatenate([self._projectors[:, part, part], [np.eye(size)]]).astype(blocks.dtype)
-        if self._is_aligned:
-            is_free = np.einsum("naa->na", projectors).copy()
-            blocks[touched] *= (
-                is_free.take(right, axis=0)[:, :, None] * is_free.take(left, axis=0)[:, None, :]
-            )
-        else:
-            blocks[touched] = projectors[right] @ blocks[touched] @ projectors[left]
-        removed = np.eye(size) - projectors[self._owned]
-        blocks[self._space.graph.diagonal[nodes]] += diagonal[nodes, None, :] * removed
-
     def _cleared(self, row: int, column: int) -> Array:
         """The entries that aligned constraints clear in one block. Most fields have the same."""
-        is_fixed = np.append(
-            self._projectors[:, [row, column], [row, column]] < 0.5, [[False, False]], axis=0
-        )
+        is_fixed = np.append(self.projectors[:, [row, column], [row, column]] < 0.5, [[False, False]], axis=0)
         if (key := is_fixed.tobytes()) not in self._cleared_by_mask:
-            touched, left, right = self._touched
+            touched, left, right = self.touched
             self._cleared_by_mask[key] = touched[is_fixed[left, 0] | is_fixed[right, 1]]
         return self._cleared_by_mask[key]
 
     @cached_property
-    def _touched(self) -> tuple[Array, Array, Array]:
-        """The entries with a constrained node, and the projectors of their rows and of their columns."""
+    def touched(self) -> tuple[Array, Array, Array]:
+        """The entries with a constrained node, and the projectors of their rows and of their columns.
+        A free node's is one beyond the last."""
         graph = self._space.graph
-        place = np.full(graph.size, -1, dtype=np.int32)
+        place = np.full(graph.size, len(self._nodes), dtype=np.int32)
         place[self._nodes] = np.arange(len(self._nodes))
-        is_constrained = place >= 0
+        is_constrained = place < len(self._nodes)
         touched = np.flatnonzero(
             np.repeat(is_constrained, np.diff(graph.starts)) | is_constrained[graph.columns]
         )

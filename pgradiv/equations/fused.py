@@ -26,7 +26,12 @@ class FusedTerms:
             for row, column, entries, factor in term.linearisation(flow):
                 if row in fields and column in fields:
                     place = column - fields.start, row - fields.start
-                    used = np.flatnonzero(entries != 0)  # a term on a boundary has few
+                    is_used = entries != 0  # a term on a boundary has few
+                    used = (
+                        np.flatnonzero(is_used)
+                        if np.count_nonzero(is_used) < len(entries) / 4
+                        else slice(None)
+                    )
                     blocks[(used, *place)] += factor * scales[place] * entries[used]
 
     def _chosen(self, only_scalars: bool) -> list[Term]:

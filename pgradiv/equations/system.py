@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg.blas import daxpy
 
+from pgradiv import crossovers
 from pgradiv.equations.boundary.hydrostatics import Hydrostatics, load_varies
 from pgradiv.equations.boundary.velocities import closed_pieces
 from pgradiv.equations.constraints import Constraints
@@ -20,7 +21,7 @@ from pgradiv.equations.terms.base import Block, Term
 from pgradiv.equations.terms.convection import Convection
 from pgradiv.equations.terms.inertia import Inertia
 from pgradiv.equations.terms.outlets import LEVEL, LumpedOutlets
-from pgradiv.equations.terms.transport import ScalarTerm
+from pgradiv.equations.terms.transport import Reactions, ScalarTerm
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.junction import Junction, junction_of
 from pgradiv.fem.space import Space, space_on
@@ -125,15 +126,28 @@ class Equations:
         return self.space.halo.reduce(residual)
 
     @cached_property
+    def repays_compiling(self) -> bool:
+        problem = self.problem
+        unknowns = self.layout.size * space_on(problem.mesh, problem.degree).node_count
+        is_large = (
+            unknowns >= crossovers.COMPILED_FROM[self.dim] and not problem.origin.keeps_block_triangular
+        )
+        return (is_large or problem.time is not None) and not problem.derived.is_solid
+
+    @cached_property
     def fused(self) -> FusedTerms | None:
-        """None without a compiler, for a scalar whose material varies, and for a steady flow, whose few
-        residuals would not repay compiling."""
-        if self.problem.time is None or not all(map(self.problem.has_uniform_material, self.problem.scalars)):
+        """None without a compiler, and for a scalar whose material varies."""
+        if not (self.repays_compiling and all(map(self.problem.has_uniform_material, self.problem.scalars))):
             return None
         compiled = [
             term(self.problem, self.space, self.layout) for term in COMPILED if term.is_in(self.problem)
         ]
         return FusedTerms(compiled, self.terms) if all(term.is_available for term in compiled) else None
+
+    def has_compiled_jacobian(self, flow: Flow) -> bool:
+        """Whether `add_jacobian` gives a steady flow's whole linearisation, or an adjoint's transpose."""
+        is_beyond = flow.is_adjoint or any(isinstance(term, Reactions) for term in self.terms)
+        return self.fused is not None and flow.wind is None and not (self.layout.scalars and is_beyond)
 
     @phase("assembly")
     def add_jacobian(self, flow: Flow, part: slice, scales: Array, blocks: Array) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pgradiv.errors import InputError
 from pgradiv.fem.graph import Entries, Graph
@@ -19,16 +18,13 @@ Fields = Sequence[int]
 
 
 class Assembler:
-    """With `banded`, rows are in reverse Cuthill–McKee order, which makes incomplete factors smaller."""
+    """With `banded`, rows are in the graph's `banded_order`."""
 
     def __init__(self, graph: Graph, banded: bool = False) -> None:
         self.graph, comm, offsets = graph, graph.comm, graph.nodes.offsets
         owned, self._first = graph.owned_count, int(offsets[comm.rank])
-        self.order = np.arange(owned)  # the node of each row
-        if banded and owned:
-            pattern = graph.local_matrix(np.ones(len(graph.columns), dtype=bool))
-            order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
-            self.order = order[order < owned].astype(np.intp)
+        order = graph.banded_order if banded else np.arange(owned)
+        self.order = order[order < owned]  # the node of each row
         self.place = np.argsort(self.order)  # the row of each node
         index = graph.nodes.halo.extend(self._first + self.place).astype(PETSc.IntType)
 

@@ -10,7 +10,6 @@
 #include <math.h>
 #include <stdint.h>
 
-#define LANES 8
 typedef double real __attribute__((vector_size(8 * LANES), aligned(8)));
 
 #define EACH(i, count) for (int i = 0; i < (count); i++)
@@ -47,7 +46,11 @@ INLINE void gather(const Batches *cells, int64_t batch, const double *nodal, int
         const int32_t *n = cells->nodes[batch][j];
         UNROLLED(f, fields) {
             const double *x = nodal + f * cells->node_count;
+#if LANES == 8
             at_nodes[f][j] = (real){x[n[0]], x[n[1]], x[n[2]], x[n[3]], x[n[4]], x[n[5]], x[n[6]], x[n[7]]};
+#else
+            at_nodes[f][j] = (real){x[n[0]], x[n[1]], x[n[2]], x[n[3]]};
+#endif
         }
     }
 }

@@ -6,22 +6,30 @@ from itertools import groupby
 
 import numpy as np
 
-from pgradiv.compiled import Kernels, Struct, kernels
+from pgradiv.compiled import Kernels, Struct, has_instructions, kernels
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.graph import CellGraph
 from pgradiv.runtime import MPI, Array
 
-LANES = 8
+# A vector that is wider than the processor's registers would be kept in memory.
+LANES = 8 if has_instructions("avx512f") else 4
 
 
 class Batches:
     """The cells that touch the boundary come first. They alone give the reactions there."""
 
-    def __init__(self, graph: CellGraph, runs: list[Cells], first_run: int, is_on_boundary: Array) -> None:
-        self._graph, self.runs, self.among_runs = graph, runs, slice(first_run, first_run + len(runs))
+    def __init__(
+        self, graph: CellGraph, earlier: list[Cells], runs: list[Cells], is_on_boundary: Array
+    ) -> None:
+        self._graph, self.runs, self.among_runs = graph, runs, slice(len(earlier), len(earlier) + len(runs))
+        self._first_entry = sum(cells.nodes.size * cells.nodes.shape[1] for cells in earlier)
         element, is_revolved = runs[0].element, runs[0].radius is not None
         is_inner = ~np.concatenate([is_on_boundary[cells.nodes].any(axis=1) for cells in runs])
-        order = np.argsort(is_inner, kind="stable")
+        # Neighbours follow each other, so that the rows which they add to are still in the cache.
+        place = np.argsort(graph.banded_order)
+        order = np.argsort(
+            np.concatenate([place[cells.nodes[:, 0]] for cells in runs]) + graph.size * is_inner
+        )
         self._order = np.append(order, np.repeat(order[-1:], -len(order) % LANES))
         self._counts = {False: len(self._order) // LANES, True: -(-int((~is_inner).sum()) // LANES)}
         # All ranks must agree on this, so that they ask for the same kernels.
@@ -45,6 +53,7 @@ class Batches:
         )
         self._structs = {key: Struct(count, graph.size, *members) for key, count in self._counts.items()}
         self._constants = {
+            "LANES": LANES,
             "DIM": element.shape.dim,
             "NODES": element.basis.shape[1],
             "POINTS": points,
@@ -59,9 +68,10 @@ class Batches:
     @cached_property
     def entries(self) -> Array:
         """The graph's entry for each cell's nodes i and j."""
+        pairs = self.runs[0].nodes.shape[1] ** 2
+        stop = self._first_entry + pairs * sum(len(cells.nodes) for cells in self.runs)
         return self.packed(
-            self._graph.entries_of(cells.nodes).astype(np.int32).reshape(-1, cells.nodes.shape[1] ** 2)
-            for cells in self.runs
+            [self._graph.cell_entries[self._first_entry : stop].astype(np.int32).reshape(-1, pairs)]
         )
 
     def struct(self, only_boundary: bool) -> Struct:
@@ -81,4 +91,4 @@ class Batches:
 def batches_of(graph: CellGraph, runs: list[Cells], is_on_boundary: Array) -> list[Batches]:
     """One for each shape. Every rank has a run of each, if only an empty one."""
     groups = [list(group) for _, group in groupby(runs, lambda cells: cells.shape.name)]
-    return [Batches(graph, group, runs.index(group[0]), is_on_boundary) for group in groups]
+    return [Batches(graph, runs[: runs.index(group[0])], group, is_on_boundary) for group in groups]

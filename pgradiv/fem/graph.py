@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pgradiv.mesh.numbering import Numbering
 from pgradiv.parallel import Exchange, Halo, Nodes, offsets_of, owner_of
@@ -55,43 +56,40 @@ class Graph:
         return result
 
     @cached_property
+    def banded_order(self) -> Array:
+        return banded_order(self._pattern)
+
+    @cached_property
     def shared_nodes(self) -> Array:
         """The local nodes that another rank has too."""
         return np.flatnonzero(self.nodes.halo.combine(np.ones(self.size)) > 1)
-
-    @cached_property
-    def shared_entries(self) -> Array:
-        """The entries between shared nodes, which are the only ones that another rank may add to."""
-        is_shared = np.zeros(self.size, dtype=bool)
-        is_shared[self.shared_nodes] = True
-        return np.flatnonzero(is_shared[self.rows] & is_shared[self.columns])
 
     def sum_over_ranks(self, rows: Array) -> Array:
         """`rows` has one for each of the shared nodes."""
         return self._node_sums(rows)
 
-    def sum_entries_over_ranks(self, rows: Array) -> Array:
-        """`rows` has one for each of the shared entries."""
-        return self._entry_sums(rows)
+    def add_up(self, share: Array) -> None:
+        """Makes each rank's share of a local array the sum of all, in place."""
+        share[self.shared_nodes] = self.sum_over_ranks(share[self.shared_nodes])
 
     @cached_property
-    def _node_sums(self) -> "_Sums":
+    def _node_sums(self) -> "Sums":
         numbers = self.nodes.global_index[self.shared_nodes]
-        return _Sums(self.comm, owner_of(self.nodes.offsets, numbers), numbers)
-
-    @cached_property
-    def _entry_sums(self) -> "_Sums":
-        rows, columns = (
-            self.nodes.global_index[part[self.shared_entries]] for part in (self.rows, self.columns)
-        )
-        return _Sums(self.comm, owner_of(self.nodes.offsets, rows), rows * self.node_count + columns)
+        return Sums(self.comm, owner_of(self.nodes.offsets, numbers), numbers)
 
     @cached_property
     def _mirror(self) -> Array:
         return self.local_matrix(np.arange(len(self.columns))).tocsc().data
 
 
-class _Sums:
+def banded_order(pattern: scipy.sparse.csr_matrix) -> Array:
+    """By reverse Cuthill–McKee. It keeps neighbours together, and makes incomplete factors smaller."""
+    if not pattern.shape[0]:
+        return np.zeros(0, dtype=np.intp)
+    return reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.intp)
+
+
+class Sums:
     """Adds up the rows that have the same key on different ranks. They meet on the key's home rank."""
 
     def __init__(self, comm: Comm, homes: Array, keys: Array) -> None:
@@ -118,7 +116,7 @@ class CellGraph(Graph):
             (np.ones(len(members), dtype=bool), members, starts), shape=(len(starts) - 1, size)
         )
         super().__init__(comm, numbering, incidence.T.tocsr() @ incidence)
-        self._entry_of = np.concatenate([self.entries_of(nodes) for nodes in numbering.cell_nodes])
+        self.cell_entries = np.concatenate([self.entries_of(nodes) for nodes in numbering.cell_nodes])
 
     def entries_of(self, nodes: Array) -> Array:
         """The entry of each (cell, i, j), flattened."""
@@ -127,7 +125,7 @@ class CellGraph(Graph):
 
     def sum_cells(self, element_matrices: Iterable[Array], entries: Array | None = None) -> Array:
         """From runs of (cell, i·j) that cover all cells in order, or else `entries`."""
-        entries = self._entry_of if entries is None else entries
+        entries = self.cell_entries if entries is None else entries
         values, filled = np.empty(len(entries)), 0
         for matrices in element_matrices:
             values[filled : filled + matrices.size] = matrices.ravel()

@@ -123,6 +123,11 @@ class Space:
         size = global_sum(self.comm, sum(cells.planar_dx.sum() for cells in self.cells))
         return float(size / self.node_count) ** (1 / self.dim)
 
+    @property
+    def node_section(self) -> float:
+        """A typical one of `node_sections`."""
+        return self.volume / self.node_count / self.node_spacing
+
     def integrate(self, integrand: Callable[[Cells], Array | float]) -> float:
         return float(global_sum(self.comm, sum((integrand(cells) * cells.dx).sum() for cells in self.cells)))
 

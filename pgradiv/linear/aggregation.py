@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse
 
 from pgradiv import petsc_options
-from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.coarsening import Coarsening
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.interpolation import Interpolation
@@ -48,9 +47,8 @@ class AggregateLevel(Level):
     def __init__(self, finer: Level, coarsening: Coarsening) -> None:
         self.finer, self.layout, self.dim = finer, finer.layout, finer.dim
         self.has_varying_viscosity = finer.has_varying_viscosity
-        self._coarsening, self._weights, self.graph = coarsening, coarsening.weights, coarsening.graph
+        self.coarsening, self._weights, self.graph = coarsening, coarsening.weights, coarsening.graph
         self.prolongation = Interpolation(self.graph.comm, self.graph.nodes.offsets, coarsening.owned_weights)
-        self.assembler = Assembler(self.graph, banded=True)
 
     def follow(self) -> None:
         self.linearise(self.finer.flow)
@@ -59,14 +57,14 @@ class AggregateLevel(Level):
         return self._galerkin(self.finer.coupling())
 
     def pin(self) -> Array:
-        return self._coarsening.galerkin(self.finer.pin())
+        return self.coarsening.galerkin(self.finer.pin())
 
     def schur(self) -> Array:
-        return self._coarsening.galerkin(self.finer.schur())
+        return self.coarsening.galerkin(self.finer.schur())
 
     def darcy(self) -> Array | None:
         entries = self.finer.darcy()
-        return None if entries is None else self._coarsening.galerkin(entries)
+        return None if entries is None else self.coarsening.galerkin(entries)
 
     def damping(self) -> Array:
         """Like a mass over a length, which is longer by the root of the number of nodes in an aggregate."""
@@ -94,7 +92,7 @@ class AggregateLevel(Level):
         product = scipy.sparse.bsr_matrix(turned, shape=(size * count, fine.size)) @ self._weights.tobsr(
             (1, 1)
         )
-        return dict(zip(entries, self._coarsening.on_graph(product, product.data[:, :, 0])))
+        return dict(zip(entries, self.coarsening.on_graph(product, product.data[:, :, 0])))
 
 
 def _prolongations(

@@ -7,14 +7,14 @@ the solution on the local nodes.
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pgradiv import crossovers, petsc_options
 from pgradiv.compiled import Kernels
 from pgradiv.fem import mumps
 from pgradiv.fem.assembler import Assembler
-from pgradiv.fem.graph import Graph
+from pgradiv.fem.graph import Graph, banded_order
 from pgradiv.fem.mumps import SingularError
+from pgradiv.fem.overlap import Overlap
 from pgradiv.linear.block_matrix import COMPLETE, Factors, floats
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import MPI, Array, Comm, PETSc
@@ -34,31 +34,41 @@ def complete_factors(
 
 
 class IncompleteLU:
-    """Each rank factors the matrix on its local nodes. At shared nodes the solutions are averaged."""
+    """Each rank factors the matrix on its local nodes, and on so many `layers` of nodes beyond. At shared
+    nodes the solutions are averaged."""
 
-    def __init__(self, graph: Graph, size: int, code: Kernels, level: int) -> None:
-        self._graph, pattern = graph, graph.local_matrix(np.ones(len(graph.columns), dtype=bool))
-        order = reverse_cuthill_mckee(pattern, symmetric_mode=True) if graph.size else np.zeros(0, dtype=int)
-        self._factors = Factors(pattern, size, code, level, order.astype(np.intp))
+    def __init__(self, graph: Graph, size: int, code: Kernels, level: int, layers: int = 0) -> None:
+        self._graph, self._overlap = graph, Overlap(graph, layers)
+        pattern, self.size = self._overlap.pattern, self._overlap.size
+        order = graph.banded_order if self.size == graph.size else banded_order(pattern)
+        order = order if level else np.arange(self.size)  # without fill, the order matters little
+        self._factors = Factors(pattern, size, code, level, order, sources=pattern.data - 1)
         degrees = np.diff(graph.starts)[graph.shared_nodes].astype(float)
         self._shares = (degrees / graph.sum_over_ranks(degrees))[:, None]
 
-    def factor(self, blocks: Array, growth: Array, additions: Array) -> None:
+    def factor(self, blocks: Array, growth: Array | float = 1.0, additions: Array | None = None) -> None:
         """The diagonal blocks are multiplied by `growth`. `additions` go on the diagonal, by node."""
-        graph, fields = self._graph, np.arange(blocks.shape[1])
-        diagonal, shared = blocks[graph.diagonal], blocks[graph.shared_entries]
-        blocks[graph.diagonal] *= growth
-        blocks[graph.diagonal[: graph.owned_count, None], fields, fields] += additions[: graph.owned_count]
-        blocks[graph.shared_entries] = graph.sum_entries_over_ranks(blocks[graph.shared_entries])
-        is_regular = self._factors.factor(blocks)
-        blocks[graph.diagonal], blocks[graph.shared_entries] = diagonal, shared
-        _require_regular(self._graph.comm, is_regular)
+        graph, diagonal = self._graph, blocks[self._graph.diagonal]
+        changed = diagonal * np.float32(growth)
+        if additions is not None:
+            np.einsum("naa->na", changed)[: graph.owned_count] += additions[: graph.owned_count]
+        blocks[graph.diagonal] = changed
+        whole = self._overlap.whole_rows(blocks)
+        (further := floats(*whole.shape))[:] = whole
+        is_regular = self._factors.factor(blocks, further)
+        blocks[graph.diagonal] = diagonal
+        _require_regular(graph.comm, is_regular)
 
     def solve(self, share: Array) -> Array:
+        """`share` has `size` rows."""
+        self._overlap.add_up(share)
+        return self.solve_whole(share)
+
+    def solve_whole(self, right_side: Array) -> Array:
+        """For a right side that has been added up over the ranks."""
         graph, shared = self._graph, self._graph.shared_nodes
-        share[shared] = graph.sum_over_ranks(share[shared])
-        self._factors.solve_lower(share)
-        solution = self._factors.solve_upper()
+        self._factors.solve_lower(right_side)
+        solution = self._factors.solve_upper()[: graph.size]
         solution[shared] = graph.sum_over_ranks(self._shares * solution[shared])
         return solution
 

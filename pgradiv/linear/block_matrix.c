@@ -96,6 +96,22 @@ int64_t galerkin_product(int64_t n, const Weights *restriction, const int64_t *s
     return 1;
 }
 
+/* The pattern with its rows and columns in a new order, and sorted. It is symmetric, so reading it by columns sorts it.
+ * `sources` gets the old place of each entry. `next` holds the new rows' starts, and ends with their stops. */
+int64_t reorder(int64_t n, const int64_t *starts, const int32_t *columns, const int64_t *order, const int64_t *place,
+                int64_t *next, int32_t *new_columns, int32_t *sources) {
+    for (int64_t j = 0; j < n; j++)
+        for (int64_t e = starts[order[j]]; e < starts[order[j] + 1]; e++) new_columns[next[place[columns[e]]]++] = j;
+    int32_t *entry_of = malloc((n + 1) * sizeof *entry_of);
+    if (!entry_of) return 0;
+    for (int64_t i = 0, new = 0; i < n; i++) {
+        for (int64_t e = starts[order[i]]; e < starts[order[i] + 1]; e++) entry_of[place[columns[e]]] = e;
+        for (; new < next[i]; new++) sources[new] = entry_of[new_columns[new]];
+    }
+    free(entry_of);
+    return 1;
+}
+
 /* The pattern of the factors with fill up to a level, row by row, with sorted columns. Only the first `pivots`
  * rows are eliminated with. `middles` gets each row's first entry beyond L. Returns the number of entries, or −1
  * if they are more than `capacity`. */
@@ -139,6 +155,16 @@ int64_t find_fill(int64_t n, int64_t pivots, const int64_t *starts, const int32_
     return count;
 }
 
+/* Deals that pattern's columns out to L, and to U from its last row to its first. */
+int64_t split_pattern(int64_t n, const int64_t *starts, const int64_t *middles, const int32_t *columns, int32_t *lower,
+                      int32_t *upper) {
+    for (int64_t i = 0; i < n; i++)
+        for (int64_t e = starts[i]; e < middles[i]; e++) *lower++ = columns[e];
+    for (int64_t i = n - 1; i >= 0; i--)
+        for (int64_t e = middles[i]; e < starts[i + 1]; e++) *upper++ = columns[e];
+    return 0;
+}
+
 /* In place, by Gauss and Jordan's method with pivoting. Returns whether the block is regular. */
 static int invert(block matrix) {
     double work[B][2 * B];
@@ -175,10 +201,11 @@ typedef struct {
 #define UPPER_FIRST(f, i) (f)->upper_starts[(f)->n - 1 - (i)]
 #define UPPER_STOP(f, i) (f)->upper_starts[(f)->n - (i)]
 
-/* Factors the matrix whose row i has the blocks values[sources[e]] in the columns columns[e]. The rows beyond the
- * pivots are left with their Schur complement in U. Returns whether all pivots are regular. */
+/* Factors the matrix whose row i has the blocks values[sources[e]] in the columns columns[e]. Beyond `count` they go on
+ * in `further`. They may have a `size` over B, and then their first fields count. The rows beyond the pivots are left
+ * with their Schur complement in U. Returns whether all pivots are regular. */
 int64_t factor(const Factors *f, const int64_t *starts, const int32_t *columns, const int32_t *sources,
-               const block *values) {
+               const float *values, int64_t count, const float *further, int64_t size) {
     column(*row)[B] = malloc((f->n + 1) * sizeof *row);
     int32_t *row_of = malloc((f->n + 1) * sizeof *row_of); /* the last row that had an entry in each column */
     int is_regular = row && row_of;
@@ -189,8 +216,11 @@ int64_t factor(const Factors *f, const int64_t *starts, const int32_t *columns, 
             memset(row[f->lower_columns[e]], 0, sizeof *row), row_of[f->lower_columns[e]] = i;
         for (int64_t e = UPPER_FIRST(f, i); e < UPPER_STOP(f, i); e++)
             memset(row[f->upper_columns[e]], 0, sizeof *row), row_of[f->upper_columns[e]] = i;
-        for (int64_t e = starts[i]; e < starts[i + 1]; e++)
-            EACH(c, B) row[columns[e]][c] = load(values[sources[e]][c]);
+        for (int64_t e = starts[i]; e < starts[i + 1]; e++) {
+            int64_t s = sources[e];
+            const float *given = s < count ? values + s * size * size : further + (s - count) * size * size;
+            EACH(c, B) row[columns[e]][c] = load(given + c * size);
+        }
 
         for (int64_t e = f->lower_starts[i]; e < f->lower_starts[i + 1]; e++) {
             int32_t k = f->lower_columns[e];
@@ -240,3 +270,63 @@ int64_t solve_upper(const Factors *f, float *x) {
     RESTORE_MODE;
     return 0;
 }
+
+/* Multiplies the blocks of some entries by the projectors of their rows and of their columns, which are symmetric. */
+int64_t project_blocks(int64_t count, const int64_t *entries, const int32_t *left, const int32_t *right,
+                       const block *projectors, block *values) {
+    for (int64_t k = 0; k < count; k++) {
+        column half[B];
+        EACH(c, B) half[c] = times(projectors[left[k]], values[entries[k]][c]);
+        EACH(c, B) {
+            column sum = {0};
+            EACH(m, B) sum += half[m] * projectors[right[k]][c][m];
+            store(values[entries[k]][c], sum);
+        }
+    }
+    return 0;
+}
+
+/* The rest is for P̂, where a block's last field is the pressure. */
+#if B > 1
+int64_t copy_gradient(int64_t count, const block *values, float (*gradient)[B - 1]) {
+    for (int64_t e = 0; e < count; e++) EACH(r, B - 1) gradient[e][r] = values[e][B - 1][r];
+    return 0;
+}
+
+/* This rank's share of the residual's other fields, less Bᵀ p. */
+int64_t less_gradient(int64_t n, int64_t owned, const int64_t *starts, const int32_t *columns,
+                      const float (*gradient)[B - 1], const float *p, const float (*residual)[B], float (*rest)[B - 1]) {
+    FLUSH_TO_ZERO;
+    for (int64_t i = 0; i < n; i++) {
+        column sum = i < owned ? load(residual[i]) : (column){0};
+        for (int64_t e = starts[i]; e < starts[i + 1]; e++) sum -= load(gradient[e]) * p[columns[e]];
+        EACH(r, B - 1) rest[i][r] = sum[r];
+    }
+    RESTORE_MODE;
+    return 0;
+}
+
+int64_t join_fields(int64_t n, const float (*others)[B - 1], const float *p, float (*state)[B]) {
+    for (int64_t i = 0; i < n; i++) {
+        EACH(r, B - 1) state[i][r] = others[i][r];
+        state[i][B - 1] = p[i];
+    }
+    return 0;
+}
+
+/* The products of `count` vectors, which are `stride` apart, in double precision. */
+int64_t gram_matrix(int64_t count, int64_t length, int64_t stride, const float *vectors, double *gram) {
+    for (int64_t a = 0; a < count; a++)
+        for (int64_t b = 0; b <= a; b++) {
+            const float *x = vectors + a * stride, *y = vectors + b * stride;
+            double sums[16] = {0}, sum = 0;
+            int64_t i = 0;
+            for (; i + 16 <= length; i += 16)
+                for (int k = 0; k < 16; k++) sums[k] += (double)x[i + k] * y[i + k];
+            for (; i < length; i++) sum += (double)x[i] * y[i];
+            for (int k = 0; k < 16; k++) sum += sums[k];
+            gram[a * count + b] = gram[b * count + a] = sum;
+        }
+    return 0;
+}
+#endif

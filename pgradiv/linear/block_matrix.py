@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from pgradiv.compiled import Kernels, Struct, kernels
+from pgradiv.equations.system import Equations
 from pgradiv.runtime import Array, Comm
 
 LARGEST_BLOCK = 16
@@ -25,10 +26,29 @@ def floats(*shape: int) -> Array:
     return np.zeros(count + LARGEST_BLOCK**2, dtype=np.float32)[:count].reshape(shape)
 
 
-class Factors:
-    """LU factors of a matrix with this pattern, with fill up to a level.
+def _starts(lengths: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64, copy=False)
 
-    `order` is that of the elimination. The last `kept` nodes in it are not eliminated.
+
+def eliminate_constraints(
+    equations: Equations, code: Kernels, blocks: Array, part: slice, diagonal: Array
+) -> None:
+    """Clears constrained rows and columns. `diagonal`, by node and field, goes on their diagonal."""
+    constraints = equations.constraints
+    entries, left, right = constraints.touched
+    projectors = floats(len(constraints.projectors) + 1, *blocks.shape[1:])  # the last is a free node's
+    projectors[:-1], projectors[-1] = constraints.projectors[:, part, part], np.eye(blocks.shape[1])
+    code.call("project_blocks", len(entries), entries, left, right, projectors, blocks)
+    nodes = constraints.owned_nodes
+    removed = projectors[-1] - projectors[: len(nodes)]
+    blocks[equations.space.graph.diagonal[nodes]] += diagonal[nodes, None, :] * removed
+
+
+class Factors:
+    """LU factors of a matrix with this symmetric pattern, with fill up to a level.
+
+    `order` is that of the elimination. The last `kept` nodes in it are not eliminated. `sources` has
+    the block of each of the pattern's entries, unless they are in its order.
     """
 
     def __init__(
@@ -39,36 +59,32 @@ class Factors:
         level: int,
         order: Array,
         kept: int = 0,
+        sources: Array | None = None,
     ) -> None:
-        self._code, self._order, count = code, order, len(order)
-        self._place = np.argsort(order)
-        numbered = np.arange(1, pattern.nnz + 1, dtype=np.int32), pattern.indices, pattern.indptr
-        matrix = scipy.sparse.csr_matrix(numbered, pattern.shape)[order][:, order]
-        matrix.sort_indices()
-        self._matrix = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data - 1
-        self._pivots = count - kept
+        self._code, self._order, count = code, order.astype(np.int64, copy=False), len(order)
+        self._place = np.empty_like(self._order)
+        self._place[order] = np.arange(count)
+        self._matrix, self._pivots = self._reordered(pattern), count - kept
+        if sources is not None:
+            self._matrix[2][:] = sources.take(self._matrix[2])
         starts, middles, columns = self._fill(level)
-        is_lower = np.arange(len(columns)) < np.repeat(middles, np.diff(starts))
-        upper_starts = np.concatenate([[0], np.cumsum(starts[1:] - middles)])
-        self._upper = scipy.sparse.csr_matrix(
-            (np.ones(upper_starts[-1], dtype=bool), columns[~is_lower], upper_starts), shape=(count, count)
-        )[::-1]
-        self._upper_blocks = floats(self._upper.nnz, size, size)
+        lower_starts, self._upper_starts = (
+            _starts(middles - starts[:-1]),
+            _starts((starts[1:] - middles)[::-1]),
+        )
+        lower, self._upper = (np.empty(s[-1], dtype=np.int32) for s in (lower_starts, self._upper_starts))
+        code.call("split_pattern", count, starts, middles, columns, lower, self._upper)
+        self._upper_blocks = floats(len(self._upper), size, size)
+        patterns = lower_starts, self._upper_starts, lower, self._upper
         self._struct = Struct(
-            count,
-            self._pivots,
-            np.concatenate([[0], np.cumsum(middles - starts[:-1])]),
-            self._upper.indptr.astype(np.int64),
-            columns[is_lower],
-            self._upper.indices.astype(np.int32, copy=False),
-            floats(len(columns) - self._upper.nnz, size, size),
-            self._upper_blocks,
+            count, self._pivots, *patterns, floats(len(lower), size, size), self._upper_blocks
         )
         self._work = floats(count, size)
 
-    def factor(self, blocks: Array) -> bool:
-        """Whether all pivots are regular."""
-        return bool(self._code.call("factor", self._struct, *self._matrix, blocks))
+    def factor(self, blocks: Array, further: Array | None = None) -> bool:
+        """Whether all pivots are regular. `further` blocks are numbered after the others."""
+        given = blocks, len(blocks), further, blocks.shape[1]
+        return bool(self._code.call("factor", self._struct, *self._matrix, *given))
 
     def solve_lower(self, right_side: Array) -> Array:
         """Returns the kept nodes' right side, which must become their solution before `solve_upper`."""
@@ -83,9 +99,21 @@ class Factors:
     def complement(self) -> tuple[Array, Array, Array]:
         """The Schur complement on the kept nodes: its blocks, with their rows and columns among those."""
         kept = len(self._order) - self._pivots
-        starts = self._upper.indptr[: kept + 1]
+        starts = self._upper_starts[: kept + 1]
         rows = np.repeat(np.arange(kept)[::-1], np.diff(starts))
-        return self._upper_blocks[: len(rows)], rows, self._upper.indices[: len(rows)] - self._pivots
+        return self._upper_blocks[: len(rows)], rows, self._upper[: len(rows)] - self._pivots
+
+    def _reordered(self, pattern: scipy.sparse.csr_matrix) -> tuple[Array, Array, Array]:
+        """The rows' starts, their columns, and the pattern's entry for each."""
+        old = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
+        starts, (columns, sources) = (
+            _starts(np.diff(old[0])[self._order]),
+            np.empty((2, pattern.nnz), dtype=np.int32),
+        )
+        orders = self._order, self._place
+        if not self._code.call("reorder", len(self._order), *old, *orders, starts.copy(), columns, sources):
+            raise MemoryError
+        return starts, columns, sources
 
     def _fill(self, level: int) -> tuple[Array, Array, Array]:
         count, capacity = len(self._order), 4 * len(self._matrix[1])

@@ -30,12 +30,15 @@ class Level:
     layout: Layout
     dim: int
     graph: Graph
-    assembler: Assembler
     flow: Flow
     is_smoothed = True
     has_varying_viscosity: bool
     finer: "Level | None" = None
     prolongation: Interpolation  # to the finer level
+
+    @cached_property
+    def assembler(self) -> Assembler:
+        return Assembler(self.graph, banded=True)
 
     def linearise(self, flow: Flow) -> None:
         self.flow = flow
@@ -94,7 +97,7 @@ class MeshLevel(Level):
         space, problem = equations.space, equations.problem
         self.equations, self.layout, self.dim = equations, equations.layout, space.dim
         self.graph = space.graph
-        self.assembler = space.banded_assembler if smoothed and not plain else space.assembler
+        self._is_banded = smoothed and not plain
         self.is_smoothed, self.has_varying_viscosity = smoothed, problem.thinning is not None
         ones = np.ones(self.layout.size)
         scales = (finer.row_scales, finer.field_scales) if finer else scales
@@ -106,9 +109,13 @@ class MeshLevel(Level):
         # The diagonal of constrained rows. On oblique slip walls it is added to real entries, so it must
         # match their size. On a smoothed level it is smaller, or Galerkin products would make it a penalty.
         size = 1e-3 * space.node_sections if smoothed else problem.length ** (self.dim - 1)
-        self._constrained_diagonal = problem.speed * size
+        self.constrained_diagonal = problem.speed * size
         if finer is not None:
             self.finer, self.prolongation = finer, coarser(finer.equations).prolongation
+
+    @cached_property
+    def assembler(self) -> Assembler:
+        return self.equations.space.banded_assembler if self._is_banded else self.equations.space.assembler
 
     def follow(self) -> None:
         assert isinstance(self.finer, MeshLevel)
@@ -160,7 +167,7 @@ class MeshLevel(Level):
 
     def _carried(self) -> Entries:
         return self.equations.constraints.eliminate(
-            self._scaled(with_pressure=False), self._constrained_diagonal
+            self._scaled(with_pressure=False), self.constrained_diagonal
         )
 
     def _stabilization(self) -> Array:

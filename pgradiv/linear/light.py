@@ -17,7 +17,7 @@ from pgradiv.fem.cells import Cells
 from pgradiv.fem.element import element
 from pgradiv.layout import fields_in
 from pgradiv.linear.block_lu import IncompleteLU, complete_factors
-from pgradiv.linear.block_matrix import block_kernels, floats
+from pgradiv.linear.block_matrix import block_kernels, eliminate_constraints, floats
 from pgradiv.linear.block_transfer import Transfer, galerkin_levels
 from pgradiv.linear.levels import damping_of, pinned_nodes
 from pgradiv.linear.low_rank import LowRank
@@ -111,16 +111,6 @@ class LightPreconditioner:
         share[:owned] = residual * self._row_scales
         return self._cycle(0, share)[:owned] * self._field_scales
 
-    @phase("krylov")
-    def for_product(self, right_side: Array, guess: Array) -> Array:
-        """M⁻¹ (right_side − K guess), with the K of the last renewal."""
-        graph = self._graphs[0]
-        share, local = floats(graph.size, self._size), floats(graph.size, self._size)
-        share[: graph.owned_count] = right_side * self._row_scales
-        local[:] = graph.nodes.halo.extend(guess / self._field_scales)
-        self._subtract_product(0, local, share)
-        return self._cycle(0, share)[: graph.owned_count] * self._field_scales
-
     def low_rank(self, flow: Flow) -> LowRank:
         """The correction for the part of K that it lacks."""
         pairs = self._equations.low_rank(flow) if self._is_for_flow else []
@@ -149,7 +139,7 @@ class LightPreconditioner:
         equations, space, blocks = self._equations, self._equations.space, self._blocks[0]
         # With no units left, the numbers stay within single precision's range.
         speed = equations.problem.speed
-        self._unit = speed * space.volume / space.node_count / space.node_spacing
+        self._unit = speed * space.node_section
         rows, fields = (scales[self._part] for scales in scales_for(equations, flow))
         self._row_scales, self._field_scales = rows / (self._unit * speed), fields * speed
         blocks[:] = 0
@@ -161,7 +151,7 @@ class LightPreconditioner:
             diagonal[:, equations.layout.velocity] = diagonal[:, equations.layout.velocity].mean(
                 1, keepdims=True
             )
-        equations.constraints.eliminate_blocks(blocks, self._part, _CONSTRAINED * diagonal)
+        eliminate_constraints(equations, self._code, blocks, self._part, _CONSTRAINED * diagonal)
         return diagonal
 
     def _schur_weights(self, momentum: Array) -> Array:

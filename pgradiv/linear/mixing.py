@@ -57,7 +57,7 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
             gram[row, used] = gram[used, row] = global_sum(comm, updates[used] @ updates[row])
         if not np.isfinite(gram).all():
             return Mixed(state, count, False, False)
-        shares = _shares(gram[used, used])
+        shares = least_mixture(gram[used, used])
         moved = shares @ targets[used]
         state = start + (moved / weights).reshape(start.shape)
         sizes.append(np.sqrt(max(shares @ gram[used, used] @ shares, 0)))
@@ -77,8 +77,8 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
     return Mixed(state, count, peak < _NOISE, sizes[-1] < 0.5 * sizes[0])
 
 
-def _shares(gram: Array) -> Array:
-    """They sum to 1, and make the mixed update smallest."""
+def least_mixture(gram: Array) -> Array:
+    """For vectors with these products: the shares that sum to 1, and make their mixture smallest."""
     lengths = np.sqrt(np.diag(gram))
     if not lengths.all():
         return np.eye(len(gram))[lengths.argmin()]

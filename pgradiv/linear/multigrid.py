@@ -15,12 +15,12 @@ from pgradiv.linear.split import CHEAP_PRESSURE, Split, split_options
 from pgradiv.petsc_options import Options, prefixed
 from pgradiv.runtime import KSP, PC, Mat, PETSc, Vec
 
-_SMOOTHING_STEPS = 3  # 2 to 4 take about the same time
+SMOOTHING_STEPS = 3  # 2 to 4 take about the same time
 
 
 class Hierarchy:
     def __init__(self, finest: NestedOperator | VelocityOperator, plan: Plan) -> None:
-        is_velocity, levels = isinstance(finest, VelocityOperator), _coarser_levels(finest.level, plan)
+        is_velocity, levels = isinstance(finest, VelocityOperator), coarser_levels(finest.level, plan)
         self._operators: list[Operator] = [finest]  # coarsest first, as in PCMG
         for level in levels:
             level.follow()
@@ -42,7 +42,7 @@ class Hierarchy:
         factors: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
         if finest.level.graph.comm.size > 1:  # in 2D a wider overlap costs little
             factors |= {"pc_type": "asm", "pc_asm_overlap": 2 if plan.meshes[0].dim == 2 else 1}
-        smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": _SMOOTHING_STEPS}
+        smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": SMOOTHING_STEPS}
         smoother |= (
             factors
             if is_velocity
@@ -114,7 +114,7 @@ class Hierarchy:
         return smoother
 
 
-def _coarser_levels(finest: Level, plan: Plan) -> list[Level]:
+def coarser_levels(finest: Level, plan: Plan) -> list[Level]:
     assert isinstance(finest, MeshLevel)
     meshes = [finest]
     for depth in range(1, plan.coarser_meshes + 1):

@@ -80,7 +80,7 @@ class NestedOperator(Operator):
         ):
             self.gradient = PETSc.Mat().createTranspose(self.divergence)
         else:
-            self.gradient = level.assembler.matrix(_with_gradient(level, coupling), carried, pressure)
+            self.gradient = level.assembler.matrix(with_gradient(level, coupling), carried, pressure)
         self.minus_c = level.assembler.matrix(coupling, pressure, pressure)
         self._viscosities = viscosities(level.flow.parameters)
         blocks = [[self.velocity.matrix, self.gradient], [self.divergence, self.minus_c]]
@@ -131,7 +131,7 @@ class CoupledOperator(Operator):
         level, pressure = self.level, self.level.layout.pressure
         if self._viscosities != viscosities(level.flow.parameters):
             self._viscosities = viscosities(level.flow.parameters)
-            self._coupling = _with_gradient(level, level.coupling())
+            self._coupling = with_gradient(level, level.coupling())
             self._coupling[pressure, pressure] += level.pin()
         level.assembler.fill(self.matrix, level.carried | self._coupling, self.fields, self.fields)
 
@@ -168,7 +168,7 @@ class WholeMatrix:
         operator.write(product, operator.read(product) + self.beyond_sparse(state) * level.row_scales)
 
 
-def _with_gradient(level: Level, coupling: Entries) -> Entries:
+def with_gradient(level: Level, coupling: Entries) -> Entries:
     transposed = level.graph.transposed
     return coupling | {
         (field, row): transposed(values)

@@ -44,12 +44,9 @@ class Plan:
     is_automatic: bool = False
     # Every rank factors all of K by PETSc's LU, whose solves are several times faster than MUMPS's.
     is_replicated: bool = False
+    is_compiled: bool = False  # whether multigrid runs in single precision, with PETSc's as its fallback
     # The number of the light preconditioner's coarser levels. If it is used, all the above is its fallback.
     light_depth: int | None = None
-
-    @property
-    def without_light(self) -> "Plan":
-        return replace(self, light_depth=None)
 
     @property
     def coarser_meshes(self) -> int:
@@ -67,6 +64,8 @@ class Plan:
         settings = self.settings
         algebraic = f", {self.aggregations} algebraic" if self.aggregations else ""
         multigrid = f"multigrid ({self.depth + 1} levels{algebraic})"
+        if self.is_compiled:
+            return f"{multigrid} on all of K, in single precision"
         if settings.solver != "fieldsplit":
             return f"{multigrid if self.depth else 'LU' if self.is_replicated else 'MUMPS'} on all of K"
         schur = settings.schur if isinstance(settings.schur, str) else "custom"
@@ -120,11 +119,17 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
 
 
 def _for_steady(plan: Plan, equations: Equations) -> Plan:
-    """The light preconditioner serves a steady flow only in 3D, and there only the start of a run in time."""
-    is_suited = (
-        equations.dim == 3 and plan.depth and not (equations.layout.scalars or equations.has_far_coupling)
+    return replace(plan, is_compiled=plan.depth > 0 and _may_compile(plan, equations))
+
+
+def _may_compile(plan: Plan, equations: Equations) -> bool:
+    """`auto` does, if that repays the compiler and the user has tuned no other solver."""
+    return (
+        plan.is_automatic
+        and not petsc_options.any_given("ksp_", "pc_", "mg_", "mat_mumps_", "redundant_", "start_")
+        and equations.repays_compiling
+        and block_kernels(equations.comm, equations.layout.size) is not None
     )
-    return with_light(plan, equations) if is_suited else plan
 
 
 def plan_for_many_solves(equations: Equations, settings: Settings) -> Plan:
@@ -136,15 +141,7 @@ def plan_for_steps(equations: Equations, settings: Settings) -> Plan:
 
 
 def with_light(plan: Plan, equations: Equations) -> Plan:
-    """`auto` tries the light preconditioner first, if it can be compiled and the user has tuned no other."""
-    is_wanted = plan.is_automatic and not petsc_options.any_given(
-        "ksp_", "pc_", "mg_", "mat_mumps_", "redundant_"
-    )
-    if (
-        not is_wanted
-        or equations.fused is None
-        or block_kernels(equations.comm, equations.layout.size) is None
-    ):
+    if not _may_compile(plan, equations) or equations.fused is None:
         return plan
     final = plan.meshes[0]
     is_factored = final.dim == 2 and plan.settings.solver == "direct"
@@ -192,7 +189,9 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_sol
 
 
 def with_fewer_levels(plan: Plan, comm: Comm) -> Plan | None:
-    """A finer coarsest level, and in the end MUMPS alone, while that fits in memory."""
+    """PETSc's multigrid, a finer coarsest level, and in the end MUMPS alone, while that fits in memory."""
+    if plan.is_compiled:
+        return replace(plan, is_compiled=False)
     if plan.depth == 0:  # PETSc's LU does not pivot
         return replace(plan, is_replicated=False) if plan.is_replicated else None
     safer = (

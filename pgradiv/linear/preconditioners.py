@@ -4,6 +4,7 @@ from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem import mumps
+from pgradiv.linear.block_multigrid import BlockHierarchy, BlockOperator
 from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.multigrid import Hierarchy
 from pgradiv.linear.operators import CoupledOperator, NestedOperator, Operator
@@ -21,7 +22,7 @@ def preconditioner_for(equations: Equations, flow: Flow, plan: Plan, prefix: str
     level = MeshLevel(equations, smoothed=plan.depth > 0, plain=is_custom, scales=scales_for(equations, flow))
     level.linearise(flow)
     if settings.solver == "multigrid":
-        return CoupledMultigrid(level, plan)
+        return (CompiledMultigrid if plan.is_compiled else CoupledMultigrid)(level, plan)
     if settings.solver == "direct" or petsc_options.given(f"{prefix}pc_type") not in (None, "fieldsplit"):
         return Factorization(level, prefix, plan.is_replicated)
     return BlockTriangular(level, plan, prefix)
@@ -76,6 +77,24 @@ class CoupledMultigrid(Preconditioner):
 
     def attach(self, ksp: KSP) -> None:
         self.hierarchy.attach(ksp.getPC())
+
+
+class CompiledMultigrid(Preconditioner):
+    def __init__(self, level: MeshLevel, plan: Plan) -> None:
+        operator = BlockOperator(level)
+        self.level, self.operator, self.options = level, operator, {"pc_type": "python"}
+        self._cycle = BlockHierarchy(operator.held, plan)
+
+    def attach(self, ksp: KSP) -> None:
+        ksp.getPC().setPythonContext(self._cycle)
+
+    def prepare(self, ksp: KSP, rebuild: bool) -> None:
+        if rebuild:
+            self._cycle.renew()
+
+    def destroy(self) -> None:
+        self._cycle.release()
+        super().destroy()
 
 
 class BlockTriangular(Preconditioner):

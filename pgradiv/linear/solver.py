@@ -2,7 +2,6 @@
 
 import atexit
 from collections.abc import Callable
-from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -11,14 +10,11 @@ import numpy as np
 from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import SolverError, is_shared
+from pgradiv.errors import is_shared
 from pgradiv.fem.mumps import SingularError, WorkspaceError
-from pgradiv.linear.light import LightPreconditioner
-from pgradiv.linear.mixing import Goal, iterate
 from pgradiv.linear.operators import WholeMatrix
 from pgradiv.linear.plan import Plan, with_cheap_remedy, with_fewer_levels
 from pgradiv.linear.preconditioners import Preconditioner, preconditioner_for
-from pgradiv.linear.scaling import error_weights
 from pgradiv.memory import release_memory
 from pgradiv.petsc_options import Options
 from pgradiv.runtime import KSP, Array, Comm, PETSc, Vec
@@ -71,7 +67,6 @@ class LinearSolver:
         self.coarse_correction: Callable[[Array], Array] | None = None
         self._forced: Options = {}
         self._preconditioner: Preconditioner | None = None
-        self._light: LightPreconditioner | None = None
         self._ksp: KSP = None
         self._whole: WholeMatrix | None = None
         self._factored_about: Flow | None = None
@@ -100,11 +95,6 @@ class LinearSolver:
 
     def solve(self, flow: Flow, right_side: Array, rtol: float) -> LinearResult:
         """With the linearisation about `flow`."""
-        if self.plan.light_depth is not None:
-            if result := self._solve_lightly(flow, right_side, rtol, self.plan.light_depth):
-                return result
-            self.destroy()
-            self.plan = self.plan.without_light
         workspaces = iter(_WORKSPACES)
         if self._was_slow() and (better := with_cheap_remedy(self.plan, self.equations.comm)) is not None:
             self._listener.note(f"Multigrid is slow: changing to {better.description}.")
@@ -166,32 +156,7 @@ class LinearSolver:
             self._preconditioner.destroy()
             if self._whole is not None:
                 self._whole.matrix.destroy()
-        if self._light is not None:
-            self._light.destroy()
-        self._preconditioner, self._cost_when_new, self._light = None, None, None
-
-    def _solve_lightly(self, flow: Flow, right_side: Array, rtol: float, depth: int) -> LinearResult | None:
-        """None if the light preconditioner stalls. `rtol` bounds the error here, and not the residual."""
-        equations = self.equations
-        light = self._light = self._light or LightPreconditioner(
-            equations, equations.layout.everything, depth
-        )
-
-        def update_at(guess: Array) -> Array:
-            given = right_side - low_rank.times(guess)
-            update = low_rank.solve(lambda rest: light.for_product(rest, guess), given)
-            return equations.normalized(equations.constraints.project(update))
-
-        goal = Goal(error_weights(equations, flow), rtol, np.inf)
-        while True:
-            with suppress(SolverError):  # the factors broke down
-                light.renew(flow)
-                low_rank = light.low_rank(flow)
-                mixed = iterate(equations.comm, update_at, np.zeros_like(right_side), goal)
-                if mixed.converged:
-                    return LinearResult(mixed.state, mixed.iterations, rtol, True)
-            if not light.make_safer():
-                return None
+        self._preconditioner, self._cost_when_new = None, None
 
     def _was_slow(self) -> bool:
         is_ours = not petsc_options.any_given(*(self._prefix + name for name in ("ksp_", "pc_", "mg_")))

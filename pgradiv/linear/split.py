@@ -27,8 +27,6 @@ def split_options(velocity: Options, pressure: Options) -> Options:
 
 
 class Split:
-    """With `is_smoother`, Ŝ is scaled so that its diagonal takes in the Darcy part."""
-
     def __init__(self, operator: NestedOperator, is_smoother: bool = False) -> None:
         self._operator, self._is_smoother = operator, is_smoother
         # PETSc's Schur complement is −S, and `upper` does not change the sign of the user's matrix.
@@ -57,15 +55,19 @@ class Split:
         self._minus_s_hat.destroy()
 
     def _entries(self) -> Array:
-        level = self._operator.level
-        entries, darcy, graph = level.schur(), level.darcy() if self._is_smoother else None, level.graph
-        if darcy is not None:  # the inverses add
-            ours, theirs = graph.nodes.halo.combine(
-                np.column_stack([entries[graph.diagonal], darcy[graph.diagonal]])
-            ).T
-            share = np.sqrt(theirs / (ours + theirs))
-            entries *= share[graph.rows] * share[graph.columns]
-        return entries
+        return smoothing_schur(self._operator.level) if self._is_smoother else self._operator.level.schur()
+
+
+def smoothing_schur(level: Level) -> Array:
+    """Ŝ, scaled so that its diagonal takes in the Darcy part."""
+    entries, darcy, graph = level.schur(), level.darcy(), level.graph
+    if darcy is not None:  # the inverses add
+        ours, theirs = graph.nodes.halo.combine(
+            np.column_stack([entries[graph.diagonal], darcy[graph.diagonal]])
+        ).T
+        share = np.sqrt(theirs / (ours + theirs))
+        entries *= share[graph.rows] * share[graph.columns]
+    return entries
 
 
 def schur_key(level: Level) -> object:

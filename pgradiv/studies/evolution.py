@@ -46,7 +46,7 @@ def evolve(
     coupled = equations.coupled
     if coupled.fused is None and all(map(coupled.problem.has_uniform_material, coupled.problem.scalars)):
         observer.note("Steps take several times as long without a C compiler. See docs/install.md.")
-    linear = LinearSolver(equations.coupled, plan.without_light, "", observer)
+    linear = LinearSolver(equations.coupled, replace(plan, light_depth=None), "", observer)
     with linear, Implicit(equations, plan, linear, observer) as implicit:
         stepper = _Stepper(equations, implicit, past)
         flow, is_sound = last_flow(equations, past), True

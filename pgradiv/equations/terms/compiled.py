@@ -103,7 +103,7 @@ class CompiledMomentum(CompiledTerm):
 
 
 class CompiledTransport(CompiledTerm, ScalarTerm, StabilizedTerm):
-    """Its Jacobian holds the flow fixed. Within one time step a scalar depends little on the flow's error."""
+    """In time its Jacobian holds the flow fixed, as a scalar depends little on one step's error in the flow."""
 
     source = "transport.c"
     replaces = (Diffusion, Streamline, Conservation)
@@ -111,9 +111,7 @@ class CompiledTransport(CompiledTerm, ScalarTerm, StabilizedTerm):
     def add_residual(self, flow: Sample, residual: Array) -> None:
         anchor = flow.state if flow.anchor is None else flow.anchor
         for name, field in self.layout.scalars.items():
-            has_source = any(callable(s) or s != 0 for _, s in self.problem.material_data(name, "source"))
-            sources = self._packed(name, self.sources(name, flow) if has_source else [], lambda s: s.values)
-            for (code, common), packed in zip(self._common(flow), sources):
+            for (code, common), packed in zip(self._common(flow), self._sources(name, flow)):
                 given = (field, *self._numbers(name, flow), anchor.T[field], packed)
                 code.call("add_residual", *common, *given, residual.T[field])
 
@@ -126,6 +124,19 @@ class CompiledTransport(CompiledTerm, ScalarTerm, StabilizedTerm):
                 first = blocks.reshape(-1)[place * len(fields) + place :]
                 given = (*self._numbers(name, flow), float(scales[place, place]), batches.entries)
                 code.call("add_jacobian", *common, *given, first, len(fields) ** 2)
+            if flow.newton and flow.anchor is None and len(fields) > 1:
+                self._add_by_wind(name, flow, np.ravel(scales)[field:], blocks.reshape(-1)[field:])
+
+    def _add_by_wind(self, name: str, flow: Sample, scales: Array, blocks: Array) -> None:
+        field, kappa = self.layout.scalars[name], self._numbers(name, flow)[1]
+        for (batches, _), (code, common), sources in zip(
+            self._parts, self._common(flow), self._sources(name, flow)
+        ):
+            code.call("add_wind_jacobian", *common, field, kappa, sources, scales, batches.entries, blocks)
+
+    def _sources(self, name: str, flow: Sample) -> list[Array | None]:
+        has_source = any(callable(s) or s != 0 for _, s in self.problem.material_data(name, "source"))
+        return self._packed(name, self.sources(name, flow) if has_source else [], lambda s: s.values)
 
     def _constants(self, batches: Batches) -> dict[str, int]:
         is_simplex = batches.runs[0].shape.is_simplex

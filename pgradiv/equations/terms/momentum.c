@@ -57,6 +57,18 @@ int64_t add_residual(const Batches *cells, const double *velocity, const double 
     return 0;
 }
 
+typedef float single __attribute__((vector_size(4 * LANES)));
+typedef float four __attribute__((vector_size(16), aligned(4), may_alias));
+
+/* Adds one cell's block to the matrix, four values at a time. */
+INLINE void add_lane(const single values[FIELDS * FIELDS], int lane, float *target) {
+    UNROLLED(k, FIELDS * FIELDS / 4) {
+        const single *v = values + 4 * k;
+        ((four *)target)[k] += (four){v[0][lane], v[1][lane], v[2][lane], v[3][lane]};
+    }
+    if (FIELDS % 2) target[FIELDS * FIELDS - 1] += values[FIELDS * FIELDS - 1][lane];
+}
+
 /* Adds Newton's or Picard's matrix of the same terms, times scales[column][row], to blocks that are stored column by column.
  * With THINNING, Newton's has (4 ν′/rate S(u):S(δu), S(u):S(v)) too, and `slopes` holds ν′/rate. */
 int64_t add_jacobian(const Batches *cells, const double *velocity, double sigma, double nu, const real *viscosities,
@@ -111,11 +123,10 @@ int64_t add_jacobian(const Batches *cells, const double *velocity, double sigma,
                 }
             }
             UNROLLED(a, COMPONENTS) block[a][a] += diagonal;
-            UNROLLED(c, FIELDS) UNROLLED(r, FIELDS) block[c][r] *= scales[c][r];
-            EACH(lane, LANES) {
-                float(*target)[FIELDS] = blocks[entries[batch][i][j][lane]];
-                UNROLLED(c, FIELDS) UNROLLED(r, FIELDS) target[c][r] += block[c][r][lane];
-            }
+            single rounded[FIELDS * FIELDS];
+            UNROLLED(c, FIELDS) UNROLLED(r, FIELDS)
+                rounded[c * FIELDS + r] = __builtin_convertvector(block[c][r] * scales[c][r], single);
+            UNROLLED(lane, LANES) add_lane(rounded, lane, blocks[entries[batch][i][j][lane]][0]);
         }
     }
     return 0;

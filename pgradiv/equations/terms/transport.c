@@ -113,3 +113,39 @@ int64_t add_jacobian(const Batches *cells, const Tables *tables, const double *s
     }
     return 0;
 }
+
+/* The derivative by the wind in a steady flow. The wind is in the convection, in τ and in the test function.
+ * `scales` and `blocks` point at the scalar's row in the first column. */
+int64_t add_wind_jacobian(const Batches *cells, const Tables *tables, const double *state,
+                          const real (*misfits)[NODES], int64_t field, double kappa, const real *sources,
+                          const double *scales, const Entries *entries, float (*blocks)[FIELDS][FIELDS]) {
+    for (int64_t batch = 0; batch < cells->count; batch++) {
+        real u[DIM][NODES], p[1][NODES], c[1][NODES], matrix[DIM][NODES][NODES] = {0}, slopes[NODES][DIM];
+        gather_flow(cells, tables, batch, state, misfits, u, p);
+        gather(cells, batch, state + field * cells->node_count, 1, c);
+        EACH(point, POINTS) {
+            Carrier at = carrier_at(cells, tables, batch, point, u, p[0], kappa, 0);
+            const real(*inverse)[DIM] = cells->inverse[map_of(cells, batch, point)];
+            real gradient[1][DIM], along[DIM], sum = {0};
+            gradient_at(cells, batch, point, c, 1, gradient);
+            if (point < SLOPES) basis_gradients_at(cells, batch, point, slopes);
+            real strong = dot(at.wind, gradient[0]);
+            if (sources) strong -= sources[batch * POINTS + point];
+            if (DEGREE > 1) UNROLLED(j, NODES) strong -= kappa * tables->laplacians[batch * POINTS + point][j] * c[0][j];
+            UNROLLED(r, DIM) sum += along[r] = dot(inverse[r], at.wind);
+            UNROLLED(b, DIM) {
+                real metric = {0}; /* half the derivative of |a|²/h² */
+                UNROLLED(r, DIM) metric += DEGREE * DEGREE * (SIMPLEX ? (along[r] + sum) / 2 : along[r]) * inverse[r][b];
+                real streamwise = at.tau * (gradient[0][b] - 4 * at.tau * at.tau * metric * strong);
+                EACH(i, NODES) {
+                    real test = cells->basis[point][i] * gradient[0][b] + streamwise * dot(at.wind, slopes[i]) +
+                                at.tau * strong * slopes[i][b];
+                    UNROLLED(j, NODES) matrix[b][i][j] += test * at.dx * cells->basis[point][j];
+                }
+            }
+        }
+        EACH(i, NODES) EACH(j, NODES) EACH(lane, LANES) UNROLLED(b, DIM)
+            blocks[entries[batch][i][j][lane]][b][0] += scales[b * FIELDS] * matrix[b][i][j][lane];
+    }
+    return 0;
+}

@@ -1,0 +1,68 @@
+"""A rank's nodes with some layers of its neighbours', and the whole matrix among them."""
+
+import numpy as np
+import scipy.sparse
+
+from pgradiv.fem.graph import Graph, Sums
+from pgradiv.parallel import Exchange, owner_of
+from pgradiv.runtime import Array
+
+
+class Overlap:
+    """Its nodes are the graph's local ones, then the borrowed ones. A key is row × node count + column."""
+
+    def __init__(self, graph: Graph, layers: int) -> None:
+        self._graph, numbers, count = graph, graph.nodes.global_index, graph.node_count
+        own, is_near = graph.local_matrix(np.ones(len(graph.columns), dtype=bool)), np.zeros(graph.size, bool)
+        is_near[graph.shared_nodes] = True
+        is_inner = np.repeat(~is_near, np.diff(graph.starts))
+        for _ in range(layers):
+            is_near = own @ is_near
+        self._lent_entries = np.flatnonzero(np.repeat(is_near, np.diff(graph.starts)))
+        lent = numbers[graph.rows[self._lent_entries]] * count + numbers[graph.columns[self._lent_entries]]
+        numbers, wanted = self._beyond(lent, layers)
+        self.size, self._wanted_count = len(numbers), len(wanted)
+        self._near = np.concatenate([np.flatnonzero(is_near), np.arange(graph.size, self.size)])
+        keys, nodes = np.concatenate([wanted, lent]), numbers[self._near]
+        self._entry_sums = Sums(graph.comm, self._owners(keys // count), keys)
+        self._node_sums = Sums(graph.comm, self._owners(nodes), nodes)
+
+        # The rows of inner nodes are whole already. The others are replaced.
+        order = np.argsort(numbers)
+        rows, columns = (order[np.searchsorted(numbers[order], part)] for part in np.divmod(wanted, count))
+        numbered = np.arange(1, len(graph.columns) + len(wanted) + 1, dtype=np.int32)
+        inner, shape = graph.local_matrix(numbered[: len(is_inner)] * is_inner).copy(), (self.size, self.size)
+        inner.resize(shape)
+        # Its values count from 1: the graph's entries, and then those of `whole_rows`.
+        self.pattern = inner + scipy.sparse.csr_matrix((numbered[len(is_inner) :], (rows, columns)), shape)
+
+    def whole_rows(self, share: Array) -> Array:
+        """Of the shared and borrowed nodes, from this rank's share of a matrix."""
+        blank = np.zeros((self._wanted_count, *share.shape[1:]))
+        return self._entry_sums(np.concatenate([blank, share[self._lent_entries]]))[: len(blank)]
+
+    def add_up(self, share: Array) -> None:
+        """In place. `share` has room for the borrowed nodes."""
+        share[self._graph.size :] = 0
+        share[self._near] = self._node_sums(share[self._near])
+
+    def _owners(self, nodes: Array) -> Array:
+        return owner_of(self._graph.nodes.offsets, nodes)
+
+    def _beyond(self, lent: Array, layers: int) -> tuple[Array, Array]:
+        """All its nodes, and the keys in the shared and borrowed ones' rows. A row's owner knows them."""
+        graph, comm, count = self._graph, self._graph.comm, self._graph.node_count
+        at_home = np.unique(Exchange(comm, self._owners(lent // count)).send(lent))
+        known, keys = graph.nodes.global_index, []
+        front = known[graph.shared_nodes]
+        for layer in range(layers + 1):
+            asking = Exchange(comm, self._owners(front))
+            first, stop = np.searchsorted(at_home, (asking.send(front) + [[0], [1]]) * count)
+            lengths = stop - first
+            found = np.repeat(stop - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+            keys.append(Exchange(comm, np.repeat(asking.sources, lengths)).send(at_home[found]))
+            if layer < layers:
+                front = np.setdiff1d(keys[-1] % count, known)
+                known = np.concatenate([known, front])
+        wanted = np.concatenate(keys)
+        return known, wanted[np.isin(wanted % count, known)]
