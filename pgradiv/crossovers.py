@@ -13,6 +13,7 @@ COMPILED_FROM = {2: 60_000, 3: 30_000}  # the kernels, against the seconds that 
 FACTORED_FOR_MANY = {2: 1_500_000, 3: 80_000}  # against multigrid
 REPLICATED_FOR_MANY = {2: 120_000, 3: 8_000}  # against MUMPS, on up to this many ranks:
 FEW_RANKS = 4
+COMPILED_FOR_MODES_FROM = 3_000  # our own LU, against the second that compiling it takes once
 
 # Nodes, for the light preconditioner's coarsest level.
 LIGHT_COARSEST = {2: 100_000, 3: 2_000}  # factored completely, against a further level

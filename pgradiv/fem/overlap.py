@@ -15,7 +15,6 @@ class Overlap:
         self._graph, numbers, count = graph, graph.nodes.global_index, graph.node_count
         own, is_near = graph.local_matrix(np.ones(len(graph.columns), dtype=bool)), np.zeros(graph.size, bool)
         is_near[graph.shared_nodes] = True
-        is_inner = np.repeat(~is_near, np.diff(graph.starts))
         for _ in range(layers):
             is_near = own @ is_near
         self._lent_entries = np.flatnonzero(np.repeat(is_near, np.diff(graph.starts)))
@@ -26,15 +25,22 @@ class Overlap:
         keys, nodes = np.concatenate([wanted, lent]), numbers[self._near]
         self._entry_sums = Sums(graph.comm, self._owners(keys // count), keys)
         self._node_sums = Sums(graph.comm, self._owners(nodes), nodes)
-
-        # The rows of inner nodes are whole already. The others are replaced.
         order = np.argsort(numbers)
-        rows, columns = (order[np.searchsorted(numbers[order], part)] for part in np.divmod(wanted, count))
-        numbered = np.arange(1, len(graph.columns) + len(wanted) + 1, dtype=np.int32)
-        inner, shape = graph.local_matrix(numbered[: len(is_inner)] * is_inner).copy(), (self.size, self.size)
+        self._places = tuple(
+            order[np.searchsorted(numbers[order], part)] for part in np.divmod(wanted, count)
+        )
+
+    def pattern(self) -> scipy.sparse.csr_matrix:
+        """Its values count from 1: the graph's entries, and then those of `whole_rows`."""
+        graph, shape = self._graph, (self.size, self.size)
+        numbered = np.arange(1, len(graph.columns) + self._wanted_count + 1, dtype=np.int32)
+        is_inner = np.ones(graph.size, dtype=bool)  # their rows are whole already
+        is_inner[graph.shared_nodes] = False
+        inner = graph.local_matrix(
+            numbered[: len(graph.columns)] * np.repeat(is_inner, np.diff(graph.starts))
+        )
         inner.resize(shape)
-        # Its values count from 1: the graph's entries, and then those of `whole_rows`.
-        self.pattern = inner + scipy.sparse.csr_matrix((numbered[len(is_inner) :], (rows, columns)), shape)
+        return inner + scipy.sparse.csr_matrix((numbered[len(graph.columns) :], self._places), shape)
 
     def whole_rows(self, share: Array) -> Array:
         """Of the shared and borrowed nodes, from this rank's share of a matrix."""

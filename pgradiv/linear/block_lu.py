@@ -25,12 +25,18 @@ _PREFIX = "light_coarse_"
 def complete_factors(
     graph: Graph, size: int, dim: int, code: Kernels
 ) -> "CompleteLU | ReplicatedLU | MumpsLU":
-    interface = size * global_sum(graph.comm, int((graph.shared_nodes < graph.owned_count).sum()))
-    if interface <= crossovers.LIGHT_INTERFACE[dim] and graph.node_count <= crossovers.LIGHT_OWN_FACTORS[dim]:
+    if suits_complete_lu(graph, size, dim):
         return CompleteLU(graph, size, code)
     if graph.node_count <= crossovers.LIGHT_REPLICATED[dim]:
         return ReplicatedLU(graph, size, code)
     return MumpsLU(graph, size, dim)
+
+
+def suits_complete_lu(graph: Graph, size: int, dim: int) -> bool:
+    interface = size * global_sum(graph.comm, int((graph.shared_nodes < graph.owned_count).sum()))
+    return (
+        interface <= crossovers.LIGHT_INTERFACE[dim] and graph.node_count <= crossovers.LIGHT_OWN_FACTORS[dim]
+    )
 
 
 class IncompleteLU:
@@ -39,7 +45,7 @@ class IncompleteLU:
 
     def __init__(self, graph: Graph, size: int, code: Kernels, level: int, layers: int = 0) -> None:
         self._graph, self._overlap = graph, Overlap(graph, layers)
-        pattern, self.size = self._overlap.pattern, self._overlap.size
+        pattern, self.size = self._overlap.pattern(), self._overlap.size
         order = graph.banded_order if self.size == graph.size else banded_order(pattern)
         order = order if level else np.arange(self.size)  # without fill, the order matters little
         self._factors = Factors(pattern, size, code, level, order, sources=pattern.data - 1)
@@ -77,12 +83,12 @@ class CompleteLU:
     """Each rank eliminates the nodes that it alone has. That leaves a dense matrix on the shared nodes, which
     every rank factors whole. So it suits only few ranks."""
 
-    def __init__(self, graph: Graph, size: int, code: Kernels) -> None:
+    def __init__(self, graph: Graph, size: int, code: Kernels, kind: type = np.float32) -> None:
         self._comm, self._size, shared = graph.comm, size, graph.shared_nodes
         inner = np.setdiff1d(np.arange(graph.size), shared)
         pattern = graph.local_matrix(np.ones(len(graph.columns)))
         order = np.concatenate([inner[_fill_reducing_order(pattern[inner][:, inner])], shared])
-        self._factors = Factors(pattern, size, code, COMPLETE, order, len(shared))
+        self._factors = Factors(pattern, size, code, COMPLETE, order, len(shared), kind=kind)
         numbers = graph.nodes.global_index[shared]
         interface = np.unique(np.concatenate(self._comm.allgather(numbers)))
         self._places, self._count = np.searchsorted(interface, numbers), len(interface)
@@ -183,7 +189,7 @@ def _fill_reducing_order(pattern: scipy.sparse.csr_matrix) -> Array:
     pattern.sort_indices()
     rows = (part.astype(PETSc.IntType) for part in (pattern.indptr, pattern.indices))
     matrix = PETSc.Mat().createAIJ(pattern.shape, csr=(*rows, pattern.data), comm=PETSc.COMM_SELF)
-    sets = matrix.getOrdering("nd")
+    sets = matrix.getOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
     order = sets[0].getIndices().copy()
     for part in (*sets, matrix):
         part.destroy()

@@ -1,8 +1,9 @@
-/* Sparse matrices of B × B blocks in single precision: products, and incomplete or complete LU factors.
+/* Sparse matrices of B × B blocks: products, and incomplete or complete LU factors.
  *
  * Their speed is that of the memory, so single precision doubles it. That is accurate enough for a preconditioner.
+ * BYTES is the size of a number.
  * A block is stored column by column. A column or a whole block is loaded as one vector, whose last lanes then hold
- * its neighbours and are never stored. So every array of floats has WIDTH² spare ones at its end.
+ * its neighbours and are never stored. So every array of numbers has WIDTH² spare ones at its end.
  */
 #include <math.h>
 #include <stdint.h>
@@ -10,9 +11,14 @@
 #include <string.h>
 
 #define WIDTH (B == 1 ? 1 : B <= 4 ? 4 : B <= 8 ? 8 : 16)
-typedef float column __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
-typedef float whole __attribute__((vector_size(4 * WIDTH * WIDTH), aligned(4), may_alias));
-typedef float block[B][B];
+#if BYTES == 4
+typedef float number;
+#else
+typedef double number;
+#endif
+typedef number column __attribute__((vector_size(BYTES * WIDTH), aligned(BYTES), may_alias));
+typedef number whole __attribute__((vector_size(BYTES * WIDTH * WIDTH), aligned(BYTES), may_alias));
+typedef number block[B][B];
 
 #define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 #define INLINE static inline __attribute__((always_inline))
@@ -26,17 +32,17 @@ typedef float block[B][B];
 #define RESTORE_MODE
 #endif
 
-INLINE column load(const float *x) { return *(const column *)x; }
-INLINE void store(float *x, column value) { EACH(i, B) x[i] = value[i]; }
+INLINE column load(const number *x) { return *(const column *)x; }
+INLINE void store(number *x, column value) { EACH(i, B) x[i] = value[i]; }
 
-INLINE column times(const block matrix, const float *x) {
+INLINE column times(const block matrix, const number *x) {
     column sum = load(matrix[0]) * x[0];
     EACH(c, B - 1) sum += load(matrix[c + 1]) * x[c + 1];
     return sum;
 }
 
 /* The product of the entries from `first` to `stop` with x. */
-INLINE column row_times(const block *values, const int32_t *columns, int64_t first, int64_t stop, const float *x) {
+INLINE column row_times(const block *values, const int32_t *columns, int64_t first, int64_t stop, const number *x) {
     column sum = {0};
     for (int64_t e = first; e < stop; e++) {
         __builtin_prefetch((const char *)values[e] + 2048);
@@ -47,7 +53,7 @@ INLINE column row_times(const block *values, const int32_t *columns, int64_t fir
 
 /* y −= A x. */
 int64_t subtract_product(int64_t n, const int64_t *starts, const int32_t *columns, const block *values,
-                         const float *x, float *y) {
+                         const number *x, number *y) {
     FLUSH_TO_ZERO;
     for (int64_t i = 0; i < n; i++)
         store(y + B * i, load(y + B * i) - row_times(values, columns, starts[i], starts[i + 1], x));
@@ -57,11 +63,11 @@ int64_t subtract_product(int64_t n, const int64_t *starts, const int32_t *column
 
 typedef struct {
     const int32_t *starts, *columns;
-    const float *values;
+    const number *values;
 } Weights;
 
 /* y = W x, for n rows of single weights. */
-int64_t apply_weights(int64_t n, const Weights *w, const float *x, float *y) {
+int64_t apply_weights(int64_t n, const Weights *w, const number *x, number *y) {
     for (int64_t i = 0; i < n; i++) {
         column sum = {0};
         for (int64_t e = w->starts[i]; e < w->starts[i + 1]; e++) sum += w->values[e] * load(x + B * (int64_t)w->columns[e]);
@@ -72,8 +78,8 @@ int64_t apply_weights(int64_t n, const Weights *w, const float *x, float *y) {
 
 /* The coarse matrix R A P, whose pattern is given. `places` is for work. */
 int64_t galerkin_product(int64_t n, const Weights *restriction, const int64_t *starts, const int32_t *columns,
-                         const float (*values)[B * B], const Weights *prolongation, const int64_t *coarse_starts,
-                         const int32_t *coarse_columns, float (*restrict coarse)[B * B], int64_t *places) {
+                         const number (*values)[B * B], const Weights *prolongation, const int64_t *coarse_starts,
+                         const int32_t *coarse_columns, number (*restrict coarse)[B * B], int64_t *places) {
     int64_t longest = 1;
     for (int64_t row = 0; row < n; row++)
         if (coarse_starts[row + 1] - coarse_starts[row] > longest) longest = coarse_starts[row + 1] - coarse_starts[row];
@@ -205,7 +211,7 @@ typedef struct {
  * in `further`. They may have a `size` over B, and then their first fields count. The rows beyond the pivots are left
  * with their Schur complement in U. Returns whether all pivots are regular. */
 int64_t factor(const Factors *f, const int64_t *starts, const int32_t *columns, const int32_t *sources,
-               const float *values, int64_t count, const float *further, int64_t size) {
+               const number *values, int64_t count, const number *further, int64_t size) {
     column(*row)[B] = malloc((f->n + 1) * sizeof *row);
     int32_t *row_of = malloc((f->n + 1) * sizeof *row_of); /* the last row that had an entry in each column */
     int is_regular = row && row_of;
@@ -218,7 +224,7 @@ int64_t factor(const Factors *f, const int64_t *starts, const int32_t *columns, 
             memset(row[f->upper_columns[e]], 0, sizeof *row), row_of[f->upper_columns[e]] = i;
         for (int64_t e = starts[i]; e < starts[i + 1]; e++) {
             int64_t s = sources[e];
-            const float *given = s < count ? values + s * size * size : further + (s - count) * size * size;
+            const number *given = s < count ? values + s * size * size : further + (s - count) * size * size;
             EACH(c, B) row[columns[e]][c] = load(given + c * size);
         }
 
@@ -248,7 +254,7 @@ int64_t factor(const Factors *f, const int64_t *starts, const int32_t *columns, 
 }
 
 /* x ← L⁻¹ x. */
-int64_t solve_lower(const Factors *f, float *x) {
+int64_t solve_lower(const Factors *f, number *x) {
     FLUSH_TO_ZERO;
     for (int64_t i = 0; i < f->n; i++)
         store(x + B * i,
@@ -258,7 +264,7 @@ int64_t solve_lower(const Factors *f, float *x) {
 }
 
 /* x ← U⁻¹ x, where the rows beyond the pivots hold their solution already. */
-int64_t solve_upper(const Factors *f, float *x) {
+int64_t solve_upper(const Factors *f, number *x) {
     FLUSH_TO_ZERO;
     for (int64_t i = f->pivots - 1; i >= 0; i--) {
         int64_t first = UPPER_FIRST(f, i);
@@ -288,14 +294,14 @@ int64_t project_blocks(int64_t count, const int64_t *entries, const int32_t *lef
 
 /* The rest is for P̂, where a block's last field is the pressure. */
 #if B > 1
-int64_t copy_gradient(int64_t count, const block *values, float (*gradient)[B - 1]) {
+int64_t copy_gradient(int64_t count, const block *values, number (*gradient)[B - 1]) {
     for (int64_t e = 0; e < count; e++) EACH(r, B - 1) gradient[e][r] = values[e][B - 1][r];
     return 0;
 }
 
 /* This rank's share of the residual's other fields, less Bᵀ p. */
 int64_t less_gradient(int64_t n, int64_t owned, const int64_t *starts, const int32_t *columns,
-                      const float (*gradient)[B - 1], const float *p, const float (*residual)[B], float (*rest)[B - 1]) {
+                      const number (*gradient)[B - 1], const number *p, const number (*residual)[B], number (*rest)[B - 1]) {
     FLUSH_TO_ZERO;
     for (int64_t i = 0; i < n; i++) {
         column sum = i < owned ? load(residual[i]) : (column){0};
@@ -306,7 +312,7 @@ int64_t less_gradient(int64_t n, int64_t owned, const int64_t *starts, const int
     return 0;
 }
 
-int64_t join_fields(int64_t n, const float (*others)[B - 1], const float *p, float (*state)[B]) {
+int64_t join_fields(int64_t n, const number (*others)[B - 1], const number *p, number (*state)[B]) {
     for (int64_t i = 0; i < n; i++) {
         EACH(r, B - 1) state[i][r] = others[i][r];
         state[i][B - 1] = p[i];
@@ -315,10 +321,10 @@ int64_t join_fields(int64_t n, const float (*others)[B - 1], const float *p, flo
 }
 
 /* The products of `count` vectors, which are `stride` apart, in double precision. */
-int64_t gram_matrix(int64_t count, int64_t length, int64_t stride, const float *vectors, double *gram) {
+int64_t gram_matrix(int64_t count, int64_t length, int64_t stride, const number *vectors, double *gram) {
     for (int64_t a = 0; a < count; a++)
         for (int64_t b = 0; b <= a; b++) {
-            const float *x = vectors + a * stride, *y = vectors + b * stride;
+            const number *x = vectors + a * stride, *y = vectors + b * stride;
             double sums[16] = {0}, sum = 0;
             int64_t i = 0;
             for (; i + 16 <= length; i += 16)

@@ -1,6 +1,7 @@
 """Matrices with a block for each pair of nodes, and their LU factors, for the kernels in block_matrix.c.
 
-Blocks are arrays (entry, column's field, row's field) in single precision, on the entries of a `Graph`.
+Blocks are arrays (entry, column's field, row's field), on the entries of a `Graph`. Their `kind` is single
+precision unless stated.
 """
 
 import math
@@ -10,20 +11,31 @@ import scipy.sparse
 
 from pgradiv.compiled import Kernels, Struct, kernels
 from pgradiv.equations.system import Equations
+from pgradiv.errors import SolverError
 from pgradiv.runtime import Array, Comm
 
 LARGEST_BLOCK = 16
 COMPLETE = 2**29  # a level of fill that drops nothing
 
 
-def block_kernels(comm: Comm, size: int) -> Kernels | None:
-    return kernels(comm, "linear/block_matrix.c", B=size) if size <= LARGEST_BLOCK else None
+def block_kernels(comm: Comm, size: int, kind: type = np.float32) -> Kernels | None:
+    return (
+        kernels(comm, "linear/block_matrix.c", B=size, BYTES=np.dtype(kind).itemsize)
+        if size <= LARGEST_BLOCK
+        else None
+    )
 
 
-def floats(*shape: int) -> Array:
+def required_kernels(comm: Comm, size: int, kind: type = np.float32) -> Kernels:
+    if (code := block_kernels(comm, size, kind)) is None:
+        raise SolverError("the compiler failed on a preconditioner. Set PGRADIV_CC to another, or empty.")
+    return code
+
+
+def floats(*shape: int, kind: type = np.float32) -> Array:
     """Zeros, with the spare ones after them that the kernels may read."""
     count = math.prod(shape)
-    return np.zeros(count + LARGEST_BLOCK**2, dtype=np.float32)[:count].reshape(shape)
+    return np.zeros(count + LARGEST_BLOCK**2, dtype=kind)[:count].reshape(shape)
 
 
 def _starts(lengths: Array) -> Array:
@@ -60,6 +72,7 @@ class Factors:
         order: Array,
         kept: int = 0,
         sources: Array | None = None,
+        kind: type = np.float32,
     ) -> None:
         self._code, self._order, count = code, order.astype(np.int64, copy=False), len(order)
         self._place = np.empty_like(self._order)
@@ -74,12 +87,12 @@ class Factors:
         )
         lower, self._upper = (np.empty(s[-1], dtype=np.int32) for s in (lower_starts, self._upper_starts))
         code.call("split_pattern", count, starts, middles, columns, lower, self._upper)
-        self._upper_blocks = floats(len(self._upper), size, size)
+        self._upper_blocks = floats(len(self._upper), size, size, kind=kind)
         patterns = lower_starts, self._upper_starts, lower, self._upper
         self._struct = Struct(
-            count, self._pivots, *patterns, floats(len(lower), size, size), self._upper_blocks
+            count, self._pivots, *patterns, floats(len(lower), size, size, kind=kind), self._upper_blocks
         )
-        self._work = floats(count, size)
+        self._work = floats(count, size, kind=kind)
 
     def factor(self, blocks: Array, further: Array | None = None) -> bool:
         """Whether all pivots are regular. `further` blocks are numbered after the others."""
@@ -94,7 +107,13 @@ class Factors:
 
     def solve_upper(self) -> Array:
         self._code.call("solve_upper", self._struct, self._work)
-        return np.take(self._work, self._place, axis=0, out=floats(*self._work.shape), mode="clip")
+        return np.take(
+            self._work,
+            self._place,
+            axis=0,
+            out=floats(*self._work.shape, kind=self._work.dtype.type),
+            mode="clip",
+        )
 
     def complement(self) -> tuple[Array, Array, Array]:
         """The Schur complement on the kept nodes: its blocks, with their rows and columns among those."""

@@ -8,12 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgradiv.compiled import Kernels
-from pgradiv.errors import SolverError
 from pgradiv.fem.graph import Graph
 from pgradiv.linear.aggregation import AggregateLevel
 from pgradiv.linear.block_lu import IncompleteLU, complete_factors
-from pgradiv.linear.block_matrix import block_kernels, eliminate_constraints, floats
+from pgradiv.linear.block_matrix import eliminate_constraints, floats, required_kernels
 from pgradiv.linear.block_transfer import Transfer
 from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.linear.mixing import least_mixture
@@ -34,7 +32,7 @@ class BlockLevel:
 
     def __init__(self, level: Level, unit: float, finer: "BlockLevel | None" = None) -> None:
         self.level, self.graph, self.unit, self._finer = level, level.graph, unit, finer
-        self.code = _required_kernels(level.graph, level.layout.size)
+        self.code = required_kernels(level.graph.comm, level.layout.size)
         self.blocks = floats(len(self.graph.columns), level.layout.size, level.layout.size)
         self.starts = self.graph.starts.astype(np.int64)
         self._transfer = Transfer(level.coarsening, self.code) if isinstance(level, AggregateLevel) else None
@@ -161,9 +159,9 @@ class _Smoother:
     def __init__(self, held: BlockLevel) -> None:
         self._held, graph, size = held, held.graph, held.level.layout.size
         self._carried = IncompleteLU(
-            graph, size - 1, _required_kernels(graph, size - 1), 1, _OVERLAP[held.level.dim]
+            graph, size - 1, required_kernels(graph.comm, size - 1), 1, _OVERLAP[held.level.dim]
         )
-        self._pressure = IncompleteLU(graph, 1, _required_kernels(graph, 1), level=0)
+        self._pressure = IncompleteLU(graph, 1, required_kernels(graph.comm, 1), level=0)
         self._gradient = floats(len(graph.columns), size - 1)
         self._residuals, self._iterates = (floats(SMOOTHING_STEPS + 1, graph.size, size) for _ in range(2))
 
@@ -209,9 +207,3 @@ def _on_local_nodes(graph: Graph, owned: Array, scale: float = 1.0) -> Array:
     np.multiply(owned, scale, out=local[: graph.owned_count], casting="same_kind")
     graph.add_up(local)
     return local
-
-
-def _required_kernels(graph: Graph, size: int) -> Kernels:
-    if (code := block_kernels(graph.comm, size)) is None:
-        raise SolverError("the compiler failed on the kernels of multigrid.")
-    return code

@@ -12,12 +12,11 @@ import numpy as np
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.stokes import stabilization_weight
-from pgradiv.errors import SolverError
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.element import element
 from pgradiv.layout import fields_in
 from pgradiv.linear.block_lu import IncompleteLU, complete_factors
-from pgradiv.linear.block_matrix import block_kernels, eliminate_constraints, floats
+from pgradiv.linear.block_matrix import eliminate_constraints, floats, required_kernels
 from pgradiv.linear.block_transfer import Transfer, galerkin_levels
 from pgradiv.linear.levels import damping_of, pinned_nodes
 from pgradiv.linear.low_rank import LowRank
@@ -51,10 +50,7 @@ class LightPreconditioner:
     def __init__(self, equations: Equations, part: slice, depth: int) -> None:
         space, self._equations, self._part = equations.space, equations, part
         self._size = len(fields_in(part))
-        if (code := block_kernels(space.comm, self._size)) is None:
-            raise SolverError(
-                "the compiler failed on the light preconditioner. Set PGRADIV_CC to another, or empty."
-            )
+        code = required_kernels(space.comm, self._size)
         self._code, self._failures = code, 0
         self._is_for_flow = part == equations.layout.everything
         self._transfers = [Transfer(coarsening, code) for coarsening in galerkin_levels(space, depth)]

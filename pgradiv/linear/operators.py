@@ -128,12 +128,15 @@ class CoupledOperator(Operator):
 
     @phase("assembly")
     def update(self) -> None:
+        self.level.assembler.fill(self.matrix, self.entries(), self.fields, self.fields)
+
+    def entries(self) -> Entries:
         level, pressure = self.level, self.level.layout.pressure
         if self._viscosities != viscosities(level.flow.parameters):
             self._viscosities = viscosities(level.flow.parameters)
             self._coupling = with_gradient(level, level.coupling())
             self._coupling[pressure, pressure] += level.pin()
-        level.assembler.fill(self.matrix, level.carried | self._coupling, self.fields, self.fields)
+        return level.carried | self._coupling
 
 
 class WholeMatrix:

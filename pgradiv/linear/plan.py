@@ -10,6 +10,7 @@ from pgradiv import crossovers, petsc_options
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
+from pgradiv.linear.block_lu import suits_complete_lu
 from pgradiv.linear.block_matrix import block_kernels
 from pgradiv.linear.coarser import usable_coarsenings
 from pgradiv.memory import available_bytes, factor_bytes, matrix_bytes, require_memory
@@ -44,7 +45,7 @@ class Plan:
     is_automatic: bool = False
     # Every rank factors all of K by PETSc's LU, whose solves are several times faster than MUMPS's.
     is_replicated: bool = False
-    is_compiled: bool = False  # whether multigrid runs in single precision, with PETSc's as its fallback
+    is_compiled: bool = False  # whether our own kernels solve, with PETSc's as their fallback
     # The number of the light preconditioner's coarser levels. If it is used, all the above is its fallback.
     light_depth: int | None = None
 
@@ -65,7 +66,7 @@ class Plan:
         algebraic = f", {self.aggregations} algebraic" if self.aggregations else ""
         multigrid = f"multigrid ({self.depth + 1} levels{algebraic})"
         if self.is_compiled:
-            return f"{multigrid} on all of K, in single precision"
+            return f"{multigrid} on all of K, in single precision" if self.depth else "LU on all of K"
         if settings.solver != "fieldsplit":
             return f"{multigrid if self.depth else 'LU' if self.is_replicated else 'MUMPS'} on all of K"
         schur = settings.schur if isinstance(settings.schur, str) else "custom"
@@ -122,22 +123,33 @@ def _for_steady(plan: Plan, equations: Equations) -> Plan:
     return replace(plan, is_compiled=plan.depth > 0 and _may_compile(plan, equations))
 
 
+def _is_untuned(plan: Plan) -> bool:
+    prefixes = ("ksp_", "pc_", "mg_", "mat_mumps_", "redundant_", "start_", "estimate_")
+    return plan.is_automatic and not petsc_options.any_given(*prefixes)
+
+
 def _may_compile(plan: Plan, equations: Equations) -> bool:
-    """`auto` does, if that repays the compiler and the user has tuned no other solver."""
-    return (
-        plan.is_automatic
-        and not petsc_options.any_given("ksp_", "pc_", "mg_", "mat_mumps_", "redundant_", "start_")
-        and equations.repays_compiling
-        and block_kernels(equations.comm, equations.layout.size) is not None
+    is_wanted = _is_untuned(plan) and equations.repays_compiling
+    return is_wanted and block_kernels(equations.comm, equations.layout.size) is not None
+
+
+def plan_for_modes(equations: Equations, settings: Settings) -> Plan:
+    plan, size = (
+        choose(equations.problem, sizes_of(equations), settings, many_solves=True),
+        equations.layout.size,
     )
-
-
-def plan_for_many_solves(equations: Equations, settings: Settings) -> Plan:
-    return choose(equations.problem, sizes_of(equations), settings, many_solves=True)
+    is_compiled = (
+        plan.depth == 0
+        and _is_untuned(plan)
+        and equations.unknowns >= crossovers.COMPILED_FOR_MODES_FROM
+        and suits_complete_lu(equations.space.graph, size, equations.dim)
+        and block_kernels(equations.comm, size, float) is not None
+    )
+    return replace(plan, is_compiled=is_compiled)
 
 
 def plan_for_steps(equations: Equations, settings: Settings) -> Plan:
-    return with_light(plan_for_many_solves(equations, settings), equations)
+    return with_light(choose(equations.problem, sizes_of(equations), settings, many_solves=True), equations)
 
 
 def with_light(plan: Plan, equations: Equations) -> Plan:
@@ -189,7 +201,7 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_sol
 
 
 def with_fewer_levels(plan: Plan, comm: Comm) -> Plan | None:
-    """PETSc's multigrid, a finer coarsest level, and in the end MUMPS alone, while that fits in memory."""
+    """PETSc's own solver, a finer coarsest level, and in the end MUMPS alone, while that fits in memory."""
     if plan.is_compiled:
         return replace(plan, is_compiled=False)
     if plan.depth == 0:  # PETSc's LU does not pivot

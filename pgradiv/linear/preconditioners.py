@@ -4,6 +4,8 @@ from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem import mumps
+from pgradiv.linear.block_lu import CompleteLU
+from pgradiv.linear.block_matrix import floats, required_kernels
 from pgradiv.linear.block_multigrid import BlockHierarchy, BlockOperator
 from pgradiv.linear.levels import MeshLevel
 from pgradiv.linear.multigrid import Hierarchy
@@ -13,7 +15,7 @@ from pgradiv.linear.scaling import scales_for
 from pgradiv.linear.schur import PCD, CahouetChabard, CustomSchur, attach_schur
 from pgradiv.linear.split import CHEAP_PRESSURE, Split, split_options
 from pgradiv.petsc_options import Options, prefixed
-from pgradiv.runtime import KSP
+from pgradiv.runtime import KSP, PC, Vec
 
 
 def preconditioner_for(equations: Equations, flow: Flow, plan: Plan, prefix: str) -> "Preconditioner":
@@ -23,6 +25,8 @@ def preconditioner_for(equations: Equations, flow: Flow, plan: Plan, prefix: str
     level.linearise(flow)
     if settings.solver == "multigrid":
         return (CompiledMultigrid if plan.is_compiled else CoupledMultigrid)(level, plan)
+    if plan.is_compiled:
+        return CompiledFactorization(level)
     if settings.solver == "direct" or petsc_options.given(f"{prefix}pc_type") not in (None, "fieldsplit"):
         return Factorization(level, prefix, plan.is_replicated)
     return BlockTriangular(level, plan, prefix)
@@ -64,6 +68,38 @@ class Factorization(Preconditioner):
                 own if level.graph.comm.size == 1 else {"pc_type": "redundant"} | prefixed("redundant_", own)
             )
         self.patience = 4 if level.dim == 2 else 16  # about what factors cost
+
+
+class CompiledFactorization(Preconditioner):
+    """In double precision. It factors more slowly than MUMPS, and solves several times faster."""
+
+    operator: CoupledOperator
+
+    def __init__(self, level: MeshLevel) -> None:
+        self.level, self.operator, self.options = level, CoupledOperator(level), {"pc_type": "python"}
+        code = required_kernels(level.graph.comm, level.layout.size, float)
+        self._factors = CompleteLU(level.graph, level.layout.size, code, float)
+
+    def attach(self, ksp: KSP) -> None:
+        ksp.getPC().setPythonContext(_Solves(self._factors, self.level))
+
+    def prepare(self, ksp: KSP, rebuild: bool) -> None:
+        if rebuild:
+            size = self.level.layout.size
+            blocks = floats(len(self.level.graph.columns), size, size, kind=float)
+            for (row, column), entries in self.operator.entries().items():
+                blocks[:, column, row] = entries
+            self._factors.factor(blocks)
+
+
+class _Solves:
+    def __init__(self, factors: CompleteLU, level: MeshLevel) -> None:
+        self._factors, self._share = factors, floats(level.graph.size, level.layout.size, kind=float)
+
+    def apply(self, pc: PC, given: Vec, result: Vec) -> None:
+        owned = slice(given.getLocalSize())
+        self._share.ravel()[owned] = given.array_r
+        result.array_w[:] = self._factors.solve(self._share).ravel()[owned]
 
 
 class CoupledMultigrid(Preconditioner):

@@ -119,6 +119,7 @@ class LinearSolver:
                     return result
             self.destroy()
 
+    @phase("krylov")
     def precondition(self, right_side: Array) -> Array:
         """Apply the last solve's preconditioner once."""
         assert self._preconditioner is not None
@@ -130,6 +131,11 @@ class LinearSolver:
     @property
     def is_set_up(self) -> bool:
         return self._preconditioner is not None
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the last solve's preconditioner knew all of its matrix."""
+        return self._whole is None
 
     def multiply(self, state: Array) -> Array:
         """By the last solve's matrix."""

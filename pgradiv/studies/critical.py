@@ -9,17 +9,14 @@ from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, SolverError
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum
-from pgradiv.runtime import Array
 from pgradiv.settings import Settings
 from pgradiv.studies.progress import Observer
-from pgradiv.studies.stability import Spectrum, least_stable
+from pgradiv.studies.stability import Spectrum, followed, least_stable
 from pgradiv.studies.steady import Outcome, solve_flow
 from pgradiv.studies.transfer import as_guess
 
 _PRECISION = 3e-4  # of Re
-_NEARLY_THERE = 10 * _PRECISION  # a trial so near an earlier one may be the last, so it finds all modes
-_SAME_FREQUENCY = 0.1  # the share by which a mode's frequency may differ at another Re
-_MAX_TRIALS = 20
+_MAX_TRIALS = 40
 _ALIKE = 0.6  # the cosine between a mode and the same one at another Re
 
 
@@ -51,59 +48,87 @@ def find_onset(
     observer: Observer,
 ) -> tuple[Trial, complex]:
     """The flow at the onset, and its neutral mode's eigenvalue."""
-    trials: list[Trial] = []
+    search = _Trials(equations_at, settings, observer)
+    search.flow_at(low)  # so that the flow at `high` is on the same branch
+    trial = search.searched(high, 1)
+    if trial.growth < 0:
+        raise InputError(f"the flow is still stable at Re = {high:g}. Give a higher one.")
+    # A whole search costs as much as following one mode to 20 flows. So follow the one that grows until it is
+    # neutral, and only then search whether another still grows.
+    while True:
+        neutral, slope = _neutral(search, trial, low)
+        trial = search.searched(neutral.reynolds, count)
+        if trial.growth <= max(neutral.growth, 0) + _PRECISION * trial.reynolds * slope:
+            values = trial.spectrum.eigenvalues
+            return trial, values[np.abs(values - neutral.spectrum.eigenvalues[0]).argmin()]
 
-    def attempt(reynolds: float, count: int) -> Trial:
-        equations, guess = equations_at(reynolds), None
-        if trials:
-            near = min(trials, key=lambda trial: abs(np.log(trial.reynolds / reynolds)))
-            guess = as_guess(
-                equations,
-                near.equations.space,
-                near.equations.layout,
-                near.equations.physical(near.outcome.flow),
-            )
-        outcome = solve_flow(equations, settings, observer.without_steps(), guess)
-        if not outcome.converged:
-            raise SolverError(
-                f"the steady flow at Re = {reynolds:.6g} did not converge. Try a narrower range."
-            )
-        trials.append(
-            Trial(
-                reynolds, equations, outcome, least_stable(equations, outcome.flow, count, settings, observer)
-            )
+
+class _Trials:
+    def __init__(
+        self, equations_at: Callable[[float], Equations], settings: Settings, observer: Observer
+    ) -> None:
+        self._equations_at, self._settings, self._observer = equations_at, settings, observer
+        self._flows: dict[float, tuple[Equations, Outcome]] = {}
+        self.count = 0
+
+    def flow_at(self, reynolds: float) -> tuple[Equations, Outcome]:
+        if reynolds not in self._flows:
+            equations, guess = self._equations_at(reynolds), None
+            if self._flows:
+                near, outcome = self._flows[min(self._flows, key=lambda other: abs(np.log(other / reynolds)))]
+                guess = as_guess(equations, near.space, near.layout, near.physical(outcome.flow))
+            outcome = solve_flow(equations, self._settings, self._observer.without_steps(), guess)
+            if not outcome.converged:
+                raise SolverError(
+                    f"the steady flow at Re = {reynolds:.6g} did not converge. Try a narrower range."
+                )
+            self._flows[reynolds] = equations, outcome
+        return self._flows[reynolds]
+
+    def searched(self, reynolds: float, count: int) -> Trial:
+        equations, outcome = self.flow_at(reynolds)
+        return self._noted(
+            reynolds, least_stable(equations, outcome.flow, count, self._settings, self._observer)
         )
-        value = trials[-1].spectrum.eigenvalues[0]
-        observer.note(
+
+    def followed(self, reynolds: float, near: Trial) -> Trial:
+        """With `near`'s leading mode alone or, if that is lost, with the least stable one."""
+        (equations, outcome), space = self.flow_at(reynolds), near.equations.space
+        if equations.space.node_count == space.node_count:
+            spectrum = followed(equations, outcome.flow, near.spectrum, self._settings, self._observer)
+            if spectrum.modes and _are_alike(
+                space, spectrum, near.spectrum, equations.coupled.layout.carried
+            ):
+                return self._noted(reynolds, spectrum)
+        return self.searched(reynolds, 1)
+
+    def _noted(self, reynolds: float, spectrum: Spectrum) -> Trial:
+        value, self.count = spectrum.eigenvalues[0], self.count + 1
+        self._observer.note(
             f"Re = {reynolds:.6g}: growth rate {value.real:.6g}, angular frequency {value.imag:.6g}"
         )
-        return trials[-1]
+        return Trial(reynolds, *self._flows[reynolds], spectrum)
 
-    stable = attempt(low, 1)
-    if stable.growth >= 0:
-        raise InputError(f"the flow is unstable at Re = {low:g} already. Give a lower one.")
-    unstable = attempt(high, 1)
-    if unstable.growth < 0:
-        raise InputError(f"the flow is still stable at Re = {high:g}. Give a higher one.")
-    while len(trials) < _MAX_TRIALS:
-        # Below the onset another mode may be the least stable, so follow the one that grows.
-        points = [(t.reynolds, value.real) for t in trials if (value := _same_mode(t, unstable)) is not None]
-        reynolds = _next_reynolds(points, stable.reynolds, unstable.reynolds)
-        is_last = len(trials) > 2 and min(abs(reynolds / t.reynolds - 1) for t in trials) < _NEARLY_THERE
-        trial = attempt(reynolds, count if is_last else 1)
-        value = _same_mode(trial, unstable)
-        slope = (unstable.growth - (0 if value is None else value.real)) / (
-            unstable.reynolds - reynolds or np.inf
+
+def _neutral(search: _Trials, unstable: Trial, lowest: float) -> tuple[Trial, float]:
+    """Where a mode that grows stops doing so, and the growth rate's slope there."""
+    trials, low, high = [unstable], lowest, unstable.reynolds
+    while search.count < _MAX_TRIALS:
+        reynolds = _next_reynolds([(trial.reynolds, trial.growth) for trial in trials], low, high)
+        if len(trials) > 1 and trials[-1].growth >= 0 and low == lowest not in [t.reynolds for t in trials]:
+            reynolds = low  # the mode has yet to be seen decaying
+        trial = search.followed(
+            reynolds, min(trials, key=lambda trial: abs(np.log(trial.reynolds / reynolds)))
         )
-        is_neutral = value is not None and max(abs(value.real), trial.growth) <= _PRECISION * reynolds * abs(
-            slope
-        )
-        stable, unstable = (trial, unstable) if trial.growth < 0 else (stable, trial)
-        if is_last and (is_neutral or unstable.reynolds - stable.reynolds < _PRECISION * reynolds):
-            return trial, trial.spectrum.eigenvalues[0] if value is None else value
+        if reynolds == lowest and trial.growth >= 0:
+            raise InputError(f"the flow is unstable at Re = {low:g} already. Give a lower one.")
+        slope = abs((unstable.growth - trial.growth) / (unstable.reynolds - reynolds or np.inf))
+        low, high = (reynolds, high) if trial.growth < 0 else (low, reynolds)
+        if abs(trial.growth) <= _PRECISION * reynolds * slope / 2 or high - low < _PRECISION * reynolds:
+            return trial, slope
+        trials.append(trial)
     raise SolverError(
-        f"the onset lies between Re = {stable.reynolds:.6g} and {unstable.reynolds:.6g}, "
-        "but the growth rate jumps there."
+        f"the onset lies between Re = {low:.6g} and {high:.6g}, but the growth rate jumps there."
     )
 
 
@@ -119,24 +144,9 @@ def _next_reynolds(points: list[tuple[float, float]], low: float, high: float) -
     return (low + high) / 2
 
 
-def _same_mode(trial: Trial, unstable: Trial) -> complex | None:
-    """Its eigenvalue for the mode that leads in the other."""
-    space, carried = trial.equations.space, trial.equations.coupled.layout.carried
-    leading = unstable.spectrum.eigenvalues[0]
-    for value, mode in zip(trial.spectrum.eigenvalues, trial.spectrum.modes):
-        other = unstable.spectrum.modes[0]
-        if leading.imag > 0 and abs(value.imag / leading.imag - 1) < _SAME_FREQUENCY:
-            return value
-        if leading.imag == value.imag == 0 and (
-            space.node_count != unstable.equations.space.node_count
-            or _cosine(space, np.abs(mode[:, carried]), np.abs(other[:, carried])) > _ALIKE
-        ):
-            return value
-    return None
-
-
-def _cosine(space: Space, one: Array, other: Array) -> float:
-    both, ones, others = global_sum(
-        space.comm, np.array([(one * other).sum(), (one**2).sum(), (other**2).sum()])
-    )
-    return float(both / np.sqrt(ones * others))
+def _are_alike(space: Space, one: Spectrum, other: Spectrum, carried: slice) -> bool:
+    """Their leading modes."""
+    left, right = (spectrum.modes[0][:, carried] for spectrum in (one, other))
+    products = np.array([np.vdot(left, right), np.vdot(left, left), np.vdot(right, right)])
+    both, lefts, rights = np.abs(global_sum(space.comm, products))
+    return bool(both > _ALIKE * np.sqrt(lefts * rights))

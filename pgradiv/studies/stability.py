@@ -18,9 +18,10 @@ from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations, summed
 from pgradiv.errors import InputError, Interrupted, SolverError
-from pgradiv.linear.plan import plan_for_many_solves
+from pgradiv.linear.plan import plan_for_modes
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.parallel import global_sum
+from pgradiv.petsc_options import Options
 from pgradiv.runtime import ROUNDING, Array, Mat, PETSc, Vec
 from pgradiv.settings import Settings
 from pgradiv.studies.progress import Observer
@@ -35,7 +36,10 @@ _CONVECTIVE, _VISCOUS = 6, 400
 _MAX_SEARCHES = 4
 _TOLERANCE, _LARGEST_RESIDUAL = 1e-8, 1e-5
 _NEGLIGIBLE = 1e-6
-_BASIS, _MAX_RESTARTS = 60, 30
+# SLEPc looks at convergence only at a restart. One that keeps this share of the basis comes every few steps.
+_BASIS, _KEPT, _MAX_RESTARTS = 30, 0.8, 200
+_FOLLOWING, _RITZ_INTERVAL = 200, 10  # the most solves that follow one mode, and those between looks at it
+_LEAST_SHIFT = 0.02  # for following, of speed/length + ν/length²
 
 
 @dataclass
@@ -88,7 +92,7 @@ def least_stable(
     )
     for _ in range(_MAX_SEARCHES):
         about = Flow(state, replace(flow.parameters, mass_shift=shift))
-        with LinearSolver(coupled, plan_for_many_solves(coupled, settings), "", observer) as linear:
+        with LinearSolver(coupled, plan_for_modes(coupled, settings), "", observer) as linear:
             spectrum = _Search(linear, about, observer).run(count)
         values = spectrum.eigenvalues
         needed = max(1.5 * np.abs(values).max(), 4 * np.abs(values.real).max()) if len(values) else 4 * shift
@@ -98,6 +102,19 @@ def least_stable(
     if not len(spectrum.eigenvalues):
         raise SolverError("no mode converged. Try a finer mesh, or more restarts with -eps_max_it.")
     return spectrum
+
+
+@phase("stability")
+def followed(
+    equations: Equations, flow: Flow, known: Spectrum, settings: Settings, observer: Observer
+) -> Spectrum:
+    """What has become of the leading mode of a similar flow, on the same mesh. It may be empty."""
+    coupled, problem, value = equations.coupled, equations.problem, known.eigenvalues[0]
+    least = _LEAST_SHIFT * (problem.speed + problem.viscosity / problem.length) / problem.length
+    state = flow.state[:, coupled.layout.places_in(equations.layout)]
+    about = Flow(state, replace(flow.parameters, mass_shift=2 * abs(value.real) + value.imag + least))
+    with LinearSolver(coupled, plan_for_modes(coupled, settings), "", observer) as linear:
+        return _Search(linear, about, observer).follow(value, known.modes[0])
 
 
 class _Search:
@@ -113,10 +130,41 @@ class _Search:
         self._masses = {fields: graph.local_matrix(entries) for fields, entries in masses.items()}
         outlets = equations.outlets
         self._capacitors = np.arange(0) if outlets is None else np.flatnonzero(outlets.time_constants)
+        self._is_direct = False
         self._nodal_count = equations.space.owned_count * len(self._units)
 
     def run(self, count: int) -> Spectrum:
-        basis, least_gain = self._invariant_subspace(2 * count)
+        return self._spectrum(*self._invariant_subspace(2 * count), count)
+
+    def follow(self, value: complex, mode: Array) -> Spectrum:
+        """Arnoldi's method on the inverse itself, from a similar flow's mode. It takes the Ritz vector
+        most like that mode, and finds nothing if that does not converge."""
+        comm = self._equations.comm
+        given = self._joined(mode[:, self._carried] / self._units, np.zeros(len(self._capacitors)))
+        basis, hessenberg = np.zeros((_FOLLOWING + 1, given.size)), np.zeros((_FOLLOWING + 1, _FOLLOWING))
+        basis[0] = self._invert(given.real + given.imag)[1]
+        basis[0] /= np.sqrt(global_sum(comm, basis[0] @ basis[0]))
+        for size in range(1, _FOLLOWING + 1):
+            vector = self._inverted(basis[size - 1])
+            for _ in range(2):
+                parts = global_sum(comm, basis[:size] @ vector)
+                vector -= parts @ basis[:size]
+                hessenberg[:size, size - 1] += parts
+            hessenberg[size, size - 1] = length = np.sqrt(global_sum(comm, vector @ vector))
+            basis[size] = vector / (length or 1)
+            if size % _RITZ_INTERVAL == 0:
+                inverses, weights = np.linalg.eig(hessenberg[:size, :size])
+                along = global_sum(comm, basis[:size] @ given.real + 1j * (basis[:size] @ given.imag))
+                best = np.abs(along.conj() @ weights).argmax()
+                if length * abs(weights[-1, best]) < _TOLERANCE * abs(inverses[best]):
+                    plane = np.column_stack(
+                        [weights[:, best].real, weights[:, best].imag][: 1 + (value.imag > 0)]
+                    )
+                    return self._spectrum(list(np.linalg.qr(plane)[0].T @ basis[:size]), np.inf, 1)
+        return self._spectrum([], np.inf, 1)
+
+    def _spectrum(self, basis: list[Array], least_gain: float, count: int) -> Spectrum:
+        """From an orthonormal basis of an invariant subspace."""
         if not basis:
             return Spectrum(np.zeros(0, dtype=complex), [], [], 0.0, count)
         # The filter's eigenvalues are not the flow's, but its invariant subspace is.
@@ -146,7 +194,7 @@ class _Search:
         vector = given.array_r
         total = _FILTER.coef[-1] * vector
         for coefficient in _FILTER.coef[-2::-1]:
-            total = 2 * self._shift * self._invert(total)[1] - total + coefficient * vector
+            total = 2 * self._shift * self._inverted(total) - total + coefficient * vector
         result.array_w[:] = total
 
     def _invariant_subspace(self, size: int) -> tuple[list[Array], float]:
@@ -167,8 +215,13 @@ class _Search:
         eps = slepc.EPS().create(equations.comm)
         eps.setOperators(matrix)
         eps.setInitialSpace([vector])
-        ours = {"eps_non_hermitian": None, "eps_nev": size, "eps_ncv": min(max(_BASIS, 3 * size), room)}
-        with petsc_options.defaults(ours | {"eps_tol": _TOLERANCE, "eps_max_it": _MAX_RESTARTS}):
+        ours: Options = {
+            "eps_non_hermitian": None,
+            "eps_nev": size,
+            "eps_ncv": min(max(_BASIS, 4 * size), room),
+        }
+        ours |= {"eps_tol": _TOLERANCE, "eps_max_it": _MAX_RESTARTS, "eps_krylovschur_restart": _KEPT}
+        with petsc_options.defaults(ours):
             eps.setFromOptions()
         try:
             eps.solve()
@@ -191,6 +244,7 @@ class _Search:
             raise SolverError(
                 "the linear solver did not converge in the search for modes. Try --solver direct."
             )
+        self._is_direct = result.iterations == 1 and self._linear.is_sparse
         state, capacitors = equations.constraints.project(result.solution), np.zeros(0)
         if equations.outlets is not None and len(self._capacitors):
             fluxes = equations.outlets.fluxes(equations.space.halo.extend(state))
@@ -198,6 +252,15 @@ class _Search:
                 self._capacitors
             ]
         return state, self._joined(state[:, self._carried] / self._units, capacitors / self._capacitor_units)
+
+    def _inverted(self, vector: Array) -> Array:
+        """That vector, unchecked where the factors have proved exact. The modes are checked in the end."""
+        if not self._is_direct:
+            return self._invert(vector)[1]
+        if self._observer.should_stop():
+            raise Interrupted
+        state = self._equations.constraints.project(self._linear.precondition(self._mass(vector)))
+        return (state[:, self._carried] / self._units).ravel()
 
     def _joined(self, nodal: Array, capacitors: Array) -> Array:
         return np.append(nodal, capacitors if self._equations.comm.rank == 0 else [])

@@ -103,7 +103,7 @@ class CompiledMomentum(CompiledTerm):
 
 
 class CompiledTransport(CompiledTerm, ScalarTerm, StabilizedTerm):
-    """In time its Jacobian holds the flow fixed, as a scalar depends little on one step's error in the flow."""
+    """In time its Jacobian holds the flow fixed, as a scalar depends little on a step's error in it."""
 
     source = "transport.c"
     replaces = (Diffusion, Streamline, Conservation)
