@@ -1,5 +1,7 @@
 """The sizes at which one solver takes over from another, by dimension. Each is where their timings cross."""
 
+import math
+
 # Unknowns, for a steady flow.
 MULTIGRID_FROM = {2: 30_000, 3: 6_000}  # on K with a coarser mesh, against MUMPS
 AGGREGATES_FROM = {2: 150_000, 3: 10_000}  # on K with aggregates, against MUMPS
@@ -26,3 +28,12 @@ FACTORED_LAPLACIAN = {2: 2_000_000, 3: 20_000}  # against algebraic multigrid
 TWO_LEVEL_LAPLACIAN_FROM = {2: 50_000, 3: 50_000}  # of degree 2, with degree 1 below it
 FACTORED_TRANSPORT = {2: 1_000_000, 3: 15_000}  # against incomplete factors
 PORD_FROM = {2: 100_000, 3: 3_000}  # MUMPS's ordering with the least fill, against the quicker AMD
+
+# Unknowns. On fewer, a rank's part of a multigrid cycle is mostly messages.
+LEAST_FOR_A_RANK = 1_000
+
+
+def on_ranks(limit: float, ranks: int) -> float:
+    """A limit of factorisations, for a job on many ranks. Their speed grows only like the root of that
+    number, and multigrid's like the number itself, while each rank has enough to do."""
+    return min(limit, max(limit * math.sqrt(FEW_RANKS / ranks), LEAST_FOR_A_RANK * ranks))

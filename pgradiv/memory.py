@@ -10,17 +10,17 @@ from pathlib import Path
 from pgradiv.errors import InputError
 from pgradiv.runtime import MPI, Comm, PETSc
 
-# Bytes an unknown, by dimension and degree, fitted to measured peaks: without any factors, and with
-# multigrid's levels and incomplete factors.
+# Bytes an unknown, by dimension and degree, fitted to measured peaks: without any factors; with
+# multigrid's levels and incomplete factors; and with those in single precision, which takes least.
 _BASE = {(2, 1): 1800, (2, 2): 2700, (3, 1): 4500, (3, 2): 7000}
 _SMOOTHED = {(2, 1): 2700, (2, 2): 4000, (3, 1): 6000, (3, 2): 8000}
-
+_COMPILED = {(2, 1): 1400, (2, 2): 2000, (3, 1): 2600, (3, 2): 3200}
 
 _OVERESTIMATE = 1.5  # the estimates are rough, so only a run that needs this much more is refused
 
 
-def matrix_bytes(unknowns: int, dim: int, degree: int, is_smoothed: bool) -> float:
-    return (_SMOOTHED if is_smoothed else _BASE)[dim, degree] * unknowns
+def matrix_bytes(unknowns: int, dim: int, degree: int, is_smoothed: bool, is_compiled: bool = False) -> float:
+    return (_BASE if not is_smoothed else _COMPILED if is_compiled else _SMOOTHED)[dim, degree] * unknowns
 
 
 def factor_bytes(unknowns: int, dim: int) -> float:
@@ -49,12 +49,12 @@ def require_memory(comm: Comm, needed: float, unknowns: int, degree: int) -> Non
 
 def require_least_memory(comm: Comm, unknowns: int, dim: int, degree: int) -> None:
     """Refuse a mesh that no solver could hold, before it is made."""
-    require_memory(comm, _BASE[dim, degree] * unknowns, unknowns, degree)
+    require_memory(comm, _COMPILED[dim, degree] * unknowns, unknowns, degree)
 
 
 def most_unknowns(comm: Comm, dim: int, degree: int) -> float:
     """Beyond which no solver could hold a mesh."""
-    return _OVERESTIMATE * available_bytes(comm) / _BASE[dim, degree]
+    return _OVERESTIMATE * available_bytes(comm) / _COMPILED[dim, degree]
 
 
 def release_memory(comm: Comm) -> None:

@@ -62,11 +62,27 @@ def on_root(comm: Comm, work: Callable[[], Result]) -> Result:
 def global_max(comm: Comm, values: Array) -> float:
     """The largest of non-negative values, or infinity if any is NaN."""
     largest = float(np.max(values, initial=0))
-    return comm.allreduce(np.inf if np.isnan(largest) else largest, MPI.MAX)
+    return _reduced(comm, np.array(np.inf if np.isnan(largest) else largest), MPI.MAX)
 
 
 def global_sum(comm: Comm, values: Any) -> Any:
-    return comm.allreduce(values, MPI.SUM)
+    """Of numbers or arrays, with one shape on all ranks. Integers stay integers."""
+    given = np.asarray(values)
+    # A rank with no cells may have summed nothing to an integer 0, so all ranks send floating-point numbers.
+    total = _reduced(comm, given.astype(np.result_type(given, float), order="C"), MPI.SUM)
+    if given.dtype.kind in "biu" and np.all(total % 1 == 0):
+        return total.astype(np.int64) if given.ndim else int(total)
+    return total
+
+
+def global_any(comm: Comm, is_so: bool) -> bool:
+    return _reduced(comm, np.array(int(is_so)), MPI.MAX) > 0
+
+
+def _reduced(comm: Comm, values: Array, operation: Any) -> Any:
+    """One collective operation. mpi4py's own for Python objects takes three."""
+    comm.Allreduce(MPI.IN_PLACE, values.reshape(-1), operation)
+    return values if values.ndim else values.item()
 
 
 def local_extent(points: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pgradiv.analysis.estimate import Estimate, estimate
 from pgradiv.analysis.numbers import Place, label_of
-from pgradiv.analysis.sizes import wanted_sizes
+from pgradiv.analysis.sizes import for_the_mesher, wanted_sizes
 from pgradiv.analysis.solution import Solution
 from pgradiv.definition.variants import refined, with_viscosity
 from pgradiv.equations.system import Equations
@@ -109,7 +109,7 @@ def _affordable_growth(equations: Equations) -> float:
 
 def _finer(problem: Problem, sizes: Array | None) -> Equations:
     if sizes is not None and problem.origin.remesh is not None:
-        remeshed = problem.origin.remesh(sizes=sizes)
+        remeshed = problem.origin.remesh(sizes=for_the_mesher(problem.mesh.comm, sizes))
         if not np.isclose(remeshed.viscosity, problem.viscosity, 1e-9, 0) and problem.thinning is None:
             # --Re set it, and it must not move with the new mesh's scales.
             remeshed = with_viscosity(remeshed, problem.viscosity, problem.reynolds)

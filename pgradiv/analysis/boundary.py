@@ -155,17 +155,28 @@ class Surfaces:
             self._tables[sides] = transposed_traction(sides, self.equations.layout.components)
         return self._tables[sides]
 
-    def flux(self, name: str, local_velocity: Array) -> float:
+    def fluxes(self, names: list[str], local_velocity: Array) -> dict[str, float]:
         """The net volume that leaves."""
-        nodes, (_, _, *weights) = self.patch(name).integration_weights
-        mine = sum(part @ local_velocity[:, a].take(nodes) for a, part in enumerate(weights))
-        return float(global_sum(self.space.comm, float(mine)))
+        mine = np.zeros(len(names))
+        for index, name in enumerate(names):
+            nodes, (_, _, *weights) = self.patch(name).integration_weights
+            mine[index] = sum(part @ local_velocity[:, a].take(nodes) for a, part in enumerate(weights))
+        return dict(zip(names, global_sum(self.space.comm, mine).tolist()))
 
     def mean(self, name: str, local: Array) -> float:
+        return self.means([name], local)[name]
+
+    def means(self, names: list[str], local: Array) -> dict[str, float]:
         """Over the area. The axis has none, so there it is over the length."""
-        nodes, weights = self.patch(name).integration_weights
-        totals = np.column_stack([weights[:2] @ local[nodes], weights[:2].sum(axis=1)])
-        by_area, by_length = global_sum(self.space.comm, totals)
+        mine = np.zeros((len(names), 2, 2))
+        for totals, name in zip(mine, names):
+            nodes, weights = self.patch(name).integration_weights
+            totals.T[:] = weights[:2] @ local[nodes], weights[:2].sum(axis=1)
+        return {
+            name: self._mean_of(*totals) for name, totals in zip(names, global_sum(self.space.comm, mine))
+        }
+
+    def _mean_of(self, by_area: Array, by_length: Array) -> float:
         has_area = by_area[1] > ROUNDING * self.equations.problem.length * by_length[1]
         return float(np.divide(*by_area if has_area else by_length))
 

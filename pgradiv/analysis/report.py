@@ -52,15 +52,13 @@ class Reporter:
         at_probes = self._probed(flow, pressure) if len(report.probes) else {}
         numbers: dict[str, Any] = {
             "kinetic_energy": fields.kinetic_energy(space, velocity),
-            "forces": {name: (problem.density * tractions.force(name)).tolist() for name in loaded},
+            "forces": dict(zip(loaded, (problem.density * tractions.forces(loaded)).tolist())),
             "torques": {
                 name: (problem.density * tractions.torque(name, report.centre)).tolist()
                 for name in report.torques
             },
-            "fluxes": {name: surfaces.flux(name, local_velocity) for name in crossed},
-            "mean_pressures": {
-                name: surfaces.mean(name, local_pressure) for name in dict.fromkeys(real + crossed)
-            },
+            "fluxes": surfaces.fluxes(crossed, local_velocity),
+            "mean_pressures": surfaces.means([*dict.fromkeys(real + crossed)], local_pressure),
             "probes": [
                 {
                     "point": [float(x) for x in point],

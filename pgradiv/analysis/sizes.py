@@ -8,11 +8,12 @@ import numpy as np
 from pgradiv.analysis.numbers import Place
 from pgradiv.analysis.solution import Solution
 from pgradiv.analysis.sources import own_sources
+from pgradiv.analysis.symptoms import worst_place
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import between
 from pgradiv.mesh.shapes import PRISM
-from pgradiv.parallel import gather_everywhere
-from pgradiv.runtime import Array
+from pgradiv.parallel import Exchange, extent_of, global_sum
+from pgradiv.runtime import Array, Comm
 from pgradiv.studies.enrichment import Enriched
 
 _AIM = 0.4  # of what is allowed, as a mesh that just misses is a whole solve lost
@@ -25,7 +26,7 @@ _ELSEWHERE = 0.3  # without an adjoint, the power of a point's reduction that th
 _GRADING = 0.25  # the most by which the size grows over a unit distance
 _NEAR = 2.5  # cells from a point, within which its error counts as that of its own cells
 _NEGLIGIBLE = 0.02  # an excess such as that of the velocity on a wall
-_NEIGHBOURS = 16
+_GRADED_LAYERS = 20  # of cells, over which a small size spreads
 _SIMPLEX_SIZES = {2: 0.43, 3: 0.2}  # the mean of Gmsh's triangles and tetrahedra, at a cell size of 1
 
 
@@ -42,49 +43,54 @@ class _Demand:
 def wanted_sizes(
     solution: Solution, enriched: Enriched, excess: Mapping[Place, float], most_growth: float
 ) -> tuple[Array, float]:
-    """Rows of a point and its size, and the factor by which the cells will multiply.
+    """This rank's rows of a point and its size, and the factor by which the cells will multiply.
 
     `excess` has each number's bar over what is allowed. If that takes more than `most_growth`, each number
     gets the same budget of cells, so that one which is out of reach does not spoil the others.
     """
-    from scipy.spatial import cKDTree  # which is slow to import
-
-    space, linear, dim = solution.space, solution.space.linear, solution.space.dim
-    points = gather_everywhere(space.comm, linear.coordinates[: linear.owned_count])
-    sizes, tree = gather_everywhere(space.comm, _present_sizes(solution)), cKDTree(points)
-    gaps, nearest = tree.query(points, min(_NEIGHBOURS, len(points)))
+    comm, linear, dim = solution.space.comm, solution.space.linear, solution.space.dim
+    graph, points, sizes = linear.graph, linear.coordinates[: linear.owned_count], _present_sizes(solution)
+    gaps = np.linalg.norm(linear.coordinates[graph.rows] - linear.coordinates[graph.columns], axis=1)
     centres = {p: at for p in excess if np.isfinite(excess[p]) and (at := _centre_of(solution, p))}
     distances = {place: np.linalg.norm(points - centre, axis=1) for place, centre in centres.items()}
     demands = _demands(solution, enriched, excess, {p: d > _NEAR * sizes for p, d in distances.items()})
 
     at_points = {
-        p: sizes[distance.argmin()]
+        p: worst_place(comm, [(-distance, sizes[:, None])])[1][0]  # of the nearest vertex
         * np.clip((_AIM_AT_A_POINT / excess[p]) ** 0.5, _FINEST_AT_A_POINT[dim], 1)
         for p, distance in distances.items()
         if excess[p] > _NEGLIGIBLE
     }
 
     def wanted_with(budget: float) -> Array:
-        wanted = sizes * np.min([_ratios(demand, budget, dim) for demand in demands], axis=0)
+        wanted = sizes * np.min([_ratios(comm, demand, budget, dim) for demand in demands], axis=0)
         for place, size in at_points.items():
             wanted = np.minimum(wanted, size + _GRADING * (distances[place] - 2 * size).clip(0))
-        for _ in range(10):
-            wanted = (wanted[nearest] + _GRADING * gaps).min(axis=1)
-        return wanted
+        wanted = linear.halo.extend(wanted)
+        for _ in range(_GRADED_LAYERS):
+            wanted = graph.least_around(wanted[graph.columns] + _GRADING * gaps)
+        return wanted[: len(sizes)]
 
     for budget in (np.inf, *most_growth * 0.95 ** np.arange(40)):
         wanted = wanted_with(budget)
-        if (growth := float(((sizes / wanted) ** dim).mean())) <= most_growth:
+        if (growth := global_sum(comm, ((sizes / wanted) ** dim).sum()) / linear.node_count) <= most_growth:
             break
     # A point may be far from any vertex, so it gets rows of its own, out to where the sizes start to grow.
     star = 2 * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
     spots = [[*(centres[p] + size * step), size] for p, size in at_points.items() for step in star]
-    table = np.vstack([np.column_stack([points, wanted]), *spots])
+    table = np.vstack([np.column_stack([points, wanted]), *spots * (comm.rank == 0)])
     table[:, dim] *= max(growth / most_growth, 1) ** (1 / dim)
+    return table, growth if np.isinf(budget) else most_growth
+
+
+def for_the_mesher(comm: Comm, mine: Array) -> Array:
+    """All ranks' rows on rank 0, which runs it and then reads its whole mesh. The others get none."""
+    table, dim = Exchange(comm, np.zeros(len(mine), dtype=int)).send(mine), mine.shape[1] - 1
+    if len(table) == 0:
+        return table
     # Of two rows for one point, the smaller size holds.
     table = table[np.argsort(table[:, dim])]
-    distinct = np.unique(np.round(table[:, :dim] / (0.1 * table[0, dim])), axis=0, return_index=True)[1]
-    return table[distinct], growth if np.isinf(budget) else most_growth
+    return table[np.unique(np.round(table[:, :dim] / (0.1 * table[0, dim])), axis=0, return_index=True)[1]]
 
 
 def _centre_of(solution: Solution, place: Place) -> list[float]:
@@ -102,7 +108,7 @@ def _demands(
 
     def shares_of(sources: Array) -> Array:
         """Summed with their signs over each vertex's cells, in which much cancels."""
-        return np.abs(gather_everywhere(space.comm, to_vertices(sources)))
+        return np.abs(to_vertices(sources))
 
     # A number that only just holds could fail on the next mesh, which is made anew.
     pressing = sorted((place for place in excess if excess[place] > _AIM), key=lambda place: -excess[place])
@@ -121,20 +127,21 @@ def _demands(
     return demands
 
 
-def _ratios(demand: _Demand, budget: float, dim: int) -> Array:
+def _ratios(comm: Comm, demand: _Demand, budget: float, dim: int) -> Array:
     """New sizes over old, for the fewest cells, if a cell's error goes like h^(order + dim).
 
     The cells multiply by `budget` at most.
     """
     coarsest = 1.0 if np.isinf(budget) else _COARSEST
     reduction = np.clip(_AIM / demand.excess, _MAX_REDUCTION, _MIN_REDUCTION) ** demand.power
-    shares = demand.shares + 1e-6 * demand.shares.mean() + 1e-300
-    low, high = np.log([shares.min(), shares.max()]) + [-30, 30]
+    total, count = global_sum(comm, np.array([demand.shares.sum(), len(demand.shares)]))
+    shares = demand.shares + 1e-6 * total / count + 1e-300
+    low, high = np.log(extent_of(comm, shares[:, None])[:, 0]) + [-30, 30]
     for _ in range(30):
         ratios = (np.exp(middle := (low + high) / 2) / shares) ** (1 / (demand.order + dim))
         ratios = ratios.clip(_FINEST, coarsest)
-        is_enough = shares @ ratios**demand.order < reduction * shares.sum()
-        low, high = (middle, high) if is_enough or (ratios**-dim).mean() > budget else (low, middle)
+        error, cells = global_sum(comm, np.array([shares @ ratios**demand.order, (ratios**-dim).sum()]))
+        low, high = (middle, high) if error < reduction * total or cells > budget * count else (low, middle)
     return ratios
 
 

@@ -42,12 +42,15 @@ class Tractions:
         if self._problem.thinning is not None:
             self._is_full = ~self._problem.facets_with(Outflow, self._space.mesh)
 
-    def force(self, name: str) -> Array:
-        mine = sum(values.sum(axis=(1, 2)) for _, values in self._loads(name))
-        total = -global_sum(self._space.comm, mine)[: self._space.dim]
+    def forces(self, names: list[str]) -> Array:
+        """A row for each."""
+        mine = np.zeros((len(names), self._space.dim))
+        for row, name in zip(mine, names):
+            row += sum(values[: len(row)].sum(axis=(1, 2)) for _, values in self._loads(name))
+        totals = -global_sum(self._space.comm, mine)
         if self._space.is_axisymmetric:
-            total[RADIAL] = 0  # it cancels round the axis
-        return total + 0.0  # which turns −0 into 0
+            totals[:, RADIAL] = 0  # it cancels round the axis
+        return totals + 0.0  # which turns −0 into 0
 
     def torque(self, name: str, origin: Array) -> Array:
         space = self._space

@@ -1,5 +1,6 @@
 """The sparsity pattern that all matrices on a set of nodes share."""
 
+import math
 from collections.abc import Iterable
 from copy import copy
 from functools import cached_property
@@ -9,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pgradiv.mesh.numbering import Numbering
-from pgradiv.parallel import Exchange, Halo, Nodes, offsets_of, owner_of
+from pgradiv.parallel import Exchange, Nodes, localized, offsets_of, owner_of
 from pgradiv.runtime import Array, Comm
 
 # A matrix with several fields at each node: the scalar matrix of each (row's field, column's field).
@@ -68,6 +69,12 @@ class Graph:
         """`rows` has one for each of the shared nodes."""
         return self._node_sums(rows)
 
+    def least_around(self, entries: Array) -> Array:
+        """By local node, the least value in its row on any rank."""
+        least = np.minimum.reduceat(entries, self.starts[:-1])
+        least[self.shared_nodes] = self._node_sums.least(least[self.shared_nodes])
+        return least
+
     def add_up(self, share: Array) -> None:
         """Makes each rank's share of a local array the sum of all, in place."""
         share[self.shared_nodes] = self.sum_over_ranks(share[self.shared_nodes])
@@ -90,17 +97,36 @@ def banded_order(pattern: scipy.sparse.csr_matrix) -> Array:
 
 
 class Sums:
-    """Adds up the rows that have the same key on different ranks. They meet on the key's home rank."""
+    """Adds up the rows that have the same key, on any ranks, in one round of messages between those ranks.
+    They first learn of each other from the key's home rank."""
 
     def __init__(self, comm: Comm, homes: Array, keys: Array) -> None:
-        exchange = Exchange(comm, homes)
-        distinct, slot = np.unique(exchange.send(keys), return_inverse=True)
-        slots = offsets_of(comm, len(distinct))
-        self._halo = Halo(comm, slots, exchange.reply(slots[comm.rank] + slot))
+        offsets = offsets_of(comm, len(keys))
+        mine = offsets[comm.rank] + np.arange(len(keys))
+        arrived = Exchange(comm, homes).send(np.column_stack([keys, mine]))
+        keys, copies = arrived[np.argsort(arrived[:, 0], kind="stable")].T
+        first, stop = (np.searchsorted(keys, keys, side) for side in ("left", "right"))
+        pairs = np.column_stack([np.repeat(copies, stop - first), copies[joined_ranges(first, stop)]])
+        pairs = Exchange(comm, owner_of(offsets, pairs[:, 0])).send(pairs)
+        rows, partners = pairs[np.argsort(pairs[:, 0], kind="stable")].T
+        nodes, self._copies = localized(comm, offsets, partners)
+        self._halo, self._starts = nodes.halo, np.searchsorted(rows, np.append(mine, offsets[comm.rank + 1]))
+        shape = (len(mine), len(nodes.global_index))
+        # All ranks add in the same order, and so get the same digits.
+        self._adding = scipy.sparse.csr_matrix((np.ones(len(rows)), self._copies, self._starts), shape)
 
     def __call__(self, rows: Array) -> Array:
-        count = self._halo.owned_count
-        return self._halo.combine(np.concatenate([np.zeros((count, *rows.shape[1:])), rows]))[count:]
+        flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+        return (self._adding @ self._halo.extend(flat.astype(float, copy=False))).reshape(rows.shape)
+
+    def least(self, values: Array) -> Array:
+        """In place of the sum."""
+        return np.minimum.reduceat(self._halo.extend(values)[self._copies], self._starts[:-1])
+
+
+def joined_ranges(first: Array, stop: Array) -> Array:
+    lengths = stop - first
+    return np.repeat(stop - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
 
 
 class CellGraph(Graph):

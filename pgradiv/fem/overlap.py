@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from pgradiv.fem.graph import Graph, Sums
+from pgradiv.fem.graph import Graph, Sums, joined_ranges
 from pgradiv.parallel import Exchange, owner_of
 from pgradiv.runtime import Array
 
@@ -64,9 +64,8 @@ class Overlap:
         for layer in range(layers + 1):
             asking = Exchange(comm, self._owners(front))
             first, stop = np.searchsorted(at_home, (asking.send(front) + [[0], [1]]) * count)
-            lengths = stop - first
-            found = np.repeat(stop - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
-            keys.append(Exchange(comm, np.repeat(asking.sources, lengths)).send(at_home[found]))
+            found = at_home[joined_ranges(first, stop)]
+            keys.append(Exchange(comm, np.repeat(asking.sources, stop - first)).send(found))
             if layer < layers:
                 front = np.setdiff1d(keys[-1] % count, known)
                 known = np.concatenate([known, front])

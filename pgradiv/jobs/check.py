@@ -9,7 +9,7 @@ from pgradiv.equations.system import Equations
 from pgradiv.errors import errors_in, format_point
 from pgradiv.fem.space import node_count_after
 from pgradiv.jobs.job import Job
-from pgradiv.linear.plan import Size, check_resources, choose, sizes_of, with_light
+from pgradiv.linear.plan import Size, check_resources, choose, sizes_of, with_kernels, with_light
 from pgradiv.memory import available_bytes
 from pgradiv.mesh.base import Groups, Mesh
 from pgradiv.output.folder import BOUNDARIES, Folder
@@ -70,7 +70,7 @@ def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
 
     sizes = chain(_refined_sizes(equations.coupled, refine), sizes_of(equations.coupled))
     plan = choose(problem, sizes, job.settings, many_solves=problem.time is not None)
-    plan = with_light(plan, equations.coupled)
+    plan = (with_kernels if problem.time is None else with_light)(plan, equations.coupled)
     unknowns, needed = plan.meshes[0].unknowns, plan.expected_bytes / 1e6
     available = available_bytes(comm) / 1e6
     log.note(

@@ -16,8 +16,9 @@ from pgradiv.output.log import Log
 from pgradiv.output.results import write_checkpoint, write_results
 from pgradiv.output.stored import StoredState, identity_of, state_datasets, stored_in
 from pgradiv.output.summary import summarize
+from pgradiv.parallel import global_any
 from pgradiv.problems.identity import differences
-from pgradiv.runtime import MPI, Array
+from pgradiv.runtime import Array
 from pgradiv.studies.progress import Iterate, Step
 from pgradiv.studies.steady import Outcome, solve_flow
 
@@ -113,7 +114,7 @@ class Watch(Log):
             raise Interrupted
 
     def should_stop(self) -> bool:
-        return self.folder is not None and self.comm.allreduce(signals.were_received(), MPI.LOR)
+        return self.folder is not None and global_any(self.comm, signals.were_received())
 
     def checkpoint_if_due(self) -> None:
         is_due = time.monotonic() - self._last_checkpoint >= self.job.checkpoint_interval

@@ -16,7 +16,7 @@ from pgradiv.fem.graph import Graph, banded_order
 from pgradiv.fem.mumps import SingularError
 from pgradiv.fem.overlap import Overlap
 from pgradiv.linear.block_matrix import COMPLETE, Factors, floats
-from pgradiv.parallel import global_sum
+from pgradiv.parallel import global_any, global_sum
 from pgradiv.runtime import MPI, Array, Comm, PETSc
 
 _PREFIX = "light_coarse_"
@@ -197,5 +197,5 @@ def _fill_reducing_order(pattern: scipy.sparse.csr_matrix) -> Array:
 
 
 def _require_regular(comm: Comm, is_regular: bool) -> None:
-    if not comm.allreduce(is_regular, MPI.LAND):
+    if global_any(comm, not is_regular):
         raise SingularError("the LU factors have a zero pivot.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pgradiv.parallel import global_max, global_sum
+from pgradiv.parallel import global_sum
 from pgradiv.runtime import Array, Comm
 
 _DEPTH = 20  # the number of iterates that are mixed
@@ -45,7 +45,7 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
     # Rows are relative to the start, so that mixing loses no digits.
     targets, updates = np.empty((2, _DEPTH, start.size))
     gram, sizes, state, moved = np.zeros((_DEPTH, _DEPTH)), [], start, np.zeros(start.size)
-    weights = np.tile(goal.weights, len(start))
+    weights, by_rank = np.tile(goal.weights, len(start)), np.empty((comm.size, 2))
     for count in range(1, _MAX_ITERATIONS + 1):
         with np.errstate(all="ignore"):
             update = update_at(state)
@@ -62,7 +62,8 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
         state = start + (moved / weights).reshape(start.shape)
         sizes.append(np.sqrt(max(shares @ gram[used, used] @ shares, 0)))
         mixed = shares @ updates[used]
-        peak, whole = global_max(comm, np.abs(mixed)), np.sqrt(global_sum(comm, moved @ moved))
+        comm.Allgather(np.array([np.abs(mixed).max(initial=0), moved @ moved]), by_rank)
+        peak, whole = by_rank[:, 0].max(), np.sqrt(by_rank[:, 1].sum())
         if peak > _BLOWN_UP and count > goal.patience:
             return Mixed(state, count, False, False)
         if peak <= _ROUNDING:

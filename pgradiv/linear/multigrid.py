@@ -11,7 +11,7 @@ from pgradiv.linear.levels import Level, MeshLevel
 from pgradiv.linear.operators import CoupledOperator, NestedOperator, Operator, VelocityOperator
 from pgradiv.linear.plan import Plan
 from pgradiv.linear.schur import CahouetChabard, attach_schur
-from pgradiv.linear.split import CHEAP_PRESSURE, Split, split_options
+from pgradiv.linear.split import CHEAP_PRESSURE, INCOMPLETE_FACTORS, Split, split_options
 from pgradiv.petsc_options import Options, prefixed
 from pgradiv.runtime import KSP, PC, Mat, PETSc, Vec
 
@@ -39,7 +39,7 @@ class Hierarchy:
         self._transfers: list[Mat] = []
         self._pc: PC = None
         self._is_current = True  # whether the coarser levels have yet to be factored
-        factors: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
+        factors = INCOMPLETE_FACTORS | {"sub_pc_factor_levels": 1}
         if finest.level.graph.comm.size > 1:  # in 2D a wider overlap costs little
             factors |= {"pc_type": "asm", "pc_asm_overlap": 2 if plan.meshes[0].dim == 2 else 1}
         smoother: Options = {"ksp_type": "fgmres", "ksp_max_it": SMOOTHING_STEPS}

@@ -85,7 +85,7 @@ class Plan:
         final, settings = self.meshes[0], self.settings
         is_smoothed = self.depth > 0 or settings.velocity_solver == "hypre"
         share = 0 if settings.velocity_solver == "hypre" else 0.6 if settings.solver == "fieldsplit" else 1
-        matrices = matrix_bytes(final.unknowns, final.dim, final.degree, is_smoothed)
+        matrices = matrix_bytes(final.unknowns, final.dim, final.degree, is_smoothed, self.is_compiled)
         return matrices + share * factor_bytes(self.factored_unknowns, final.dim)
 
     @property
@@ -102,7 +102,7 @@ def sizes_of(equations: Equations) -> Iterator[Size]:
 
 
 def plan_for(equations: Equations, settings: Settings) -> Plan:
-    return _for_steady(choose(equations.problem, sizes_of(equations), settings), equations)
+    return with_kernels(choose(equations.problem, sizes_of(equations), settings), equations)
 
 
 def plan_for_start(equations: Equations, final: Plan) -> Plan:
@@ -116,10 +116,11 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
         plan,
         is_replicated=plan.depth == 0 and equations.unknowns < crossovers.REPLICATED_START[equations.dim],
     )
-    return _for_steady(plan, equations) if final.is_automatic else plan
+    return with_kernels(plan, equations) if final.is_automatic else plan
 
 
-def _for_steady(plan: Plan, equations: Equations) -> Plan:
+def with_kernels(plan: Plan, equations: Equations) -> Plan:
+    """For a steady flow. `equations` may be on a coarser mesh than the plan is for."""
     return replace(plan, is_compiled=plan.depth > 0 and _may_compile(plan, equations))
 
 
@@ -129,7 +130,8 @@ def _is_untuned(plan: Plan) -> bool:
 
 
 def _may_compile(plan: Plan, equations: Equations) -> bool:
-    is_wanted = _is_untuned(plan) and equations.repays_compiling
+    is_large = plan.meshes[0].unknowns >= crossovers.COMPILED_FROM[equations.dim]
+    is_wanted = _is_untuned(plan) and (is_large or equations.repays_compiling)
     return is_wanted and block_kernels(equations.comm, equations.layout.size) is not None
 
 
@@ -158,18 +160,22 @@ def with_light(plan: Plan, equations: Equations) -> Plan:
     final = plan.meshes[0]
     is_factored = final.dim == 2 and plan.settings.solver == "direct"
     depth = (
-        0 if is_factored else _light_depth(final.unknowns // equations.layout.size, final.dim, final.degree)
+        0
+        if is_factored
+        else _light_depth(
+            final.unknowns // equations.layout.size, final.dim, final.degree, equations.comm.size
+        )
     )
     return replace(plan, light_depth=depth)
 
 
 def light_depth_for_scalar(space: Space) -> int:
-    return _light_depth(space.node_count, space.dim, space.degree)
+    return _light_depth(space.node_count, space.dim, space.degree, space.comm.size)
 
 
-def _light_depth(nodes: float, dim: int, degree: int) -> int:
+def _light_depth(nodes: float, dim: int, degree: int, ranks: int) -> int:
     depth = 0
-    while nodes > crossovers.LIGHT_COARSEST[dim]:
+    while nodes > crossovers.on_ranks(crossovers.LIGHT_COARSEST[dim], ranks):
         nodes /= 2**dim if degree == 2 and depth == 0 else _NODES_AN_AGGREGATE[dim]
         depth += 1
     return depth
@@ -189,7 +195,7 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_sol
     if settings.solver == "fieldsplit" and settings.velocity_solver == "auto":
         exact = Plan(replace(settings, velocity_solver="mumps"), (final,))
         is_modest = (
-            final.unknowns < crossovers.MULTIGRID_ON_A_FROM[final.dim]
+            final.unknowns < _limit(crossovers.MULTIGRID_ON_A_FROM, problem)
             and exact.expected_bytes < _USABLE * memory
         )
         if settings.paper or is_modest:
@@ -203,7 +209,8 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_sol
 def with_fewer_levels(plan: Plan, comm: Comm) -> Plan | None:
     """PETSc's own solver, a finer coarsest level, and in the end MUMPS alone, while that fits in memory."""
     if plan.is_compiled:
-        return replace(plan, is_compiled=False)
+        safer = replace(plan, is_compiled=False)
+        return safer if safer.expected_bytes <= available_bytes(comm) else None
     if plan.depth == 0:  # PETSc's LU does not pivot
         return replace(plan, is_replicated=False) if plan.is_replicated else None
     safer = (
@@ -216,9 +223,14 @@ def with_fewer_levels(plan: Plan, comm: Comm) -> Plan | None:
 
 def with_cheap_remedy(plan: Plan, comm: Comm) -> Plan | None:
     """For `auto`'s multigrid when it is slow: a level fewer, unless the factors would outgrow the rest."""
-    safer = with_fewer_levels(plan, comm) if plan.is_automatic and plan.depth else None
+    safer = (
+        with_fewer_levels(replace(plan, is_compiled=False), comm)
+        if plan.is_automatic and plan.depth
+        else None
+    )
     if safer is None:
         return None
+    safer = replace(safer, is_compiled=plan.is_compiled and safer.depth > 0)
     final = plan.meshes[0]
     rest = matrix_bytes(final.unknowns, final.dim, final.degree, is_smoothed=True)
     return safer if factor_bytes(safer.factored_unknowns, final.dim) <= rest else None
@@ -245,6 +257,10 @@ def check_resources(comm: Comm, plan: Plan) -> None:
         )
 
 
+def _limit(by_dimension: dict[int, int], problem: Problem) -> float:
+    return crossovers.on_ranks(by_dimension[problem.mesh.dim], problem.mesh.comm.size)
+
+
 def _fastest(problem: Problem, sizes: Iterator[Size], settings: Settings, memory: float) -> Plan:
     final = next(sizes)
     direct = Plan(replace(settings, solver="direct"), (final,), is_automatic=True)
@@ -256,7 +272,8 @@ def _fastest(problem: Problem, sizes: Iterator[Size], settings: Settings, memory
     # In 2D a lower degree or aggregates make a poor first coarse level, which pays only on larger meshes.
     is_refined = multigrid.coarser_meshes > 0 and multigrid.meshes[1].degree == final.degree
     is_small = (
-        final.unknowns < crossovers.AGGREGATES_FROM[final.dim] and direct.expected_bytes < _USABLE * memory
+        final.unknowns < _limit(crossovers.AGGREGATES_FROM, problem)
+        and direct.expected_bytes < _USABLE * memory
     )
     return direct if is_small and not is_refined else multigrid
 
@@ -270,7 +287,7 @@ def _fastest_for_many(problem: Problem, for_one: Plan, memory: float) -> Plan:
     direct = Plan(
         replace(for_one.settings, solver="direct"), (final,), is_automatic=True, is_replicated=is_small
     )
-    if final.unknowns < crossovers.FACTORED_FOR_MANY[final.dim] and direct.expected_bytes < memory / 2:
+    if final.unknowns < _limit(crossovers.FACTORED_FOR_MANY, problem) and direct.expected_bytes < memory / 2:
         return direct
     step = problem.time.step if problem.time else None
     if (
@@ -295,7 +312,7 @@ def _multigrid(problem: Problem, final: Size, coarser: Iterator[Size], settings:
             break
         meshes.append(size)
     excess = meshes[-1].unknowns / max(
-        crossovers.AGGREGATES_FROM[dim], final.unknowns / _FINEST_OVER_FACTORED[dim]
+        _limit(crossovers.AGGREGATES_FROM, problem), final.unknowns / _FINEST_OVER_FACTORED[dim]
     )
     aggregations = max(math.ceil(math.log(excess, _NODES_AN_AGGREGATE[dim])), 0)
     if len(meshes) == 1 and final.unknowns > _MIN_TO_AGGREGATE:

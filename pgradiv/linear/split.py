@@ -11,8 +11,10 @@ from pgradiv.petsc_options import Options, prefixed
 from pgradiv.runtime import KSP, PC, Array, PETSc
 
 _SCHUR_FROM = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # renamed after 3.18
+# PETSc takes any pivot under 2e-14 for 0, and in metres a microchannel's all are.
+INCOMPLETE_FACTORS: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 1e-100}
 # Ŝ is as well conditioned as a mass matrix, so its incomplete factors are as good as exact ones.
-CHEAP_PRESSURE: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+CHEAP_PRESSURE = INCOMPLETE_FACTORS
 
 
 def split_options(velocity: Options, pressure: Options) -> Options:

@@ -6,7 +6,7 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, between
 from pgradiv.fem.space import node_count_after, space_on
-from pgradiv.linear.plan import Size, check_resources, choose, plan_for, sizes_of
+from pgradiv.linear.plan import Size, check_resources, choose, plan_for, sizes_of, with_kernels
 from pgradiv.linear.solver import LinearSolver
 from pgradiv.mesh.snapping import snapped
 from pgradiv.runtime import Array
@@ -39,7 +39,7 @@ def enriched_bytes(equations: Equations, growth: float = 1.0) -> float:
     nodes = node_count_after(space.mesh, 2, space.degree - 1)
     size = Size(int(growth * coupled.layout.size * nodes), space.dim, 2, space.node_spacing / 2)
     problem = coupled.problem.with_origin(keeps_block_triangular=False)
-    return choose(problem, [size, *sizes_of(coupled)], Settings()).expected_bytes
+    return with_kernels(choose(problem, [size, *sizes_of(coupled)], Settings()), coupled).expected_bytes
 
 
 def enrich(equations: Equations, flow: Flow, observer: Observer) -> Enriched:

@@ -31,7 +31,7 @@ _SCALAR_SHARE = 0.005  # less, so that the fluxes balance
 # solve does, so the last digit would cost it several.
 _MAX_ITERATION_ERROR, _MAX_CYCLE_ERROR = 1e-4, 1e-3
 # No error control watches the steps that a user gives, and the next step turns what is left into pressure.
-_MAX_FIXED_STEP_ERROR = 1e-5
+_MAX_FIXED_STEP_ERROR = 2e-6
 # Of the values that the flow was solved with where it touches solids. Only the cells beside them feel it.
 _MAX_CONTACT_ERROR = 1e-3
 _MIN_CYCLES = 3  # the first removes the roughest errors, so its gain says little about the later ones'

@@ -226,6 +226,7 @@ class _Search:
         try:
             eps.solve()
         except PETSc.Error as error:
+            eps.incRef()  # SLEPc cannot free a solver that was stopped midway
             raise error.__cause__ or error from None
         gains = [abs(eps.getEigenvalue(index)) for index in range(eps.getConverged())]
         vectors = eps.getInvariantSubspace() if gains else []
@@ -244,7 +245,7 @@ class _Search:
             raise SolverError(
                 "the linear solver did not converge in the search for modes. Try --solver direct."
             )
-        self._is_direct = result.iterations == 1 and self._linear.is_sparse
+        self._is_direct = result.iterations == 1 and self._linear.is_sparse and equations.outlets is None
         state, capacitors = equations.constraints.project(result.solution), np.zeros(0)
         if equations.outlets is not None and len(self._capacitors):
             fluxes = equations.outlets.fluxes(equations.space.halo.extend(state))

@@ -3,6 +3,7 @@
 import argparse
 import json
 import shlex
+from itertools import groupby
 from pathlib import Path
 
 from bench import report
@@ -26,20 +27,30 @@ def main() -> None:
     store = options.output / "benchmark.json"
     results = json.loads(store.read_text()) if options.resume and store.exists() else {}
 
-    for job in with_each_solver(own) or (job for group in options.only for job in GROUPS[group]):
-        if job.name in results:
+    listed = with_each_solver(own) or (job for group in options.only for job in GROUPS[group])
+    for _, together in groupby(
+        listed, lambda job: (job.work, job.ranks, job.solver in SOLVERS and job.solver)
+    ):
+        jobs = []
+        for job in together:
+            if job.name in results or can_run(job):
+                jobs.append(job)
+            else:
+                print(f"{job.name}: skipped, as that is not installed", flush=True)
+        if all(job.name in results for job in jobs):
             continue
-        if not can_run(job):
-            print(f"{job.name}: skipped, as that is not installed", flush=True)
-            continue
-        is_rival = job.solver in SOLVERS[1:]  # of the default, whose time it only has to beat
-        limit = results[Job(job.work, "auto").name]["wall"] * 1.1 if is_rival else 0
-        results[job.name] = measure(job, options.output / "meshes", limit)
+        is_rival = jobs[0].solver in SOLVERS[1:]  # of the default, whose time it only has to beat
+        limit = results[Job(jobs[0].work, "auto").name]["wall"] * 1.1 if is_rival else 0
+        results |= (measured := measure(jobs, options.output / "meshes", limit))
         lines = (f"{json.dumps(name)}: {json.dumps(result)}" for name, result in results.items())
         store.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-        over = "over " * results[job.name].get("beaten", False)
-        ending = "failed" if results[job.name].get("failed") else f"{over}{results[job.name]['wall']} s"
-        print(f"{job.name}: {ending}", flush=True)
+        for name, result in measured.items():
+            ending = (
+                "failed"
+                if result.get("failed")
+                else f"{'over ' * result.get('beaten', False)}{result['wall']} s"
+            )
+            print(f"{name}: {ending}", flush=True)
     print(f"\n{report.write(options.output, results, own)}\nThese are in {options.output}")
 
 

@@ -29,6 +29,10 @@ from pgradiv.output.published import centre_line_data
 def error_of(work: Work, summary: dict[str, Any], folder: Path) -> str | None:
     if work.mesh and work.mesh.source == VESSEL and "kinetic_energy" in summary:
         return f"last kinetic energy {summary['kinetic_energy']:.4f}"
+    if "critical" in summary:
+        return f"onset at Re {summary['critical']['Re']:.3f}"
+    if "eigenvalues" in summary:
+        return "growth rates " + ", ".join(f"{growth:.5f}" for growth, _ in summary["eigenvalues"])
     if work == STEP:
         return f"r1 {summary['reattachment']['r1'] - 11.83:+.3f} from Erturk's"
     if work == PULSE:

@@ -47,7 +47,11 @@ def square(cells: int) -> Work:
 def heated(cells: int) -> Work:
     options = f"--case {ROOT}/runs/heated-cavity.toml --set box.cells=[{cells},{cells}]"
     return Work(
-        f"heated cavity, Ra 1e6, {cells}² cells", options, None, f"peer_heat {cells} 3", "peer_heat 32 2"
+        f"heated cavity, Ra 1e6, {cells}² cells",
+        options,
+        None,
+        f"peer_heat {cells} {cells.bit_length() - 4}",
+        "peer_heat 32 2",
     )
 
 
@@ -75,6 +79,8 @@ LARGE_ELBOW = Work("elbow, P1, 8 times the cells", mesh=Meshed("runs/elbow", 3, 
 CURVED_ELBOW = Work("elbow, P2", mesh=Meshed("runs/elbow", 3, 2, 0.512))
 NOZZLE = Work("nozzle, P2", mesh=Meshed("scripts/bench/cases/nozzle", 3))
 WAKE = Work("wake, Re 200, wall layers", mesh=Meshed("scripts/bench/cases/wake", 2))
+WAKE_MODES = replace(WAKE, name="wake, Re 100, --stability", options="--Re 100 --stability")
+ONSET = Work("expansion, --critical 30 50", "--critical 30 50", Meshed("scripts/bench/cases/expansion", 2))
 FINE_WAKE = Work("wake, Re 200, finer", mesh=Meshed("scripts/bench/cases/wake", 2, 2, 0.4))
 STENOSIS = Work("stenosis, P2", mesh=Meshed("scripts/bench/cases/stenosis", 2))
 BRANCH = Work("branch, P2", mesh=Meshed("scripts/bench/cases/branch", 3))
@@ -155,35 +161,33 @@ def with_each_solver(works: Iterable[Work]) -> list[Job]:
 
 GROUPS = {
     "peers": [
-        *(Job(work, solver) for work in (STEP, CAVITY) for solver in ("default", DOLFINX)),
+        *(Job(work, solver) for work in (STEP, CAVITY, heated(128)) for solver in ("default", DOLFINX)),
         *(Job(ELBOW, solver) for solver in ("default", OPENFOAM)),
-        *(Job(CURVED_ELBOW, solver) for solver in ("default", FIRST_RELEASE)),
     ],
+    "first": [Job(CURVED_ELBOW, solver) for solver in ("default", FIRST_RELEASE)],
+    "modes": [Job(work, solver) for work in (WAKE_MODES, ONSET) for solver in ("default", SECOND_RELEASE)],
     "size": [Job(work) for work in (ELBOW, LARGE_ELBOW, cube(16), cube(32), square(64), square(256))],
     "ranks": [Job(ELBOW, ranks=ranks) for ranks in (1, 2, 8)],
     "time": [Job(PULSE, solver) for solver in ("default", NGSOLVE, SPLITTING, OPENFOAM)],
     "heartbeat": [
-        *(Job(HEARTBEAT, solver) for solver in ("default", SPLITTING)),
+        *(Job(HEARTBEAT, solver) for solver in ("default", SPLITTING, OPENFOAM)),
         *map(Job, (DYED_BEAT, FIXED_DYED_BEAT, BLOOD_BEAT, SYSTOLE, LARGE_SYSTOLE)),
         *(
             Job(work, solver)
             for work in (FIXED_BEAT, CURVED_FIXED_BEAT)
             for solver in ("default", SECOND_RELEASE)
         ),
-        Job(HEARTBEAT, OPENFOAM),
     ],
     "physics": [
-        Job(heated(64), DOLFINX),
         *map(Job, (heated(64), heated(256), CURVED_ELBOW, BLOOD, PIPE, LAYERED_PIPE)),
     ],
     "solids": [
-        *(Job(work) for plate in (CURVED_COLD_PLATE, COLD_PLATE) for work in (plate, flow_alone(plate))),
+        *(Job(work) for plate in (CURVED_COLD_PLATE, COLD_PLATE) for work in (flow_alone(plate), plate)),
         Job(COLD_PLATE, OPENFOAM),
     ],
     "bars": [
-        *map(
-            Job, (FINE_WAKE, estimated(FINE_WAKE), OBSTACLE, estimated(OBSTACLE), ADAPTED, UNIFORM, UNPROVEN)
-        )
+        *(Job(work) for plain in (FINE_WAKE, OBSTACLE, ELBOW) for work in (plain, estimated(plain))),
+        *map(Job, (ADAPTED, UNIFORM, UNPROVEN)),
     ],
     "start": [Job(work) for work in (NOZZLE, WAKE, STENOSIS)],
     "choice": with_each_solver(COMPARED),

@@ -31,7 +31,9 @@ from bench.jobs import (
 from bench.meshes import ROOT
 
 _KEPT = ("unknowns", "cells", "nonlinear_iterations", "linear_iterations", "linear_solver", "seconds", "time")
-_SHORT = 8  # seconds: a job under this runs three times, and the median counts
+_TURNS = 3  # of a short job, whose median counts
+_SHORT, _SHORT_BESIDE_A_PEER = 8, 30  # seconds
+_LOADING = 0.1  # seconds, within which kernels that are compiled already load
 
 
 def can_run(job: Job) -> bool:
@@ -46,39 +48,55 @@ def can_run(job: Job) -> bool:
     )
 
 
-def measure(job: Job, meshes: Path, limit: float = 0) -> dict[str, Any]:
-    """A job that takes over `limit` seconds, where there is one, counts as beaten. One that fails does
-    not."""
+def measure(jobs: list[Job], meshes: Path, limit: float = 0) -> dict[str, dict[str, Any]]:
+    """The jobs take turns, so that the machine's noise falls on all. One that takes over `limit` seconds,
+    where there is one, counts as beaten. One that fails does not."""
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        command = _prepare(job, folder, meshes)
-        ticks = _processor_ticks()
-        times = [_seconds(job, command, folder, limit)]
-        if math.isinf(times[0]):
-            return {"wall": round(limit, 2), "beaten": True}
-        if math.isnan(times[0]):
-            return {"wall": 0.0, "failed": True}
-        if times[0] < _SHORT and job.ranks <= 2:
-            times += [_seconds(job, command, folder) for _ in range(2)]
+        folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in jobs]
+        commands = [_prepare(job, folder, meshes) for job, folder in zip(jobs, folders)]
+        ticks, times = _processor_ticks(), [list[float]() for _ in jobs]
+        short = _SHORT if len(jobs) == 1 else _SHORT_BESIDE_A_PEER
+        for turn in range(_TURNS):
+            for job, command, folder, own in zip(jobs, commands, folders, times):
+                if turn == 0:
+                    own.append(_warm_seconds(job, command, folder, limit))
+                elif own[0] < short and job.ranks <= 2:
+                    own.append(_seconds(job, command, folder))
         stolen, total = (after - before for before, after in zip(ticks, _processor_ticks()))
-        noise = {"runs": [round(seconds, 2) for seconds in times], "stolen": round(stolen / max(total, 1), 2)}
-        if job.solver == OPENFOAM:
-            summaries = {
-                PULSE: openfoam_pulse.summary,
-                HEARTBEAT: openfoam_vessel.summary,
-                COLD_PLATE: openfoam_cold_plate.summary,
-            }
-            summary = summaries.get(job.work, openfoam.elbow_summary)(folder)
-        else:
-            summary = json.loads((folder / "out/summary.json").read_text(encoding="utf-8"))
-        kept = {key: summary[key] for key in (*_KEPT, "peak_memory_mb", "kinetic_energy") if key in summary}
-        if "time" in kept:  # its lists hold only the last steps
-            kept |= {"nonlinear_iterations": kept["time"]["steps"], "linear_iterations": []}
-        return (
-            kept
-            | noise
-            | {"wall": round(median(times), 2), "error": error_of(job.work, summary, folder / "out")}
-        )
+        return {
+            job.name: _result(job, folder, own, limit) | {"stolen": round(stolen / max(total, 1), 2)}
+            for job, folder, own in zip(jobs, folders, times)
+        }
+
+
+def _warm_seconds(job: Job, command: list[str], folder: Path, limit: float) -> float:
+    """A run that had to compile its kernels does not count, as the peers' forms are compiled beforehand."""
+    seconds = _seconds(job, command, folder, limit)
+    with suppress(OSError, KeyError):
+        if json.loads((folder / "out/summary.json").read_text("utf-8"))["seconds"]["compilation"] > _LOADING:
+            return _seconds(job, command, folder, limit)
+    return seconds
+
+
+def _result(job: Job, folder: Path, times: list[float], limit: float) -> dict[str, Any]:
+    if math.isinf(times[0]):
+        return {"wall": round(limit, 2), "beaten": True}
+    if math.isnan(times[0]):
+        return {"wall": 0.0, "failed": True}
+    if job.solver == OPENFOAM:
+        summaries = {
+            PULSE: openfoam_pulse.summary,
+            HEARTBEAT: openfoam_vessel.summary,
+            COLD_PLATE: openfoam_cold_plate.summary,
+        }
+        summary = summaries.get(job.work, openfoam.elbow_summary)(folder)
+    else:
+        summary = json.loads((folder / "out/summary.json").read_text(encoding="utf-8"))
+    kept = {key: summary[key] for key in (*_KEPT, "peak_memory_mb", "kinetic_energy") if key in summary}
+    if "time" in kept:  # its lists hold only the last steps
+        kept |= {"nonlinear_iterations": kept["time"]["steps"], "linear_iterations": []}
+    runs, error = [round(seconds, 2) for seconds in times], error_of(job.work, summary, folder / "out")
+    return kept | {"runs": runs, "wall": round(median(times), 2), "error": error}
 
 
 def _processor_ticks() -> tuple[int, int]:
@@ -115,11 +133,7 @@ def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
         ["--case", str(work.mesh.case(meshes.resolve()))] if work.mesh else []
     )
     options += ["--solver", job.solver] if job.solver in SOLVERS else []
-    command = ["python", "-m", "pgradiv", *options, "--output", "out", "--overwrite"]
-    # Compiles the kernels, as the peers do their forms.
-    if work.mesh and work.mesh.is_in_time and job.solver == "default":
-        _seconds(job, [*command, "--refine", "0", "--end-time", "1e-3", "--time-step", "1e-3"], folder)
-    return command
+    return ["python", "-m", "pgradiv", *options, "--output", "out", "--overwrite"]
 
 
 def _peer_command(words: str) -> list[str]:

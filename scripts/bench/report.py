@@ -65,6 +65,12 @@ def targets(
     def cost(work: Work, base: Work, bound: float) -> tuple:
         return f"{work.name}: time over {base.name}", lambda: of(work)["wall"] / of(base)["wall"], "≤", bound
 
+    def memory_for_bars(work: Work) -> tuple:
+        def ratio() -> float:
+            return of(jobs.estimated(work))["peak_memory_mb"] / of(work)["peak_memory_mb"]
+
+        return f"{work.name}: memory with bars over without", ratio, "≤", 3
+
     def iterations(ranks: int) -> int:
         return sum(of(ELBOW, ranks=ranks)["linear_iterations"])
 
@@ -73,9 +79,11 @@ def targets(
             return math.nan  # a rival that crashed is no rival that was beaten
         return of(work, "auto")["wall"] / min(of(work, solver)["wall"] for solver in SOLVERS)
 
-    yield lead(ELBOW, OPENFOAM, 5)
+    yield lead(ELBOW, OPENFOAM, 10)
     yield lead(jobs.CURVED_ELBOW, jobs.FIRST_RELEASE, 8)
-    yield from (lead(work, DOLFINX, 3) for work in (jobs.STEP, jobs.CAVITY))
+    yield from (lead(work, DOLFINX, 3) for work in (jobs.STEP, jobs.CAVITY, jobs.heated(128)))
+    yield lead(jobs.WAKE_MODES, jobs.SECOND_RELEASE, 3)
+    yield lead(jobs.ONSET, jobs.SECOND_RELEASE, 5)
     yield from (
         growth(*pair) for pair in ((ELBOW, LARGE_ELBOW), (cube(16), cube(32)), (square(64), square(256)))
     )
@@ -97,7 +105,6 @@ def targets(
     yield cost(jobs.DYED_BEAT, jobs.HEARTBEAT, 1.5)
     yield cost(jobs.FIXED_DYED_BEAT, jobs.FIXED_BEAT, 1.5)
     yield cost(jobs.BLOOD_BEAT, jobs.HEARTBEAT, 2)
-    yield lead(jobs.heated(64), DOLFINX, 3)
     yield growth(jobs.heated(64), jobs.heated(256))
     yield growth(jobs.PIPE, jobs.LAYERED_PIPE)
     yield cost(jobs.BLOOD, jobs.CURVED_ELBOW, 2)
@@ -107,6 +114,7 @@ def targets(
     yield lead(jobs.COLD_PLATE, OPENFOAM, 5)
     yield cost(jobs.estimated(jobs.FINE_WAKE), jobs.FINE_WAKE, 3)
     yield cost(jobs.estimated(jobs.OBSTACLE), jobs.OBSTACLE, 5)
+    yield from map(memory_for_bars, (jobs.OBSTACLE, ELBOW))
     yield cost(jobs.ADAPTED, jobs.UNIFORM, 0.33)
     for job in GROUPS["start"]:
         yield f"{job.work.name}: steps", lambda job=job: of(job.work)["nonlinear_iterations"], "≤", 15

@@ -76,7 +76,7 @@ def test_the_kernels_are_the_sum_of_their_terms(kind, degree, viscosity, is_revo
     assert compiled.reactions(flow, only_boundary=True)[on_boundary] == pytest.approx(expected[on_boundary])
 
     graph, scales = plain.space.graph, 1 + np.arange(layout.size**2.0).reshape(layout.size, -1)
-    for about in (flow, replace(flow, newton=False)):
+    for about in (flow, replace(flow, newton=False), Flow(state, plain.parameters)):
         blocks = floats(len(graph.columns), layout.size, layout.size)
         compiled.add_jacobian(about, layout.everything, scales, blocks)
         entries = plain.linearisation(about, with_pressure=False) | plain.linearisation(
@@ -87,7 +87,7 @@ def test_the_kernels_are_the_sum_of_their_terms(kind, degree, viscosity, is_revo
         }
         reentry = summed(plain.term(Reentry).linearisation(plain.sample(about)))  # it has no kernel
         for row, column in np.ndindex(scales.shape):
-            is_held_fixed = row in layout.scalars.values() and row != column
+            is_held_fixed = row in layout.scalars.values() and row != column and about.anchor is not None
             theirs = scales[column, row] * (reentry if is_held_fixed else entries).get((row, column), 0)
             assert np.abs(blocks[:, column, row] - theirs).max() <= 1e-5 * np.abs(theirs).max(), (row, column)
 

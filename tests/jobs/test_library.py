@@ -100,7 +100,9 @@ def test_a_mesh_study_loads_on_the_mesh_that_it_made():
     best = pgradiv.solve_to(problem, 0.02, output="out")
     loaded = pgradiv.load("out", problem)
     assert len(loaded.velocity) == len(best.velocity) > pgradiv.check(problem)["unknowns"] / 3
-    assert loaded.results["probes"] == best.results["probes"] and loaded.problem.reynolds == 3
+    (ours,), (theirs,) = loaded.results["probes"], best.results["probes"]
+    assert ours["velocity"] == theirs["velocity"] and loaded.problem.reynolds == 3
+    assert ours["pressure"] == pytest.approx(theirs["pressure"], rel=1e-14)  # loading removes its mean again
 
 
 def test_check_gives_data():

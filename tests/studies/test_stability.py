@@ -7,6 +7,9 @@ from support import python, read_rows, run, summary
 
 import pgradiv
 from pgradiv import Periodic, Scalar, Time, Value, Wall
+from pgradiv.settings import Settings
+from pgradiv.studies.progress import Observer
+from pgradiv.studies.stability import followed
 
 
 def poiseuille(cells=(6, 32), **keys):
@@ -85,3 +88,15 @@ def test_without_slepc_only_stability_is_refused():
         assert pgradiv.cli.main("--problem channel --h 1".split()) == 0
         raise SystemExit(pgradiv.cli.main("--problem channel --h 1 --stability".split()))"""
     assert "scripts/setup slepc" in python(code, status=2).stderr
+
+
+def test_following_one_mode_finds_what_a_search_does():
+    boundaries = {"xmin": Periodic("xmax"), "walls": Wall("y^2 == 1")}
+    mesh, settings = pgradiv.box((0, -1), (2 * np.pi, 1), (8, 48)), Settings()
+    near, far = (
+        pgradiv.solve(pgradiv.define(mesh, viscosity=nu, force=(2 * nu, 0), boundaries=boundaries))
+        for nu in (1e-4, 1.2e-4)
+    )
+    known, searched = (pgradiv.stability(flow, 1) for flow in (near, far))
+    found = followed(far.equations, far.outcome.flow, known, settings, Observer())
+    assert found.eigenvalues == pytest.approx(searched.eigenvalues, abs=1e-7)

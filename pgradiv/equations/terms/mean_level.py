@@ -40,7 +40,7 @@ class Outlet:
             matrices = np.einsum("afpi,afpj,fp->fij", slopes, slopes, sides.cells.dx)
             pairs = np.repeat(places, width), np.tile(places, width).ravel()
             mine += scipy.sparse.csr_matrix((matrices.ravel(), pairs), mine.shape)
-        laplacian = global_sum(space.comm, mine)
+        laplacian = space.comm.allreduce(mine)
         self._areas = self._summed(
             [s.cells.against_basis(1.0)[:, s.cells.element.side_nodes] for s in self.runs]
         )
