@@ -145,9 +145,9 @@ class Equations:
         return FusedTerms(compiled, self.terms) if all(term.is_available for term in compiled) else None
 
     def has_compiled_jacobian(self, flow: Flow) -> bool:
-        """Whether `add_jacobian` gives a steady flow's whole linearisation, or an adjoint's transpose."""
-        is_beyond = flow.is_adjoint or any(isinstance(term, Reactions) for term in self.terms)
-        return self.fused is not None and flow.wind is None and not (self.layout.scalars and is_beyond)
+        """Whether `add_jacobian` gives a steady flow's whole linearisation."""
+        has_reactions = any(isinstance(term, Reactions) for term in self.terms)
+        return self.fused is not None and flow.wind is None and not has_reactions
 
     @phase("assembly")
     def add_jacobian(self, flow: Flow, part: slice, scales: Array, blocks: Array) -> None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pgradiv.crossovers import FEW_RANKS
 from pgradiv.fem.graph import Graph
 from pgradiv.linear.aggregation import AggregateLevel
 from pgradiv.linear.block_lu import IncompleteLU, complete_factors
@@ -23,8 +24,8 @@ from pgradiv.parallel import global_sum
 from pgradiv.runtime import PC, Array, Mat, PETSc, Vec
 from pgradiv.timing import phase
 
-# Layers of nodes, by dimension. In 2D grad-div leaves soft modes across the ranks' borders.
-_OVERLAP = {2: 2, 3: 0}
+# Layers of nodes, by dimension, as grad-div leaves soft modes across the ranks' borders.
+_OVERLAP, _OVERLAP_ON_FEW_RANKS = {2: 2, 3: 1}, {2: 2, 3: 0}
 
 
 class BlockLevel:
@@ -158,8 +159,9 @@ class _Smoother:
 
     def __init__(self, held: BlockLevel) -> None:
         self._held, graph, size = held, held.graph, held.level.layout.size
+        layers = _OVERLAP if graph.comm.size > FEW_RANKS else _OVERLAP_ON_FEW_RANKS
         self._carried = IncompleteLU(
-            graph, size - 1, required_kernels(graph.comm, size - 1), 1, _OVERLAP[held.level.dim]
+            graph, size - 1, required_kernels(graph.comm, size - 1), 1, layers[held.level.dim]
         )
         self._pressure = IncompleteLU(graph, 1, required_kernels(graph.comm, 1), level=0)
         self._gradient = floats(len(graph.columns), size - 1)

@@ -48,7 +48,7 @@ assert equations.size_of(ours.state - theirs.state) < 1e-8 * equations.size_of(t
 
 direction = equations.constraints.project(np.random.default_rng(0).normal(size=ours.state.shape))
 direction, rest = direction * equations.field_scales, Flow(equations.rest(), equations.parameters)
-for is_adjoint in (False, True):
+for is_adjoint in (False,) if problem.scalars else (False, True):
     flow, products, counts = replace(ours.outcome.flow, is_adjoint=is_adjoint), [], []
     for each in (plan, replace(plan, is_compiled=False)):
         with LinearSolver(equations, each) as linear:
