@@ -25,11 +25,7 @@ class Batches:
         self._first_entry = sum(cells.nodes.size * cells.nodes.shape[1] for cells in earlier)
         element, is_revolved = runs[0].element, runs[0].radius is not None
         is_inner = ~np.concatenate([is_on_boundary[cells.nodes].any(axis=1) for cells in runs])
-        # Neighbours follow each other, so that the rows which they add to are still in the cache.
-        place = np.argsort(graph.banded_order)
-        order = np.argsort(
-            np.concatenate([place[cells.nodes[:, 0]] for cells in runs]) + graph.size * is_inner
-        )
+        order = np.argsort(is_inner, kind="stable")
         self._order = np.append(order, np.repeat(order[-1:], -len(order) % LANES))
         self._counts = {False: len(self._order) // LANES, True: -(-int((~is_inner).sum()) // LANES)}
         # All ranks must agree on this, so that they ask for the same kernels.

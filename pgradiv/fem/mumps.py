@@ -31,6 +31,7 @@ def set_up(ksp: KSP, comm: Comm) -> None:
         return
     try:
         ksp.setUp()
+        pc.setUp()  # or else a matrix with new values would be factored in the solve, unchecked
     except PETSc.Error:
         if pc.getFactorMatrix().getMumpsInfog(1) >= 0:
             raise

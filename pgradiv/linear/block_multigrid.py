@@ -126,8 +126,10 @@ class BlockHierarchy:
         for smoother in self._smoothers:
             smoother.factor()
         last, pressure = self._levels[-1], self._levels[-1].level.layout.pressure
+        unpinned = last.blocks[:, pressure, pressure].copy()  # if it is the only level, products need it
         last.blocks[:, pressure, pressure] += last.level.pin() / last.unit
         self._coarsest.factor(last.blocks)
+        last.blocks[:, pressure, pressure] = unpinned
 
     def apply(self, pc: PC, given: Vec, result: Vec) -> None:
         finest = self._levels[0]

@@ -46,6 +46,7 @@ class Plan:
     # Every rank factors all of K by PETSc's LU, whose solves are several times faster than MUMPS's.
     is_replicated: bool = False
     is_compiled: bool = False  # whether our own kernels solve, with PETSc's as their fallback
+    is_double: bool = False  # whether those kernels factor in double precision
     # The number of the light preconditioner's coarser levels. If it is used, all the above is its fallback.
     light_depth: int | None = None
 
@@ -66,7 +67,7 @@ class Plan:
         algebraic = f", {self.aggregations} algebraic" if self.aggregations else ""
         multigrid = f"multigrid ({self.depth + 1} levels{algebraic})"
         if self.is_compiled:
-            return f"{multigrid} on all of K, in single precision" if self.depth else "LU on all of K"
+            return f"{multigrid if self.depth else 'LU'} on all of K{', in single precision' * (not self.is_double)}"
         if settings.solver != "fieldsplit":
             return f"{multigrid if self.depth else 'LU' if self.is_replicated else 'MUMPS'} on all of K"
         schur = settings.schur if isinstance(settings.schur, str) else "custom"
@@ -121,7 +122,10 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
 
 def with_kernels(plan: Plan, equations: Equations) -> Plan:
     """For a steady flow. `equations` may be on a coarser mesh than the plan is for."""
-    return replace(plan, is_compiled=plan.depth > 0 and _may_compile(plan, equations))
+    is_suited = plan.depth > 0 or (
+        equations.dim == 2 and suits_complete_lu(equations.space.graph, equations.layout.size, equations.dim)
+    )
+    return replace(plan, is_compiled=is_suited and _may_compile(plan, equations))
 
 
 def _is_untuned(plan: Plan) -> bool:
@@ -147,7 +151,7 @@ def plan_for_modes(equations: Equations, settings: Settings) -> Plan:
         and suits_complete_lu(equations.space.graph, size, equations.dim)
         and block_kernels(equations.comm, size, float) is not None
     )
-    return replace(plan, is_compiled=is_compiled)
+    return replace(plan, is_compiled=is_compiled, is_double=True)
 
 
 def plan_for_steps(equations: Equations, settings: Settings) -> Plan:

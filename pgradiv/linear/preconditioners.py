@@ -23,10 +23,10 @@ def preconditioner_for(equations: Equations, flow: Flow, plan: Plan, prefix: str
     is_custom = callable(settings.schur)  # a user's function gets the blocks unscaled, in the nodes' order
     level = MeshLevel(equations, smoothed=plan.depth > 0, plain=is_custom, scales=scales_for(equations, flow))
     level.linearise(flow)
-    if settings.solver == "multigrid":
-        return (CompiledMultigrid if plan.is_compiled else CoupledMultigrid)(level, plan)
     if plan.is_compiled:
-        return CompiledFactorization(level)
+        return CompiledFactorization(level) if plan.is_double else CompiledMultigrid(level, plan)
+    if settings.solver == "multigrid":
+        return CoupledMultigrid(level, plan)
     if settings.solver == "direct" or petsc_options.given(f"{prefix}pc_type") not in (None, "fieldsplit"):
         return Factorization(level, prefix, plan.is_replicated)
     return BlockTriangular(level, plan, prefix)
@@ -116,10 +116,13 @@ class CoupledMultigrid(Preconditioner):
 
 
 class CompiledMultigrid(Preconditioner):
+    """With one level it is a factorisation."""
+
     def __init__(self, level: MeshLevel, plan: Plan) -> None:
         operator = BlockOperator(level)
         self.level, self.operator, self.options = level, operator, {"pc_type": "python"}
         self._cycle = BlockHierarchy(operator.held, plan)
+        self.patience = self.patience if plan.depth else 4
 
     def attach(self, ksp: KSP) -> None:
         ksp.getPC().setPythonContext(self._cycle)

@@ -143,8 +143,9 @@ def boundary_of(blocks: list[CellBlock], count: int) -> Facets:
 
 def _unpaired(sides: Array, count: int) -> tuple[Array, Array]:
     """The sides that one cell alone has, and those with two cells on the same side of them."""
-    if sides.shape[1] == 2:
-        turn = sides[:, 0] < sides[:, 1]
+    if sides.shape[1] <= 3:
+        steps = sides.T[:-1] < sides.T[1:]
+        turn = steps[0] if len(steps) == 1 else steps[0] ^ steps[1] ^ (sides[:, 0] < sides[:, 2])
     else:
         lowest, rows = sides.argmin(axis=1), np.arange(len(sides))
         turn = sides[rows, (lowest + 1) % sides.shape[1]] < sides[rows, lowest - 1]
