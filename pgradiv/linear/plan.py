@@ -67,7 +67,8 @@ class Plan:
         algebraic = f", {self.aggregations} algebraic" if self.aggregations else ""
         multigrid = f"multigrid ({self.depth + 1} levels{algebraic})"
         if self.is_compiled:
-            return f"{multigrid if self.depth else 'LU'} on all of K{', in single precision' * (not self.is_double)}"
+            precision = "" if self.is_double else ", in single precision"
+            return f"{multigrid if self.depth else 'LU'} on all of K{precision}"
         if settings.solver != "fieldsplit":
             return f"{multigrid if self.depth else 'LU' if self.is_replicated else 'MUMPS'} on all of K"
         schur = settings.schur if isinstance(settings.schur, str) else "custom"
