@@ -15,6 +15,7 @@ from pgradiv.mesh.geometry.surface import Surface, dot, unit
 from pgradiv.output.cycle_plots import INDICES
 from pgradiv.output.figure import Axes, Figure, plain
 from pgradiv.output.scene import Shell, brightness, frame, paint, panels
+from pgradiv.parallel import extent_of
 from pgradiv.problems.conditions import Wall
 from pgradiv.problems.problem import GOLDEN_RATIO
 from pgradiv.runtime import Array
@@ -45,7 +46,10 @@ def scene_figures(solution: Solution) -> dict[str, Callable[[], Figure]]:
         inside = {name: unfold(solid, solution.solid_fields[name]) for name in conjugate}
         body = Shell.gathered(solid.unfolded, {"solids": np.ones(len(solid.mesh.facets), dtype=bool)}, inside)
         is_shown = np.ones(len(body.surface), dtype=bool)
-        figures["solids"] = partial(_wall_figure, body, is_shown, dict.fromkeys(inside), is_opaque=True)
+        # In full, as the hottest place is what one looks for.
+        extents = {name: extent_of(space.comm, x[np.isfinite(x), None])[:, 0] for name, x in inside.items()}
+        whole = {name: (low, high) if low < high else None for name, (low, high) in extents.items()}
+        figures["solids"] = partial(_wall_figure, body, is_shown, whole, is_opaque=True)
     return figures | {
         "walls": partial(_wall_figure, shell, is_wall, dict.fromkeys(on_walls)),
         "streamlines": partial(_streamline_figure, shell, is_wall, lines),
