@@ -53,8 +53,8 @@ def find_onset(
     trial = search.searched(high, 1)
     if trial.growth < 0:
         raise InputError(f"the flow is still stable at Re = {high:g}. Give a higher one.")
-    # A whole search costs as much as following one mode to 20 flows. So follow the one that grows until it is
-    # neutral, and only then search whether another still grows.
+    # A whole search takes a thousand solves, and following one mode some dozens. So follow the one that grows
+    # until it is neutral, and only then search whether another still grows.
     while True:
         neutral, slope = _neutral(search, trial, low)
         trial = search.searched(neutral.reynolds, count)
@@ -124,9 +124,12 @@ def _neutral(search: _Trials, unstable: Trial, lowest: float) -> tuple[Trial, fl
             raise InputError(f"the flow is unstable at Re = {low:g} already. Give a lower one.")
         slope = abs((unstable.growth - trial.growth) / (unstable.reynolds - reynolds or np.inf))
         low, high = (reynolds, high) if trial.growth < 0 else (low, reynolds)
-        if abs(trial.growth) <= _PRECISION * reynolds * slope / 2 or high - low < _PRECISION * reynolds:
-            return trial, slope
         trials.append(trial)
+        if abs(trial.growth) <= _PRECISION * reynolds * slope / 2:
+            return trial, slope
+        # The rate jumps. A search on the stable side will tell if another mode was followed by mistake.
+        if high - low < _PRECISION * reynolds and (stable := [t for t in trials if t.reynolds == low]):
+            return stable[0], slope
     raise SolverError(
         f"the onset lies between Re = {low:.6g} and {high:.6g}, but the growth rate jumps there."
     )
