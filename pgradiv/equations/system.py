@@ -126,13 +126,15 @@ class Equations:
         return self.space.halo.reduce(residual)
 
     @cached_property
-    def repays_compiling(self) -> bool:
+    def is_large(self) -> bool:
+        """Whether the problem's final mesh is, so that even one steady solve repays compiling."""
         problem = self.problem
         unknowns = self.layout.size * space_on(problem.mesh, problem.degree).node_count
-        is_large = (
-            unknowns >= crossovers.COMPILED_FROM[self.dim] and not problem.origin.keeps_block_triangular
-        )
-        return (is_large or problem.time is not None) and not problem.derived.is_solid
+        return unknowns >= crossovers.COMPILED_FROM[self.dim] and not problem.origin.keeps_block_triangular
+
+    @property
+    def repays_compiling(self) -> bool:
+        return (self.is_large or self.problem.time is not None) and not self.problem.derived.is_solid
 
     @cached_property
     def fused(self) -> FusedTerms | None:

@@ -126,7 +126,8 @@ def with_kernels(plan: Plan, equations: Equations) -> Plan:
     is_suited = plan.depth > 0 or (
         equations.dim == 2 and suits_complete_lu(equations.space.graph, equations.layout.size, equations.dim)
     )
-    return replace(plan, is_compiled=is_suited and _may_compile(plan, equations))
+    is_large = equations.is_large or plan.meshes[0].unknowns >= crossovers.COMPILED_FROM[equations.dim]
+    return replace(plan, is_compiled=is_suited and is_large and _may_compile(plan, equations))
 
 
 def _is_untuned(plan: Plan) -> bool:
@@ -135,9 +136,7 @@ def _is_untuned(plan: Plan) -> bool:
 
 
 def _may_compile(plan: Plan, equations: Equations) -> bool:
-    is_large = plan.meshes[0].unknowns >= crossovers.COMPILED_FROM[equations.dim]
-    is_wanted = _is_untuned(plan) and (is_large or equations.repays_compiling)
-    return is_wanted and block_kernels(equations.comm, equations.layout.size) is not None
+    return _is_untuned(plan) and block_kernels(equations.comm, equations.layout.size) is not None
 
 
 def plan_for_modes(equations: Equations, settings: Settings) -> Plan:
@@ -160,7 +159,7 @@ def plan_for_steps(equations: Equations, settings: Settings) -> Plan:
 
 
 def with_light(plan: Plan, equations: Equations) -> Plan:
-    if not _may_compile(plan, equations) or equations.fused is None:
+    if equations.fused is None or not _may_compile(plan, equations):
         return plan
     final = plan.meshes[0]
     is_factored = final.dim == 2 and plan.settings.solver == "direct"

@@ -115,8 +115,8 @@ def _neutral(search: _Trials, unstable: Trial, lowest: float) -> tuple[Trial, fl
     trials, low, high = [unstable], lowest, unstable.reynolds
     while search.count < _MAX_TRIALS:
         reynolds = _next_reynolds([(trial.reynolds, trial.growth) for trial in trials], low, high)
-        if len(trials) > 1 and trials[-1].growth >= 0 and low == lowest not in [t.reynolds for t in trials]:
-            reynolds = low  # the mode has yet to be seen decaying
+        if len(trials) > 1 and all(trial.growth >= 0 for trial in trials):
+            reynolds = lowest  # the mode has yet to be seen decaying
         trial = search.followed(
             reynolds, min(trials, key=lambda trial: abs(np.log(trial.reynolds / reynolds)))
         )

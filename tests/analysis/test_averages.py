@@ -61,6 +61,7 @@ def test_averages_are_of_the_schemes_order_and_start_within_a_step():
     assert abs(error(0.05)) < 1e-6 and error(0.05) / error(0.025) == pytest.approx(16, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_periodic_run_resumes_to_the_same_averages_and_draws_them():
     Path("case.toml").write_text(CASE + "time = {period = 1, step = 0.0501}")
     whole = pgradiv.solve(pgradiv.load_case("case.toml"))

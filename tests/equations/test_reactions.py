@@ -40,7 +40,7 @@ def test_two_species_react_to_a_third_in_any_units(unit):
     assert along(solution, "c", x) / unit == pytest.approx(1 - left, abs=1e-3)
 
 
-@pytest.mark.parametrize("time", [None, Time(6)])
+@pytest.mark.parametrize("time", [None, pytest.param(Time(6), marks=pytest.mark.slow)])
 def test_a_stiff_reaction_uses_up_the_scarcer_species(time):
     """They mix from two streams, and burn in a sheet that the mesh does not resolve."""
     inlets = {"a": "max(1 - 8*y, 0)", "b": "max(4*y - 0.5, 0)"}

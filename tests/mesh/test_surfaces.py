@@ -221,6 +221,7 @@ def test_cells_that_cannot_be_curved_stay_straight():
     assert volume(mesh) == pytest.approx(2.1**2 * 6 - np.pi * 1.02**2 * 5.8, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_check_of_a_bare_mesh_prints_a_case_that_runs_and_draws_both():
     Path("case.toml").write_text(f"mesh = '{ROOT}/runs/vessel.stl'\nmesh_size = 2.5\ndegree = 1\n")
     assert "viscosity is missing" in refusal("--case case.toml")

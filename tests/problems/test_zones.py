@@ -66,6 +66,7 @@ def test_an_inlets_value_does_not_cool_the_solid_round_its_rim():
     assert heat["flow_means"]["xmax"] == pytest.approx(2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_solids_are_shown_stored_and_estimated_on_any_ranks():
     run(f"--case {PLATES} --output out --estimate --plot", ranks=3)
     points, zones = field("out", "mesh/points"), field("out", "mesh/zone")

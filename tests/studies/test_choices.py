@@ -45,7 +45,7 @@ def test_every_solver_is_within_the_default_tolerance(flow, settings):
 
 @pytest.mark.parametrize(
     ("name", "reynolds", "h"),
-    [("cavity", 7500, "2/35"), slow("cavity", 10_000, "1/16"), slow("step", 1000, "1/7")],
+    [slow("cavity", 7500, "2/35"), slow("cavity", 10_000, "1/16"), slow("step", 1000, "1/7")],
 )
 def test_hard_flows_converge_from_rest(name, reynolds, h):
     solution = pgradiv.solve(pgradiv.builtin(name, Re=reynolds, h=h))
