@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgradiv.crossovers import FEW_RANKS
 from pgradiv.fem.graph import Graph
 from pgradiv.linear.aggregation import AggregateLevel
 from pgradiv.linear.block_lu import IncompleteLU, complete_factors
@@ -24,8 +23,9 @@ from pgradiv.parallel import global_sum
 from pgradiv.runtime import PC, Array, Mat, PETSc, Vec
 from pgradiv.timing import phase
 
-# Layers of nodes, by dimension, as grad-div leaves soft modes across the ranks' borders.
-_OVERLAP, _OVERLAP_ON_FEW_RANKS = {2: 2, 3: 1}, {2: 2, 3: 0}
+# Layers of nodes, by dimension, as grad-div leaves soft modes across the ranks' borders. Two ranks in 3D
+# have so few of those that a layer costs more than it saves.
+_OVERLAP, _OVERLAP_ON_TWO_RANKS = {2: 2, 3: 1}, {2: 2, 3: 0}
 
 
 class BlockLevel:
@@ -161,7 +161,7 @@ class _Smoother:
 
     def __init__(self, held: BlockLevel) -> None:
         self._held, graph, size = held, held.graph, held.level.layout.size
-        layers = _OVERLAP if graph.comm.size > FEW_RANKS else _OVERLAP_ON_FEW_RANKS
+        layers = _OVERLAP if graph.comm.size > 2 else _OVERLAP_ON_TWO_RANKS
         self._carried = IncompleteLU(
             graph, size - 1, required_kernels(graph.comm, size - 1), 1, layers[held.level.dim]
         )

@@ -11,7 +11,6 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.equations.terms.stokes import stabilization_weight
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.element import element
 from pgradiv.layout import fields_in
@@ -32,10 +31,10 @@ _SHIFTS = {1: 0.02, 2: 0.04}
 _SHIFT_GROWTH, _MAX_FAILURES = 3, 2  # they grow so much after each failure
 _PRESSURE_SHIFT = 1e-5  # after a failure, the pressure's diagonal grows by this share too
 # A tetrahedron of degree 2 with two sides on the boundary has too few free velocities to fix a linear
-# pressure, so rounding would. Complete factors get this share of degree 1's stabilization there.
+# pressure, so rounding would. Complete factors get this share of the local Schur complement there.
 _CORNER_STABILIZATION = 1e-3
 # Degree 2's stabilization is 0 for linear pressures. These shares of the local Schur complement replace it.
-_COMPRESSIBILITY = 0.07  # on the diagonal of its incomplete factors
+_COMPRESSIBILITY = 0.04  # on the diagonal of its incomplete factors
 _COARSE_STABILIZATION = 0.1  # between the nodes of degree 1 below it
 # Between nodes a distance d apart, that Schur complement is taken as at most this over σd². Otherwise a flat
 # cell's thickness would set it along the cell's length too, and the pressure there would hardly be corrected.
@@ -93,9 +92,9 @@ class LightPreconditioner:
             size = global_sum(equations.comm, schur[owned].sum()) / equations.space.node_count
             blocks[-1][:, layout.pressure, layout.pressure] -= size * self._pin
         if self._is_for_flow and self.is_exact and equations.space.degree == 2:
-            scale = self._row_scales[layout.pressure] * self._field_scales[layout.pressure]
-            weight = _CORNER_STABILIZATION * stabilization_weight(equations.problem, flow.parameters)
-            blocks[0][:, layout.pressure, layout.pressure] -= scale * weight * self._in_corners
+            roots, graph = np.sqrt(_CORNER_STABILIZATION * weights), self._graphs[0]
+            corners = roots[graph.rows] * self._in_corners * roots[graph.columns]
+            blocks[0][:, layout.pressure, layout.pressure] -= corners
         if self._failures:
             blocks[-1][self._graphs[-1].diagonal, layout.pressure, layout.pressure] *= 1 + _PRESSURE_SHIFT
         self._coarsest.factor(blocks[-1])
