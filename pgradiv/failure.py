@@ -27,6 +27,13 @@ def all_arrive(comm: Any) -> bool:
     return completes(comm.Ibarrier(), PATIENCE * (1 + comm.rank / comm.size))
 
 
+def abort(comm: Any, status: int) -> None:
+    """After a pause, or the launcher might drop what this rank has just printed, and the others too."""
+    sys.stdout.flush()
+    time.sleep(PATIENCE / 3)
+    comm.Abort(status)
+
+
 def abort_on_uncaught_errors() -> None:
     """Otherwise a script's rank would wait in MPI_Finalize for the others, and they for it, for ever."""
     earlier, comm = sys.excepthook, world()
@@ -34,9 +41,7 @@ def abort_on_uncaught_errors() -> None:
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         earlier(kind, error, trace)
         if world() is not None:
-            sys.stdout.flush()
-            time.sleep(PATIENCE / 3)  # for the other ranks' messages, if they have failed too
-            comm.Abort(1)
+            abort(comm, 1)
 
     if comm is not None and comm.size > 1:
         sys.excepthook = hook

@@ -58,11 +58,31 @@ def launched(command, ranks=None, env=None):
 
 
 def kill(process):
-    # MPICH's ranks have sessions of their own, and end with their launcher.
-    for pid in reversed(processes_in(process.pid)):
+    """MPICH's ranks have sessions of their own, so they are found as descendants."""
+    victims = {*processes_in(process.pid), *descendants_of(process.pid)}
+    for pid in sorted(victims, reverse=True):
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
     process.wait(TIMEOUT)
+    wait_until(lambda: not victims & set(living_parents()))
+
+
+def living_parents():
+    """By each process that still runs, and so may hold a lock, its parent."""
+    parents = {}
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        with suppress(OSError, ValueError):
+            state, parent = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[:2]
+            if state != "Z" or len(os.listdir(f"/proc/{pid}/task")) > 1:
+                parents[int(pid)] = int(parent)
+    return parents
+
+
+def descendants_of(ancestor):
+    parents, found = living_parents(), [ancestor]
+    for pid in found:
+        found += [child for child, parent in parents.items() if parent == pid]
+    return found
 
 
 def wait_until(condition):

@@ -53,7 +53,7 @@ def report_failure(error: BaseException) -> Status:
         world.Barrier()
     else:
         _print(f"{message} (on rank {world.rank})")
-        world.Abort(int(status))
+        failure.abort(world, int(status))
     return status
 
 
