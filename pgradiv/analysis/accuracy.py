@@ -22,7 +22,10 @@ from pgradiv.studies.progress import Observer
 from pgradiv.studies.steady import DEFAULT_RTOL, solve_flow
 from pgradiv.studies.transfer import as_guess
 
-NEAR_ZERO = 0.02  # of the largest of its kind: a smaller number is judged against that much
+# Of the largest of its kind, the least that a number is judged against: one that its bar tells from 0, such
+# as a small lift, and one that may be 0, as by symmetry.
+_SMALL, _MAYBE_ZERO = 0.002, 0.02
+_TIGHTEST_RTOL = 1e-10
 _USABLE_MEMORY = 0.7
 _MIN_GROWTH, _MAX_GROWTH = 0.9, 30  # of the cells, from one mesh to the next
 _MAX_MESHES_AT_THE_LIMIT = 2  # meshes that the memory has limited: further ones would only move cells about
@@ -41,7 +44,9 @@ def refine_until(
     """Ever better solutions, with the study so far in their results. `rows` are from before a resumed run."""
     if not 1e-8 <= target < 1:
         raise InputError(f"the accuracy must lie between 1e-8 and 1, such as 0.1% or 1e-3, not {target:g}.")
-    settings = replace(settings, rtol=min(settings.rtol or DEFAULT_RTOL, target * NEAR_ZERO))
+    settings = replace(
+        settings, rtol=min(settings.rtol or DEFAULT_RTOL, max(target * _SMALL, _TIGHTEST_RTOL))
+    )
     rows, failures, at_limit = list(rows or []), 0, 0
     best: tuple[Solution, list[dict[str, Any]]] | None = None  # with the rows up to it
     while True:
@@ -54,13 +59,7 @@ def refine_until(
         if solution.converged:
             found = estimate(solution, observer.without_steps())
             places = _judged(equations.problem, found)
-            excess = {
-                p: np.inf
-                if (bar := found.bars[p]) is None
-                else bar / found.relative_to(p, NEAR_ZERO) / target
-                for p in places
-                if p not in found.singular
-            }
+            excess = {p: _relative_bar(found, p) / target for p in places if p not in found.singular}
             rows.append(_row(solution, found, places, target * max(excess.values(), default=0)))
             if max(excess.values(), default=0) <= 1:
                 ending = "a number is singular" if len(excess) < len(places) else "reached"
@@ -90,6 +89,12 @@ def refine_until(
             del found, rich
         del solution
         release_memory(equations.comm)
+
+
+def _relative_bar(found: Estimate, place: Place) -> float:
+    if (bar := found.bars[place]) is None:
+        return np.inf
+    return bar / found.relative_to(place, _SMALL if abs(found.values[place]) > bar else _MAYBE_ZERO)
 
 
 def _is_worse(row: dict[str, Any], other: dict[str, Any]) -> bool:
