@@ -21,6 +21,8 @@ _MAX_STEPS = 8
 # The iteration's error, over the change of the flow. It must be small, as forces change far less than u does.
 _RESOLVED = 2e-3
 _CONTACT_RTOL = 1e-5  # of a scalar's range, where it acts on the flow and enters solids
+# Its peak memory over that of a plain compiled solve, as the transfers and both flows are held beside it.
+_OVER_COMPILED_SOLVE = 1.7
 _NEGLIGIBLE = 1e-9  # of the speed: the two flows are the same
 
 
@@ -39,7 +41,8 @@ def enriched_bytes(equations: Equations, growth: float = 1.0) -> float:
     nodes = node_count_after(space.mesh, 2, space.degree - 1)
     size = Size(int(growth * coupled.layout.size * nodes), space.dim, 2, space.node_spacing / 2)
     problem = coupled.problem.with_origin(keeps_block_triangular=False)
-    return with_kernels(choose(problem, [size, *sizes_of(coupled)], Settings()), coupled).expected_bytes
+    plan = with_kernels(choose(problem, [size, *sizes_of(coupled)], Settings()), coupled)
+    return plan.expected_bytes * (_OVER_COMPILED_SOLVE if plan.is_compiled else 1)
 
 
 def enrich(equations: Equations, flow: Flow, observer: Observer) -> Enriched:
