@@ -48,8 +48,10 @@ def leak(equations: Equations, flow: Sample) -> Ratio:
     pressures = stabilized_pressures(equations.term(PressureStabilization), flow)
     for cells, pressure in zip(equations.space.cells, pressures):
         rough = np.einsum("cpj,cj->cp", fluctuating_basis(cells), pressure)
-        flux = weight * (rough * cells.dx * (cells.positions() - _centres(cells).T[..., None])).sum(axis=2)
-        fluxes.append((flux**2).sum(axis=0) / cells.dx.sum(axis=1))
+        positions = cells.positions()
+        # The rough part has no mean, so any point of the cell serves as the origin.
+        flux = weight * np.einsum("cp,acp->ac", rough * cells.dx, positions - positions[..., :1])
+        fluxes.append((flux**2).sum(axis=0) / cells.integrals(1.0))
     return _ratio(equations, fluxes, _squares(equations, flow), root=True)
 
 
@@ -64,16 +66,16 @@ def wiggles(equations: Equations, flow: Sample) -> Ratio:
     hats = [cells.element.of_degree(1).basis for cells in space.cells]
     nodes = _corner_nodes(space)
     sums = corners.sum_at_nodes(
-        (n, np.concatenate([cells.dx[None], g * cells.dx]) @ hat)
+        (n, _moments(cells, np.concatenate([np.ones_like(g[:1]), g]), hat))
         for n, g, cells, hat in zip(nodes, gradients, space.cells, hats)
     )
     sums = corners.halo.combine(sums)
     smooth = np.ascontiguousarray((sums[:, 1:] / sums[:, :1]).T)
     jumps = [
-        (np.linalg.norm(g - smooth[:, n] @ hat.T, axis=0) * cells.dx).sum(axis=1)
+        cells.integrals(_lengths(smooth.take(n, axis=1) @ hat.T - g))
         for n, g, cells, hat in zip(nodes, gradients, space.cells, hats)
     ]
-    whole = sum((np.linalg.norm(g, axis=0) * cells.dx).sum() for g, cells in zip(gradients, space.cells))
+    whole = sum(cells.integrals(_lengths(g)).sum() for g, cells in zip(gradients, space.cells))
     return _ratio(equations, jumps, whole + _least_shear(equations))
 
 
@@ -86,8 +88,8 @@ def divergence(equations: Equations, flow: Sample) -> Ratio:
         trace = np.trace(gradient) + (
             0 if cells.radius is None else cells.values(gathered[RADIAL]) / cells.radius
         )
-        parts.append((np.abs(trace) * cells.dx).sum(axis=1))
-        whole += (np.sqrt((gradient**2).sum(axis=(0, 1))) * cells.dx).sum()
+        parts.append(cells.integrals(np.abs(trace)))
+        whole += cells.integrals(_lengths(np.concatenate(gradient))).sum()
     return _ratio(equations, parts, whole)
 
 
@@ -120,8 +122,20 @@ def _corner_nodes(space: Space) -> list[Array]:
     return result
 
 
-def _centres(cells: Cells) -> Array:
-    return cells.geometry[:, : len(cells.shape.corners)].mean(axis=1)
+def _moments(cells: Cells, field: Array, basis: Array) -> Array:
+    """Its integrals against each basis function. A field that is constant in each cell has one point."""
+    return field * (cells.dx @ basis) if field.shape[-1] == 1 else (field * cells.dx) @ basis
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("acp,acp->cp", vectors, vectors))
+
+
+def _densest(cells: Cells, by_cell: Array) -> tuple[Array, Array]:
+    """The greatest value for each volume and its cell's centre, as arrays that are empty without cells."""
+    densities = by_cell / cells.integrals(1.0)
+    chosen = [densities.argmax()] if len(densities) else []
+    return densities[chosen], cells.geometry[chosen, : len(cells.shape.corners)].mean(axis=1)
 
 
 def _squares(equations: Equations, flow: Sample) -> float:
@@ -138,8 +152,7 @@ def _least_shear(equations: Equations) -> float:
 
 
 def _ratio(equations: Equations, by_cell: list[Array], whole: float, root: bool = False) -> Ratio:
-    runs = equations.space.cells
-    densities = ((part / cells.dx.sum(axis=1), _centres(cells)) for part, cells in zip(by_cell, runs))
+    densities = map(_densest, equations.space.cells, by_cell)
     totals = global_sum(equations.comm, np.array([sum(part.sum() for part in by_cell), whole])) ** (
         0.5 if root else 1
     )

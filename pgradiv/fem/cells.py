@@ -81,6 +81,10 @@ class Cells:
             gradients[a] += reference[r] * self.inverse[r, a]
         return gradients
 
+    def integrals(self, field: Array | float) -> Array:
+        """Over each cell."""
+        return np.einsum("cp,cp->c", np.broadcast_to(field, self.dx.shape), self.dx)
+
     def against_basis(self, field: Array | float) -> Array:
         """(..., cell, i): the integrals of field φ_i."""
         return (field * self.dx) @ self.basis
