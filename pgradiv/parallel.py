@@ -102,6 +102,11 @@ def gather_everywhere(comm: Comm, rows: Array) -> Array:
     return np.concatenate(comm.allgather(rows))
 
 
+def gather_on_root(comm: Comm, rows: Array) -> Array:
+    """All ranks' rows on rank 0, and none on the others."""
+    return np.concatenate(comm.gather(rows) or [rows[:0]])
+
+
 def offsets_of(comm: Comm, count: int) -> Array:
     """Where each rank's share starts, and the total at the end."""
     return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)

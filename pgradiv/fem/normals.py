@@ -25,8 +25,13 @@ def normal_products(space: Space, runs: list[Sides]) -> Array:
 
 def flux_weights(space: Space, runs: list[Sides]) -> Array:
     """The integrals of φ_i n. Summed against nodal velocities, they give the flux."""
+    return space.halo.combine(flux_shares(space, runs))
+
+
+def flux_shares(space: Space, runs: list[Sides]) -> Array:
+    """This rank's share of the flux weights."""
     parts = ((sides.cells.nodes, sides.cells.against_basis(sides.normal)) for sides in runs)
-    return space.halo.combine(space.sum_at_nodes(parts, space.dim))
+    return space.sum_at_nodes(parts, space.dim)
 
 
 def normal_speeds(space: Space, runs: list[Sides]) -> scipy.sparse.csr_matrix:

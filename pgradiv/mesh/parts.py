@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import itemgetter
 
 import numpy as np
@@ -11,7 +12,7 @@ from pgradiv.mesh.distribution import load
 from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of
 from pgradiv.mesh.topology import boundary_of, common_rows, facet_vertices
 from pgradiv.mesh.unstructured import Unstructured
-from pgradiv.parallel import global_sum
+from pgradiv.parallel import gather_on_root, global_sum
 from pgradiv.runtime import Array
 
 # Groups of facets. No file's group has such a name.
@@ -81,9 +82,7 @@ def split(mesh: Mesh, solids: Sequence[str]) -> Parts:
 
 
 def _gathered(mesh: Mesh) -> _Whole:
-    def on_root(rows: Array) -> Array:
-        return np.concatenate(mesh.comm.gather(rows) or [rows[:0]])
-
+    on_root = partial(gather_on_root, mesh.comm)
     outer = on_root(facet_vertices(mesh.blocks, mesh.facets))
     groups = {name: outer[on_root(mask)] for name, mask in mesh.groups.items()}
     groups |= {name: np.vstack([groups[name], inner]) for name, inner in mesh.inner_vertices.items()}

@@ -3,7 +3,7 @@ the back to the front."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from matplotlib.collections import TriMesh
@@ -13,6 +13,7 @@ from scipy.spatial import ConvexHull
 from pgradiv.fem.space import Space
 from pgradiv.mesh.geometry.surface import SHARP, Surface, dot, spread_directions, sums_by, unit
 from pgradiv.output.figure import Axes
+from pgradiv.parallel import gather_on_root
 from pgradiv.runtime import Array
 
 # How a facet with so many nodes splits into triangles.
@@ -49,10 +50,7 @@ class Shell:
                 triangles.append(np.where(is_outward[:, None], nodes, nodes[:, ::-1]))
                 patches.append(patch_of[sides.facets])
         nodes = np.concatenate(triangles).ravel()
-
-        def on_root(rows: Array) -> Array:
-            return np.concatenate(space.comm.gather(rows) or [rows[:0]])
-
+        on_root = partial(gather_on_root, space.comm)
         _, first, corners = np.unique(on_root(space.numbering.natural_index[nodes]), True, True)
         points, labels = on_root(space.coordinates[nodes])[first], on_root(np.concatenate(patches))
         values = {name: on_root(space.halo.extend(field)[nodes])[first] for name, field in fields.items()}

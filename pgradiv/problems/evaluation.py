@@ -105,11 +105,16 @@ def evaluate_vector(value: Vector, points: Array, what: str, time: float = 0.0, 
     return np.array([evaluate_scalar(part, points, what, time) for part in [*components, 0][:width]])
 
 
-def evaluate_in_time(value: Datum, what: str, times: Array) -> Array:
+def evaluate_at(value: Datum, what: str, time: float) -> float:
     """Of a datum that has no place, such as a flow rate."""
+    return float(evaluate_scalar(value, np.zeros((0, 1)), what, time)[0])
+
+
+def evaluate_in_time(value: Datum, what: str, times: Array) -> Array:
+    """The same at many times."""
     if isinstance(value, Expression) and np.isfinite(values := value(t=times)).all():  # all times at once
         return np.broadcast_to(values, times.shape).astype(float)
-    return np.array([evaluate_scalar(value, np.zeros((0, 1)), what, time)[0] for time in times.tolist()])
+    return np.array([evaluate_at(value, what, time) for time in times.tolist()])
 
 
 def parsed(value: Any, dim: int, has_time: bool, names: Names | None = None, has_fields: bool = False) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.linear.mixing import least_mixture
 from pgradiv.parallel import global_max, global_sum
 from pgradiv.runtime import Array
 from pgradiv.studies.passive import PassiveScalars
@@ -52,9 +53,6 @@ def settle_contact(
         if (change := global_max(comm, np.abs(history[-1][1]) / sizes)) < tolerance:
             return flow
         misfits = np.array([(misfit / sizes).ravel() for _, misfit in history])
-        gram = global_sum(comm, misfits @ misfits.T)
-        shares = np.linalg.solve(gram + 1e-10 * np.diag(gram.diagonal()), np.ones(len(gram)))
-        values[nodes] = sum(
-            share * (given + misfit) for share, (given, misfit) in zip(shares / shares.sum(), history)
-        )
+        shares = least_mixture(global_sum(comm, misfits @ misfits.T))
+        values[nodes] = sum(share * (given + misfit) for share, (given, misfit) in zip(shares, history))
     return None

@@ -20,7 +20,7 @@ _NOTICED = 1e-6, 1e-2  # of speed × area: the least net inflow that counts, in 
 
 class Openings:
     def __init__(self, equations: Equations) -> None:
-        self._equations, self._space, self._problem = equations, equations.space, equations.problem
+        self._space, self._problem = equations.space, equations.problem
         self._crossings = Crossings(self._space, dict(self._problem.boundaries(Outflow)))
 
     def rates(self, state: Array) -> Passages:

@@ -68,7 +68,7 @@ class _Group:
             > 0
             for mask in (Equations.is_held, Equations.lives_at)
         )
-        self._is_free, self._is_held = living & ~held, held
+        self._is_free = living & ~held
         self._floating = [i for i, name in enumerate(names) if name in problem.derived.floating_scalars]
         self.solver = TransportSolver(junction, self._is_free)
         self._pinned_solver = TransportSolver(junction, self._is_free & ~self._pins())

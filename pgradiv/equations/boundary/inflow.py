@@ -14,7 +14,7 @@ from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum, on_root, shared_errors
 from pgradiv.problems.conditions import FlowRate, Velocity, Wall
-from pgradiv.problems.evaluation import evaluate_scalar, varies_in_time
+from pgradiv.problems.evaluation import evaluate_in_time, varies_in_time
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.rheology import Law
 from pgradiv.runtime import Array
@@ -77,10 +77,7 @@ def _viscosity_of(problem: Problem, name: str, condition: FlowRate) -> Law | Non
     if (thinning := problem.thinning) is None:
         return None
     with shared_errors(problem.mesh.comm):
-        rates = [
-            evaluate_scalar(condition.rate, np.zeros((0, 1)), f"boundary.{name}.flow_rate", t)
-            for t in problem.sample_times
-        ]
+        rates = evaluate_in_time(condition.rate, f"boundary.{name}.flow_rate", problem.sample_times)
     return lambda shear: thinning(np.abs(rates).max() * shear)
 
 

@@ -14,7 +14,7 @@ from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum, shared_errors
 from pgradiv.problems.conditions import FlowRate, Outflow, Velocity, Wall
-from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector, varies_in_time
+from pgradiv.problems.evaluation import evaluate_at, evaluate_vector, varies_in_time
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 
@@ -214,5 +214,5 @@ class _Boundary:
     def _rate(self, time: float) -> float:
         if self._latest_rate is None or self._latest_rate[0] != time:
             what = f"boundary.{self.name}.flow_rate"
-            self._latest_rate = time, float(evaluate_scalar(self.datum, np.zeros((0, 1)), what, time)[0])
+            self._latest_rate = time, evaluate_at(self.datum, what, time)
         return self._latest_rate[1]

@@ -23,7 +23,7 @@ class Drag(Term):
         for a in self.components:
             yield Block(a, a, self._weighted_mass)
 
-    def resistance(self, flow: Sample | None = None) -> list[Array]:
+    def resistance(self, flow: Sample) -> list[Array]:
         return self._drags
 
     @cached_property

@@ -10,9 +10,10 @@ import numpy as np
 
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Term
+from pgradiv.fem.normals import flux_shares
 from pgradiv.parallel import global_sum, shared_errors
 from pgradiv.problems.conditions import Periodic
-from pgradiv.problems.evaluation import evaluate_scalar
+from pgradiv.problems.evaluation import evaluate_at
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 
@@ -52,14 +53,11 @@ class DrivingForce(Term):
         forces = {}
         for name, (condition, _) in driven_pairs(self.problem).items():
             with shared_errors(self.space.comm):
-                rate = evaluate_scalar(
-                    condition.flow_rate or 0,
-                    np.zeros((0, 1)),
-                    f"boundary.{name}.flow_rate",
-                    flow.parameters.time,
+                rate = evaluate_at(
+                    condition.flow_rate or 0, f"boundary.{name}.flow_rate", flow.parameters.time
                 )
             _, entering, area = self._pairs[name]
-            missing = rate[0] - global_sum(self.space.comm, np.vdot(entering, flow.state))
+            missing = rate - global_sum(self.space.comm, np.vdot(entering, flow.state))
             forces[force_key(name)] = float(self._resistance(flow, area) * missing)
         return forces
 
@@ -79,10 +77,6 @@ class DrivingForce(Term):
             pushed[:, : space.dim] = np.outer(
                 space.assemble(lambda cells: cells.against_basis(1.0)), direction
             )
-            parts = (
-                (s.cells.nodes, s.cells.against_basis(-s.normal))
-                for s in space.sides(space.mesh.groups[name])
-            )
-            entering[:, : space.dim] = space.sum_at_nodes(parts, space.dim)
+            entering[:, : space.dim] = -flux_shares(space, space.sides(space.mesh.groups[name]))
             result[name] = pushed, entering, space.area(space.mesh.groups[name])
         return result

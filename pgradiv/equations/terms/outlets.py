@@ -16,6 +16,7 @@ import numpy as np
 
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Term
+from pgradiv.fem.normals import flux_shares
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout
 from pgradiv.parallel import global_sum
@@ -176,11 +177,7 @@ class LumpedOutlets(Term):
     @cached_property
     def _flux_weights(self) -> tuple[Array, Array]:
         """Local nodes and, for each open boundary, this rank's share of their integrals of φ n."""
-        space, rows = self.space, []
-        for name in self._names:
-            parts = (
-                (s.cells.nodes, s.cells.against_basis(s.normal)) for s in space.sides(space.mesh.groups[name])
-            )
-            rows.append(space.sum_at_nodes(parts, space.dim))
+        space = self.space
+        rows = [flux_shares(space, space.sides(space.mesh.groups[name])) for name in self._names]
         nodes = np.flatnonzero(np.any(rows, axis=(0, 2)))
         return nodes, np.array([row[nodes].ravel() for row in rows])
