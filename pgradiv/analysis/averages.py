@@ -66,7 +66,7 @@ class Averages:
         sample = np.vstack(
             [sample, *(np.pad(s.state, ((0, 0), (0, stress.shape[1]))) for s in flow.parts[1:])]
         )
-        kept["shape"] = results | {"walls": self._reporter.walls(np.linalg.norm(stress, axis=1), now)}
+        kept["shape"] = results | {"walls": self._reporter.walls(np.linalg.norm(stress, axis=1))}
         # No polynomial follows an impulsive start, or a jump after which the method starts afresh.
         count = max(min(_SAMPLES, len(kept["times"]) + 1, len(past.times), past.step_count - 2), 1)
         kept["times"] = [now, *kept["times"]][:count]
@@ -99,7 +99,7 @@ class Averages:
         }
         for key in ("tawss", "osi"):
             for name, both in self._reporter.walls(
-                on_walls[key][: self._equations.space.owned_count], self._past.time
+                on_walls[key][: self._equations.space.owned_count]
             ).items():
                 results["walls"].setdefault(name, {})[key] = both
         fields = {

@@ -133,10 +133,10 @@ class Surfaces:
             self._patches[name, held] = Patch(self.space, groups[name], is_held)
         return self._patches[name, held]
 
-    def walls(self, time: float) -> "Walls":
-        """The fixed ones, and those that move along themselves at that time."""
+    def walls(self) -> "Walls":
+        """The fixed ones, and those that move along themselves."""
         fixed = (name for name, _ in self.equations.problem.boundaries(Wall))
-        moving = self.equations.constraints.moving_walls(time)
+        moving = self.equations.constraints.moving_walls
         if (names := (*fixed, *moving)) not in self._walls:
             chosen = np.any([self._is_held & False, *map(self.space.mesh.groups.get, names)], axis=0)
             self._walls[names] = Walls(

@@ -80,12 +80,12 @@ class Reporter:
     def wall_shear_stress(self, flow: Flow, reactions: Array) -> Array:
         return self._problem.density * Tractions(self.surfaces, flow, reactions).wall_shear()
 
-    def walls(self, sizes: Array, time: float) -> dict[str, dict[str, float]]:
+    def walls(self, sizes: Array) -> dict[str, dict[str, float]]:
         """By wall, the mean and the greatest of these nodal values."""
         local = self._space.halo.extend(sizes)
         return {
             name: {"mean": self.surfaces.mean(name, local), "max": global_max(self._space.comm, sizes[is_on])}
-            for name, is_on in self.surfaces.walls(time).nodes.items()
+            for name, is_on in self.surfaces.walls().nodes.items()
         }
 
     def scalars(self, flow: Flow) -> dict[str, Array]:

@@ -168,7 +168,7 @@ class Solution:
     def _own_results(self) -> dict[str, Any]:
         problem, report = self.problem, self.problem.report
         results = self.reporter.numbers(self.outcome.flow, self.pressure, self._reactions)
-        results["walls"] = self.reporter.walls(np.linalg.norm(self.wall_shear_stress, axis=1), self.time)
+        results["walls"] = self.reporter.walls(np.linalg.norm(self.wall_shear_stress, axis=1))
         is_checked = problem.time is None and self.converged  # a run in time brings its own
         results["warnings"] = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
         if "reattachment" in problem.origin.features:

@@ -65,7 +65,7 @@ class Tractions:
 
     def wall_shear(self) -> Array:
         """The stress along fixed and moving walls, at owned nodes, and 0 elsewhere."""
-        walls = self._surfaces.walls(self._flow.parameters.time)
+        walls = self._surfaces.walls()
 
         def without_pressure(sides: Sides) -> Array:
             pressure = self._along_normal(sides, self._isotropic(sides))

@@ -64,8 +64,12 @@ class Constraints:
         """The owned nodes at which a scalar's value is given."""
         return self.owned_nodes[self._is_free[:, self._layout.scalars[name]] == 0]
 
-    def moving_walls(self, time: float) -> list[str]:
-        return self._imposed(time).moving_walls
+    @cached_property
+    def moving_walls(self) -> list[str]:
+        """Those that only ever move along themselves. An inlet whose flow pauses is no wall meanwhile."""
+        times = self._problem.sample_times if self._velocities.varies else [0.0]
+        first, *others = (self._imposed(time).moving_walls for time in times)
+        return [name for name in first if all(name in walls for walls in others)]
 
     def _imposed(self, time: float) -> Imposed:
         if self._latest is None or (self._latest[0] != time and self._velocities.varies):

@@ -34,7 +34,7 @@ def scene_figures(solution: Solution) -> dict[str, Callable[[], Figure]]:
     groups = {name: space.mesh.groups[name] for name in problem.conditions}
     indices = {label: fields[key] for key, label in INDICES.items() if key in solution.averages}
     shell = Shell.gathered(space, groups, on_walls | indices | {"velocity": fields["velocity"]})
-    moving = solution.equations.constraints.moving_walls(solution.time)
+    moving = solution.equations.constraints.moving_walls
     is_wall = np.array([isinstance(c, Wall) or name in moving for name, c in problem.conditions.items()])
     is_wall = is_wall[shell.surface.patches] | ~is_wall.any()
     seeds, path = _seeds(shell, problem.speed) if space.comm.rank == 0 else (np.zeros((0, 3)), 0.0)
