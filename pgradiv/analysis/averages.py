@@ -1,5 +1,6 @@
 """Means over time, over each cycle or from a given time on. All that they need so far is kept in the Past."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,17 @@ from pgradiv.fem.space import Space
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import Past, lagrange
-from pgradiv.studies.cycles import is_at_cycle_end, next_stop
+from pgradiv.studies.cycles import DEFAULT_SETTLED, has_ended, is_at_cycle_end, next_stop
+from pgradiv.studies.warming import remaining_rise, stored_scalars
 
 _SAMPLES = 4  # the polynomial through so many is integrated over each step, which has the scheme's order
 _GAUSS = np.polynomial.legendre.leggauss(3)
 _LEAD = 8  # steps before the averages begin, from which samples are taken
 _STILL = 1e-6  # of the largest shear stress: the least mean one, so that the residence time stays finite
+# What a solid has yet to rise counts this many times, as its own rise may be a small part of the range.
+_RISE_WEIGHT = 10
+_WORTH_A_JUMP = 0.3  # of `settled`
+_RELAXATION = 1e-4, 3  # the least and the greatest share of an estimated rise that is taken
 
 
 def is_averaged(equations: Equations) -> bool:
@@ -147,10 +153,57 @@ class Averages:
             ]
             scale = max([self._equations.problem.speed**2, *map(abs, capacitors)])
             changes += [abs(now - before) / scale for now, before in zip(capacitors, kept["capacitors"])]
-            past.cycle_changes.append(float(max(changes)))
+            rise = self._remaining_rise(flow, state - arrays["cycle_end"], means, state)
+            to_go = 0.0 if rise is None else _RISE_WEIGHT * self._change(rise, state)
+            kept["is_storing"] = bool(to_go > max(changes))
+            past.cycle_changes.append(float(max(*changes, to_go)))
+            is_worth_it = to_go > _WORTH_A_JUMP * (self._time.settled or DEFAULT_SETTLED)
+            if (
+                rise is not None
+                and is_worth_it
+                and self._time.end is None
+                and not has_ended(self._time, past)
+            ):
+                state = self._jump(state, rise)
+            else:
+                arrays.pop("rise", None)
         arrays |= {"means": means, "cycle_end": state}
         kept |= {"start": past.time, "capacitors": capacitors}
         del arrays["sums"], kept["sums"], kept["energy"]
+
+    def _remaining_rise(self, flow: Flow, change: Array, means: Array, state: Array) -> Array | None:
+        """Estimate how far the stored scalars have yet to go. Return None if a cycle gets there."""
+        equations, kept, arrays = self._equations, self._past.averaging, self._past.arrays
+        if not self._stored_scalars:
+            return None
+        wind, rates = means[: len(flow.state), self._layout.velocity], change / self._time.span
+        rise = remaining_rise(equations, self._stored_scalars, flow, wind, rates)
+        # A flow that swings to and fro takes more heat than its mean does. Aitken's rule learns by how much.
+        if (last := arrays.get("rise")) is not None:
+            sizes = np.ones(self._layout.size)
+            sizes[list(self._layout.scalars.values())] = equations.scalar_sizes(state)
+            gained = (last - rise) / sizes
+            along, square = global_sum(
+                equations.comm, [np.vdot(last / sizes, gained), np.vdot(gained, gained)]
+            )
+            kept["relaxation"] = float(
+                np.clip(kept.get("relaxation", 1) * abs(along) / (square or 1), *_RELAXATION)
+            )
+        arrays["rise"], relaxed = rise, kept.get("relaxation", 1) * rise
+        return (
+            relaxed if self._change(rise, state) > self._change(change * rise.astype(bool), state) else None
+        )
+
+    def _jump(self, state: Array, rise: Array) -> Array:
+        """Add the rise to all past states, so that the next cycle starts near the one that repeats."""
+        past, count = self._past, self._equations.space.owned_count
+        past.states = [own + rise[:count] for own in past.states]
+        past.solids = [own + rise[count:] for own in past.solids]
+        return state + rise
+
+    @cached_property
+    def _stored_scalars(self) -> list[str]:
+        return stored_scalars(self._equations.problem)
 
     def _change(self, difference: Array, state: Array) -> float:
         """Its root mean square: the velocity's over the cycle's greatest, or a scalar's over its range."""

@@ -119,7 +119,6 @@ class Surfaces:
         self._is_held = ~equations.problem.facets_with(Outflow | Periodic, self.space.mesh)
         self._sides: dict[bytes, list[Sides]] = {}
         self._tables: dict[Sides, Array] = {}
-        self._walls: dict[tuple[str, ...], Walls] = {}
 
     def patch(self, name: str, held: tuple[str, ...] | None = None) -> Patch:
         """`held` are the boundaries with reactions, if those are not the velocity's."""
@@ -133,16 +132,14 @@ class Surfaces:
             self._patches[name, held] = Patch(self.space, groups[name], is_held)
         return self._patches[name, held]
 
-    def walls(self) -> "Walls":
+    @cached_property
+    def walls(self) -> Walls:
         """The fixed ones, and those that move along themselves."""
         fixed = (name for name, _ in self.equations.problem.boundaries(Wall))
         moving = self.equations.constraints.moving_walls
-        if (names := (*fixed, *moving)) not in self._walls:
-            chosen = np.any([self._is_held & False, *map(self.space.mesh.groups.get, names)], axis=0)
-            self._walls[names] = Walls(
-                self.space, names, chosen, Patch(self.space, chosen, self._is_held), bool(moving)
-            )
-        return self._walls[names]
+        names = (*fixed, *moving)
+        chosen = np.any([self._is_held & False, *map(self.space.mesh.groups.get, names)], axis=0)
+        return Walls(self.space, names, chosen, Patch(self.space, chosen, self._is_held), bool(moving))
 
     def sides(self, chosen: Array) -> list[Sides]:
         """Of these facets. They are kept."""

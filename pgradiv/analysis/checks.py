@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from pgradiv.analysis import symptoms
+from pgradiv.analysis.bounds import LARGE_OVERSHOOT, overshoot_of
 from pgradiv.analysis.jumps import jumps_inside_cells
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.corners import CornerPressure
 from pgradiv.equations.terms.mean_level import Outlet
 from pgradiv.errors import format_point
 from pgradiv.parallel import extent_of, global_max
@@ -25,7 +27,6 @@ from pgradiv.timing import phase
 
 # The ratios above which it warns. symptoms.py defines them.
 _LIMITS = {"leak": 0.05, "wiggles": 0.4, "divergence": 0.1, "distortion": 0.3}
-_OVERSHOOT = 0.1  # of a scalar's range. SUPG leaves a few percent beside a layer that is just resolved.
 _BACKFLOW = 1e-6, 0.01  # of what leaves, in a steady flow and over a run in time
 _PULSING_BACKFLOW = 0.1  # the same, where a developed pulsatile flow turns round near the walls by itself
 _STEEP = 0.2  # the sine of the angle to a boundary, above which entering fluid is backflow
@@ -70,10 +71,13 @@ class Checks:
         if past is None:
             passages = {name: rates for name, rates in passages.items() if self._enters_steeply(name, flow)}
         return [
+            *self._problem.origin.warnings,
             *self._problem.mesh.traits.remarks.warnings,
             *self._backflows(passages, is_in_time=past is not None),
             *(text for _, text in self._overshoots()),
             *self._undershoots(),
+            *(self._one_sided_overshoots(flow) if past is None else ()),
+            *self._single_cells(),
             *self._symptoms(),
             *self._clipped_viscosity(flow),
             *(() if past is None else self._cycles(past)),
@@ -175,7 +179,7 @@ class Checks:
         for name in self._bounded:
             excess, place, time = self._findings.get(f"overshoot {name}", [0, [], 0])
             low, high = self._findings.get(f"range {name}") or (0, 0)
-            if excess > _OVERSHOOT * (high - low) + _NOISE * self._problem.derived.extents[name].size:
+            if excess > LARGE_OVERSHOOT * (high - low) + _NOISE * self._problem.derived.extents[name].size:
                 yield (
                     name,
                     (
@@ -189,11 +193,38 @@ class Checks:
         """Of those that react, and so have no upper bound."""
         for name in (name for name in self._problem.derived.positive_scalars if name not in self._bounded):
             depth, place, time, highest = self._findings.get(f"undershoot {name}", [0, [], 0, 0])
-            if depth > _OVERSHOOT * highest + _NOISE * self._problem.derived.extents[name].size:
+            if depth > LARGE_OVERSHOOT * highest + _NOISE * self._problem.derived.extents[name].size:
                 yield (
                     f"{name} falls to {-depth:.3g} near {format_point(place)}{self._when(time)}, though its "
                     "data keep it positive. Refine the mesh there."
                 )
+
+    def _one_sided_overshoots(self, flow: Flow) -> Iterator[str]:
+        """Look at the steady scalars that are only heated, or only cooled, and so have one bound."""
+        problem = self._problem
+        for name in problem.scalars:
+            if name not in self._bounded and name not in problem.derived.positive_scalars:
+                bounds, span, excess, place = overshoot_of(self._equations, flow, name)
+                if excess > LARGE_OVERSHOOT * span + _NOISE * problem.derived.extents[name].size:
+                    yield (
+                        f"{name} is {excess:.3g} outside the range of its data, which keep it on one side of "
+                        f"{min(bounds, key=abs):.6g}, near {format_point(place)}. Refine the mesh there."
+                    )
+
+    def _single_cells(self) -> Iterator[str]:
+        """A corner has one loose pressure. A cell with more of them lies in a passage that it fills alone."""
+        space, candidates = self._equations.space, [(np.zeros(1), np.zeros((1, self._equations.dim)))]
+        for term in (term for term in self._equations.terms if isinstance(term, CornerPressure)):
+            candidates += [
+                (np.einsum("cvv->c", part.projectors), space.coordinates[part.nodes].mean(axis=1))
+                for part in term.loose
+            ]
+        count, place = symptoms.worst_place(space.comm, candidates)
+        if count > 1.5:
+            yield (
+                "the mesh is too coarse for the flow: a single cell fills the passage near "
+                f"{format_point(place)}. Refine it there."
+            )
 
     def _enters_steeply(self, name: str, flow: Flow) -> bool:
         """A stream that runs along a far boundary drifts in and out of it, which is no eddy."""
@@ -251,6 +282,14 @@ class Checks:
         time = self._problem.time
         if time is not None and time.period and has_ended(time, past) and not repeats(time, past):
             count = whole_cycles(time, past.time)
+            if past.averaging.get("is_storing"):
+                yield (
+                    f"the flow does not repeat: in cycle {count} a solid or a zone still warms or cools, and "
+                    "the averages are of that one cycle."
+                    + " Leave out the end, and the run skips that slow change."
+                    * bool(time.end)
+                )
+                return
             yield (
                 f"the flow does not repeat: cycle {count} differs from the one before by "
                 f"{100 * past.cycle_changes[-1]:.2g}%, and the averages are of that one cycle. "

@@ -8,6 +8,7 @@ import numpy as np
 
 from pgradiv.analysis import fields
 from pgradiv.analysis.boundary import Surfaces
+from pgradiv.analysis.bounds import within_bounds
 from pgradiv.analysis.fields import PressureFilter, projection
 from pgradiv.analysis.scalars import ScalarReport
 from pgradiv.analysis.tractions import Tractions
@@ -19,6 +20,7 @@ from pgradiv.fem.scalar import ScalarSolver
 from pgradiv.fem.space import Space
 from pgradiv.parallel import global_max, shared_errors
 from pgradiv.problems.conditions import Axis, Periodic
+from pgradiv.problems.problem import Report
 from pgradiv.runtime import Array
 
 _SNAPSHOT_RTOL = 1e-4  # of the projected fields, which is far under their error in space
@@ -29,6 +31,7 @@ class Reporter:
         self._equations, self._space, self._problem = equations, equations.space, equations.problem
         self.surfaces = Surfaces(equations)
         self._scalar_report = ScalarReport(self.surfaces)
+        self._bounded: tuple[Array, dict[str, Array]] | None = None  # the last state, and its scalars
 
     def pressure(self, flow: Flow) -> Array:
         """As it is reported: times the density, and for degree 2 projected."""
@@ -39,8 +42,15 @@ class Reporter:
             solved = self._filter(solved + rough) - rough
         return self._problem.density * (solved + self._equations.pressure_offset(flow))
 
-    def numbers(self, flow: Flow, pressure: Array, reactions: Array) -> dict[str, Any]:
-        problem, report, space, surfaces = self._problem, self._problem.report, self._space, self.surfaces
+    def numbers(
+        self, flow: Flow, pressure: Array, reactions: Array, report: Report | None = None
+    ) -> dict[str, Any]:
+        problem, report, space, surfaces = (
+            self._problem,
+            report or self._problem.report,
+            self._space,
+            self.surfaces,
+        )
         velocity = flow.state[:, self._equations.layout.velocity]
         tractions = Tractions(surfaces, flow, reactions)
         local_velocity, local_pressure = space.halo.extend(velocity), space.halo.extend(pressure)
@@ -74,7 +84,20 @@ class Reporter:
             ).tolist()
         if problem.scalars:
             measured = list(dict.fromkeys([*real, *crossed, *dry]))
-            numbers["scalars"] = self._scalar_report.numbers(flow, reactions, measured)
+            numbers["scalars"] = self._scalar_report.numbers(flow, reactions, measured, self.scalars(flow))
+        return numbers
+
+    def on_all_boundaries(
+        self, flow: Flow, pressure: Array, reactions: Array, numbers: Mapping[str, Any]
+    ) -> Mapping[str, Any]:
+        """Complete the reported `numbers` with the forces and the fluxes that the report leaves out."""
+        problem = self._problem
+        if problem.report.forces is not None or problem.report.fluxes is not None:
+            more = self.numbers(flow, pressure, reactions, Report())
+            numbers = {**numbers, **{key: more[key] | numbers[key] for key in ("forces", "fluxes")}}
+        if problem.origin.is_built_in:
+            forces = Tractions(self.surfaces, flow, reactions).forces(list(numbers["forces"]), adds_up=True)
+            numbers = {**numbers, "forces": dict(zip(numbers["forces"], problem.density * forces))}
         return numbers
 
     def wall_shear_stress(self, flow: Flow, reactions: Array) -> Array:
@@ -85,10 +108,21 @@ class Reporter:
         local = self._space.halo.extend(sizes)
         return {
             name: {"mean": self.surfaces.mean(name, local), "max": global_max(self._space.comm, sizes[is_on])}
-            for name, is_on in self.surfaces.walls().nodes.items()
+            for name, is_on in self.surfaces.walls.nodes.items()
         }
 
     def scalars(self, flow: Flow) -> dict[str, Array]:
+        """Return the real values at the fluid's owned nodes. Those of a steady flow keep to their bounds."""
+        if self._problem.time is not None:
+            return self._solved_scalars(flow)
+        if self._bounded is None or self._bounded[0] is not flow.state:
+            self._bounded = (
+                flow.state,
+                {n: within_bounds(self._equations, flow, n) for n in self._problem.scalars},
+            )
+        return self._bounded[1]
+
+    def _solved_scalars(self, flow: Flow) -> dict[str, Array]:
         places = self._equations.layout.scalars
         return {
             name: flow.state[:, field] + self._problem.derived.extents[name].offset
@@ -97,7 +131,7 @@ class Reporter:
 
     def solid_scalars(self, flow: Flow) -> dict[str, Array]:
         """At the solids' owned nodes, and NaN where a scalar does not live. Empty without solids."""
-        scalars = {} if flow.solid is None else self.scalars(flow.solid)
+        scalars = {} if flow.solid is None else self._solved_scalars(flow.solid)
         return {name: np.where(self._in_solids[name], values, np.nan) for name, values in scalars.items()}
 
     @property
@@ -134,7 +168,9 @@ class Reporter:
         if self._problem.thinning is not None:
             rate = np.abs(project(fields.shear_rate_moments(space, velocity)))
             with shared_errors(space.comm):
-                result["viscosity"] = flow.parameters.nu * self._problem.thinning(rate, self.scalars(flow))
+                result["viscosity"] = flow.parameters.nu * self._problem.thinning(
+                    rate, self._solved_scalars(flow.of_momentum)
+                )
         if not is_snapshot:
             project.destroy()
         return {name: unfold(space, values) for name, values in (result | self.scalars(flow)).items()}

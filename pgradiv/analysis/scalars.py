@@ -1,6 +1,7 @@
 """What each scalar brings through the boundaries, and its values on them and in the zones."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -8,17 +9,19 @@ import numpy as np
 
 from pgradiv.analysis.boundary import Patch, Surfaces
 from pgradiv.equations.flow import Flow, Sample
-from pgradiv.equations.materials import contacts_of, evaluate, facets_of, zone_weights
+from pgradiv.equations.materials import contacts_of, facets_of, material_on, zone_weights
 from pgradiv.equations.terms.reentry import Reentry
 from pgradiv.equations.terms.transport import diffusivity, inward_flux
 from pgradiv.fem.sides import Sides
 from pgradiv.mesh.parts import CONTACT
 from pgradiv.parallel import extent_of, global_sum, shared_errors
 from pgradiv.problems.conditions import Periodic, Wall
+from pgradiv.problems.problem import Problem
 from pgradiv.problems.scalars import Flux, Transfer, Value
 from pgradiv.runtime import ROUNDING, Array
 
 _REST = "fluid"  # the name of the cells that are in no zone
+_GAUSS = np.polynomial.legendre.leggauss(8)
 
 
 class ScalarReport:
@@ -26,8 +29,10 @@ class ScalarReport:
         self._equations, self._problem = surfaces.equations, surfaces.equations.problem
         self._surfaces = [surfaces, *map(Surfaces, self._equations.parts[1:])]
 
-    def numbers(self, flow: Flow, reactions: Array, boundaries: list[str]) -> dict[str, dict[str, Any]]:
-        """By scalar. `reactions` are the fluid's."""
+    def numbers(
+        self, flow: Flow, reactions: Array, boundaries: list[str], shown: dict[str, Array]
+    ) -> dict[str, dict[str, Any]]:
+        """Return them by scalar. The `reactions` and the values that are `shown` are the fluid's."""
         problem, equations, result = self._problem, self._equations, dict[str, dict[str, Any]]()
         samples = [part.sample(own) for part, own in zip(equations.parts, flow.parts)]
         rows = [reactions, *(part.reactions(own) for part, own in zip(equations.parts[1:], flow.parts[1:]))]
@@ -47,7 +52,7 @@ class ScalarReport:
                 },
             }
             if problem.zones:
-                result[name]["zones"] = dict(self._in_zones(parts))
+                result[name]["zones"] = dict(self._in_zones(parts, shown[name]))
         return result
 
     def _fluxes(
@@ -73,22 +78,29 @@ class ScalarReport:
         totals = self._problem.scalars[name].unit * global_sum(self._equations.comm, np.array(outward, float))
         return dict(zip(boundaries, totals.tolist()))
 
-    def _in_zones(self, parts: list["_Part"]) -> Iterator[tuple[str, dict[str, float]]]:
+    def _in_zones(self, parts: list["_Part"], shown: Array) -> Iterator[tuple[str, dict[str, float]]]:
         comm, zones = self._equations.comm, self._problem.zones
         for key, (weights, is_in) in self._zone_weights.items():
             if key is None or zones[key].holds(parts[0].name):
-                values = parts[key is not None and zones[key].solid].local[: len(weights)]
+                is_solid = key is not None and zones[key].solid
+                values = parts[is_solid].local[: len(weights)]
                 total, volume = global_sum(comm, np.array([weights @ values, weights.sum()]))
-                low, high = extent_of(comm, values[is_in, None]).ravel().tolist()
+                low, high = extent_of(comm, (values if is_solid else shown)[is_in, None]).ravel().tolist()
                 if volume > 0:
-                    label = key or _REST + "_" * (_REST in zones)
-                    yield label, {"mean": float(total / volume), "min": low, "max": high}
+                    yield (
+                        region_label(self._problem, key),
+                        {"mean": float(total / volume), "min": low, "max": high},
+                    )
 
     @cached_property
     def _zone_weights(self) -> dict[str | None, tuple[Array, Array]]:
         zones, spaces = self._problem.zones, [part.space for part in self._equations.parts]
         weights = {key: zone_weights(spaces[zone.solid], [key]) for key, zone in zones.items()}
         return {**weights, None: zone_weights(spaces[0], [None], zones)}  # type: ignore[dict-item]
+
+
+def region_label(problem: Problem, zone: str | None) -> str:
+    return zone or _REST + "_" * (_REST in problem.zones)
 
 
 def _mean(parts: list["_Part"], key: str) -> float:
@@ -140,7 +152,9 @@ class _Part:
         outward = -self.share(key, reactions, self._held)
         is_sealed = problem.derived.is_solid or isinstance(problem.conditions.get(key), Wall)
         for sides in () if is_sealed else self.sides(key):
-            outward += (self.values(sides) * sides.normal_component(self._flow.state) * sides.cells.dx).sum()
+            outward += (
+                self._content(sides) * sides.normal_component(self._flow.state) * sides.cells.dx
+            ).sum()
         for other, _ in self._scalar.conditions(Flux | Transfer):
             runs = self.surfaces.sides(mesh.groups[key] & facets_of(problem, mesh, self.name, other))
             with shared_errors(self.space.comm):
@@ -164,21 +178,28 @@ class _Part:
         total, rate = global_sum(self.space.comm, sums)
         return float(total / rate) if rate > ROUNDING * self.problem.speed * self.problem.area else at_rest
 
+    def _content(self, sides: Sides) -> Array:
+        """Return what unit volume of the fluid carries, over the scalar's own capacity.
+
+        That is the capacity times the value. A capacity that depends on the scalar is integrated from the
+        middle of the given values on.
+        """
+        problem, values = self.problem, self.values(sides)
+        if self.name not in problem.derived.carriers:
+            return values
+        offset, field = problem.derived.extents[self.name].offset, problem.layout.scalars[self.name]
+
+        def capacity_at(share: float) -> Array:
+            on_the_way = copy(self._flow)
+            on_the_way.state = self._flow.state * np.where(np.arange(problem.layout.size) == field, share, 1)
+            return material_on(problem, self.space, self.name, "carried", sides, on_the_way)
+
+        if self.name not in problem.dependencies(self.name):
+            return capacity_at(1) * values
+        mean = sum(weight / 2 * capacity_at((point + 1) / 2) for point, weight in zip(*_GAUSS))
+        return capacity_at(0) * offset + mean * (values - offset)
+
     def _diffusivity(self, sides: Sides) -> Array | float:
-        problem, mesh = self.problem, self.space.mesh
-        if problem.has_uniform_material(self.name):
-            return diffusivity(problem, self.name, self._flow.parameters)
-        result, tags = np.zeros(sides.cells.dx.shape), mesh.facet_tags()[sides.facets]
-        data = dict(problem.material_data(self.name, "conduction"))
-        masks = {zone: np.isin(tags, mesh.traits.cell_groups[zone]) for zone in data if zone is not None}
-        for zone, datum in data.items():
-            chosen = (
-                ~np.any([np.zeros(len(tags), dtype=bool), *masks.values()], axis=0)
-                if zone is None
-                else masks[zone]
-            )
-            if chosen.any():
-                result[chosen] = evaluate(
-                    problem, datum, self.name, sides.cells.subset(chosen), self._flow
-                ).values
-        return result / self._scalar.unit
+        if self.problem.has_uniform_material(self.name):
+            return diffusivity(self.problem, self.name, self._flow.parameters)
+        return material_on(self.problem, self.space, self.name, "conduction", sides, self._flow)

@@ -1,5 +1,6 @@
 """A solved flow, and everything that is reported about it."""
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pgradiv.analysis.averages import Averages, is_averaged
+from pgradiv.analysis.balances.ledger import Ledger
 from pgradiv.analysis.checks import Checks
 from pgradiv.analysis.history import time_results
 from pgradiv.analysis.outline import Outline, reattachment
 from pgradiv.analysis.report import Reporter, sampled
 from pgradiv.analysis.streamfunction import primary_vortex, streamfunction
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, suggest
 from pgradiv.fem.interpolation import Interpolation, at_points, unfold
@@ -60,11 +63,15 @@ class Solution:
 
     @cached_property
     def wall_shear_stress(self) -> Array:
-        return self.reporter.wall_shear_stress(self.outcome.flow, self._reactions)
+        return self.reporter.wall_shear_stress(self._reported_flow, self._reactions)
+
+    @cached_property
+    def _reported_flow(self) -> Flow:
+        return self.equations.with_lumped(self.outcome.flow)
 
     @cached_property
     def _reactions(self) -> Array:
-        return self.equations.reactions(self.outcome.flow)
+        return self.equations.reactions(self._reported_flow)
 
     @cached_property
     def outline(self) -> Outline:
@@ -167,10 +174,19 @@ class Solution:
     @phase("analysis")
     def _own_results(self) -> dict[str, Any]:
         problem, report = self.problem, self.problem.report
-        results = self.reporter.numbers(self.outcome.flow, self.pressure, self._reactions)
+        results = self.reporter.numbers(self._reported_flow, self.pressure, self._reactions)
         results["walls"] = self.reporter.walls(np.linalg.norm(self.wall_shear_stress, axis=1))
+        flow, findings = (
+            self._reported_flow,
+            deepcopy(self.past.findings.get("balances", {})) if self.past else {},
+        )
+        ledger = Ledger(self.equations, self.reporter, self.settings, findings)
+        if problem.time is None or flow.anchor is not None:  # A run's first state solves no equation.
+            ledger.enter(flow, self.pressure, self._reactions, results)
+        results["balances"] = ledger.results()
         is_checked = problem.time is None and self.converged  # a run in time brings its own
         results["warnings"] = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
+        results["warnings"] += ledger.warnings() if self.converged else ()
         if "reattachment" in problem.origin.features:
             results["reattachment"] = reattachment(self.outline)
         if "primary_vortex" in problem.origin.features:

@@ -21,7 +21,7 @@ class Tractions:
     """They come from the momentum residual, which converges faster than the integral of the stress."""
 
     def __init__(self, surfaces: Surfaces, flow: Flow, reactions: Array) -> None:
-        self._surfaces, self._flow = surfaces, flow
+        self._surfaces, self._flow = surfaces, (flow := flow.of_momentum)
         self._reactions = reactions[:, surfaces.equations.layout.velocity]
         self._equations = equations = surfaces.equations
         self._space, self._problem, self._layout = equations.space, equations.problem, equations.layout
@@ -42,11 +42,11 @@ class Tractions:
         if self._problem.thinning is not None:
             self._is_full = ~self._problem.facets_with(Outflow, self._space.mesh)
 
-    def forces(self, names: list[str]) -> Array:
-        """A row for each."""
+    def forces(self, names: list[str], adds_up: bool = False) -> Array:
+        """Return a row for each boundary. With `adds_up`, even a built-in problem's count each node once."""
         mine = np.zeros((len(names), self._space.dim))
         for row, name in zip(mine, names):
-            row += sum(values[: len(row)].sum(axis=(1, 2)) for _, values in self._loads(name))
+            row += sum(values[: len(row)].sum(axis=(1, 2)) for _, values in self._loads(name, adds_up))
         totals = -global_sum(self._space.comm, mine)
         if self._space.is_axisymmetric:
             totals[:, RADIAL] = 0  # it cancels round the axis
@@ -65,7 +65,7 @@ class Tractions:
 
     def wall_shear(self) -> Array:
         """The stress along fixed and moving walls, at owned nodes, and 0 elsewhere."""
-        walls = self._surfaces.walls()
+        walls = self._surfaces.walls
 
         def without_pressure(sides: Sides) -> Array:
             pressure = self._along_normal(sides, self._isotropic(sides))
@@ -75,10 +75,12 @@ class Tractions:
         viscous -= moments(self._space, walls.patch.held, without_pressure, self._layout.components)
         return walls.along(viscous)
 
-    def _loads(self, name: str) -> Iterator[Load]:
+    def _loads(self, name: str, adds_up: bool = False) -> Iterator[Load]:
         """What the boundary does to the fluid."""
         patch = self._surfaces.patch(name)
-        yield from patch.loads(self._reactions, self._traction, self._problem.origin.is_built_in)
+        yield from patch.loads(
+            self._reactions, self._traction, self._problem.origin.is_built_in and not adds_up
+        )
         yield from loads_on(patch.free, self._free_traction)
         # No reaction holds the hydrostatic pressure, nor the rest of the stress, which is 0 on a fixed wall.
         if self._potential.any():

@@ -9,6 +9,7 @@ import numpy as np
 
 from pgradiv.definition import requirements, scalar_setup, scales, zoning
 from pgradiv.definition.arguments import Arguments, has_swirl
+from pgradiv.definition.carriers import with_carriers
 from pgradiv.definition.levels import with_levels
 from pgradiv.definition.matching import Boundaries
 from pgradiv.definition.pulses import notes_on_data, with_pulses
@@ -135,10 +136,13 @@ def define(
     problem = problem.with_meshes(lambda part: part.refined_by(refine))
     gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
     problem = replace(problem, gamma=gamma, stabilization_gain=STABILIZATIONS[stabilization])
+    problem, imposed_notes, inlets = _with_given_flows(problem)
+    problem, capacity_notes, warnings = with_carriers(problem, inlets)
     origin = Origin(
         _identity(problem, matched.conditions, fingerprint, refine, stabilization),
         f"speed {problem.speed:.4g} × length {problem.length:.4g} / ν",
-        (*notes, *mesh.traits.remarks.notes, *_notes_on_fluxes(problem)),
+        (*notes, *mesh.traits.remarks.notes, *imposed_notes, *capacity_notes),
+        (*warnings, *scalar_setup.unused_references(problem)),
         uncut_mesh=uncut if mesh.traits.baffles and not zones else None,
     )
     return replace(problem, origin=origin).with_derived(
@@ -180,12 +184,24 @@ def _spelled(report: Report, matched: Boundaries) -> Report:
     return report
 
 
-def _notes_on_fluxes(problem: Problem) -> list[str]:
-    """On the final mesh, since that decides what is really imposed."""
-    velocities = GivenVelocities(problem, space_on(problem.mesh, problem.degree))
+def _with_given_flows(problem: Problem) -> tuple[Problem, list[str], list[str]]:
+    """Return the problem with its suctions, the notes on its given fluxes, and its inlets.
+
+    This uses the final mesh, since that decides what is really imposed.
+    """
+    space = space_on(problem.mesh, problem.degree)
+    requirements.check_outflow_nodes(problem, space)
+    velocities = GivenVelocities(problem, space)
     samples = [velocities.at(time) for time in (problem.sample_times if velocities.varies else [0.0])]
     for fault in (fault for imposed in samples for fault in imposed.faults):
         raise InputError(fault)
     inlets = [name for imposed in samples for name in imposed.inlets]
     scalar_setup.require_inflow_values(problem, inlets)
-    return next((imposed.notes for imposed in samples if imposed.notes), [])
+    fluxes = {
+        name: np.array([imposed.outward_fluxes[name] for imposed in samples])
+        for name in samples[0].outward_fluxes
+    }
+    # An inlet whose flow turns round for a while is no suction.
+    suctions = tuple(name for name, own in fluxes.items() if own.sum() > np.abs(own).sum() / 2)
+    notes = next((imposed.notes for imposed in samples if imposed.notes), [])
+    return problem.with_derived(suctions=suctions), notes, inlets

@@ -39,9 +39,12 @@ def with_extents(problem: Problem) -> Problem:
         sizes = [extents[other].size for other in problem.dependencies(name) if other in extents]
         extents[name] = replace(extent, size=extent.size or min(filter(None, sizes), default=0.0))
     reacting = set().union(*map(problem.dependencies, problem.scalars))
-    positive = (
+    positive = [
         name for name in data if name in reacting and _stays_positive(problem, name, data[name], ranges)
-    )
+    ]
+    for name, own in data.items():
+        low, high = _bounds(problem, own, ranges[name])
+        extents[name] = replace(extents[name], bounds=(max(low, 0) if name in positive else low, high))
     return problem.with_derived(extents=extents, positive_scalars=tuple(positive))
 
 
@@ -124,6 +127,17 @@ def _extent(
     return Extent(
         (low + high) / 2, float(max(high - low, rise)), given, float(least_size), float(diffusivity)
     )
+
+
+def _bounds(problem: Problem, data: list[_Placed], given: Range) -> tuple[float, float]:
+    """A scalar stays above its given values if nothing takes from it, and below them if nothing adds."""
+    takes = adds = False
+    with shared_errors(problem.mesh.comm):
+        for part in (part for part in data if part.kind in ("flux", "source")):
+            rates = np.array([-1, 1]) if fields_of(part.datum) else _samples(problem, part)
+            takes, adds = takes or (rates < 0).any(), adds or (rates > 0).any()
+    takes, adds = global_sum(problem.mesh.comm, np.array([takes, adds]))
+    return -np.inf if given is None or takes else given[0], np.inf if given is None or adds else given[1]
 
 
 def _stays_positive(problem: Problem, name: str, data: list[_Placed], ranges: Mapping[str, Range]) -> bool:

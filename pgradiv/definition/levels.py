@@ -33,6 +33,11 @@ def with_levels(problem: Problem) -> Problem:
     return problem.with_derived(floating_scalars=tuple(floating))
 
 
+def has_level(problem: Problem, name: str) -> bool:
+    """Tell whether the scalar would have one steady state."""
+    return bool(_fixed_pieces(problem, name).all())
+
+
 def _fixed_pieces(problem: Problem, name: str) -> Array:
     """For each connected piece that the scalar lives in, whether its level is fixed."""
     spaces = [space_on(mesh, problem.degree) for mesh in problem.meshes]

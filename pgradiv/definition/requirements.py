@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from pgradiv.equations.boundary.velocities import free_nodes_on
 from pgradiv.errors import InputError, format_point, require_positive
 from pgradiv.fem.interpolation import at_shared_points
 from pgradiv.fem.space import Space
+from pgradiv.parallel import global_sum
 from pgradiv.problems.conditions import LUMPED_KEYS, Outflow, Windkessel
 from pgradiv.problems.evaluation import varies_in_time
 from pgradiv.problems.problem import Problem, Report, Time
@@ -112,6 +114,17 @@ def check_shares(problem: Problem, space: Space) -> None:
         )
     if shares and len(space.pieces) > 1:
         raise InputError("an outlet's share needs a fluid in one piece. Give it a flow_rate or a resistance.")
+
+
+def check_outflow_nodes(problem: Problem, space: Space) -> None:
+    """Nothing could leave through an outflow whose nodes all have a given velocity, nor would it hold its
+    pressure."""
+    for name, _ in problem.boundaries(Outflow):
+        if not global_sum(space.comm, free_nodes_on(problem, space, space.mesh.groups[name]).sum()):
+            raise InputError(
+                f"boundary.{name} has no node of its own to carry its flow. "
+                f"Use a finer mesh{', or degree 2' * (space.degree == 1)}."
+            )
 
 
 def notes_on_strays(stray_facets: Mapping[str, Array], space: Space) -> Iterator[str]:

@@ -122,3 +122,11 @@ def require_inflow_values(problem: Problem, inlets: list[str]) -> None:
                 f"fluid enters through boundary.{inlet}, so it needs a value of {name}. "
                 f"Add [boundary.{toml_key(inlet)}.{toml_key(name)}] with {key} = …"
             )
+
+
+def unused_references(problem: Problem) -> list[str]:
+    return [
+        f"nothing uses scalar.{name}.reference, as that scalar has no buoyancy."
+        for name, scalar in problem.scalars.items()
+        if scalar.reference and scalar.buoyancy is None
+    ]

@@ -64,6 +64,13 @@ class Constraints:
         """The owned nodes at which a scalar's value is given."""
         return self.owned_nodes[self._is_free[:, self._layout.scalars[name]] == 0]
 
+    def is_on_rim(self, name: str) -> Array:
+        """Mark the local nodes at which a scalar enters solids, through facets that give it no value."""
+        problem, space = self._problem, self._space
+        contact = np.any([space.mesh.groups[group] for group in contacts_of(problem, name)], axis=0)
+        given = np.any([contact & False, *(space.mesh.groups[key] for key in self._held[name])], axis=0)
+        return space.nodes_on(contact) & ~space.nodes_on(contact & given)
+
     @cached_property
     def moving_walls(self) -> list[str]:
         """Those that only ever move along themselves. An inlet whose flow pauses is no wall meanwhile."""
@@ -140,18 +147,7 @@ class Constraints:
 def _held_nodes(problem: Problem, name: str, space: Space) -> dict[str, Array]:
     """By boundary, a mask of the local nodes that take its value. At a shared node the first listed holds."""
     held, is_taken = {}, np.zeros(space.local_count, dtype=bool)
-    contact = _contact(problem, name, space)
     for key, _ in problem.scalars[name].conditions(Value):
-        facets = facets_of(problem, space.mesh, name, key)
-        held[key] = space.nodes_on(facets) & ~is_taken
-        if contact is not None:  # else an inlet's rim would be a heat sink in the solid that it touches
-            held[key] &= ~space.nodes_on(contact) | space.nodes_on(contact & facets)
+        held[key] = space.nodes_on(facets_of(problem, space.mesh, name, key)) & ~is_taken
         is_taken |= held[key]
     return held
-
-
-def _contact(problem: Problem, name: str, space: Space) -> Array | None:
-    """A mask of the fluid's facets through which a scalar enters solids, if there are any."""
-    if not problem.is_conjugate(name):
-        return None
-    return np.any([space.mesh.groups[group] for group in contacts_of(problem, name)], axis=0)

@@ -37,6 +37,7 @@ class Flow:
     lumped_anchor: Mapping[str, float] = field(default_factory=dict)  # the same for the lumped unknowns
     lumped: Mapping[str, float] = field(default_factory=dict)  # those themselves, once they are known
     solid: "Flow | None" = None  # the same for the solids, if there are any
+    frozen: Array | None = None  # in a frozen flow, the steady state, whose scalars are those that drive it
     is_adjoint: bool = False  # then the linearisation has the transpose of A_γ
 
     @cached_property
@@ -47,6 +48,11 @@ class Flow:
     @property
     def parts(self) -> "list[Flow]":
         return [self] if self.solid is None else [self, self.solid]
+
+    @property
+    def of_momentum(self) -> "Flow":
+        """The flow whose forces are reported. In a frozen flow the scalars have moved on since."""
+        return self if self.frozen is None else Flow(self.frozen, self.parameters, lumped=self.lumped)
 
     def wind_in(self, layout: Layout) -> Array:
         return self.state[:, layout.velocity] if self.wind is None else self.wind
@@ -66,6 +72,7 @@ class Sample:
         self.wind = self.state[:, layout.velocity] if flow.wind is None else space.halo.extend(flow.wind)
         self.has_given_wind, self.lumped_anchor = flow.wind is not None, flow.lumped_anchor
         self.lumped = flow.lumped
+        self.driving_state = self.state if flow.frozen is None else space.halo.extend(flow.frozen)
         self.anchor = None if flow.anchor is None else np.asfortranarray(space.halo.extend(flow.anchor))
         self.runs = [AtPoints(cells, self.state[:, layout.carried], self.wind) for cells in space.cells]
 

@@ -1,6 +1,6 @@
 """The scalars' coefficients at quadrature points: by zone, and as functions of the fields.
 
-Each scalar's equation is divided by the fluid's capacity, so that the flow carries every scalar alike.
+Each scalar's equation is divided by its own capacity, so that the plain fluid carries every scalar alike.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -12,6 +12,7 @@ import numpy as np
 from pgradiv.equations.flow import Sample
 from pgradiv.errors import InputError
 from pgradiv.fem.cells import Cells
+from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.parts import contact_with
@@ -88,7 +89,7 @@ class Materials:
         self._kept: dict[str, tuple[float, list[Coefficient]]] = {}
 
     def of(self, name: str, key: str, flow: Sample) -> list[Coefficient]:
-        """A scalar's "conduction", "capacity" or "source", for each run of cells."""
+        """A scalar's "conduction", "capacity", "carried" capacity or "source", for each run of cells."""
         data, what, time = dict(self._problem.material_data(name, key)), f"{name} {key}", flow.parameters.time
         if any(map(fields_of, data.values())):
             if what not in flow.shared:
@@ -106,7 +107,9 @@ class Materials:
         with shared_errors(self._space.comm):
             for zone, index, chosen, cells in zone_runs(self._space, data):
                 what = f"scalar.{name}" if zone is None else f"zone.{zone}.{name}"
-                what += f".{problem.scalars[name].conduction_key if key == 'conduction' else key}"
+                what += "." + {"conduction": problem.scalars[name].conduction_key, "carried": "capacity"}.get(
+                    key, key
+                )
                 part, whole = evaluate(problem, data[zone], what, cells, flow, key == "source"), result[index]
                 if key != "source" and (part.values <= 0).any():
                     if not part.slopes:
@@ -136,6 +139,27 @@ def zone_runs(space: Space, zones: Mapping[str | None, Any]) -> Iterator[tuple[s
                     if chosen.all()
                     else (zone, index, chosen, cells.subset(chosen))
                 )
+
+
+def zones_on(
+    space: Space, sides: Sides, data: Mapping[str | None, Any]
+) -> Iterator[tuple[Any, Array, Cells]]:
+    """Yield each zone's datum, with a mask of the facets whose cells are in it, and with those cells."""
+    mesh = space.mesh
+    tags = mesh.facet_tags()[sides.facets]
+    masks = {zone: np.isin(tags, mesh.traits.cell_groups[zone]) for zone in data if zone is not None}
+    is_left = ~np.any([np.zeros(len(tags), dtype=bool), *masks.values()], axis=0)
+    for zone, datum in data.items():
+        if (chosen := is_left if zone is None else masks[zone]).any():
+            yield datum, chosen, sides.cells.subset(chosen)
+
+
+def material_on(problem: Problem, space: Space, name: str, key: str, sides: Sides, flow: Sample) -> Array:
+    """Evaluate a scalar's coefficient on facets, over the fluid's capacity."""
+    result = np.zeros(sides.cells.dx.shape)
+    for datum, chosen, cells in zones_on(space, sides, dict(problem.material_data(name, key))):
+        result[chosen] = evaluate(problem, datum, name, cells, flow).values
+    return result / problem.scalars[name].unit
 
 
 def zone_weights(space: Space, zones: Iterable[str | None], apart: Iterable[str] = ()) -> tuple[Array, Array]:

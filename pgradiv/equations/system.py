@@ -17,10 +17,12 @@ from pgradiv.equations.fused import FusedTerms
 from pgradiv.equations.materials import zone_weights
 from pgradiv.equations.solids import ContactValues, solid_problem, without_solids
 from pgradiv.equations.terms import COMPILED, SOLID_TERMS, TERMS
-from pgradiv.equations.terms.base import Block, Term
+from pgradiv.equations.terms.base import Block, Multiplier, Term
 from pgradiv.equations.terms.convection import Convection
+from pgradiv.equations.terms.corners import CornerPressure
 from pgradiv.equations.terms.inertia import Inertia
 from pgradiv.equations.terms.outlets import LEVEL, LumpedOutlets
+from pgradiv.equations.terms.stokes import PressureStabilization
 from pgradiv.equations.terms.transport import Reactions, ScalarTerm
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.junction import Junction, junction_of
@@ -123,7 +125,11 @@ class Equations:
             for term in self.terms:
                 if isinstance(term, _WITH_SCALARS) or not only_scalars:
                     term.add_residual(sample, residual)
-        return self.space.halo.reduce(residual)
+        rows = self.space.halo.reduce(residual)
+        if flow.frozen is not None and not only_scalars:
+            velocity = self.layout.velocity
+            rows[:, velocity] = self.reactions(flow.of_momentum, only_boundary=only_boundary)[:, velocity]
+        return rows
 
     @cached_property
     def is_large(self) -> bool:
@@ -136,10 +142,17 @@ class Equations:
     def repays_compiling(self) -> bool:
         return (self.is_large or self.problem.time is not None) and not self.problem.derived.is_solid
 
+    @property
+    def suits_kernels(self) -> bool:
+        """The kernels know only one material, and not the scalars that drove a frozen flow."""
+        problem = self.problem
+        is_stale = problem.is_frozen and any(scalar.is_buoyant for scalar in problem.scalars.values())
+        return all(map(problem.has_uniform_material, problem.scalars)) and not is_stale
+
     @cached_property
     def fused(self) -> FusedTerms | None:
-        """None without a compiler, and for a scalar whose material varies."""
-        if not (self.repays_compiling and all(map(self.problem.has_uniform_material, self.problem.scalars))):
+        """None without a compiler, and where the kernels do not cover the scalars."""
+        if not (self.repays_compiling and self.suits_kernels):
             return None
         compiled = [
             term(self.problem, self.space, self.layout) for term in COMPILED if term.is_in(self.problem)
@@ -239,6 +252,12 @@ class Equations:
             return {(column, row): self.space.graph.transposed(e) for (row, column), e in entries.items()}
         return entries
 
+    @cached_property
+    def stabilization(self) -> Array:
+        """The entries of C, before its weight."""
+        corners = (term.entries for term in self.terms if isinstance(term, CornerPressure) and term.is_active)
+        return sum(corners, self.term(PressureStabilization).entries)
+
     def _terms_with(self, method: str) -> list[Term]:
         return [term for term in self.terms if getattr(type(term), method) is not getattr(Term, method)]
 
@@ -254,6 +273,34 @@ class Equations:
         return dict(flow.lumped) or {
             k: x for term in self._terms_with("lumped") for k, x in term.lumped(self.sample(flow)).items()
         }
+
+    def with_lumped(self, flow: Flow) -> Flow:
+        """Return a solved flow with its lumped unknowns as values of their own, ready to be reported.
+
+        A force that enforces a flux would magnify the iteration's last error a million times, if it came
+        from that flux. So it is taken from the momentum equations, which it must balance.
+        """
+        if flow.lumped:
+            return flow
+        values = self.lumped(flow)
+        if self._multipliers:
+            keys, loads, tests = zip(*self._multipliers)
+            residual = self.reactions(replace(flow, lumped=values | dict.fromkeys(keys, 0.0)))
+            sums = global_sum(
+                self.comm, [[np.vdot(test, part) for part in (residual, *loads)] for test in tests]
+            )
+            values |= zip(keys, np.linalg.lstsq(sums[:, 1:], -sums[:, 0], rcond=None)[0].tolist())
+        return replace(flow, lumped=values)
+
+    @cached_property
+    def _multipliers(self) -> list[Multiplier]:
+        """They have owned rows here, and only the free ones."""
+        found = []
+        for key, load, test in (part for term in self.terms for part in term.multipliers()):
+            load = self.constraints.project(self.space.halo.reduce(load))
+            test = load if test is None else self.constraints.project(test[: len(load)])
+            found.append(Multiplier(key, load, test))
+        return found
 
     @cached_property
     def has_far_coupling(self) -> bool:
@@ -317,6 +364,15 @@ class Equations:
     def is_held(self, name: str) -> Array:
         """A mask of the owned nodes at which a scalar's value is given."""
         return np.isin(np.arange(self.space.owned_count), self.constraints.nodes_held(name))
+
+    def is_detached(self, name: str) -> Array:
+        """Mark the owned nodes at which the fluid has a given value, and the solid that it touches has none.
+
+        On an inlet's rim the two keep values of their own. Else the rim would be a heat sink in the solid.
+        """
+        if not self.problem.is_conjugate(name):
+            return np.zeros(self.space.owned_count, dtype=bool)
+        return self.is_held(name) & self.constraints.is_on_rim(name)[: self.space.owned_count]
 
     def lives_at(self, name: str) -> Array:
         """A mask of the owned nodes that have this scalar."""

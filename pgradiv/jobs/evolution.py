@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pgradiv.analysis.averages import Averages, is_averaged
+from pgradiv.analysis.balances.ledger import Ledger
 from pgradiv.analysis.checks import Checks
 from pgradiv.analysis.history import history_row
 from pgradiv.analysis.report import Reporter
@@ -53,6 +54,7 @@ class TimeWatch(Watch):
         past = self.past or first_past(equations, settings, self, guess)
         self._checks = Checks(equations, past.findings)
         self._checks.start_from(past.states[0])
+        self._ledger = Ledger(equations, self._reporter, settings, past.findings.setdefault("balances", {}))
         self._averages = Averages(equations, self._reporter, past) if is_averaged(equations) else None
         if self._averages is not None:
             self._averages.begin()
@@ -80,7 +82,8 @@ class TimeWatch(Watch):
         self.try_checkpoint(outcome.converged)
         solution = Solution(equations, outcome, settings)
         solution.add_past(past, self._history.columns())
-        solution.more_results["warnings"] = self._checks.warnings(outcome.flow, past)
+        warnings = self._checks.warnings(outcome.flow, past)
+        solution.more_results["warnings"] = warnings + solution.results["warnings"]
         return solution
 
     def _datasets(self, converged: bool) -> dict[str, Array]:
@@ -98,13 +101,19 @@ class TimeWatch(Watch):
         pressure, reactions = self._reporter.pressure(flow), self.final.reactions(flow, only_boundary=True)
         results = self._reporter.numbers(flow, pressure, reactions)
         self._history.append(history_row(past.time, results))
+        if self._ledger.is_due(past.step_count):
+            self._ledger.enter(flow, pressure, reactions, results)
         before, self._reached, compared = self._reached, past.time, len(past.cycle_changes)
         if self._averages is not None:
             self._averages.after_step(flow, before, results, pressure, reactions)
         if len(past.cycle_changes) > compared:
             change = f"{100 * past.cycle_changes[-1]:.2g}%"
+            count = whole_cycles(self._time, past.time)
             self.note(
-                f"  Cycle {whole_cycles(self._time, past.time)} differs from the one before by {change}."
+                f"  In cycle {count} a solid or a zone still warms or cools."
+                + " Skipping to where that ends." * (past.states[0] is not flow.state)
+                if past.averaging.get("is_storing")
+                else f"  Cycle {count} differs from the one before by {change}."
             )
         is_last = has_ended(self._time, past)
         for moment in self._snapshot_times(before, past.time, is_last) if self._files else ():

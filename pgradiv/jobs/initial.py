@@ -9,6 +9,7 @@ from pgradiv.analysis.solution import Solution
 from pgradiv.definition.builtin import build
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.outlets import capacitor_key
 from pgradiv.errors import InputError
 from pgradiv.fem.space import Space, coarser_mesh_or_degree, space_on
 from pgradiv.layout import Layout
@@ -17,6 +18,7 @@ from pgradiv.output import migrations
 from pgradiv.output.folder import CHECKPOINT, KEPT_MESH, SOLUTION
 from pgradiv.output.stored import stored_in
 from pgradiv.problems.catalogue import specify
+from pgradiv.problems.conditions import Outflow
 from pgradiv.problems.identity import differences
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
@@ -30,7 +32,8 @@ def guess_from(initial: Initial, equations: Equations) -> Flow | None:
     if isinstance(initial, Solution):
         other, solid = initial.equations, initial.outcome.flow.solid
         in_solids = (other.parts[1].space, solid.state + other.offsets) if solid else None
-        return _guess(equations, other.layout, (other.space, initial.state), in_solids)
+        guess = _guess(equations, other.layout, (other.space, initial.state), in_solids)
+        return _with_windkessels(guess, equations, initial.outcome.flow.lumped, other.problem.origin.identity)
     return None if initial is None else _read_guess(initial, equations)
 
 
@@ -69,7 +72,25 @@ def _read_guess(folder: Path, equations: Equations) -> Flow:
     state = stored.read(source := space_on(mesh, degree))
     spaces = (space_on(part, there["degree"]) for part in solids)
     in_solids = [(space, rows) for space in spaces if (rows := stored.read_solid(space)) is not None]
-    return _guess(equations, stored.layout_of(state), (source, state), next(iter(in_solids), None))
+    guess = _guess(equations, stored.layout_of(state), (source, state), next(iter(in_solids), None))
+    return _with_windkessels(guess, equations, (stored.record.get("lumped") or [{}])[0], there)
+
+
+def _with_windkessels(
+    guess: Flow, equations: Equations, lumped: Mapping[str, float], there: Mapping[str, Any]
+) -> Flow:
+    """Give the guess, as its past, the pressures that another run in time left in its Windkessels.
+
+    With a period, a Windkessel that has been changed since is nearer its periodic state without that.
+    """
+    problem, inherited = equations.problem, {}
+    for name, _ in problem.boundaries(Outflow):
+        key, boundary = capacitor_key(name), f"boundary.{name}"
+        is_same = there.get(boundary) == problem.origin.identity.get(boundary)
+        suits = problem.time is not None and (is_same or not problem.time.period)
+        if suits and key in lumped and "windkessel" in there.get(boundary, ""):
+            inherited[key] = lumped[key] * there["density"] / problem.density
+    return replace(guess, lumped_anchor=inherited)
 
 
 def _mesh_of(there: Mapping[str, Any], problem: Problem, mesh: Mesh) -> Mesh:

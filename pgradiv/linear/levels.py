@@ -10,7 +10,7 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.equations.terms.stokes import PressureStabilization, stabilization_weight
+from pgradiv.equations.terms.stokes import stabilization_weight
 from pgradiv.equations.terms.thinning import VaryingViscosity
 from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.graph import Entries, Graph
@@ -173,7 +173,7 @@ class MeshLevel(Level):
     def _stabilization(self) -> Array:
         """C."""
         weight = stabilization_weight(self.equations.problem, self.flow.parameters)
-        return self.pressure_scale * (weight * self.equations.term(PressureStabilization).entries)
+        return self.pressure_scale * (weight * self.equations.stabilization)
 
     def _viscous_schur(self) -> Array:
         """M/(ν + γ), with the local ν."""

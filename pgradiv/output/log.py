@@ -90,6 +90,7 @@ class Log(Observer):
         rows = (estimate_rows(summary) if "errors" in summary else self._plain_rows(summary)) + _study_rows(
             summary
         )
+        rows += _balance_rows(summary.get("balances", {}))
         width = max(len(label) for label, _ in rows)
         self.note("\n".join(f"  {label:{width}}  {value}" for label, value in rows))
         for remark in (
@@ -142,6 +143,14 @@ class Log(Observer):
                 for key, zone in parts.get("zones", {}).items()
             ]
         return rows
+
+
+def _balance_rows(balances: Mapping[str, Any]) -> list[tuple[str, str]]:
+    shares = {key: balances[key]["imbalance"] for key in ("mass", "momentum") if key in balances}
+    for name, accounts in balances.get("scalars", {}).items():
+        shares[name] = max(account["imbalance"] for account in accounts.values())
+    parts = (f"{name} {share:.0e}" if share else f"{name} 0" for name, share in shares.items())
+    return [("balances are off by", ", ".join(parts))] * bool(shares)
 
 
 def _average_rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:

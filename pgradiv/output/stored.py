@@ -82,6 +82,7 @@ def past_datasets(equations: Equations, settings: Settings, past: Past, converge
         **{f"{_SOLID}state": state + equations.offsets for state in past.solids[:1]},
         **{f"{_SOLID}past/{i}": state for i, state in enumerate(past.solids)},
         **{f"{_AVERAGING}{name}": array for name, array in past.arrays.items()},
+        **({} if past.frozen is None else {"frozen": past.frozen}),
     }
     assert equations.problem.time is not None
     progress = {key: getattr(past, key) for key in ("times", "step_count", "next_step")} | {
@@ -198,13 +199,16 @@ class StoredState:
         solids = [read(f"{_SOLID}past/{i}") for i in range(len(states)) if equations.solid]
         names = (name for name in self.record["checksums"] if name.startswith(_AVERAGING))
         arrays = {name.removeprefix(_AVERAGING): read(name) for name in names}
+        frozen = [read("frozen")] if "frozen" in self.record["checksums"] else []
         for name, field in equations.layout.scalars.items():  # a later end may have changed their offsets
             shift = self.record["scalar_levels"][name] - equations.problem.derived.extents[name].offset
-            for key, array in [*enumerate(states + solids), *arrays.items()]:
+            for key, array in [*enumerate(states + solids + frozen), *arrays.items()]:
                 length = progress["times"][0] - self.record["averaging"]["start"] if key == "sums" else 1
-                array[:, field] += length * shift
+                array[:, field] += length * shift * (key != "rise")
         later = {key: self.record[key] for key in OPTIONAL_KEYS if key in self.record}
-        return Past(states=states, solids=solids, arrays=arrays, **progress, **later)
+        return Past(
+            states=states, solids=solids, frozen=next(iter(frozen), None), arrays=arrays, **progress, **later
+        )
 
     def _read_record(self) -> dict[str, Any]:
         with self._opened() as file:

@@ -95,6 +95,9 @@ class Derived:
     positive_scalars: tuple[str, ...] = ()  # those that their data keep at 0 or above
     floating_scalars: tuple[str, ...] = ()  # those that nothing gives a level, in a periodic cell
     solid_faces: tuple[str, ...] = ()  # the boundaries that lie on solids alone, and so are in no condition
+    suctions: tuple[str, ...] = ()  # the boundaries whose given velocity or flow rate draws fluid out
+    # By scalar and zone: the zone whose capacity the flow carries there, unless that is the scalar's own.
+    carriers: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     is_solid: bool = False  # whether this is the part of a problem that has no flow
 
 
@@ -106,6 +109,7 @@ class Origin:
     identity: Mapping[str, Any] = field(default_factory=dict)
     reynolds_definition: str = ""
     notes: tuple[str, ...] = ()  # for the log
+    warnings: tuple[str, ...] = ()  # about its input, for the summary too
     case_file: str = ""  # which starts the message of any bad input
     # A built-in problem's boundary data are plain nodal values, as in the paper. A boundary's force there
     # takes all of the reaction at a node that it shares with another.
@@ -201,8 +205,16 @@ class Problem:
     def material_data(
         self, name: str, key: str, in_solids: bool | None = None
     ) -> Iterator[tuple[str | None, Datum]]:
-        """A scalar's "conduction", "capacity", "source" or "initial", likewise. By default on `mesh`."""
+        """A scalar's "conduction", "capacity", "source" or "initial", likewise. By default on `mesh`.
+
+        The key "carried" gives the moving fluid's capacity, which in a porous zone is not the zone's.
+        """
         scalar, in_solids = self.scalars[name], self.derived.is_solid if in_solids is None else in_solids
+        if key == "carried":
+            capacities = dict(self.material_data(name, "capacity", in_solids=False))
+            carriers = [(None, None), *self.derived.carriers.get(name, {}).items()]
+            yield from () if in_solids else ((zone, capacities[other]) for zone, other in carriers)
+            return
         usual = scalar.unit if key == "capacity" else getattr(scalar, key)
         yield from () if in_solids else [(None, usual)]
         for zone_name, zone in self.zones.items():

@@ -1,5 +1,6 @@
 """Temperatures and concentrations: what they are given, and their sizes."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -93,3 +94,4 @@ class Extent:
     given: tuple[float, float] | None = None  # the least and the greatest of its data
     least_size: float = 0.0  # errors are relative to this until the solution varies by more
     diffusivity: float = 1.0  # a typical one, in the fluid
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # what a steady flow's values cannot pass

@@ -22,6 +22,7 @@ class Past:
     states: list[Array]
     lumped: list[dict[str, float]] = field(default_factory=list)  # with each state, its lumped unknowns
     solids: list[Array] = field(default_factory=list)  # and the solids' state, if there are any
+    frozen: Array | None = None  # a frozen flow's steady state, if scalars acted on it
     step_count: int = 0
     snapshots: int = 0  # that its folder holds
     next_step: float | None = None
@@ -81,6 +82,7 @@ class Past:
             replace(latest.parameters, time=time),
             anchor=self._combined(weights - slopes / sigma) if sigma else None,
             lumped=self._combined_lumped(weights),
+            frozen=latest.frozen,
             solid=latest.solid and self.of_solids.flow_at(time, latest.solid, count),
         )
 

@@ -44,7 +44,7 @@ def evolve(
     plan = plan_for_steps(equations.coupled, settings)
     observer.note(f"Linear solver: {plan.description}.")
     coupled = equations.coupled
-    if coupled.fused is None and all(map(coupled.problem.has_uniform_material, coupled.problem.scalars)):
+    if coupled.fused is None and coupled.suits_kernels:
         observer.note("Steps take several times as long without a C compiler. See docs/install.md.")
     linear = LinearSolver(equations.coupled, replace(plan, light_depth=None), "", observer)
     with linear, Implicit(equations, plan, linear, observer) as implicit:
@@ -69,7 +69,13 @@ def last_flow(equations: Equations, past: Past) -> Flow:
     parameters = Openings(equations).with_damping(replace(equations.parameters, time=past.time), past.volumes)
     earlier = Past(past.times[1:], past.states[1:], past.lumped[1:], past.solids[1:])
     solid = Flow(past.solids[0], parameters) if past.solids else None
-    flow = Flow(past.states[0], parameters, lumped=past.lumped[0] if past.lumped else {}, solid=solid)
+    flow = Flow(
+        past.states[0],
+        parameters,
+        lumped=past.lumped[0] if past.lumped else {},
+        solid=solid,
+        frozen=past.frozen,
+    )
     if not earlier.times:
         return flow
     assert equations.problem.time is not None
@@ -94,7 +100,8 @@ class _Stepper:
         flow = self._fixed_step(self._time.step) if self._time.step else self._adaptive_step()
         if flow is not None:
             self._count_volumes(flow)
-            flow = replace(flow, lumped=self._equations.lumped(flow))
+            is_frozen = self._equations.problem.is_frozen and bool(past.lumped)
+            flow = replace(flow, lumped=past.lumped[0]) if is_frozen else self._equations.with_lumped(flow)
             past.push(flow)
             if self._time.period and not self._time.step:
                 past.cycle_times = [
@@ -177,7 +184,7 @@ class _Stepper:
         """From the polynomial through so many states."""
         equations, past = self._equations, self._past
         parameters = self._openings.with_damping(replace(equations.parameters, time=time), past.volumes)
-        flow = Flow(equations.constraints.impose(past.at(time, count), time), parameters)
+        flow = Flow(equations.constraints.impose(past.at(time, count), time), parameters, frozen=past.frozen)
         if equations.problem.is_frozen:  # extrapolation would let its rounding errors grow
             for fields in (equations.layout.velocity, equations.layout.pressure):
                 flow.state[:, fields] = past.states[0][:, fields]

@@ -45,13 +45,18 @@ def first_past(
             points = space.coordinates[: space.owned_count].T
             velocity = evaluate_vector(problem.time.initial, points, "time.initial", 0, layout.components)
         states[0][:, layout.velocity] = velocity.T
+    frozen = states[0].copy() if problem.is_frozen and problem.acting_scalars else None
     for name in problem.scalars:
         # Another run may have had no solids, or none that the scalar entered.
         _set_initial(
             equations, name, states, [name in known, name in known and (guess is None or bool(guess.solid))]
         )
     state, *solids = (part.constraints.impose(state) for part, state in zip(equations.parts, states))
-    return Past([0.0], [state], [first_lumped(equations, state, guess is None and not is_steady)], solids)
+    inherited = {} if guess is None else guess.lumped_anchor
+    lumped = first_lumped(
+        equations, state if frozen is None else frozen, guess is None and not is_steady, inherited
+    )
+    return Past([0.0], [state], [lumped], solids, frozen)
 
 
 def _solve_steady(
@@ -110,6 +115,6 @@ def _weighted_initial(equations: Equations, name: str, only_given: bool) -> Arra
                     f"zone.{zone}." if zone in initials and zone else "scalar.",
                 )
                 values = evaluate_scalar(initial, points, f"{owner}{name}.initial") - offsets[name]
-                weights = call(capacity, points, 0.0, offsets) * cells.dx.sum(axis=1)[:, None] + 0 * values
+                weights = call(capacity, points, 0.0, offsets) * cells.integrals(1.0)[:, None] + 0 * values
                 cells.add_at_nodes(sums, np.array([weights * values, weights]))
     return space.halo.reduce(sums)

@@ -48,6 +48,14 @@ class PassiveScalars:
             result = result and group.solved(result)
         return result
 
+    def steady_response(self, names: list[str], flow: Flow, rates: list[Array]) -> list[Array]:
+        """For each part, find the steady change of these scalars that gives off what their `rates` store."""
+        changes = [0 * part for part in rates]
+        for group in (group for group in self._groups if set(group.names) & set(names)):
+            for change, own in zip(changes, group.steady_response(flow, rates)):
+                change[:, group.fields] = own
+        return changes
+
     def destroy(self) -> None:
         for group in self._groups:
             group.solver.destroy()
@@ -58,17 +66,20 @@ class _Group:
 
     def __init__(self, equations: Equations, names: list[str]) -> None:
         problem = equations.problem
-        self._equations, self._names = equations, names
-        self._fields = [equations.layout.scalars[name] for name in names]
+        self._equations, self.names = equations, names
+        self.fields = [equations.layout.scalars[name] for name in names]
         self._parts = equations.parts if any(map(problem.is_conjugate, names)) else [equations]
         self._junction = junction = equations.junction_of(len(self._parts))
         self._is_linear = not any(problem.dependencies(name) & set(names) for name in names)
         held, living = (
-            junction.summed([np.column_stack([mask(part, name) for name in names]) for part in self._parts])
-            > 0
+            [np.column_stack([mask(part, name) for name in names]) for part in self._parts]
             for mask in (Equations.is_held, Equations.lives_at)
         )
-        self._is_free = living & ~held
+        # At a detached node the junction's value is the solid's, and the fluid keeps its given one. Their
+        # equations are still summed there, so that the node neither gains nor loses heat.
+        self._is_detached = np.column_stack([equations.is_detached(name) for name in names])
+        self._held = [held[0] & ~self._is_detached, *held[1:]]
+        self._is_free = (junction.summed(living) > 0) & (junction.summed(self._held) == 0)
         self._floating = [i for i, name in enumerate(names) if name in problem.derived.floating_scalars]
         self.solver = TransportSolver(junction, self._is_free)
         self._pinned_solver = TransportSolver(junction, self._is_free & ~self._pins())
@@ -77,6 +88,20 @@ class _Group:
         flow = self._with_given_values(flow)
         result = self._newton(flow)
         return result if result is not None or flow.anchor is not None else self._by_pseudo_time(flow)
+
+    def steady_response(self, flow: Flow, rates: list[Array]) -> list[Array]:
+        stored = []
+        for part, own, rate in zip(self._parts, self._flows(flow), rates):
+            sample, local = part.sample(own), part.space.halo.extend(rate)
+            rows = np.zeros(local.shape)
+            for row, column, entries, factor in (block for term in part.terms for block in term.mass(sample)):
+                rows[:, row] += factor * (part.space.graph.local_matrix(entries) @ local[:, column])
+            stored.append(part.space.halo.reduce(rows[:, self.fields]))
+        self.solver.set_up(self._matrix(flow))
+        changes = self._junction.spread(
+            self.solver.solve(self._is_free * self._junction.summed(stored), _SLACK)
+        )
+        return [~self._is_detached * changes[0], *changes[1:]]
 
     def _newton(self, flow: Flow) -> Flow | None:
         comm, tolerance = self._equations.comm, _STEADY_RTOL if flow.anchor is None else _STEP_RTOL
@@ -90,7 +115,7 @@ class _Group:
             sizes = self._sizes(moved)
             size = global_max(comm, np.abs(update) / sizes)
             if self._is_linear and not np.isfinite(size):
-                raise SolverError(f"the linear solver did not converge for the scalar {self._names[0]}.")
+                raise SolverError(f"the linear solver did not converge for the scalar {self.names[0]}.")
             if self._is_linear or size < tolerance:
                 return replace(moved, newton=True)
             # Shorten the step until the update that would follow it, with the same matrix, is smaller.
@@ -134,29 +159,27 @@ class _Group:
         """A value that is given on one side of the contact holds on the other too."""
         if len(self._parts) == 1:
             return flow
-        weights = [
-            np.column_stack([share + 1e100 * part.is_held(name) for name in self._names])
-            for part, share in zip(self._parts, (1, 1e-100))
-        ]
-        values = [part.state[:, self._fields] * weight for part, weight in zip(self._flows(flow), weights)]
+        weights = [~self._is_detached + 1e100 * self._held[0], 1e-100 + 1e100 * self._held[1]]
+        values = [part.state[:, self.fields] * weight for part, weight in zip(self._flows(flow), weights)]
         return self._with_values(
             flow, self._junction.spread(self._junction.summed(values) / self._junction.summed(weights))
         )
 
     def _moved(self, flow: Flow, update: Array) -> Flow:
         changes = zip(self._flows(flow), self._junction.spread(update))
-        return self._with_values(flow, [part.state[:, self._fields] + change for part, change in changes])
+        return self._with_values(flow, [part.state[:, self.fields] + change for part, change in changes])
 
     def _with_values(self, flow: Flow, values: list[Array]) -> Flow:
         parts = [replace(part, state=part.state.copy()) for part in self._flows(flow)]
+        values = [np.where(self._is_detached, flow.state[:, self.fields], values[0]), *values[1:]]
         for part, own in zip(parts, values):
-            part.state[:, self._fields] = own
+            part.state[:, self.fields] = own
         return replace(parts[0], solid=parts[1] if len(parts) > 1 else flow.solid)
 
     def _residual(self, flow: Flow) -> Array:
         with np.errstate(all="ignore"):
             rows = [
-                part.reactions(own, only_scalars=True)[:, self._fields]
+                part.reactions(own, only_scalars=True)[:, self.fields]
                 for part, own in zip(self._parts, self._flows(flow))
             ]
             return np.where(self._is_free, self._junction.summed(rows), 0)
@@ -177,7 +200,7 @@ class _Group:
             rows, own = residual[:, column], volumes * self._is_free[:, column]
             net, gross, volume = global_sum(comm, np.array([rows.sum(), np.abs(rows).sum(), own.sum()]))
             if about is not None and self._is_linear and abs(net) > _IMBALANCE * gross / 2:
-                self._refuse_imbalance(self._names[column], -net)
+                self._refuse_imbalance(self.names[column], -net)
             rows -= net / volume * own
         update = -self._pinned_solver.solve(residual)
         self._pinned_solver.destroy()
@@ -190,11 +213,16 @@ class _Group:
 
     def _matrix(self, flow: Flow) -> Entries:
         by_part = [
-            part.linearisation(own, False, self._fields) for part, own in zip(self._parts, self._flows(flow))
+            part.linearisation(own, False, self.fields) for part, own in zip(self._parts, self._flows(flow))
         ]
+        if len(self._parts) > 1:
+            space = self._equations.space
+            is_detached = dict(zip(self.fields, space.halo.extend(self._is_detached).T))
+            for (_, column), values in by_part[0].items():
+                values[is_detached[column][space.graph.columns]] = 0
         keys = dict.fromkeys(key for entries in by_part for key in entries)
         return {
-            (self._fields.index(row), self._fields.index(column)): self._junction.summed_entries(
+            (self.fields.index(row), self.fields.index(column)): self._junction.summed_entries(
                 [entries.get((row, column)) for entries in by_part]
             )
             for row, column in keys
@@ -208,7 +236,7 @@ class _Group:
 
     def _sizes(self, flow: Flow) -> Array:
         sizes = self._equations.scalar_sizes(np.vstack([part.state for part in self._flows(flow)]))
-        return sizes[np.subtract(self._fields, self._equations.layout.components)]
+        return sizes[np.subtract(self.fields, self._equations.layout.components)]
 
     def _norm(self, values: Array) -> float:
         return float(np.sqrt(global_sum(self._equations.comm, (values**2).sum())))

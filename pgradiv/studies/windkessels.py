@@ -1,5 +1,6 @@
 """The state that Windkessels start a run from. From rest they would take many cycles to fill."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -7,21 +8,36 @@ import numpy as np
 from pgradiv.equations.boundary.hydrostatics import load_varies
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.equations.terms.outlets import LumpedOutlets
+from pgradiv.equations.terms.outlets import LumpedOutlets, capacitor_key
 from pgradiv.runtime import Array
 
 _SAMPLES = 256  # of the data, over one period
 
 
-def first_lumped(equations: Equations, state: Array, is_at_rest: bool) -> dict[str, float]:
-    """Periodic if the run is. Else they are empty in a fluid at rest, and in balance with any other flow."""
+def first_lumped(
+    equations: Equations, state: Array, is_at_rest: bool, inherited: Mapping[str, float]
+) -> dict[str, float]:
+    """Return the lumped unknowns at t = 0. A Windkessel keeps any pressure that it inherits from another run.
+
+    Else it is periodic if the run is, empty in a fluid at rest, and in balance with any other flow.
+    """
     flow, outlets, time = Flow(state, equations.parameters), equations.outlets, equations.problem.time
     assert time is not None
-    if outlets is None or not outlets.time_constants.any() or not (time.period or is_at_rest):
-        return equations.lumped(flow)
-    empty = np.array([equations.hydrostatics(0.0).outflow_means[name][0] for name in outlets.outlets])
-    capacitors = _periodic(equations, outlets, time.period) if time.period else empty
-    return outlets.with_capacitors(equations.sample(flow), capacitors)
+    balanced = dict(equations.with_lumped(flow).lumped)
+    if outlets is None or not outlets.time_constants.any() or equations.problem.is_frozen:
+        return balanced
+    if not (time.period or is_at_rest or inherited):
+        return balanced
+    keys = [*map(capacitor_key, outlets.outlets)]
+    if time.period:
+        usual = _periodic(equations, outlets, time.period).tolist()
+    elif is_at_rest:
+        usual = [equations.hydrostatics(0.0).outflow_means[name][0] for name in outlets.outlets]
+    else:
+        usual = [balanced[key] for key in keys]
+    capacitors = np.array([inherited.get(key, value) for key, value in zip(keys, usual)])
+    charged = outlets.with_capacitors(equations.sample(flow), capacitors)
+    return balanced | charged | {part.key: balanced[part.key] for part in outlets.multipliers()}
 
 
 def _periodic(equations: Equations, outlets: LumpedOutlets, period: float) -> Array:

@@ -31,12 +31,18 @@ class Imposed:
     faults: list[str] = field(default_factory=list)
     moving_walls: list[str] = field(default_factory=list)
     inlets: list[str] = field(default_factory=list)
+    outward_fluxes: dict[str, float] = field(default_factory=dict)
 
 
 def closed_pieces(problem: Problem, space: Space) -> Array:
     """A mask of the pieces of fluid that have no outflow, and so no pressure level."""
-    on_outflow = space.nodes_on(problem.facets_with(Outflow, space.mesh))
-    return space.pieces.sums(1.0 * on_outflow[: space.owned_count]) == 0
+    return space.pieces.sums(free_nodes_on(problem, space, problem.facets_with(Outflow, space.mesh))) == 0
+
+
+def free_nodes_on(problem: Problem, space: Space, facets: Array) -> Array:
+    """Return 1 at the owned nodes of these facets whose velocity is not given, and 0 elsewhere."""
+    is_given = space.nodes_on(problem.facets_with(Wall | Velocity | FlowRate, space.mesh))
+    return 1.0 * (space.nodes_on(facets) & ~is_given)[: space.owned_count]
 
 
 class GivenVelocities:
@@ -82,6 +88,7 @@ class GivenVelocities:
         for boundary, out, into, size in zip(
             self._boundaries, leaving.sum(1), entering.sum(1), speed_by_area.sum(1)
         ):
+            imposed.outward_fluxes[boundary.name] = float(out - into)
             if out + into <= _GLANCING * size and abs(out - into) <= _NOTABLE * size:
                 imposed.moving_walls.append(boundary.name)
             elif into > _IMBALANCE * out:
@@ -203,9 +210,7 @@ class _Boundary:
             for total, density in zip(
                 totals, (flux.clip(0), (-flux).clip(0), np.linalg.norm(velocity, axis=0))
             ):
-                total += np.bincount(
-                    pieces.label[sides.nodes[:, 0]], (density * cells.dx).sum(axis=1), len(pieces)
-                )
+                total += np.bincount(pieces.label[sides.nodes[:, 0]], cells.integrals(density), len(pieces))
         return totals
 
     def _velocity(self, points: Array, time: float) -> Array:

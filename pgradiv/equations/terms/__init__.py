@@ -1,9 +1,10 @@
-"""The weak form is the sum of these terms. Each is written once, under its formula."""
+"""The weak form is the sum of these terms. Each stands under its formula, and compiled.py has fast sums."""
 
 from pgradiv.equations.terms.base import Term
 from pgradiv.equations.terms.buoyancy import Buoyancy, BuoyantStabilization
 from pgradiv.equations.terms.compiled import CompiledMomentum, CompiledTerm, CompiledTransport
 from pgradiv.equations.terms.convection import Convection
+from pgradiv.equations.terms.corners import CornerConservation, CornerPressure
 from pgradiv.equations.terms.drag import Drag, InertialDrag
 from pgradiv.equations.terms.driving import DrivingForce
 from pgradiv.equations.terms.inertia import Inertia
@@ -18,7 +19,7 @@ from pgradiv.equations.terms.rigid import RigidBrake
 from pgradiv.equations.terms.stokes import GradDiv, Incompressibility, PressureStabilization, Viscosity
 from pgradiv.equations.terms.streamline import Conservation, Streamline
 from pgradiv.equations.terms.thinning import OutflowStress, VaryingViscosity
-from pgradiv.equations.terms.transport import BoundaryExchange, Diffusion, Reactions, Storage
+from pgradiv.equations.terms.transport import BoundaryExchange, CarriedCapacity, Diffusion, Reactions, Storage
 from pgradiv.equations.terms.upwinding import Upwinding
 
 TERMS: tuple[type[Term], ...] = (
@@ -27,6 +28,7 @@ TERMS: tuple[type[Term], ...] = (
     GradDiv,
     Incompressibility,
     PressureStabilization,
+    CornerPressure,
     Load,
     Drag,
     InertialDrag,
@@ -44,10 +46,12 @@ TERMS: tuple[type[Term], ...] = (
     Diffusion,
     Reactions,
     Storage,
+    CarriedCapacity,
     BoundaryExchange,
     Reentry,
     Streamline,
     Conservation,
+    CornerConservation,
     Buoyancy,
     BuoyantStabilization,
     Inertia,

@@ -24,6 +24,14 @@ class Block(NamedTuple):
     factor: float = 1.0
 
 
+class Multiplier(NamedTuple):
+    """A lumped unknown that enforces a flux, as a driving force does. Its arrays are local states."""
+
+    key: str
+    load: Array  # this rank's share of what one unit of it adds to the residual
+    test: Array | None = None  # the weights of the rows that it balances, if those are not the load itself
+
+
 class Term:
     """A linear term gives only its linearisation, which times the state is its residual."""
 
@@ -58,6 +66,10 @@ class Term:
         """Its unknowns that belong to no node, by name. It eliminates them from the equations itself, and in
         time it finds their past in `flow.lumped_anchor`."""
         return {}
+
+    def multipliers(self) -> Iterator[Multiplier]:
+        """Yield those of its lumped unknowns that `lumped` gives only as a large stiffness times an error."""
+        return iter(())
 
     def mass(self, flow: Sample) -> Iterator[Block]:
         """What multiplies the time derivative."""

@@ -50,9 +50,16 @@ class InertialDrag(Term):
                 at.cells.add_at_nodes(residual[:, self.layout.velocity], at.cells.against_basis(force))
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
-        """Picard's method would overshoot by turns, so it gets the speed's part of Newton's matrix too."""
+        """Picard's method would overshoot by turns, so it gets the speed's part of Newton's matrix too.
+
+        At rest this drag has no slope, and without walls the matrix would be singular. So fluid at rest
+        counts as having the problem's typical speed.
+        """
+        speeds = (np.linalg.norm(at.wind, axis=0) for at in flow.runs)
+        at_rest = 0.0 if flow.has_given_wind else self.problem.speed
         runs = [
-            (at.cells, c, at.wind, np.linalg.norm(at.wind, axis=0)) for at, c in zip(flow.runs, self._drags)
+            (at.cells, c, at.wind, np.where(speed > 0, speed, at_rest))
+            for at, c, speed in zip(flow.runs, self._drags, speeds)
         ]
         for a, b in np.ndindex(len(self.components), len(self.components)):
             weights = (

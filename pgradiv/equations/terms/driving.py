@@ -1,6 +1,7 @@
 """−(f e, v) for each periodic pair with a flow rate, where e is the direction of the period.
 
-The force f is whatever delivers that rate. It is the rate that is missing, times a very large resistance.
+The force f is whatever delivers that rate. While the flow is solved, f is the rate that is missing times a
+very large resistance. Afterwards `Equations.with_lumped` finds it from the momentum that it must supply.
 """
 
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pgradiv.equations.flow import Sample
-from pgradiv.equations.terms.base import Term
+from pgradiv.equations.terms.base import Multiplier, Term
 from pgradiv.fem.normals import flux_shares
 from pgradiv.parallel import global_sum, shared_errors
 from pgradiv.problems.conditions import Periodic
@@ -48,6 +49,12 @@ class DrivingForce(Term):
 
     def stiff_loads(self) -> Iterator[tuple[Array, float]]:
         return ((pushed, _STIFFNESS) for pushed, _, _ in self._pairs.values())
+
+    def multipliers(self) -> Iterator[Multiplier]:
+        for name, (_, direction) in driven_pairs(self.problem).items():
+            uniform = np.zeros((self.space.local_count, self.layout.size))
+            uniform[:, : self.space.dim] = direction
+            yield Multiplier(force_key(name), -self._pairs[name][0], uniform)
 
     def lumped(self, flow: Sample) -> dict[str, float]:
         forces = {}

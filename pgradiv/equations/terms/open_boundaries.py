@@ -88,7 +88,7 @@ class Backflow(Term):
 
 def dampable_outflows(problem: Problem) -> list[str]:
     """By default all of them in time. If no velocity is given, one must be the inlet, so none is."""
-    by_default = problem.time is not None and problem.derived.has_given_velocity
+    by_default = problem.time is not None and problem.derived.has_given_velocity and not problem.is_frozen
     return [
         name for name, c in problem.boundaries(Outflow) if (by_default if c.backflow is None else c.backflow)
     ]

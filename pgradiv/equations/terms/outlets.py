@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from pgradiv.equations.flow import Sample
-from pgradiv.equations.terms.base import Term
+from pgradiv.equations.terms.base import Multiplier, Term
 from pgradiv.fem.normals import flux_shares
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout
@@ -135,6 +135,12 @@ class LumpedOutlets(Term):
             self.add_load(pressures, load := np.zeros((self.space.local_count, self.layout.size)))
             yield load, ratio
 
+    def multipliers(self) -> Iterator[Multiplier]:
+        for name, pressures in zip(self.outlets, np.eye(self._count)):
+            if self.outlets[name].share is not None:
+                self.add_load(pressures, load := np.zeros((self.space.local_count, self.layout.size)))
+                yield Multiplier(pressure_key(name), load)
+
     def own_resistances(self, sigma: float = 0.0) -> Array:
         """A rough measure of the vessel's, on the way to each outlet."""
         problem, size = self.problem, self.space.mesh.size
@@ -164,15 +170,9 @@ class LumpedOutlets(Term):
     @cached_property
     def _leaving(self) -> Array:
         """A mask of the boundaries whose fluxes make up all that leaves."""
-        conditions = self.problem.conditions
-
-        def is_outlet(name: str) -> bool:
-            condition = conditions[name]
-            if isinstance(condition, FlowRate):
-                return not callable(condition.rate) and condition.rate < 0
-            return isinstance(condition, Outflow) and name not in self.problem.derived.pressure_inlets
-
-        return np.array([*map(is_outlet, self._names)])
+        derived = self.problem.derived
+        outflows = set(dict(self.problem.boundaries(Outflow))) - set(derived.pressure_inlets)
+        return np.array([name in outflows or name in derived.suctions for name in self._names])
 
     @cached_property
     def _flux_weights(self) -> tuple[Array, Array]:

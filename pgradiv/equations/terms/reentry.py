@@ -14,6 +14,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pgradiv.equations.flow import Sample
+from pgradiv.equations.materials import material_on
 from pgradiv.equations.terms.base import Block
 from pgradiv.equations.terms.transport import ScalarTerm
 from pgradiv.fem.sides import Sides
@@ -59,7 +60,8 @@ class Reentry(ScalarTerm):
             keys = {sides: key for key, sides in self._runs[name]}
 
             def by_scalar(sides: Sides, name: str = name, parts: dict = parts, keys: dict = keys) -> Array:
-                entering, weight = parts[sides][0], self._weight(name, keys[sides], flow)
+                entering = parts[sides][0] * self._carried(name, sides, flow)
+                weight = self._weight(name, keys[sides], flow)
                 if weight is not None:
                     return sides.cells.mass(weight * entering)
                 return sides.stiffness(self.problem.length**2 * entering)
@@ -87,8 +89,17 @@ class Reentry(ScalarTerm):
         with shared_errors(self.space.comm):
             for key, sides in self._runs[name]:
                 if (entering := (-sides.normal_component(flow.wind)).clip(min=0)).any():
-                    parts.append((key, sides, entering, self._tested(name, key, sides, field, flow)))
+                    tested = self._carried(name, sides, flow)[..., None] * self._tested(
+                        name, key, sides, field, flow
+                    )
+                    parts.append((key, sides, entering, tested))
         return parts
+
+    def _carried(self, name: str, sides: Sides, flow: Sample) -> Array:
+        """Return the entering fluid's capacity, which the linearisation holds fixed."""
+        if name not in self.problem.derived.carriers:
+            return np.ones((1, 1))
+        return material_on(self.problem, self.space, name, "carried", sides, flow)
 
     def _tested(self, name: str, key: str, sides: Sides, field: int, flow: Sample) -> Array:
         cells, weight = sides.cells, self._weight(name, key, flow)

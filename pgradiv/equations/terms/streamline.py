@@ -20,7 +20,8 @@ class Streamline(ScalarTerm):
     """(τ R, a·∇d), with R = m ∂c/∂t + a·∇c − κ Δc − source and τ = (4 |a|²/h² + 144 κ²/h⁴)^−½.
 
     This is SUPG. The exact solution has R = 0, so it keeps the elements' order.
-    Its linearisation holds κ and m fixed.
+    In a zone of another fluid, a stands for the wind times that fluid's capacity.
+    Its linearisation holds κ and the capacities fixed.
     """
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
@@ -49,7 +50,8 @@ class Streamline(ScalarTerm):
                 )
                 yield Block(field, column, sum_cells(parts), -1)
             for b in range(self.space.dim) if flow.newton else ():
-                yield Block(field, b, sum_cells(_by_wind(*run, field, b) for run in runs))
+                carried = zip(runs, self.carried_capacities(name, flow))
+                yield Block(field, b, sum_cells(_by_wind(*run, m, field, b) for run, m in carried))
 
     def mass(self, flow: Sample) -> Iterator[Block]:
         for name, field in self.layout.scalars.items():
@@ -62,8 +64,10 @@ class Streamline(ScalarTerm):
         field, runs = self.layout.scalars[name], []
         materials = self.sources(name, flow), self.diffusivities(name, flow), self.capacities(name, flow)
         change = None if flow.anchor is None else flow.state[:, field] - flow.anchor[:, field]
-        for at, source, kappa, capacity in zip(flow.runs, *materials):
-            cells, wind = at.cells, at.wind[: self.space.dim]
+        for at, source, kappa, capacity, carried in zip(
+            flow.runs, *materials, self.carried_capacities(name, flow)
+        ):
+            cells, wind = at.cells, carried * at.wind[: self.space.dim]
             strong = (wind * at.gradient[:, field]).sum(axis=0) - source.values
             if cells.laplacians is not None:
                 strong -= kappa * np.einsum(
@@ -82,15 +86,15 @@ def _by_scalar(cells: Cells, wind: Array, tau: Array, kappa: Any, shift: Any) ->
     return ((tau * cells.dx)[:, :, None] * gradients).transpose(0, 2, 1) @ trial
 
 
-def _by_wind(at: AtPoints, wind: Array, tau: Array, strong: Array, field: int, b: int) -> Array:
+def _by_wind(at: AtPoints, wind: Array, tau: Array, strong: Array, carried: Any, field: int, b: int) -> Array:
     """The wind is in R, in τ, and in the test function."""
     direction = (tau * at.gradient[b, field] - 4 * tau**3 * at.cells.metric(wind)[b] * strong) * wind
     direction[b] += tau * strong
-    return at.cells.tested_along(direction)
+    return at.cells.tested_along(carried * direction)
 
 
 class Conservation(ScalarTerm, StabilizedTerm):
-    """−((p − πp)(c − πc), d)/(ν + γ): the scalar that the pressure stabilization carries.
+    """−(m (p − πp)(c − πc), d)/(ν + γ): the scalar that the pressure stabilization carries.
 
     The velocity is free of divergence only together with that. With it the boundaries' fluxes sum to the
     source exactly, and a constant is still a solution. It is of order 2k. Its linearisation holds p fixed.
@@ -99,22 +103,19 @@ class Conservation(ScalarTerm, StabilizedTerm):
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         if flow.has_given_wind:
             return
-        if "conservation" not in flow.shared:
-            flow.shared["conservation"] = self.space.graph.sum_cells(self._matrices(flow))
-        for field in self.layout.scalars.values():
-            yield Block(
-                field,
-                field,
-                flow.shared["conservation"],
-                -stabilization_weight(self.problem, flow.parameters),
-            )
+        for name, field in self.layout.scalars.items():
+            key = f"conservation of {name}" if name in self.problem.derived.carriers else "conservation"
+            if key not in flow.shared:
+                flow.shared[key] = self.space.graph.sum_cells(self._matrices(name, flow))
+            yield Block(field, field, flow.shared[key], -stabilization_weight(self.problem, flow.parameters))
 
-    def _matrices(self, flow: Sample) -> Iterator[Array]:
-        pressures = stabilized_pressures(self, flow)
-        for cells, pressure, fluctuation in zip(self.space.cells, pressures, self._fluctuations):
-            yield ((fluctuation @ pressure[:, :, None] * cells.dx[:, :, None]) * cells.basis).transpose(
-                0, 2, 1
-            ) @ fluctuation
+    def _matrices(self, name: str, flow: Sample) -> Iterator[Array]:
+        pressures, capacities = stabilized_pressures(self, flow), self.carried_capacities(name, flow)
+        for cells, pressure, m, fluctuation in zip(
+            self.space.cells, pressures, capacities, self._fluctuations
+        ):
+            leak = fluctuation @ pressure[:, :, None] * (m * cells.dx)[:, :, None]
+            yield (leak * cells.basis).transpose(0, 2, 1) @ fluctuation
 
     @cached_property
     def _fluctuations(self) -> list[Array]:
@@ -129,5 +130,5 @@ def stabilized_pressures(term: StabilizedTerm, flow: Sample) -> Iterator[Array]:
     ):
         pressure = cells.gather(flow.state[:, term.layout.pressure]) + local_offset
         for field, works in buoyant_works(term.problem, cells):
-            pressure -= np.einsum("cjn,cn->cj", works, cells.gather(flow.state[:, field]))
+            pressure -= np.einsum("cjn,cn->cj", works, cells.gather(flow.driving_state[:, field]))
         yield share * pressure

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.equations.flow import Parameters, Sample
+from pgradiv.equations.flow import AtPoints, Parameters, Sample
 from pgradiv.equations.materials import Coefficient, Materials, evaluate, facets_of
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.sides import Sides
@@ -69,6 +69,12 @@ class ScalarTerm(Term):
         if self.problem.has_uniform_material(name):
             return [1.0] * len(self.space.cells)
         return [m.values for m in self.materials.of(name, "capacity", flow)]
+
+    def carried_capacities(self, name: str, flow: Sample) -> list[Any]:
+        """The capacity of the fluid that moves, likewise. It is 1 but in a zone of another fluid."""
+        if name not in self.problem.derived.carriers:
+            return [1.0] * len(self.space.cells)
+        return [m.values for m in self.materials.of(name, "carried", flow)]
 
     def columns(self, parts: list[Coefficient], flow: Sample) -> list[int]:
         """The fields that a coefficient depends on. Picard's method holds the velocity fixed."""
@@ -187,6 +193,47 @@ class Storage(ScalarTerm):
     def _masses(self) -> dict[str, Any]:
         """By scalar: the last capacities, and their matrix."""
         return {}
+
+
+class CarriedCapacity(ScalarTerm):
+    """((m − 1) a·∇c, d): what `Convection` lacks in a zone of another fluid, whose capacity is m"""
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return any(name in problem.derived.carriers for name in problem.scalars)
+
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        for field, capacities in self._capacities(flow):
+            residual[:, field] += self.space.sum_at_nodes(
+                (at.cells.nodes, at.cells.against_basis((m.values - 1) * self._change(at, field)))
+                for at, m in zip(flow.runs, capacities)
+            )
+
+    def linearisation(self, flow: Sample) -> Iterator[Block]:
+        sum_cells, dim = self.space.graph.sum_cells, self.space.dim
+        for field, capacities in self._capacities(flow):
+            runs = list(zip(flow.runs, capacities))
+            yield Block(
+                field, field, sum_cells(at.cells.convection((m.values - 1) * at.wind[:dim]) for at, m in runs)
+            )
+            for b in range(dim) if flow.newton else ():
+                yield Block(
+                    field,
+                    b,
+                    sum_cells(at.cells.mass((m.values - 1) * at.gradient[b, field]) for at, m in runs),
+                )
+            for column in self.columns(capacities, flow):
+                masses = (at.cells.mass(m.slopes[column] * self._change(at, field)) for at, m in runs)
+                yield Block(field, column, sum_cells(masses))
+
+    def _capacities(self, flow: Sample) -> Iterator[tuple[int, list[Coefficient]]]:
+        for name, field in self.layout.scalars.items():
+            if name in self.problem.derived.carriers:
+                yield field, self.materials.of(name, "carried", flow)
+
+    def _change(self, at: AtPoints, field: int) -> Array:
+        """Return a·∇c."""
+        return (at.wind[: self.space.dim] * at.gradient[:, field]).sum(axis=0)
 
 
 class BoundaryExchange(ScalarTerm):
