@@ -23,9 +23,19 @@ from pgradiv.runtime import MPI, Array, Comm
 from pgradiv.timing import phase
 
 _PACKAGE = Path(__file__).parent
-_FLAGS = ("-std=gnu11", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC", "-w")
+_FLAGS: tuple[str, ...] = (
+    "-std=gnu11",
+    "-O3",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-shared",
+    "-fPIC",
+    "-w",
+)
 # Tried in turn, as compilers and processors differ in how they spell "for this machine".
 _TUNINGS = (("-march=native",), ("-mcpu=native",), ())
+# A function that the compiler does not know must be an error now, and not when the kernel is loaded.
+_FLAGS += ("-Wl,--no-undefined",) * (platform.system() == "Linux")
 _LONGEST_BUILD = 120  # seconds
 
 
@@ -61,6 +71,7 @@ def _as_c(argument: Any) -> Any:
 
 
 _loaded: dict[tuple, Kernels | None] = {}
+_failures: list[str] = []
 
 
 def kernels(comm: Comm, source: str, **constants: int) -> Kernels | None:
@@ -77,6 +88,12 @@ def kernels(comm: Comm, source: str, **constants: int) -> Kernels | None:
     return _loaded[key] if comm.allreduce(_loaded[key] is not None, MPI.LAND) else None
 
 
+def why_no_kernels(comm: Comm) -> str | None:
+    """Say why a kernel that was asked for is missing on some rank. Return None if none is. Collective."""
+    is_missing = any(code is None for key, code in _loaded.items() if key[0] == compiler())
+    return next(filter(None, comm.allgather(_failures[-1] if is_missing else None)), None)
+
+
 def compiler() -> tuple[str, ...]:
     """The command, which is empty if there is none. An empty PGRADIV_CC turns the kernels off."""
     given = os.environ.get("PGRADIV_CC")
@@ -91,42 +108,69 @@ def _usual_compiler() -> tuple[str, ...]:
 @phase("compilation")
 def _load(source: Path, constants: dict[str, int]) -> Kernels | None:
     if os.environ.get("PGRADIV_CC") == "":
+        _failures.append("PGRADIV_CC is empty")
         return None
     options = [*_FLAGS, *(f"-D{name}={int(value)}" for name, value in constants.items())]
     texts = [path.read_text(encoding="utf-8") for path in (source, *sorted(_PACKAGE.glob("*/*.h")))]
     digest = hashlib.sha256(repr((texts, options, _processor())).encode()).hexdigest()[:20]
-    name = f"{source.stem}-{digest}.so"
+    name = f"{source.stem}-{digest}"
     with suppress(OSError, RuntimeError):  # no home, or one that is full or read-only
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pgradiv")
-        with suppress(OSError):  # not there yet, or damaged
-            return Kernels(folder / name)
+        for path in sorted(folder.glob(f"{name}-*.so")):
+            with suppress(OSError):  # Loading a file that is cut short would crash, so its name has its hash.
+                if path.name == _name_for(name, path):
+                    return Kernels(path)
         folder.mkdir(parents=True, exist_ok=True)
-        if _build(source, options, folder / name):
-            return Kernels(folder / name)
-    with suppress(OSError), tempfile.TemporaryDirectory() as scratch:
-        if _build(source, options, Path(scratch, name)):
-            return Kernels(Path(scratch, name))
+        built = _build(source, options, folder, name)
+        return Kernels(built) if built else None
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            built = _build(source, options, Path(scratch), name)
+            return Kernels(built) if built else None
+    except OSError as error:
+        _failures.append(f"the C kernels cannot be built or loaded: {error}")
     return None
 
 
-def _build(source: Path, options: list[str], target: Path) -> bool:
+def _name_for(name: str, library: Path) -> str:
+    return f"{name}-{hashlib.sha256(library.read_bytes()).hexdigest()[:12]}.so"
+
+
+def _build(source: Path, options: list[str], folder: Path, name: str) -> Path | None:
     """The file gets its name only when it is whole, so that several jobs may build it at once."""
-    with tempfile.TemporaryDirectory(dir=target.parent) as scratch, suppress(subprocess.TimeoutExpired):
-        unfinished = Path(scratch, target.name)
+    complaint = "there is no C compiler"
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        unfinished = Path(scratch, f"{name}.so")
         for tuning in _TUNINGS if compiler() else ():
             command = [*compiler(), *options, *tuning, f"-I{_PACKAGE}", str(source), "-o", str(unfinished)]
-            # In a session of its own, the compiler does not get the signals that a queue sends to the job.
-            result = subprocess.run(
-                [*command, "-lm"],
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                timeout=_LONGEST_BUILD,
-                start_new_session=True,
-            )
-            if result.returncode == 0:
-                os.replace(unfinished, target)
-                return True
-    return False
+            if (said := _complaint_of([*command, "-lm"])) is None:
+                os.replace(unfinished, target := folder / _name_for(name, unfinished))
+                return target
+            complaint = f"the C compiler `{shlex.join(compiler())}` failed on {source.name}: {said}"
+    _failures.append(complaint)
+    return None
+
+
+def _complaint_of(command: list[str]) -> str | None:
+    """Run the compiler. Return its first error, or None if it succeeds."""
+    try:
+        # In a session of its own, the compiler does not get the signals that a queue sends to the job.
+        result = subprocess.run(
+            command,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=_LONGEST_BUILD,
+            start_new_session=True,
+        )
+    except OSError as error:
+        return error.strerror
+    except subprocess.TimeoutExpired:
+        return f"it took over {_LONGEST_BUILD} s"
+    lines = [line.strip() for line in result.stderr.splitlines() if line.strip()]
+    errors = [line for line in lines if "error" in line.lower() or "undefined" in line]
+    return None if result.returncode == 0 else [*errors, *lines, f"status {result.returncode}"][0][:300]
 
 
 def has_instructions(name: str) -> bool:

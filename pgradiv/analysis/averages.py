@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.analysis.numbers import leaves, with_leaves
+from pgradiv.analysis.numbers import Place, leaves, with_leaves
 from pgradiv.analysis.report import Reporter, in_three_dimensions
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
@@ -31,6 +31,28 @@ _RELAXATION = 1e-4, 3  # the least and the greatest share of an estimated rise t
 def is_averaged(equations: Equations) -> bool:
     time = equations.problem.time
     return time is not None and (time.period is not None or time.average_from is not None)
+
+
+def change_averaged_report(past: Past, results: dict[str, Any], stale: list[Place]) -> None:
+    """Give the sums the shape of these results. A number that was not averaged so far has no average."""
+    kept = past.averaging
+    if "shape" not in kept:
+        return
+    shape = results | {"walls": kept["shape"]["walls"]}
+    old = [
+        None if any(place[: len(start)] == start for start in stale) else place
+        for place in leaves(kept["shape"])
+    ]
+
+    def reshaped(numbers: list[float]) -> list[float]:
+        known = dict(zip(old, numbers))
+        return [known.get(place, np.nan) for place in leaves(shape)]
+
+    kept |= {key: reshaped(kept[key]) for key in ("sums", "means") if key in kept}
+    kept |= {"samples": [reshaped(sample) for sample in kept["samples"]], "shape": shape}
+    # The samples only shape the next steps' polynomials. The present value serves for one that is new.
+    present = list(leaves(shape).values())
+    kept["samples"] = [np.where(np.isnan(sample), present, sample).tolist() for sample in kept["samples"]]
 
 
 class Averages:
@@ -91,8 +113,11 @@ class Averages:
             return {}, {}
         numbers, means = (kept["means"], self._past.arrays["means"]) if self._time.period else self._means()
         results = with_leaves(kept["shape"], dict(zip(leaves(kept["shape"]), numbers)))
-        for probe, given in zip(results["probes"], kept["shape"]["probes"]):
-            probe["point"] = given["point"]
+        count = self._equations.space.owned_count  # The mean fields serve probes that were added later too.
+        results["probes"] = self._reporter.at_probes(
+            means[:count, : layout.size],
+            None if self._equations.solid is None else means[count:, : layout.size],
+        )
         *stress, tawss = means[:, layout.size :].T
         net, largest = (
             np.linalg.norm(stress, axis=0),

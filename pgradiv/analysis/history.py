@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from pgradiv.analysis.frequency import settled_frequency
+from pgradiv.analysis.numbers import Place
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array
 from pgradiv.studies.bdf import Past
@@ -41,6 +44,20 @@ def history_row(time: float, results: Mapping[str, Any]) -> dict[str, float]:
     return {"time": time, "kinetic_energy": results["kinetic_energy"], **result_columns(results)}
 
 
+def with_changed_report(
+    history: Mapping[str, Array], row: Mapping[str, float], stale: list[Place]
+) -> dict[str, Array]:
+    """Fit a history to a new last `row`. New columns are NaN before it, and stale ones get another name."""
+    starts = tuple(f"probe{int(place[1]) + 1}_" if place[0] == "probes" else "torque_" for place in stale)
+    columns: dict[str, Array] = {}
+    for name, values in history.items():
+        while name in columns or name.startswith(starts) or (name in history and history[name] is not values):
+            name = f"earlier_{name}"
+        columns[name] = values
+    blank = np.full(len(history["time"]) - 1, np.nan)
+    return columns | {name: np.append(blank, value) for name, value in row.items() if name not in columns}
+
+
 def time_results(problem: Problem, history: Mapping[str, Array], past: Past) -> dict[str, Any]:
     assert problem.time is not None
     if past.step_count == 0:
@@ -58,7 +75,9 @@ def time_results(problem: Problem, history: Mapping[str, Array], past: Past) -> 
         for name, values in history.items()
         if name.startswith("probe") and name[-2:] in ("_u", "_v", "_w")
     ]
-    frequency = settled_frequency(history["time"], signals)
+    frequency = settled_frequency(
+        history["time"], [signal for signal in signals if np.isfinite(signal).all()]
+    )
     results = {"end": float(history["time"][-1]), "steps": past.step_count, "frequency": frequency}
     if problem.time.period is None:
         return results

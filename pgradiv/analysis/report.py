@@ -59,7 +59,6 @@ class Reporter:
         loaded = loaded if report.forces is None else list(report.forces)
         dry = problem.derived.solid_faces
         crossed = real if report.fluxes is None else [name for name in report.fluxes if name not in dry]
-        at_probes = self._probed(flow, pressure) if len(report.probes) else {}
         numbers: dict[str, Any] = {
             "kinetic_energy": fields.kinetic_energy(space, velocity),
             "forces": dict(zip(loaded, (problem.density * tractions.forces(loaded)).tolist())),
@@ -69,13 +68,7 @@ class Reporter:
             },
             "fluxes": surfaces.fluxes(crossed, local_velocity),
             "mean_pressures": surfaces.means([*dict.fromkeys(real + crossed)], local_pressure),
-            "probes": [
-                {
-                    "point": [float(x) for x in point],
-                    **{name: values[index] for name, values in at_probes.items()},
-                }
-                for index, point in enumerate(report.probes)
-            ],
+            "probes": self._probes(flow, pressure, report),
         }
         if pairs := driven_pairs(problem):
             forces = self._equations.lumped(flow)
@@ -86,6 +79,22 @@ class Reporter:
             measured = list(dict.fromkeys([*real, *crossed, *dry]))
             numbers["scalars"] = self._scalar_report.numbers(flow, reactions, measured, self.scalars(flow))
         return numbers
+
+    def numbers_of(self, flow: Flow) -> dict[str, Any]:
+        return self.numbers(flow, self.pressure(flow), self._equations.reactions(flow, only_boundary=True))
+
+    def at_probes(self, state: Array, in_solids: Array | None) -> list[dict[str, Any]]:
+        """Probe a state that has the reported pressure in it, as the means over time do."""
+        parameters = self._equations.parameters
+        flow = Flow(state, parameters, solid=None if in_solids is None else Flow(in_solids, parameters))
+        return self._probes(flow, state[:, self._equations.layout.pressure], self._problem.report)
+
+    def _probes(self, flow: Flow, pressure: Array, report: Report) -> list[dict[str, Any]]:
+        values = self._probed(flow, pressure) if len(report.probes) else {}
+        return [
+            {"point": [float(x) for x in point], **{name: own[index] for name, own in values.items()}}
+            for index, point in enumerate(report.probes)
+        ]
 
     def on_all_boundaries(
         self, flow: Flow, pressure: Array, reactions: Array, numbers: Mapping[str, Any]

@@ -1,7 +1,7 @@
 """From a case file to its mesh and its problem."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,11 +13,12 @@ from pgradiv.cases.reader import Reader
 from pgradiv.cases.scalars import read_scalars, read_zones
 from pgradiv.cases.tables import read_tables
 from pgradiv.cases.toml_values import Table, boolean, list_of, named_entries, read_toml, text
+from pgradiv.cases.unused import unused_names
 from pgradiv.definition.define import box, define
 from pgradiv.definition.variants import at_reynolds
 from pgradiv.errors import InputError, errors_in, find_name, require_positive
 from pgradiv.mesh.base import Mesh
-from pgradiv.mesh.geometry import CAD_MODELS, SURFACES
+from pgradiv.mesh.geometry import CAD_MODELS, SCRIPTS, SURFACES
 from pgradiv.mesh.reading import Source, is_geometry
 from pgradiv.parallel import on_root
 from pgradiv.problems.catalogue import require_discretization
@@ -125,6 +126,7 @@ class Case:
                 raise InputError('give either mesh = "FILE" or a [box] table.')
             self.has_time = "time" in table
             self.source = self._source() if "mesh" in table else None
+            self._content = content
 
     def mesh(self, **changes: Any) -> Mesh:
         """`changes` are to its source."""
@@ -173,7 +175,9 @@ class Case:
                 time=read.time(table.raw("time")) if "time" in table else None,
                 **arguments,
             )
-        problem = problem.with_origin(case_file=str(self.path))
+        problem = problem.with_origin(
+            case_file=str(self.path), warnings=(*self._unused(), *problem.origin.warnings)
+        )
         if self.source is None or not self.source.is_geometry:
             return problem
 
@@ -183,6 +187,12 @@ class Case:
         problem = problem.with_origin(geometry=self.source, remesh=remesh)
         # A resumed run takes the kept mesh, so the fingerprint would not show a changed mesh_size.
         return problem.with_identity(**self.source.settings)
+
+    def _unused(self) -> Iterator[str]:
+        is_script = self.source is not None and self.source.path.suffix.lower() in SCRIPTS
+        for key in unused_names(self._content):
+            is_misled = is_script and key.startswith("parameters")
+            yield f"nothing uses {key}." + " A parameter does not reach the geometry's file." * is_misled
 
     def _source(self) -> Source:
         table = self._table

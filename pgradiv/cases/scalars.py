@@ -30,6 +30,7 @@ def read_scalars(read: Reader, content: Any, boundaries: Any) -> tuple[dict[str,
         remaining[key] = dict(named_entries(entry, f"boundary.{key}"))
         for word, value in entry.items():
             if (scalar := find_name(word, conditions)) is not None:
+                _require_unambiguous(entry, word, f"boundary.{key}")
                 conditions[scalar][key] = _condition(read, remaining[key].pop(word), f"boundary.{key}.{word}")
             elif isinstance(value, dict) and word.strip().lower() not in BOUNDARY_KEYS:
                 advice = suggest(word, conditions)
@@ -69,6 +70,18 @@ def read_zones(read: Reader, content: Any) -> dict[str, Zone]:
         data = table.given(solid=boolean, where=read.test, drag=read.datum, inertial_drag=read.datum)
         zones[name] = Zone(scalars=materials, **data)
     return zones
+
+
+def _require_unambiguous(entry: dict[str, Any], word: str, path: str) -> None:
+    """A scalar may be named like a boundary's key. A plain value under that name could mean either."""
+    plain, others = word.strip().lower(), {key.strip().lower(): x for key, x in entry.items() if key != word}
+    implied = "inlet" if others.keys() & {"velocity", "flow_rate", "with"} else "outflow"
+    is_outflow = str(others.get("type", implied)).strip().lower() == "outflow"
+    if plain in ("resistance", "share") and is_outflow and not isinstance(entry[word], dict):
+        raise InputError(
+            f"{path}.{word} is ambiguous: it is an outflow's key, and the name of a scalar too. "
+            f"Rename the scalar or, for its value, write {word}.value."
+        )
 
 
 def _converters(read: Reader) -> dict[str, Any]:

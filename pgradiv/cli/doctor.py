@@ -8,13 +8,34 @@ import numpy as np
 import threadpoolctl
 
 from pgradiv import api
+from pgradiv.compiled import why_no_kernels
+from pgradiv.definition.define import box, define
+from pgradiv.equations.system import Equations
 from pgradiv.errors import SolverError
 from pgradiv.linear.block_matrix import block_kernels
 from pgradiv.memory import available_bytes
 from pgradiv.output.log import say
 from pgradiv.output.summary import versions
 from pgradiv.parallel import global_max
+from pgradiv.problems.conditions import Wall
+from pgradiv.problems.problem import Time
+from pgradiv.problems.scalars import Scalar
 from pgradiv.runtime import MPI, Comm, PETSc
+
+
+def _kernels(comm: Comm) -> str:
+    """Build a kernel of each C file, as a compiler may fail on only one of them."""
+    sides = {"walls": Wall(rest=True)}
+    problem = define(
+        box((0, 0), (1, 1), (2, 2), comm=comm),
+        viscosity=1,
+        boundaries=sides,
+        scalars={"c": Scalar(1)},
+        time=Time(1),
+    )
+    if Equations(problem).fused is not None and block_kernels(comm, 1) is not None:
+        return "yes"
+    return f"no, as {why_no_kernels(comm)}. Runs in time take several times as long."
 
 
 def doctor(comm: Comm) -> None:
@@ -32,9 +53,7 @@ def doctor(comm: Comm) -> None:
         "hypre": "yes"
         if PETSc.Sys.hasExternalPackage("hypre")
         else "no, so --velocity-solver hypre is unavailable",
-        "C kernels": "yes"
-        if block_kernels(comm, 1) is not None
-        else "no working compiler, so runs in time take several times as long",
+        "C kernels": _kernels(comm),
         "parallel HDF5": "yes" if h5py.get_config().mpi else "no, so ranks write in turn",
     }
     say(comm, "\n".join(f"{name:14} {value}" for name, value in facts.items()))

@@ -39,6 +39,8 @@ class Request:
             recorded={key: getattr(options, key) for key in ("case", "initial", "plot", "petsc", "command")},
             **{key: getattr(options, key) for key in keys},
         )
+        if not options.check:
+            self.job.require_free_folder(comm)
 
     def problem(self, reynolds: float | None) -> Problem:
         options = self.options

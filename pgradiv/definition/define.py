@@ -12,7 +12,7 @@ from pgradiv.definition.arguments import Arguments, has_swirl
 from pgradiv.definition.carriers import with_carriers
 from pgradiv.definition.levels import with_levels
 from pgradiv.definition.matching import Boundaries
-from pgradiv.definition.pulses import notes_on_data, with_pulses
+from pgradiv.definition.pulses import notes_on_data, require_periodic_tables, with_pulses
 from pgradiv.equations.boundary.slip import has_curved_slip
 from pgradiv.equations.boundary.velocities import GivenVelocities
 from pgradiv.errors import InputError, find_name, require_positive, suggest
@@ -123,6 +123,7 @@ def define(
     )
     problem = scalar_setup.with_scalars(problem, scalars, matched.conditions, given)
     requirements.check_frozen(problem)
+    require_periodic_tables(problem)
     problem = with_levels(scales.with_scales(with_pulses(problem), space, law, speed, length))
     requirements.check_report(report, *(space_on(part, degree) for part in problem.meshes))
     requirements.check_shares(problem, space)

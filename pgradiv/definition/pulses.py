@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pgradiv.equations.materials import zone_weights
+from pgradiv.errors import InputError
 from pgradiv.fem.space import Space, space_on
 from pgradiv.parallel import gather_everywhere, global_sum, shared_errors
 from pgradiv.problems.conditions import FlowRate, Outflow, Periodic, Velocity
@@ -95,6 +96,36 @@ def notes_on_data(problem: Problem) -> Iterator[str]:
             if np.abs(one - other).max() > _UNLIKE * np.ptp(one, axis=1).max() + ROUNDING * np.abs(one).max():
                 yield f"Warning: the data do not repeat after {time.period:.6g}. Check time.period."
                 break
+
+
+def require_periodic_tables(problem: Problem) -> None:
+    """Beyond its last point a table keeps its last value. With a period, that is most likely an oversight.
+
+    It is meant where the table is a ramp that starts other data, or where its datum goes on varying.
+    """
+    time = problem.time
+    if time is None or time.period is None:
+        return
+    late = time.period * (_LATE_CYCLE + np.arange(1, 50) * GOLDEN_RATIO % 1)
+    stalled, varies = list[tuple[Table, float]](), False
+    for datum, points in _varying_data(problem):
+        with shared_errors(problem.mesh.comm):
+            extremes = _extremes(datum, points, late)
+        if np.ptp(extremes, axis=1).max() > ROUNDING * np.abs(extremes).max():
+            varies = True
+            continue
+        for part in datum if isinstance(datum, list | tuple) else [datum]:
+            times = np.linspace(0, time.horizon, _TIMES)
+            for table, arguments in part.tables_in_time(times) if isinstance(part, Expression) else ():
+                is_beyond = arguments > table.arguments[-1] + _UNLIKE * table.span
+                if is_beyond.any() and not (table.periodic or table.may_end):
+                    stalled.append((table, table.arguments[-1]))
+    for table, last in stalled:
+        if not (varies and len(set(np.sign(np.diff(table.values))) - {0}) <= 1):
+            raise InputError(
+                f"time.period is given, but a table ends at {last:.6g}, and the data then stop varying. "
+                "Give that table periodic = true or, if it is meant to keep its last value, periodic = false."
+            )
 
 
 def _sets_speed(problem: Problem, datum: Any) -> bool:

@@ -221,9 +221,10 @@ class Equations:
         state[:, self.layout.pressure] += self.pressure_offset(flow)
         return state
 
-    def from_physical(self, physical: Array, time: float = 0.0) -> Array:
-        """With this problem's boundary data."""
-        state = self.constraints.impose(physical - self.offsets, time)
+    def from_physical(self, physical: Array, time: float = 0.0, keeps_boundary_values: bool = False) -> Array:
+        """Return the solver's state. It gets this problem's boundary data, unless it is to keep its own."""
+        state = physical - self.offsets
+        state = state if keeps_boundary_values else self.constraints.impose(state, time)
         state[:, self.layout.pressure] -= self.pressure_offset(
             Flow(state, replace(self.parameters, time=time))
         )

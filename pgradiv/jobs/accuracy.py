@@ -1,5 +1,7 @@
 """A mesh study. Each mesh's results replace the last one's in the folder, so it can stop at any time."""
 
+from pathlib import Path
+
 from pgradiv.analysis.accuracy import refine_until
 from pgradiv.errors import InputError, Interrupted
 from pgradiv.jobs.initial import Initial, guess_from
@@ -8,6 +10,8 @@ from pgradiv.jobs.loading import as_fine_as
 from pgradiv.jobs.run import Result
 from pgradiv.jobs.watch import Watch
 from pgradiv.output.digits import percent, study_table
+from pgradiv.output.folder import SOLUTION
+from pgradiv.output.stored import stored_in
 from pgradiv.output.summary import stored_identity, stored_summary
 from pgradiv.problems.identity import differences
 from pgradiv.problems.problem import Problem
@@ -22,12 +26,15 @@ def run_to_accuracy(problem: Problem, target: float, job: Job, initial: Initial 
         if summary := stored_summary(equations.comm, path if job.resume else None):
             changing = ("refine", "h", "gamma", *["mesh"] * bool(problem.origin.remesh))  # from mesh to mesh
             found = differences(stored_identity(summary, ours), ours, changing)
+            stored = None if found else stored_in(equations.comm, path or Path(), SOLUTION)
+            found = found or (stored.other_data(as_fine_as(summary, problem)) if stored else {})
             if found and not job.overwrite:
                 raise InputError(
                     f"cannot resume {path}, which is of another problem: {', '.join(found)} differ."
                 )
             study = summary.get("accuracy", {})
-            if not found and study.get("reached") and study["meshes"][-1]["error"] <= target:
+            is_reached = study.get("reached") and study["meshes"][-1]["error"] <= target
+            if not found and is_reached and stored and watch.has_same_report(stored):
                 watch.note(f"{path} holds this flow, to that accuracy: nothing to do.")
                 return Result(summary)
             if not found:

@@ -16,6 +16,7 @@ from pgradiv.output.folder import BOUNDARIES, Folder
 from pgradiv.output.log import Log
 from pgradiv.output.starter import boundary_lines, starter_case
 from pgradiv.problems.problem import Problem
+from pgradiv.studies.step_control import require_feasible_steps
 
 
 def check_mesh(mesh: Mesh, job: Job, keys: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -35,7 +36,7 @@ def check_mesh(mesh: Mesh, job: Job, keys: Mapping[str, Any] | None = None) -> d
     lines = ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
     job.say(mesh.comm, "\n".join([*lines, *(f"Warning: {warning}" for warning in remarks.warnings)]))
     telling = {name: boundary for name, boundary in boundaries.items() if not patches or len(boundaries) > 1}
-    case = starter_case(keys or {}, telling | unnamed, unnamed, remarks.openings)
+    case = starter_case(keys or {}, telling | unnamed, unnamed, remarks.openings, remarks.kinds)
     if keys is not None:
         job.say(
             mesh.comm,
@@ -50,6 +51,7 @@ def check_mesh(mesh: Mesh, job: Job, keys: Mapping[str, Any] | None = None) -> d
 def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
     """It raises what the run would. `refine` counts further refinements, which are not made."""
     with errors_in(problem.origin.case_file):
+        require_feasible_steps(problem)
         equations = Equations(problem).checked()
     mesh, comm, log = problem.mesh, equations.comm, Log(equations, job.verbosity)
     log.header()
@@ -86,6 +88,7 @@ def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
             "boundaries": boundaries,
             **_remarks(mesh),
         },
+        "warnings": [*problem.origin.warnings, *mesh.traits.remarks.warnings],
         **{"enclosed": is_enclosed, "notes": list(problem.origin.notes), "Re": problem.reynolds},
         **{
             "unknowns": unknowns,

@@ -5,10 +5,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from pgradiv.analysis.averages import Averages, is_averaged
+from pgradiv.analysis.averages import Averages, change_averaged_report, is_averaged
 from pgradiv.analysis.balances.ledger import Ledger
 from pgradiv.analysis.checks import Checks
-from pgradiv.analysis.history import history_row
+from pgradiv.analysis.history import history_row, with_changed_report
+from pgradiv.analysis.numbers import Place
 from pgradiv.analysis.report import Reporter
 from pgradiv.analysis.solution import Solution
 from pgradiv.equations.flow import Flow
@@ -19,6 +20,7 @@ from pgradiv.jobs.watch import Watch
 from pgradiv.linear.plan import plan_for
 from pgradiv.output.folder import Folder
 from pgradiv.output.forecast import Forecast
+from pgradiv.output.reports import stale_places
 from pgradiv.output.series import History, Series
 from pgradiv.output.stored import StoredState, past_datasets
 from pgradiv.output.xdmf import Drawing
@@ -68,6 +70,8 @@ class TimeWatch(Watch):
             self.note(f"Resuming from the checkpoint in {path}, at t = {past.time:.6g}.")
         self._plan = plan_for(equations.coupled, settings)
         self._history = History(self.comm, path, past.step_count)
+        if stored is not None and past.step_count and not self.has_same_report(stored):
+            self._change_report(past, stale_places(self.stored_report(stored), equations.problem.report))
         self._forecast, self._reached = Forecast(self._time.horizon), past.time
         if path is not None:
             drawing = Drawing(self._reporter.shown_spaces, list(equations.problem.zones))
@@ -85,6 +89,15 @@ class TimeWatch(Watch):
         warnings = self._checks.warnings(outcome.flow, past)
         solution.more_results["warnings"] = warnings + solution.results["warnings"]
         return solution
+
+    def _change_report(self, past: Past, stale: list[Place]) -> None:
+        self.note(f"The report has changed. Its new numbers are in the history from t = {past.time:.6g} on.")
+        results = self._reporter.numbers_of(last_flow(self.final, past))
+        self._history.replace(
+            with_changed_report(self._history.columns(), history_row(past.time, results), stale)
+        )
+        change_averaged_report(past, results, stale)
+        self.checkpoint()
 
     def _datasets(self, converged: bool) -> dict[str, Array]:
         assert self.past is not None

@@ -1,5 +1,6 @@
 """What is asked of a run, beside its problem."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm
 from pgradiv.settings import Settings, require_mode_count
 from pgradiv.studies.stability import load_slepc
+from pgradiv.studies.step_control import require_feasible_steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,19 @@ class Job:
         if self.verbosity:
             say(comm, message)
 
+    def warn(self, comm: Comm, message: str) -> None:
+        """Print it in the log or, in a script that has no log, as a Python warning."""
+        if self.verbosity:
+            say(comm, f"Warning: {message}")
+        elif comm.rank == 0:
+            warnings.warn(message, stacklevel=2)
+
+    def require_free_folder(self, comm: Comm) -> None:
+        """Refuse now what `folder` would refuse, before any time goes into a mesh."""
+        if self.output is not None:
+            with Folder(comm, self.output, self.overwrite or self.resume):
+                pass
+
     @contextmanager
     def folder(self, comm: Comm) -> Iterator[Folder | None]:
         """While it is held, a scheduler's signal asks the run to stop."""
@@ -59,6 +74,7 @@ class Job:
         if problem.time is not None and (self.stability or self.estimate):
             raise InputError("modes and error bars are for steady flows. Leave out either them or the time.")
         with errors_in(problem.origin.case_file):
+            require_feasible_steps(problem)
             equations = Equations(problem).checked()
         check_resources(equations.comm, plan_for(equations.coupled, self.settings))
         return equations

@@ -4,6 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pgradiv.analysis.averages import change_averaged_report
+from pgradiv.analysis.history import history_row, with_changed_report
 from pgradiv.analysis.solution import Solution
 from pgradiv.definition.variants import at_reynolds, refined, with_viscosity
 from pgradiv.equations.system import Equations
@@ -14,6 +16,7 @@ from pgradiv.linear.plan import plan_for
 from pgradiv.mesh.reading import Source
 from pgradiv.output import migrations
 from pgradiv.output.folder import CHECKPOINT, HISTORY, KEPT_MESH, SOLUTION
+from pgradiv.output.reports import as_record, stale_places, stored_report
 from pgradiv.output.series import read_history
 from pgradiv.output.stored import StoredState, stored_in
 from pgradiv.output.summary import stored_summary
@@ -28,6 +31,7 @@ from pgradiv.studies.steady import Outcome
 # The results that the state alone does not give.
 _FROM_SUMMARY = (
     "warnings",
+    "balances",
     "time",
     "errors",
     "error_notes",
@@ -52,11 +56,17 @@ def load(folder: Path, problem: Problem) -> Solution:
     if "accuracy" in summary:
         problem = as_fine_as(summary, problem)
     excused = ("paper", *migrations.excused_keys(stored, problem, only_reading=True))
-    if found := differences(stored.identity, problem.origin.identity, excused):
+    if found := differences(stored.identity, problem.origin.identity, excused) or stored.other_data(problem):
         raise InputError(f"{folder} holds another problem: {'; '.join(found.values())}.")
     equations = Equations(replace(problem, gamma=stored.identity["gamma"]))
-    solution = _steady(stored, equations) if problem.time is None else _in_time(stored, equations)
-    solution.more_results |= {key: summary[key] for key in _FROM_SUMMARY if key in summary}
+    there = stored_report(stored.record, summary, problem.report)
+    solution = _steady(stored, equations) if problem.time is None else _in_time(stored, equations, there)
+    stale = (
+        () if there == as_record(problem.report) or problem.origin.is_built_in else ("errors", "error_notes")
+    )
+    solution.more_results |= {
+        key: summary[key] for key in _FROM_SUMMARY if key in summary and key not in stale
+    }
     return solution
 
 
@@ -71,11 +81,18 @@ def _steady(stored: StoredState, equations: Equations) -> Solution:
     )
 
 
-def _in_time(stored: StoredState, equations: Equations) -> Solution:
+def _in_time(stored: StoredState, equations: Equations, report: dict[str, Any]) -> Solution:
     past, plan = stored.read_past(equations), plan_for(equations, Settings())
     outcome = Outcome(last_flow(equations, past), stored.converged, steps_of(equations, past), plan)
     solution = Solution(equations, outcome, Settings())
     history = on_root(equations.comm, lambda: read_history(stored.path.parent / HISTORY, past.step_count))
+    if report != as_record(equations.problem.report) and past.step_count:
+        results, stale = (
+            solution.reporter.numbers_of(outcome.flow),
+            stale_places(report, equations.problem.report),
+        )
+        history = with_changed_report(history, history_row(past.time, results), stale)
+        change_averaged_report(past, results, stale)
     solution.add_past(past, history)
     return solution
 
@@ -100,7 +117,7 @@ def kept_mesh(geometry: Source | None, job: Job, comm: Comm) -> Path | None:
         if job.overwrite:
             return None
         advice = "Add --overwrite to mesh it again."
-        job.say(comm, f"Warning: {geometry.path} has changed, but --resume goes on with {kept}. {advice}")
+        job.warn(comm, f"{geometry.path} has changed, but --resume goes on with {kept}. {advice}")
     return kept
 
 

@@ -1,11 +1,12 @@
 """One flow: resuming it, solving it under checkpoints, and writing its results."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pgradiv.analysis.estimate import estimate
 from pgradiv.analysis.solution import Solution
-from pgradiv.errors import InputError
+from pgradiv.errors import InputError, Interrupted
 from pgradiv.jobs.evolution import OnStep, TimeWatch
 from pgradiv.jobs.initial import Initial, guess_from
 from pgradiv.jobs.job import Job
@@ -33,8 +34,11 @@ def run(problem: Problem, job: Job, initial: Initial = None, on_step: OnStep = N
         is_steady = problem.time is None
         watch = Watch(equations, job, folder) if is_steady else TimeWatch(equations, job, folder, on_step)
         stored = watch.resume() if job.resume else None
-        if stored and watch.is_finished(stored) and (summary := _finished(watch)):
-            return Result(summary)
+        if stored and watch.is_finished(stored):
+            if not watch.has_same_report(stored):
+                watch.job = _as_before(job, stored_summary(watch.comm, job.output))
+            elif summary := _finished(watch):
+                return Result(summary)
         is_fresh = stored is None or stored.coarsenings is None
         guess = guess_from(job.output if watch.is_superseded else initial, equations) if is_fresh else None
         watch.header()
@@ -52,7 +56,11 @@ def run_to_onset(problem_at: Callable[[float], Problem], low: float, high: float
     def is_this_onset(summary: dict[str, Any]) -> bool:
         ours = equations.problem.origin.identity
         is_other = differences(stored_identity(summary, ours), ours, ignoring=("Re", "viscosity", "length"))
-        return not is_other and low <= summary.get("critical", {}).get("Re", 0) <= high
+        return (
+            not is_other
+            and low <= summary.get("critical", {}).get("Re", 0) <= high
+            and watch.holds_same_data()
+        )
 
     with job.folder(equations.comm) as folder:
         watch = Watch(equations, job, folder)
@@ -63,6 +71,16 @@ def run_to_onset(problem_at: Callable[[float], Problem], low: float, high: float
             lambda Re: job.equations_of(problem_at(Re)), low, high, job.stability or 1, job.settings, watch
         )
         return _completed(watch, watch.secured(Solution.at_onset(*onset, job.settings)))
+
+
+def _as_before(job: Job, summary: dict[str, Any]) -> Job:
+    """Also ask for the modes, bars and pictures that the folder has, as its files will be replaced."""
+    return replace(
+        job,
+        stability=job.stability or summary.get("stability", {}).get("wanted"),
+        estimate=job.estimate or "errors" in summary,
+        plot=job.plot or any(name.endswith(".png") for name in summary.get("files", ())),
+    )
 
 
 def _finished(watch: Watch, suits: Callable[[dict[str, Any]], bool] = bool) -> dict[str, Any]:
@@ -79,7 +97,13 @@ def _completed(watch: Watch, solution: Solution) -> Result:
     job, flow = watch.job, solution.outcome.flow
     if job.stability and solution.converged and solution.spectrum is None:
         watch.note(f"Searching for the {job.stability} least stable modes.")
-        solution.add_spectrum(least_stable(solution.equations, flow, job.stability, job.settings, watch))
+        try:
+            solution.add_spectrum(least_stable(solution.equations, flow, job.stability, job.settings, watch))
+        except Interrupted:
+            watch.note(
+                f"Stopped, with the steady flow in {job.output}. Add --resume to search for its modes."
+            )
+            raise
     if job.estimate and solution.converged:
         estimate(solution, watch)
     if summary := watch.write(solution, job.plot):

@@ -5,6 +5,7 @@ from typing import Any
 
 from pgradiv import signals, timing
 from pgradiv.analysis.solution import Solution
+from pgradiv.definition.fingerprints import has_functions
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, Interrupted, SolverError
@@ -13,9 +14,10 @@ from pgradiv.linear.plan import plan_for
 from pgradiv.output import migrations
 from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, SOLUTION, SUMMARY, Folder
 from pgradiv.output.log import Log
+from pgradiv.output.reports import as_record, stored_report
 from pgradiv.output.results import write_checkpoint, write_results
 from pgradiv.output.stored import StoredState, identity_of, state_datasets, stored_in
-from pgradiv.output.summary import summarize
+from pgradiv.output.summary import stored_summary, summarize
 from pgradiv.parallel import global_any
 from pgradiv.problems.identity import differences
 from pgradiv.runtime import Array
@@ -46,11 +48,23 @@ class Watch(Log):
                 self.is_superseded = stored.coarsenings is not None
                 return None
             excused = migrations.excused_keys(stored, self.final.problem)
-            if found := differences(stored.identity, identity, excused):
+            if found := differences(stored.identity, identity, excused) or stored.other_data(
+                self.final.problem
+            ):
                 raise InputError(
                     f"cannot resume {stored.path}, which is of another problem: {'; '.join(found.values())}. "
                     "Use the same options, or start from it with --initial and another --output."
                 )
+            if corrected := migrations.corrections_since(stored, self.final):
+                if self.job.overwrite:
+                    return None
+                self.job.warn(
+                    self.comm,
+                    f"{stored.path} is from an earlier release, and since then these were corrected: "
+                    f"{'; '.join(corrected)}. Add --overwrite to solve it again.",
+                )
+            if "fingerprints" not in stored.record and has_functions(self.final.problem):
+                self.job.warn(self.comm, f"{stored.path} {migrations.UNCHECKED_FUNCTIONS}")
             self._take_up(stored)
         except InputError:
             if self.job.overwrite:
@@ -61,6 +75,21 @@ class Watch(Log):
     def is_finished(self, stored: StoredState) -> bool:
         is_whole = self.folder is not None and self.folder.holds(SUMMARY) and self.folder.holds(DESCRIPTION)
         return stored.converged and stored.path.name == SOLUTION and is_whole
+
+    def stored_report(self, stored: StoredState) -> dict[str, Any]:
+        summary = {} if "report" in stored.record else stored_summary(self.comm, stored.path.parent)
+        return stored_report(stored.record, summary, self.final.problem.report)
+
+    def holds_same_data(self) -> bool:
+        """Tell whether the folder's solution has this problem's functions and its report."""
+        stored = stored_in(self.comm, self.folder.path, SOLUTION) if self.folder else None
+        return (
+            stored is not None and not stored.other_data(self.final.problem) and self.has_same_report(stored)
+        )
+
+    def has_same_report(self, stored: StoredState) -> bool:
+        problem = self.final.problem
+        return problem.origin.is_built_in or self.stored_report(stored) == as_record(problem.report)
 
     def solve(self, guess: Flow | None, stored: StoredState | None) -> Solution:
         equations, settings, latest = self.final, self.job.settings, self.latest

@@ -127,7 +127,12 @@ def with_kernels(plan: Plan, equations: Equations) -> Plan:
         equations.dim == 2 and suits_complete_lu(equations.space.graph, equations.layout.size, equations.dim)
     )
     is_large = equations.is_large or plan.meshes[0].unknowns >= crossovers.COMPILED_FROM[equations.dim]
-    return replace(plan, is_compiled=is_suited and is_large and _may_compile(plan, equations))
+    # A cache may hold only some kernels, with no compiler for the rest. The smoother needs these too.
+    smoothers = (equations.layout.size - 1, 1) if plan.depth > 0 else ()
+    is_compiled = is_suited and is_large and _may_compile(plan, equations)
+    return replace(
+        plan, is_compiled=is_compiled and all(block_kernels(equations.comm, size) for size in smoothers)
+    )
 
 
 def _is_untuned(plan: Plan) -> bool:

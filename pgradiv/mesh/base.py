@@ -137,6 +137,7 @@ class Remarks:
     notes: tuple[str, ...] = ()  # for the log
     warnings: tuple[str, ...] = ()
     openings: tuple[str, ...] = ()  # the groups that look like ends of passages
+    kinds: Mapping[str, str] = field(default_factory=dict)  # of the boundaries, as in `MeshFile`
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,40 @@ from scipy.sparse.csgraph import connected_components
 
 from pgradiv.errors import InputError, format_point
 from pgradiv.mesh.base import Mesh, Seam
-from pgradiv.parallel import extent_of, gather_everywhere
+from pgradiv.parallel import extent_of, gather_everywhere, global_sum
 from pgradiv.runtime import Array
 
 _TOLERANCE = 1e-6  # of the mesh's size
+_PARALLEL = np.cos(np.radians(0.1))
 
 
 def seam_between(mesh: Mesh, source: str, image: str, chosen: dict[str, Array]) -> Seam:
     """`chosen` has the two boundaries' facets."""
+    _require_parallel(mesh, source, image, chosen)
     corners = mesh.facet_corners()
     one, other = (
         extent_of(mesh.comm, corners[chosen[name]].reshape(-1, mesh.dim)) for name in (source, image)
     )
     return Seam(source, image, tuple((other - one).mean(axis=0).tolist()))
+
+
+def _require_parallel(mesh: Mesh, source: str, image: str, chosen: dict[str, Array]) -> None:
+    """A moved copy of a boundary faces the opposite way. The two sides of a sector do not."""
+    corners, centres = mesh.facet_corners(), np.concatenate([block.centres for block in mesh.blocks])
+    if mesh.dim == 2:
+        normals = (corners[:, 1] - corners[:, 0])[:, ::-1] * [1, -1]
+    else:  # A triangle among quads is padded with its first corner, which suits this product too.
+        normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, 3 % corners.shape[1]] - corners[:, 1])
+    cells = np.cumsum([0, *map(len, mesh.blocks)])[mesh.facets.block] + mesh.facets.cell
+    normals *= np.sign((normals * (mesh.facet_centres() - centres[cells])).sum(axis=1))[:, None]
+    one, other = (global_sum(mesh.comm, normals[chosen[name]].sum(axis=0)) for name in (source, image))
+    if (sizes := np.linalg.norm(one) * np.linalg.norm(other)) and -one @ other < _PARALLEL * sizes:
+        angle = np.degrees(np.arccos(np.clip(-one @ other / sizes, -1, 1)))
+        raise InputError(
+            f"boundary.{source} and boundary.{image} are turned by {angle:.3g}° against each other, and a "
+            "periodic pair must be a moved copy. Mesh the whole ring or, if nothing crosses the two, make "
+            "them planes of symmetry."
+        )
 
 
 def fold(mesh: Mesh, degree: int, cell_keys: list[Array]) -> list[Array]:

@@ -16,6 +16,7 @@ from pgradiv.mesh.distribution import load
 from pgradiv.mesh.formats import explained, read_file
 from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.mesh.geometry import CAD_MODELS, SCRIPTS, SURFACES
+from pgradiv.mesh.geometry.geo_script import named_files
 from pgradiv.mesh.geometry.request import Request
 from pgradiv.runtime import Array, Comm
 
@@ -46,9 +47,11 @@ class Source:
         given = {key: getattr(self, key) for key in ("mesh_size", "cell_size", "layers", "extend")}
         return {key: value for key, value in given.items() if value is not None}
 
-    def signature(self) -> bytes:
+    def signature(self, with_named_files: bool = True) -> bytes:
         """It ends the mesh that is made of a geometry, in a section that readers pass over."""
-        digest = hashlib.sha256(self.path.read_bytes()).hexdigest()[:16]
+        is_script = with_named_files and self.path.suffix.lower() in SCRIPTS
+        paths = [self.path, *(named_files(self.path) if is_script else ())]
+        digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:16]
         facts = {"geometry": digest, "degree": self.degree, **self.settings}
         facts |= {"solids": " and ".join(self.solids)} if self.solids else {}
         return (
@@ -57,7 +60,8 @@ class Source:
 
     def is_outdated(self) -> bool:
         """Whether the geometry, or how it is meshed, has changed since the kept mesh was made."""
-        return self.kept is not None and not self.kept.read_bytes().endswith(self.signature())
+        signatures = self.signature(), self.signature(with_named_files=False)  # Earlier releases wrote that.
+        return self.kept is not None and not self.kept.read_bytes().endswith(signatures)
 
     def read(self, comm: Comm) -> Mesh:
         generated, room = [], most_unknowns(comm, 3, self.degree) if self.is_geometry else 0

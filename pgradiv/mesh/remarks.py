@@ -43,4 +43,5 @@ def remarks_on(file: MeshFile, dim: int, region: str | None) -> Remarks:
         tuple(file.notes),
         tuple(warnings),
         tuple(file.openings),
+        file.kinds,
     )

@@ -4,13 +4,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.collections import LineCollection
 
 from pgradiv.fem.space import space_on
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.geometry.surface import Surface, area_vectors
-from pgradiv.output.figure import Axes, Figure, plain
+from pgradiv.output.figure import Axes, Figure, LineCollection, colormaps, plain
 from pgradiv.output.scene import Shell, frame, paint, panels
 from pgradiv.parallel import gather_everywhere, on_root
 from pgradiv.runtime import Array

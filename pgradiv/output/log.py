@@ -55,6 +55,7 @@ class Log(Observer):
             f"{elements} on {space.mesh.cell_count:,} cells{solids}: "
             f"{self.final.unknowns:,} unknowns, {ranks}"
             + "".join(f"\n{note}" for note in problem.origin.notes)
+            + "".join(f"\nWarning: {text}" for text in problem.origin.warnings)
         )
         for name in dampable_outflows(problem):
             condition = (

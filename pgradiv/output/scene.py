@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from matplotlib.collections import TriMesh
-from matplotlib.tri import Triangulation
 from scipy.spatial import ConvexHull
 
 from pgradiv.fem.space import Space
 from pgradiv.mesh.geometry.surface import SHARP, Surface, dot, spread_directions, sums_by, unit
-from pgradiv.output.figure import Axes
+from pgradiv.output.figure import Axes, Triangulation, TriMesh
 from pgradiv.parallel import gather_on_root
 from pgradiv.runtime import Array
 

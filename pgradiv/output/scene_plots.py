@@ -4,16 +4,13 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import Normalize
 
 from pgradiv.analysis.solution import Solution
 from pgradiv.analysis.streamlines import trace
 from pgradiv.fem.interpolation import unfold
 from pgradiv.mesh.geometry.surface import Surface, dot, unit
 from pgradiv.output.cycle_plots import INDICES
-from pgradiv.output.figure import Axes, Figure, plain
+from pgradiv.output.figure import Axes, Figure, Normalize, PolyCollection, ScalarMappable, plain
 from pgradiv.output.scene import Shell, brightness, frame, paint, panels
 from pgradiv.parallel import extent_of
 from pgradiv.problems.conditions import Wall

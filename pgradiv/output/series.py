@@ -48,11 +48,10 @@ class History:
 
     def append(self, row: Mapping[str, float]) -> None:
         if self._columns:
-            row = {key: x for key, x in row.items() if key in self._columns or f"_{FLOW_MEAN}_" not in key}
-        if self._columns and list(self._columns) != list(row):
-            raise InputError(
-                f"the case's [report] has changed, so {self._path} cannot go on. Change it back."
-            )
+            if any(key not in self._columns and f"_{FLOW_MEAN}_" not in key for key in row):
+                blank = np.full(len(self._columns["time"]), np.nan)
+                self.replace(self.columns() | {key: blank for key in row if key not in self._columns})
+            row = {key: row.get(key, np.nan) for key in self._columns}
 
         def write(path: Path) -> None:
             with open(path, "a", newline="", encoding="utf-8") as file:
@@ -61,6 +60,19 @@ class History:
         self._on_file(write)
         for name, value in row.items():
             self._columns.setdefault(name, array("d")).append(value)
+
+    def replace(self, columns: Mapping[str, Array]) -> None:
+        """Write the whole file again, with these columns."""
+        self._columns = {name: array("d", values) for name, values in columns.items()}
+
+        def write(path: Path) -> None:
+            with open(
+                unfinished := path.with_name(".pgradiv-history"), "w", newline="", encoding="utf-8"
+            ) as file:
+                csv.writer(file, lineterminator="\n").writerows([columns, *zip(*self._columns.values())])
+            os.replace(unfinished, path)
+
+        self._on_file(write)
 
     def flush(self) -> None:
         self._on_file(hdf5.flush_to_disk)

@@ -13,6 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from pgradiv.definition.fingerprints import changed_fingerprints, fingerprints, ranges_in
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError
@@ -20,6 +21,7 @@ from pgradiv.fem.space import Space
 from pgradiv.layout import Layout
 from pgradiv.linear.coarser import coarsenings
 from pgradiv.output.hdf5 import NaturalOrder
+from pgradiv.output.reports import as_record
 from pgradiv.parallel import on_root, shared_errors
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Array, Comm
@@ -111,7 +113,13 @@ def _datasets(
     orders = {name: order_of(*_spaces_of(name, equations)) for name in states}
     rows = {name: orders[name].to_slice(state) if is_nodal else state for name, state in states.items()}
     checksums = {name: _checksum(comm, part, orders[name].rows.start) for name, part in rows.items()}
+    problem, until = final.problem, record["past"]["times"][0] if "past" in record else 0.0
+    ranges = ranges_in(
+        problem, equations.layout, [states[key] for key in ("state", f"{_SOLID}state") if key in states]
+    )
     record = record | {
+        "fingerprints": {"until": until, "ranges": ranges, "sums": fingerprints(problem, until, ranges)},
+        "report": as_record(problem.report),
         "format_version": format_of(final.problem),
         "identity": identity_of(final, settings),
         "checksum": checksums.pop("state"),
@@ -145,6 +153,18 @@ class StoredState:
         self.coarsenings: int | None = record["level"]
         self.nu: float = record["nu"]
         self.steps = [Step(**step) for step in record["steps"]]
+
+    def other_data(self, problem: Problem) -> dict[str, str]:
+        """Compare what the identity cannot spell out. Return each key that differs, with a phrase for it."""
+        if (stored := self.record.get("fingerprints")) is None:
+            return {}
+        keys = changed_fingerprints(stored["sums"], fingerprints(problem, stored["until"], stored["ranges"]))
+        return {
+            key: f"{key} differs"
+            if key.startswith("the place")
+            else f"the function for {key} gives other values"
+            for key in keys
+        }
 
     def read(self, space: Space) -> Array:
         return self._read("state", [space])
@@ -183,7 +203,7 @@ class StoredState:
         solid = self.read_solid(final.solid.space) if final.solid and equations is final else None
         return Iterate(
             equations,
-            equations.from_physical(state),
+            equations.from_physical(state, keeps_boundary_values=self.converged),
             self.nu,
             None if solid is None else solid - final.offsets,
         )

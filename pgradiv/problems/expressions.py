@@ -4,6 +4,7 @@ import ast
 import keyword
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
@@ -80,17 +81,22 @@ _LATER_FUNCTIONS: dict[str, Any] = {"floor": np.floor, "erf": np.vectorize(math.
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
 
+def _as_parsed(name: str) -> str:
+    """Spell a name as it is in a parsed expression. Python's parser turns the sign µ into the letter μ."""
+    return unicodedata.normalize("NFKC", name.lower())
+
+
 def field_names(scalars: Iterable[str]) -> dict[str, str]:
     """For the scalars and the velocity's components."""
     usable = (name for name in (*"uvw", *scalars) if name.isidentifier() and name not in RESERVED)
-    return {f"{_FIELD}{name.lower()}()": name for name in usable}
+    return {f"{_FIELD}{_as_parsed(name)}()": name for name in usable}
 
 
 def table_key(name: str, others: Names) -> str:
-    key = f"{name.lower()}()"
+    key = f"{_as_parsed(name)}()"
     if (
         not name.isidentifier()
-        or name.lower() in RESERVED
+        or _as_parsed(name) in RESERVED
         or keyword.iskeyword(name.lower())
         or key in others
     ):
@@ -182,7 +188,7 @@ class Expression:
     ) -> Any:
         """A field that is not given counts as 1, which serves to search the data for pulses and jumps."""
         names = _CONSTANTS | dict(zip(self._variables, (*coordinates, t)))
-        names |= {f"{_FIELD}{name.lower()}": (fields or {}).get(name, 1.0) for name in self.fields}
+        names |= {f"{_FIELD}{_as_parsed(name)}": (fields or {}).get(name, 1.0) for name in self.fields}
         with np.errstate(all="ignore"):
             return self._value(self._tree, names, 0)
 

@@ -17,12 +17,16 @@ _NO_TITLE = re.compile(
     r"(?i)|[-+]?(nan|inf\w*|n/?a)|#.*|\S*\s*[-+]?[\d.,]+"
 )  # a first field that is damaged data
 _UNIT = re.compile(r"\s*[(\[].*?[)\]]")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ROW_NUMBERS = re.compile(r"(?i)|unnamed: ?0|index|idx|row|id|no\.?|nr\.?|#")
+_TIME = re.compile(r"(?i)t|(flow.?)?time([ _].*)?")
+_MOST_LINES = 1_000_000
 _DELIMITERS = (";", "\t", ",", " ")  # the last stands for any run of blanks
 Row = tuple[int, list[str]]  # a line's number, and its fields
 
 
 def read_columns(path: Path, column: str | int | None) -> tuple[list[int], list[tuple[float, float]]]:
-    """The numbers of the lines, and on each the first column with the chosen one."""
+    """The numbers of the lines, and on each the argument with the chosen column."""
     try:
         with open(path, "rb") as file:
             data = file.read(_LARGEST_FILE + 1)
@@ -30,6 +34,8 @@ def read_columns(path: Path, column: str | int | None) -> tuple[list[int], list[
         raise InputError(f"cannot read it: {error.strerror}. Check the path.") from None
     if len(data) > _LARGEST_FILE or data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("it is a spreadsheet's own file, or over 100 MB. Save the two columns as CSV.")
+    if max(map(data.count, (b"\n", b"\r"))) > _MOST_LINES:
+        raise InputError(f"it has over {_MOST_LINES:,} lines, far more than a run can follow. Thin it out.")
     lines = list(
         enumerate(unicodedata.normalize("NFKC", decode(data)).replace("−", "-").split("\n"), start=1)
     )
@@ -46,9 +52,18 @@ def read_columns(path: Path, column: str | int | None) -> tuple[list[int], list[
     headers = [
         _split(_UNIT.sub("", _COMMENT.sub("", line)), delimiter) for n, line in lines if n < rows[0][0]
     ]
+    count = len(rows[0][1])
+    if headers and len(headers[-1]) == count - 1 and _counts_rows(rows, [""]) and delimiter != ",":
+        headers[-1].insert(0, "")  # R gives the column of its rows' numbers no title.
     _require_one_form(rows, headers, delimiter)
-    index = _index_of(column, headers, len(rows[0][1]))
-    return [number for number, _ in rows], [*_pairs(rows, index)]
+    first = int(
+        _counts_rows(rows, next((header for header in reversed(headers) if len(header) == count), []))
+    )
+    index = _index_of(first + 2 if column is None else column, headers, count)
+    pairs = [*_pairs(rows, first, index)]
+    for place in (first, index):
+        _require_no_thousands(rows, place, delimiter)
+    return [number for number, _ in rows], pairs
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -121,7 +136,43 @@ def _require_one_form(rows: list[Row], headers: list[list[str]], delimiter: str)
         )
 
 
-def _index_of(column: str | int | None, headers: list[list[str]], count: int) -> int:
+def _counts_rows(rows: list[Row], header: list[str]) -> bool:
+    """Tell whether the first column only numbers the rows, as pandas and R write it, and the second rises."""
+    if len(rows[0][1]) < 3 or not header or not all(fields[0].isdecimal() for _, fields in rows):
+        return False
+    is_titled = _ROW_NUMBERS.fullmatch(header[0]) or (
+        len(header) > 1 and _TIME.fullmatch(header[1]) and not _TIME.fullmatch(header[0])
+    )
+    if not is_titled or not all(len(fields) > 1 and _is_number(fields[1]) for _, fields in rows):
+        return False
+    numbers, seconds = zip(*((int(fields[0]), _value(fields[1])) for _, fields in rows))
+    # Rows that are numbered in turn have their argument next. If that does not rise, the table says so.
+    return numbers == tuple(range(numbers[0], numbers[0] + len(rows))) or seconds == tuple(
+        sorted(set(seconds))
+    )
+
+
+def _require_no_thousands(rows: list[Row], place: int, delimiter: str) -> None:
+    """Refuse a column in which the only marks could part thousands, as in 310, "1,250" and 840."""
+    marked = [
+        field for _, fields in rows for field in fields if _is_number(field) and re.search("[.,]", field)
+    ]
+    column = [(number, fields[place]) for number, fields in rows]
+    grouped = [(number, field) for number, field in column if _GROUPED.fullmatch(field)]
+    whole = [field for _, field in column if field.lstrip("+-").isdecimal()]
+    if not grouped or not all(map(_GROUPED.fullmatch, marked)) or any(abs(int(x)) >= 1000 for x in whole):
+        return
+    number, field = grouped[0]
+    # A program that writes 2 for 2.000 would write 1.25 for 1.250.
+    is_padded = any(other.endswith("0") for _, other in grouped)
+    if "," in field or (whole and (delimiter == ";" or is_padded)):
+        raise InputError(
+            f"line {number} is ambiguous: {field} could mean {re.sub('[.,]', '', field)} or "
+            f"{_value(field):g}. Save it without marks between the thousands, or with another number of decimals."
+        )
+
+
+def _index_of(column: str | int, headers: list[list[str]], count: int) -> int:
     if isinstance(column, str):
         wanted = _UNIT.sub("", column).strip().casefold()
         headers = [header for header in headers if 1 < len(header) <= count]
@@ -133,18 +184,18 @@ def _index_of(column: str | int | None, headers: list[list[str]], count: int) ->
             raise InputError(
                 f"it has {'several columns' if found else 'no column'} named '{column}'. {known}"
             )
-    number = 2 if column is None else int(column)
+    number = int(column)
     if not 1 <= number <= count:
         raise InputError(f"it has {count} columns, counted from 1, and so no column {number}.")
     return number - 1
 
 
-def _pairs(rows: list[Row], index: int) -> Iterator[tuple[float, float]]:
+def _pairs(rows: list[Row], first: int, index: int) -> Iterator[tuple[float, float]]:
     for number, fields in rows:
-        for field in (fields[0], fields[index]):
+        for field in (fields[first], fields[index]):
             if not (_is_number(field) and math.isfinite(_value(field))):
                 raise InputError(f"line {number} has {field[:30]!r} in place of a number. Mend or remove it.")
-        yield _value(fields[0]), _value(fields[index])
+        yield _value(fields[first]), _value(fields[index])
 
 
 def _value(field: str) -> float:

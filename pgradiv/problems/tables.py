@@ -41,6 +41,7 @@ class Table:
             self.arguments, self.values = _checked(points, lines)
         # SimVascular's waveforms are one heartbeat.
         self.periodic = str(file).lower().endswith(".flow") if periodic is None else bool(periodic)
+        self.may_end = periodic is not None  # whether the user has said if it repeats
         self.interpolation, self.harmonics, self.span = (
             interpolation,
             harmonics,

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pgradiv.compiled import why_no_kernels
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.linear.plan import plan_for_steps
@@ -43,9 +44,8 @@ def evolve(
     """Carries `past` on to the problem's end. It has not converged if a step fails for good."""
     plan = plan_for_steps(equations.coupled, settings)
     observer.note(f"Linear solver: {plan.description}.")
-    coupled = equations.coupled
-    if coupled.fused is None and coupled.suits_kernels:
-        observer.note("Steps take several times as long without a C compiler. See docs/install.md.")
+    if reason := why_no_kernels(equations.comm):
+        observer.note(f"Steps take several times as long, as {reason}. See docs/install.md.")
     linear = LinearSolver(equations.coupled, replace(plan, light_depth=None), "", observer)
     with linear, Implicit(equations, plan, linear, observer) as implicit:
         stepper = _Stepper(equations, implicit, past)

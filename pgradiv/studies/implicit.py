@@ -10,6 +10,7 @@ from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.errors import Interrupted, is_shared
+from pgradiv.linear.block_matrix import block_kernels
 from pgradiv.linear.light import LightPreconditioner
 from pgradiv.linear.mixing import Goal, Mixed, iterate
 from pgradiv.linear.plan import Plan, light_depth_for_scalar
@@ -54,7 +55,8 @@ class Implicit:
                 [LightPreconditioner(self._coupled, self._coupled.layout.everything, depth)]
             )
         is_plain = self._passive.fields and self._passive.are_plain
-        if is_plain and equations.fused is not None and not petsc_options.any_given("scalar_"):
+        has_kernels = is_plain and equations.fused is not None and block_kernels(equations.comm, 1)
+        if has_kernels and not petsc_options.any_given("scalar_"):
             depth = light_depth_for_scalar(equations.space)
             parts = [LightPreconditioner(equations, slice(f, f + 1), depth) for f in self._passive.fields]
             self._light_scalars = LightCorrector(parts)

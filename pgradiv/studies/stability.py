@@ -131,6 +131,7 @@ class _Search:
         outlets = equations.outlets
         self._capacitors = np.arange(0) if outlets is None else np.flatnonzero(outlets.time_constants)
         self._is_direct = False
+        self._error: Exception | None = None
         self._nodal_count = equations.space.owned_count * len(self._units)
 
     def run(self, count: int) -> Spectrum:
@@ -191,11 +192,16 @@ class _Search:
         )
 
     def mult(self, matrix: Mat, given: Vec, result: Vec) -> None:
+        """Apply the filter. SLEPc cannot free a solver that an exception has stopped midway. So an error of
+        ours waits until the search has ended, which it soon does on the identity."""
         vector = given.array_r
         total = _FILTER.coef[-1] * vector
-        for coefficient in _FILTER.coef[-2::-1]:
-            total = 2 * self._shift * self._inverted(total) - total + coefficient * vector
-        result.array_w[:] = total
+        try:
+            for coefficient in _FILTER.coef[-2::-1] if self._error is None else ():
+                total = 2 * self._shift * self._inverted(total) - total + coefficient * vector
+        except (Interrupted, SolverError) as error:
+            self._error = error.with_traceback(None)
+        result.array_w[:] = total if self._error is None else vector
 
     def _invariant_subspace(self, size: int) -> tuple[list[Array], float]:
         """Orthonormal, and the smallest gain of the filter on it."""
@@ -233,6 +239,8 @@ class _Search:
         basis = [part.array_r.copy() for part in vectors]
         for part in (*vectors, eps, vector, matrix):
             part.destroy()
+        if self._error is not None:
+            raise self._error
         return basis, min(gains, default=np.inf)
 
     def _invert(self, vector: Array) -> tuple[Array, Array]:

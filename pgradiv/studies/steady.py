@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+from pgradiv.compiled import why_no_kernels
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.rigid import RigidBrake
@@ -53,6 +54,8 @@ def solve_flow(
     guess = None if guess is None else guess[:, passive.places]
     plan = plan_for(equations.coupled, settings)
     observer.note(f"Linear solver: {plan.description}.")
+    if equations.coupled.is_large and (reason := why_no_kernels(equations.comm)):
+        observer.note(f"The solve takes longer, as {reason}. See docs/install.md.")
     solve = partial(_solve_coupled, equations.coupled, plan, settings, observer)
     flow = Flow(equations.rest(), equations.parameters)
     if equations.contacts:

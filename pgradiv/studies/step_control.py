@@ -5,7 +5,9 @@ import numpy as np
 from pgradiv.equations.boundary.hydrostatics import load_varies
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.errors import InputError
 from pgradiv.parallel import global_max, global_sum
+from pgradiv.problems.problem import Problem
 from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import Past
 
@@ -21,12 +23,27 @@ _MIN_STEPS = 100  # so that no pulse in the data is stepped over
 # Of length over speed. A step of the first length follows an instability while it is too small for the error
 # control to notice. One of the second length lets it still grow under BDF4, though at the wrong rate.
 _LONGEST_STEP, _LONGEST_DRIVEN_STEP = 0.25, 4.0
+_MAX_STEPS = 1e8
 _SPEED_MARGIN = 3  # a flow may be this much faster than its given speed, as in the middle of a pipe
 _SURELY_STABLE = 10  # the Reynolds number under which no instability needs following
 STRETCH = 1.001  # a step may be this much longer, in order to end on a given time
 # Given velocities drive the flow while they change by this share of the speed within length over speed.
 _DRIVEN = 2e-4
 _PAUSE = 25  # and for this many times length over speed after that, as a waveform stands still where it turns
+
+
+def require_feasible_steps(problem: Problem) -> None:
+    """Refuse an end that even the longest adaptive steps would never reach."""
+    time = problem.time
+    if time is None or time.step or problem.reynolds <= _SURELY_STABLE or problem.is_frozen:
+        return
+    passing = problem.length / problem.speed
+    if (steps := time.horizon / (_LONGEST_DRIVEN_STEP * passing)) > _MAX_STEPS:
+        raise InputError(
+            f"time.{'end' if time.end else 'period'} would take over {steps:.0e} steps, as the flow passes "
+            f"its own length in {passing:.3g}. Check its unit, or give a time.step, or solve for the steady "
+            "flow."
+        )
 
 
 class StepControl:

@@ -60,6 +60,17 @@ int64_t add_residual(const Batches *cells, const double *velocity, const double 
 typedef float single __attribute__((vector_size(4 * LANES)));
 typedef float four __attribute__((vector_size(16), aligned(4), may_alias));
 
+/* Rounds each lane to single precision. GCC has the builtin only from version 9. */
+INLINE single to_single(real values) {
+#if defined(__clang__) || __GNUC__ >= 9
+    return __builtin_convertvector(values, single);
+#else
+    single rounded;
+    UNROLLED(lane, LANES) rounded[lane] = values[lane];
+    return rounded;
+#endif
+}
+
 /* Adds one cell's block to the matrix, four values at a time. */
 INLINE void add_lane(const single values[FIELDS * FIELDS], int lane, float *target) {
     UNROLLED(k, FIELDS * FIELDS / 4) {
@@ -124,8 +135,7 @@ int64_t add_jacobian(const Batches *cells, const double *velocity, double sigma,
             }
             UNROLLED(a, COMPONENTS) block[a][a] += diagonal;
             single rounded[FIELDS * FIELDS];
-            UNROLLED(c, FIELDS) UNROLLED(r, FIELDS)
-                rounded[c * FIELDS + r] = __builtin_convertvector(block[c][r] * scales[c][r], single);
+            UNROLLED(c, FIELDS) UNROLLED(r, FIELDS) rounded[c * FIELDS + r] = to_single(block[c][r] * scales[c][r]);
             UNROLLED(lane, LANES) add_lane(rounded, lane, blocks[entries[batch][i][j][lane]][0]);
         }
     }

@@ -41,6 +41,9 @@ class MeshFile:
     unused: list[str] = field(default_factory=list)  # what else it holds
     notes: list[str] = field(default_factory=list)  # for the log
     openings: list[str] = field(default_factory=list)  # the groups that look like ends of passages
+    # By boundary's name, the kind that the file gives it: "wall", "symmetry", "axis", "inlet",
+    # "pressure inlet", "outlet", or "periodic" and its partner's name.
+    kinds: dict[str, str] = field(default_factory=dict)
 
 
 def elements_of(dim: int, nodes: Array, group: str | None = None) -> Elements:

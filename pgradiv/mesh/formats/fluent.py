@@ -16,6 +16,18 @@ _SECTION = re.compile(rb"\(\s*(20|30)?(10|12|13|58|59)\s*\(([0-9a-fA-F\s]+)\)\s*
 _ZONE = re.compile(rb"\(\s*(?:39|45)\s*\(\s*(\d+)\s+([^\s()]+)\s+([^\s()]+)")
 _NODES, _CELLS, _FACES = 10, 12, 13
 _INTERIOR, _MIXED = 2, (0, 5)
+# A zone's own line names its type. Without one, its faces' section has a code.
+_CODES = {3: "wall", 4: "pressure-inlet", 5: "pressure-outlet", 7: "symmetry", 8: "periodic", 12: "periodic"}
+_CODES |= {10: "velocity-inlet", 20: "mass-flow-inlet", 36: "outflow", 37: "axis"}
+_KINDS = {
+    **{kind: kind for kind in ("wall", "symmetry", "axis", "periodic")},
+    **dict.fromkeys(("velocity-inlet", "mass-flow-inlet"), "inlet"),
+    **dict.fromkeys(("pressure-inlet", "inlet-vent", "intake-fan"), "pressure inlet"),
+    **dict.fromkeys(
+        ("pressure-outlet", "outflow", "outlet-vent", "exhaust-fan", "mass-flow-outlet"), "outlet"
+    ),
+    "shadow": "periodic",
+}
 
 
 def read(path: Path) -> MeshFile:
@@ -52,6 +64,10 @@ def read(path: Path) -> MeshFile:
     for number, kind, name in _ZONE.findall(data):
         file.solids |= {number.decode()} if kind == b"solid" else set()
         file.names[file.points.shape[1] - (number.decode() in patches), number.decode()] = decode(name)
+    declared = {number.decode(): kind.decode() for number, kind, _ in _ZONE.findall(data)}
+    for patch, code in zip(map(str, zones), kinds):
+        if ours := _KINDS.get(declared.get(patch, _CODES.get(code, ""))):
+            file.kinds[file.names.get((file.points.shape[1] - 1, patch), patch)] = ours
     return file
 
 

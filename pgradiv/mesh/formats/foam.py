@@ -3,6 +3,7 @@
 import gzip
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,14 @@ from pgradiv.runtime import Array
 
 _LIST = re.compile(rb"(?:\s|//.*\n)*(\d+)\s*([({])")
 _ZONE = re.compile(rb'([^\s{}()"]+)"?\s*\{[^{}]*?cellLabels\s+(?:List<label>)?')
+_ENTRY = re.compile(r'([^\s{}()"]+)"?\s*\{([^{}]*)\}')
+# By a patch's type, or by that of its velocity. A flat mesh or a wedge has one cell between two planes.
+_KINDS = {
+    **dict.fromkeys(("wall", "mappedWall", "noSlip"), "wall"),
+    **dict.fromkeys(("symmetry", "symmetryPlane", "empty", "wedge", "slip"), "symmetry"),
+    **dict.fromkeys(("flowRateInletVelocity", "surfaceNormalFixedValue"), "inlet"),
+    **dict.fromkeys(("zeroGradient", "inletOutlet", "pressureInletOutletVelocity"), "outlet"),
+}
 _BRACKETS = bytes.maketrans(b"()", b"  ")
 
 
@@ -34,16 +43,37 @@ def read(path: Path) -> MeshFile:
     faces = Faces(*listed.faces(), cells)
     if len(faces.sizes) != len(cells):
         raise InputError("its files faces and owner differ in length. Write the mesh again.")
-    patches = {}
-    for name, entry in re.findall(r'([^\s{}()"]+)"?\s*\{([^{}]*)\}', _File(folders[0] / "boundary").text()):
+    patches, entries = {}, dict(_ENTRY.findall(_File(folders[0] / "boundary").text()))
+    for name, entry in entries.items():
         first, count = (int(re.findall(rf"\b{key}\s+(\d+)", entry)[0]) for key in ("startFace", "nFaces"))
         patches[name] = np.arange(len(cells))[first : first + count]
     zones, others = _cell_zones(folders[0] / "cellZones"), ("faceZones", "pointZones")
     file = from_faces(points.take(float, 3).reshape(-1, 3), faces, patches, zones)
+    velocities = _velocity_entries(folders[0].resolve().parent.parent)
+    file.kinds = {
+        name: kind for name in entries if (kind := _kind_of(entries[name], velocities.get(name, "")))
+    }
     file.unused += [
         name for name in others if _exists(folders[0] / name) and "{" in _File(folders[0] / name).text()
     ]
     return file
+
+
+def _velocity_entries(case: Path) -> dict[str, str]:
+    """Read each patch's entry in the case's first velocity, if there is one."""
+    for path in (case / start / "U" for start in ("0", "0.orig")):
+        with suppress(OSError, ValueError):
+            return dict(_ENTRY.findall(_File(path).text().partition("boundaryField")[2]))
+    return {}
+
+
+def _kind_of(patch: str, velocity: str) -> str | None:
+    own, condition = ("".join(re.findall(r"\btype\s+(\w+)", entry)[:1]) for entry in (patch, velocity))
+    if own.startswith("cyclic"):
+        return " ".join(["periodic", *re.findall(r'\bneighbourPatch\s+"?([^\s";]+)', patch)])
+    if condition == "fixedValue" and own == "patch":
+        return "wall" if re.search(r"uniform\s*\(\s*0\s+0\s+0\s*\)", velocity) else "inlet"
+    return _KINDS.get(condition) or _KINDS.get(own)
 
 
 def _exists(path: Path) -> bool:

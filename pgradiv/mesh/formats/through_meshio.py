@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import h5py
 import meshio
 import numpy as np
 
@@ -14,6 +15,8 @@ from pgradiv.text import decode
 
 # meshio 5.3 reads these two, but fails to look up their dimension.
 getattr(meshio._mesh, "topological_dimension", {}).update(wedge15=3, pyramid13=3)
+_MED_REFUSED = {"POG": "polygons", "PO2": "polygons", "POE": "polyhedra", "O12": "hexagonal prisms"}
+_MED_REFUSED |= dict.fromkeys(("TR7", "QU9", "P18", "H27"), "nodes in its faces' centres")
 _MAX_TAGS = 2000  # whole numbers with more values than this count the cells, and are no groups
 
 
@@ -49,6 +52,12 @@ def converted(mesh: meshio.Mesh) -> MeshFile:
 
 def read_med(path: Path) -> MeshFile:
     """An element has one family, and a family any number of groups."""
+    with h5py.File(path, "r") as med:
+        names: list[str] = []
+        med["ENS_MAA"].visit(names.append)
+    for code, cells in _MED_REFUSED.items():
+        if any(name.endswith(f"MAI/{code}") for name in names):
+            raise InputError(f"it has {cells}, which pgradiv does not read from MED. Export other cells.")
     mesh = meshio.med.read(path)
     file = converted(mesh)
     for block in file.elements:

@@ -4,6 +4,7 @@ It is a program, and stays one. This only spares the user two accidents: a Save 
 and text in an encoding that Gmsh cannot read.
 """
 
+import os
 import re
 from pathlib import Path
 
@@ -14,7 +15,24 @@ _SKIPPED = r'"[^"\n]*"|//.*|/\*(?s:.*?)\*/'  # text and comments
 _COMMANDS = re.compile(rf"{_SKIPPED}|\b(System|SystemCall|NonBlockingSystemCall|OnelabRun)\b")
 _SAVING = re.compile(rf'{_SKIPPED}|(?<![\w.])((?:Save|Print)\b(?!\s*[.=])(?:"[^"\n]*"|[^;"])*;)')
 _NAMED = re.compile(rf'\b(Include|Merge|MergeWithBoundingBox|ShapeFromFile)(\s*\(?\s*)"([^"\n]+)"|{_SKIPPED}')
+_QUOTED = re.compile(r'(\bInclude\b[^";]*)?"([^"\n]*)"|//.*|/\*(?s:.*?)\*/')
 _DEEPEST = 20
+
+
+def named_files(geometry: Path) -> list[Path]:
+    """List the files that a script names, and those that its included scripts name in their turn."""
+    found, scripts = list[Path](), [geometry.resolve()]
+    for script in scripts:
+        text = _SAVING.sub(lambda match: "" if match[1] else match[0], decode(script.read_bytes()))
+        for match in _QUOTED.finditer(text):
+            path = script.parent / (match[2] or "")
+            path = (
+                path if os.path.isfile(path) else Path(f"{script.parent}/{match[2]}")
+            )  # as after CurrentDir
+            if match[2] and os.path.isfile(path) and (path := path.resolve()) not in (*found, scripts[0]):
+                found.append(path)
+                scripts += [path] * (bool(match[1]) or path.suffix.lower() == ".geo")
+    return found
 
 
 def prepared(geometry: Path, scratch: Path, depth: int = 0) -> Path:
