@@ -1,163 +1,119 @@
-"""Random channel flows with two features each, and what must hold for all of them.
+"""What must hold for every random channel flow with two features.
 
 As a script it checks the seeds from its first argument up to its second, and lists those that fail.
 """
 
 import sys
 import traceback
-from dataclasses import dataclass, replace
-from itertools import combinations
+from dataclasses import replace
 
-import meshes
 import numpy as np
+from channels import FORMS, PLAIN, Channel, Units
 
 import pgradiv
-from pgradiv import (
-    CarreauYasuda,
-    Entering,
-    FlowRate,
-    Outflow,
-    Periodic,
-    Scalar,
-    Slip,
-    Time,
-    Value,
-    Velocity,
-    Wall,
-)
-
-FEATURES = ("time", "scalar", "buoyancy", "drag", "law", "axis", "periodic", "slip", "pressure")
-PAIRS = [pair for pair in combinations(FEATURES, 2) if pair != ("periodic", "pressure")]
+from pgradiv import Time, Velocity
 
 
-@dataclass(frozen=True)
-class Channel:
-    """2 long and 1 wide, with a mean speed of about 1 or less. Each coefficient is drawn from six decades."""
-
-    features: tuple
-    degree: int
-    kind: str
-    viscosity: float
-    diffusivity: float
-    drag: float
-    lift: float
-    relaxation: float
-
-    @classmethod
-    def drawn(cls, seed):
-        random, features = np.random.default_rng(seed), PAIRS[seed % len(PAIRS)]
-        kinds = [
-            "quad",
-            "triangle",
-            "mixed",
-            *["hexahedron", "tetra"] * ("axis" not in features and seed % 3 == 0),
-        ]
-        viscosity = 10 ** random.uniform(-1.5, 4.5)
-        drag, lift, diffusivity, relaxation = 10 ** (random.uniform(0, 6, 4) + [-1, -6, -2.5, -3])
-        kind = str(random.choice(kinds))
-        return cls(
-            features,
-            1 + seed // len(PAIRS) % 2,
-            kind,
-            viscosity,
-            diffusivity,
-            viscosity * drag,
-            lift,
-            relaxation,
-        )
-
-    def __contains__(self, feature):
-        return feature in self.features
-
-    @property
-    def dim(self):
-        return 3 if self.kind in meshes.SOLID else 2
-
-    @property
-    def slowest_time(self):
-        diffusing = 1 / self.diffusivity if "scalar" in self or "buoyancy" in self else 0
-        return max(4 / self.viscosity, diffusing, 1e-3)
-
-    def problem(self, length=1.0, speed=1.0, density=1.0, unit=1.0, zero=0.0, wall=None, time=None):
-        """In these units. The scalar is `zero` plus `unit` times the plain one."""
-        dim, wall, nu = self.dim, wall or Wall(), self.viscosity * length * speed
-        cells = {(2, 1): 16, (2, 2): 8, (3, 1): 6, (3, 2): 3}[dim, self.degree]
-        stretch = length * np.array([2, 1, 1][:dim])
-        mesh = meshes.read(self.kind, cells, mapping=lambda points: stretch * meshes.wavy(points))
-        boundaries = dict.fromkeys(meshes.SIDES[2 : 2 * dim], wall)
-        boundaries |= {"ymin": Slip()} if "slip" in self or "axis" in self else {}
-        boundaries |= {"ymax": Slip()} if "slip" in self and "axis" in self else {}
-        along = np.eye(dim)[0]
-        gradient = (3 * self.viscosity + self.drag * ("drag" in self)) * speed**2 / length
-        keys = {"density": density, "degree": self.degree, "axisymmetric": "axis" in self, "time": time}
-        if "periodic" in self:
-            boundaries["xmin"], keys["force"] = Periodic("xmax"), list(gradient * along)
-        else:
-            inlet = FlowRate(speed * length ** (2 if dim == 3 or "axis" in self else 1))
-            boundaries["xmin"] = Outflow(2 * length * density * gradient) if "pressure" in self else inlet
-            boundaries["xmax"] = Outflow(level="mean")
-        if "drag" in self:
-            keys["drag"] = lambda x, y, *_: (
-                self.drag * speed / length * (1 + np.sin(np.pi * x / length) * y / length / 2)
-            )
-        if "scalar" in self or "buoyancy" in self:
-            given = {"ymax": Value(lambda x, *_: zero + unit * np.sin(np.pi * x / length / 2) ** 2)}
-            if "periodic" not in self:
-                given["xmin"] = (Entering if "pressure" in self else Value)(zero)
-            force = self.lift * (1 + 10 * self.viscosity) * speed**2 / length / unit
-            upward = (
-                list(force * (along if "axis" in self else np.eye(dim)[1])) if "buoyancy" in self else None
-            )
-            kappa = self.diffusivity * length * speed
-            keys["scalars"] = {"c": Scalar(kappa, given, initial=zero, buoyancy=upward, reference=zero)}
-        law = CarreauYasuda(nu, nu / 3, self.relaxation * length / speed, 0.5)
-        return pgradiv.define(mesh, viscosity=law if "law" in self else nu, boundaries=boundaries, **keys)
-
-    def solve(self, length=1.0, speed=1.0, unit=1.0, zero=0.0, end=None, step=None, **keys):
-        """The solution, and its velocity and scalar at fixed places in the plain units."""
-        time = end and Time(end * length / speed, step and step * length / speed)
-        problem = self.problem(length, speed, unit=unit, zero=zero, time=time, **keys)
-        solution = pgradiv.solve(problem, **({} if end else {"rtol": 1e-9}))
-        assert solution.converged
-        places = length * np.random.default_rng(0).uniform(0.05, 0.95, (30, self.dim)) * [2, 1, 1][: self.dim]
-        values = [*solution.evaluate(places)[0].T / speed]
-        values += [(solution.evaluate_scalar(name, places) - zero) / unit for name in solution.scalars]
-        return solution, np.array(values)
+def solve(case, units=PLAIN, time=None, **keys):
+    """Return the solution, and its velocity and scalar at fixed places. Those and `time` have plain units."""
+    spans = {key: x and x * units.length / units.speed for key, x in (time or {}).items() if key != "flow"}
+    problem = case.problem(units, time=time and Time(**time | spans), **keys)
+    solution = pgradiv.solve(problem, **({} if time else {"rtol": 1e-9}))
+    assert solution.converged
+    faults = [text for text in solution.results["warnings"] if "tolerance does not explain" in text]
+    assert faults == [] and {"mass", "momentum"} <= set(solution.results["balances"]), (time, faults)
+    places = np.random.default_rng(0).uniform(0.05, 0.95, (30, case.dim)) * [2, 1, 1][: case.dim]
+    places *= units.length
+    values = [*solution.evaluate(places)[0].T / units.speed]
+    values += [
+        (solution.evaluate_scalar(name, places) - units.zero) / units.unit for name in solution.scalars
+    ]
+    return solution, np.array(values)
 
 
-def check(seed):
-    case, random = Channel.drawn(seed), np.random.default_rng(seed + 1)
-    steady, values = case.solve()
+def check(seed, features=None, degree=None):
+    case, random = Channel.drawn(seed, features, degree), np.random.default_rng(seed + 1)
+    steady, values = solve(case)
     size = np.abs(values).max()
+    length, speed, density, unit = (10 ** random.uniform(-3, 3, 4)).tolist()
+    units, resting = Units(length, speed, density, unit, 300 * unit), Velocity([0] * case.dim)
+    assert np.abs(solve(case, units)[1] - values).max() < 1e-6 * size, "units"
+    assert np.abs(solve(case, wall=resting)[1] - values).max() < 1e-6 * size, "a wall is a velocity of 0"
+    for form in FORMS[1:]:
+        assert np.abs(solve(case, form=form)[1] - values).max() < 1e-6 * size, f"a steady {form}"
+    check_steady(case, steady)
 
-    units = dict(zip(("length", "speed", "density", "unit"), 10 ** random.uniform(-3, 3, 4)))
-    units["zero"] = 300 * units["unit"]
-    resting = Velocity([0] * case.dim)
-    if "time" in case:
-        end = min(1.0, 3 / case.viscosity)
-        (plain, expected), *others = (case.solve(end=end, **keys) for keys in ({}, units, {"wall": resting}))
+    end = min(1.0, 3 / case.viscosity)
+    briefly = {"end": end, "step": None if case.is_adaptive else end / 10}
+    if "time" in case or "windkessel" in case:
+        (plain, expected), *others = (
+            solve(case, time={"end": end}, **keys) for keys in ({}, {"units": units}, {"wall": resting})
+        )
         for other, found in others:
             assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max(), "units or walls, in time"
             assert abs(other.results["time"]["steps"] - plain.results["time"]["steps"]) <= 1, "steps"
-        settled = case.solve(end=30 * case.slowest_time, step=case.slowest_time)[1]
+        settled = solve(case, time={"end": 30 * case.slowest_time, "step": case.slowest_time})[1]
         assert np.abs(settled - values).max() < 1e-3 * size, "a run in time ends at the steady flow"
-    assert np.abs(case.solve(**units)[1] - values).max() < 1e-6 * size, "units"
-    assert np.abs(case.solve(wall=resting)[1] - values).max() < 1e-6 * size, "a wall is a velocity of 0"
+    if "frozen" in case:
+        check_frozen(steady, solve(case, time=briefly | {"flow": "frozen"})[0])
+    if "table" in case:
+        check_forms(case, briefly)
+    if "period" in case:
+        check_period(case)
 
+
+def check_steady(case, steady):
     warnings = " ".join(steady.results["warnings"])
     for name, field in steady.scalars.items():
-        fluxes = np.array([*steady.results["scalars"][name]["fluxes"].values()])
-        assert abs(fluxes.sum()) < 1e-6 * np.abs(fluxes).sum() + 1e-9 * case.diffusivity, "conservation"
+        fluxes = steady.results["scalars"][name]["fluxes"]
+        outer = np.array([flux for boundary, flux in fluxes.items() if boundary != "plate"])
+        is_conserved = abs(outer.sum()) < 1e-6 * np.abs(outer).sum() + 1e-9 * case.diffusivity
+        assert outer.sum() < 0 if "reaction" in case else is_conserved, "conservation"
         assert (field.min() > -0.1 and field.max() < 1.1) or "outside the range" in warnings, "bounds"
-    assert (
-        abs(flux_at(steady, 1.13) / -steady.results["fluxes"]["xmin"] - 1) < 0.05 or "carries" in warnings
-    ), "flux"
+    entering, fluxes = -steady.results["fluxes"]["xmin"], steady.results["fluxes"]
+    place, share = (1.83, 0.7) if "share" in case else (1.13, 1)
+    assert abs(flux_at(steady, place) / (share * entering) - 1) < 0.05 or "carries" in warnings, "flux"
+    assert abs(fluxes.get("branch", 0) - (1 - share) * entering) < 1e-5 * entering, "share"
 
     if case.dim == 2:
-        other = replace(case, degree=3 - case.degree).solve()[0]
+        other = solve(replace(case, degree=3 - case.degree))[0]
         bars = [pgradiv.estimate(flow)["kinetic_energy"] for flow in (steady, other)]
         difference = abs(steady.results["kinetic_energy"] - other.results["kinetic_energy"])
         assert None in bars or difference <= sum(bars), "the degrees agree within their bars"
+
+
+def check_frozen(steady, frozen):
+    for key in ("forces", "fluxes", "mean_pressures"):
+        there, here = (np.array([*flow.results[key].values()]) for flow in (steady, frozen))
+        assert np.abs(here - there).max() < 1e-4 * np.abs(there).max() + 1e-9, f"a frozen flow's {key}"
+    there, here = (np.array(flow.results.get("driving_force", [0])) for flow in (steady, frozen))
+    assert np.abs(here - there).max() <= 1e-4 * np.abs(there).max(), "a frozen flow's driving force"
+
+
+def check_forms(case, time):
+    """A table's points and the data's changes may move adaptive steps, and so their errors."""
+    for course, forms in [(None, FORMS), ("line", FORMS[1:])]:
+        (first, expected), *others = (solve(case, time=time, form=form, course=course) for form in forms)
+        tolerance = 3e-3 if case.is_adaptive else 1e-5
+        for form, (other, found) in zip(forms[1:], others):
+            assert np.abs(found - expected).max() < tolerance * np.abs(expected).max(), f"a {form}, {course}"
+            there, here = (np.array([*flow.results["forces"].values()]) for flow in (first, other))
+            assert np.abs(here - there).max() < 10 * tolerance * np.abs(there).max(), f"a {form}'s forces"
+
+
+def check_period(case):
+    period = case.slowest_time
+    time = {"period": period, "step": None if case.is_adaptive else period / 20}
+    flow = solve(case, time=time, form="table" if "table" in case else "expression", course="pulse")[0]
+    means = flow.results["averages"]
+    assert flow.results["time"]["repeats"], "it repeats"
+    entering = -means["fluxes"]["xmin"]
+    assert abs(sum(means["fluxes"].values())) < 1e-3 * entering, "the mean fluxes cancel"
+    assert abs(entering - 1) < 1e-3 or "periodic" in case or "pressure" in case, "the mean rate"
+    for name in flow.scalars if "reaction" not in case else ():
+        outer = np.array([flux for key, flux in means["scalars"][name]["fluxes"].items() if key != "plate"])
+        scale = np.abs(outer).sum() + case.diffusivity
+        assert abs(outer.sum()) < 0.02 * scale, "a cycle that repeats stores nothing"
 
 
 def flux_at(solution, x):

@@ -88,8 +88,6 @@ def check(kind, degree, initial, names):
             for change in patches:
                 stack.enter_context(change)
             solution, log = solved(problem)
-        if (name, kind, degree) == ("LU", "tetra", "2"):  # corner cells need pivoting, which it lacks
-            log = log.replace("LU stalled: changing to MUMPS", "")
         assert words in log and ("stalled" in log) == (name == "stalled light"), (name, log)
         steps = solution.results["time"]["steps"]
         assert solution.converged and steps <= 1.1 * reference.results["time"]["steps"], (name, steps)

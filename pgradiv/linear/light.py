@@ -20,7 +20,7 @@ from pgradiv.linear.block_transfer import Transfer, galerkin_levels
 from pgradiv.linear.levels import damping_of, pinned_nodes
 from pgradiv.linear.low_rank import LowRank
 from pgradiv.linear.scaling import scales_for
-from pgradiv.mesh.shapes import TETRA
+from pgradiv.mesh.shapes import HEXAHEDRON, QUAD
 from pgradiv.parallel import global_sum
 from pgradiv.runtime import ROUNDING, Array
 from pgradiv.timing import phase
@@ -30,8 +30,9 @@ _FILL = 1  # the level of the incomplete factors. Without any fill they fail at 
 _SHIFTS = {1: 0.02, 2: 0.04}
 _SHIFT_GROWTH, _MAX_FAILURES = 3, 2  # they grow so much after each failure
 _PRESSURE_SHIFT = 1e-5  # after a failure, the pressure's diagonal grows by this share too
-# A tetrahedron of degree 2 with two sides on the boundary has too few free velocities to fix a linear
-# pressure, so rounding would. Complete factors get this share of the local Schur complement there.
+# In a cell of degree 2 with two sides on the boundary, a linear pressure may lie on given nodes alone. Its
+# pivot would be a rounding error, so complete factors get this share of the local Schur complement there.
+# Quads and hexahedra need none, as they have a free node in the middle.
 _CORNER_STABILIZATION = 1e-3
 # Degree 2's stabilization is 0 for linear pressures. These shares of the local Schur complement replace it.
 _COMPRESSIBILITY = 0.04  # on the diagonal of its incomplete factors
@@ -173,12 +174,12 @@ class LightPreconditioner:
 
     @cached_property
     def _in_corners(self) -> Array:
-        """(p − p̄, q − q̄) in the tetrahedra with two sides on the boundary, where p̄ is a cell's mean."""
+        """(p − p̄, q − q̄) in those cells with two sides on the boundary, where p̄ is a cell's mean."""
         space = self._equations.space
         graph, facets, entries = space.graph, space.mesh.facets, np.zeros(len(space.graph.columns))
         for index, (block, nodes) in enumerate(zip(space.mesh.blocks, space.cell_nodes)):
             chosen = np.flatnonzero(np.bincount(facets.cell[facets.block == index]) > 1)
-            if block.shape is TETRA and len(chosen):
+            if block.shape not in (QUAD, HEXAHEDRON) and len(chosen):
                 tables = element(block.shape, 2, 2)
                 cells = Cells(tables, nodes[chosen], block.geometry(2)[chosen])
                 means = cells.against_basis(1.0) / np.sqrt(cells.dx.sum(axis=1, keepdims=True))

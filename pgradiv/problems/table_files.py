@@ -168,7 +168,8 @@ def _require_no_thousands(rows: list[Row], place: int, delimiter: str) -> None:
     if "," in field or (whole and (delimiter == ";" or is_padded)):
         raise InputError(
             f"line {number} is ambiguous: {field} could mean {re.sub('[.,]', '', field)} or "
-            f"{_value(field):g}. Save it without marks between the thousands, or with another number of decimals."
+            f"{_value(field):g}. Save it without marks between the thousands, or with another number of "
+            "decimals."
         )
 
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 import meshes
 import numpy as np
 import pytest
+from support import DATA
 
 import pgradiv
 from pgradiv import (
@@ -23,7 +24,10 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms import TERMS
 from pgradiv.equations.terms.base import Term
+from pgradiv.equations.terms.corners import CornerConservation
+from pgradiv.equations.terms.load import Load
 from pgradiv.equations.terms.pressure_inlet import PressureInlet
+from pgradiv.equations.terms.reentry import Reentry
 from pgradiv.equations.terms.rigid import RigidBrake
 from pgradiv.equations.terms.stokes import Incompressibility
 from pgradiv.equations.terms.streamline import Conservation, Streamline
@@ -64,6 +68,7 @@ def reactor(material):
             "xmin": Periodic("xmax", flow_rate=1),
             "ymin": Velocity([0, 1]),
             "ymax": Outflow(resistance=3),
+            "branch": Outflow(where="y == 1 and x < 0.5", share=0.4),
         },
         scalars={
             "a": Scalar(material.format("b"), {"ymin": Value(1), "ymax": Flux("-a*b")}, source="-a^2*b + u"),
@@ -74,52 +79,97 @@ def reactor(material):
     )
 
 
+def cornered():
+    mesh, heat = pgradiv.read_mesh(DATA / "books/duct3.msh"), Scalar(1, {"in": Value(0)})
+    boundaries = {
+        "in": Velocity([1, 0, 0], "x < 1e-6"),
+        "out": Outflow(where="x > 1.999"),
+        "walls": Wall(rest=True),
+    }
+    return pgradiv.define(mesh, viscosity=1, boundaries=boundaries, scalars={"heat": heat})
+
+
+def exchanger():
+    """Two fluids with a solid between them."""
+    oil = Zone(where="y > 2/3", scalars={"heat": Material(conductivity=1, capacity="2 + heat^2")})
+    return pgradiv.define(
+        pgradiv.box([0, 0], [1, 1], [2, 3]),
+        viscosity=1,
+        boundaries={
+            "in": Velocity([1, 0], where="x == 0 and not 1/3 < y < 2/3"),
+            "out": Outflow(where="x == 1 and not 1/3 < y < 2/3"),
+            "walls": Wall(rest=True),
+        },
+        scalars={"heat": Scalar(None, {"in": Value("y")}, conductivity=2, capacity=3)},
+        zones={"oil": oil, "sheet": Zone(solid=True, where="1/3 < y < 2/3")},
+    )
+
+
+def between_pressures():
+    mesh = meshes.read("mixed", 2, 2, lambda points: meshes.wavy(points) + 0.1 * points[:, ::-1])
+    boundaries = {"xmin": Outflow(1), "xmax": Outflow(), "walls": Wall(rest=True)}
+    return pgradiv.define(mesh, viscosity=1, boundaries=boundaries)
+
+
+def frictionless():
+    boundaries = {"xmin": Periodic("xmax"), "walls": Slip(rest=True)}
+    return pgradiv.define(pgradiv.box([0, 0], [1, 1], [3, 2]), viscosity=1, boundaries=boundaries)
+
+
+def product_and_difference(equations, term, random):
+    """Return a term's linearisation times a random direction, and its residual's slope that way."""
+    state, anchor, direction = random.normal(size=(3, *equations.rest().shape))
+    flow = Flow(state, replace(equations.parameters, mass_shift=3.0, upwinding=0.25), anchor=anchor)
+    if type(term) is RigidBrake:  # It acts only in a steady flow.
+        flow = Flow(state, equations.parameters)
+    # These hold the wind or the pressure fixed, or leave the pressure to whoever transposes B.
+    if type(term) in (Upwinding, PressureInlet):
+        flow = replace(flow, wind=1 + anchor[:, equations.layout.velocity] / 3)
+    if type(term) in (Conservation, CornerConservation, Incompressibility):
+        direction[:, equations.layout.pressure] = 0
+    if type(term) is Conservation:
+        term.problem = replace(term.problem, scalars={"heat": Scalar(1)})
+    product, difference = np.zeros((2, *state.shape))
+    # `Reactions` linearises the source, which is in the residual of `Diffusion`.
+    pair = [other for other in equations.terms if type(other) in (Diffusion, Reactions)]
+    terms = pair if term in pair else [term]
+    for row, column, entries, factor in (b for t in terms for b in t.linearisation(equations.sample(flow))):
+        product[:, row] += factor * (equations.space.graph.local_matrix(entries) @ direction[:, column])
+    if term.has_far_coupling:
+        term.add_far_coupling(equations.sample(flow), direction, product)
+    for left, right in term.low_rank(equations.sample(flow)):
+        product += np.vdot(right, direction) * left
+    for sign in (-1, 1):
+        difference *= -1
+        terms[0].add_residual(
+            equations.sample(replace(flow, state=state + sign * 1e-6 * direction)), difference
+        )
+    return product, difference / 2e-6
+
+
 def test_every_linearisation_matches_finite_differences():
-    random, checked = np.random.default_rng(0), set()
+    random, active = np.random.default_rng(0), set()
     for problem in [
         with_everything("mixed", 2, 0.1),
         with_everything("mixed", 2, pgradiv.CarreauYasuda(1, 0.01, 2, 0.4)),
         with_everything("hybrid", 1, 0.1),
         with_everything("wedge", 2, pgradiv.PowerLaw(0.1, 1.5)),
         reactor("1 + x"),
-        varying := reactor("1 + {}^2"),
+        *(varying := [reactor("1 + {}^2"), exchanger()]),
+        cornered(),
+        between_pressures(),
+        frictionless(),
     ]:
         equations = Equations(problem)
-        parameters = replace(equations.parameters, mass_shift=3.0, upwinding=0.25)
         for term in equations.terms:
-            if type(term) is Streamline and problem is varying:  # it holds the materials fixed
+            holds_materials = type(term) in (Streamline, Conservation, CornerConservation, Reentry)
+            if holds_materials and any(problem is other for other in varying):
                 continue
-            state, anchor, direction = random.normal(size=(3, *equations.rest().shape))
-            flow = Flow(state, parameters, anchor=anchor)
-            # What these three hold fixed, or leave to whoever transposes B.
-            flow = (
-                replace(flow, wind=anchor[:, equations.layout.velocity]) if type(term) is Upwinding else flow
-            )
-            if type(term) in (Conservation, Incompressibility):
-                direction[:, equations.layout.pressure] = 0
-            if type(term) is Conservation:
-                term.problem = replace(term.problem, scalars={"heat": Scalar(1)})
-            computed, difference = np.zeros((2, *state.shape))
-            # `Reactions` linearises the source, which is in the residual of `Diffusion`.
-            pair = [other for other in equations.terms if type(other) in (Diffusion, Reactions)]
-            terms = pair if term in pair else [term]
-            for row, column, entries, factor in (
-                b for t in terms for b in t.linearisation(equations.sample(flow))
-            ):
-                computed[:, row] += factor * (
-                    equations.space.graph.local_matrix(entries) @ direction[:, column]
-                )
-            term.add_far_coupling(equations.sample(flow), direction, computed)
-            for left, right in term.low_rank(equations.sample(flow)):
-                computed += np.vdot(right, direction) * left
-            for sign in (-1, 1):
-                difference *= -1
-                terms[0].add_residual(
-                    equations.sample(replace(flow, state=state + sign * 1e-6 * direction)), difference
-                )
-            assert np.abs(computed - difference / 2e-6).max() <= 1e-7 * np.abs(computed).max(), term
-            checked.add(type(term))
-    assert checked == set(TERMS) - {RigidBrake}  # which has tests of its own
+            product, difference = product_and_difference(equations, term, random)
+            assert np.abs(product - difference).max() <= 1e-7 * np.abs(product).max(), term
+            if product.any():
+                active.add(type(term))
+    assert active == set(TERMS) - {Load}  # which does not depend on the state
 
 
 @pytest.mark.parametrize("kind", ["mixed", "hybrid"])

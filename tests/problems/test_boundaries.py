@@ -48,14 +48,11 @@ def test_a_closed_channel_carries_what_its_ends_are_given(degree):
     assert "'xmin' was adjusted" in solution.problem.origin.notes[0]
 
 
-def test_an_inlet_without_a_node_of_its_own_is_refused():
-    for inlet in (Velocity((1, 0)), FlowRate(1)):
-        with pytest.raises(pgradiv.InputError, match="xmin has no node"):
-            solve(
-                pgradiv.box((0, 0), (4, 1), (4, 1)),
-                {"xmin": inlet, "xmax": Outflow(), "w": Wall("0 < x < 4")},
-                degree=1,
-            )
+@pytest.mark.parametrize("narrow", [Velocity((1, 0)), FlowRate(1), Outflow(1)])
+def test_an_opening_without_a_node_of_its_own_is_refused(narrow):
+    boundaries = {"xmin": narrow, "top": Outflow(where="y == 1 and x > 1"), "w": Wall(rest=True)}
+    with pytest.raises(pgradiv.InputError, match="xmin has no node"):
+        solve(pgradiv.box((0, 0), (4, 1), (4, 1)), boundaries, degree=1)
 
 
 def test_where_is_the_same_boundary_on_every_level():

@@ -16,7 +16,7 @@ def test_random_cases(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [1, 50, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 70, 4))]
+    "seed", [1, 50, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 145, 6))]
 )
 def test_random_pairs_of_features(seed):
     feature_pairs.check(seed)
@@ -42,6 +42,6 @@ def test_still_water_stays_still(degree, force):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [108, 177])
-def test_tetrahedra_in_corners_put_no_noise_into_short_steps(seed):
-    feature_pairs.check(seed)
+@pytest.mark.parametrize(("seed", "other"), [(108, "law"), (177, "drag")])
+def test_tetrahedra_in_corners_put_no_noise_into_short_steps(seed, other):
+    feature_pairs.check(seed, ("time", other), degree=2)

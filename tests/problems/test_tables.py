@@ -116,3 +116,38 @@ def test_steps_do_not_crawl_on_noise():
     assert noisy["averages"]["kinetic_energy"] == pytest.approx(
         smooth["averages"]["kinetic_energy"], rel=0.01
     )
+
+
+@pytest.mark.parametrize("column", [None, "flow"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",time,flow\n0,0,1.5\n1,0.25,-2000\n2,1,3\n",
+        "Unnamed: 0,time,flow\n4,0,1.5\n7,0.25,-2000\n9,1,3\n",
+        '"time" "flow"\n"1" 0 1.5\n"2" 0.25 -2000\n"3" 1 3\n',
+    ],
+)
+def test_a_column_that_numbers_the_rows_is_not_the_argument(text, column):
+    Path("q.csv").write_text(text)
+    assert str(Table(file="q.csv", column=column)) == str(Table(POINTS))
+
+
+@pytest.mark.parametrize("text", ['0,310\n100,"1,250"\n200,840\n', "0;310\n100;1.250\n200;840\n"])
+def test_a_mark_that_could_part_thousands_is_ambiguous(text):
+    Path("q.csv").write_text(text)
+    with pytest.raises(InputError, match="line 2 is ambiguous"):
+        Table(file="q.csv")
+
+
+def test_a_table_of_millions_of_rows_is_refused_unread():
+    Path("q.csv").write_text("0,1\n" * 10_000_000)
+    with pytest.raises(InputError, match="1,000,000 lines"):
+        Table(file="q.csv")
+
+
+def test_a_table_may_be_named_with_the_micro_sign():
+    Path("case.toml").write_text(
+        CASE + 'table."µ".points = [[0, 7], [1, 7]]\nboundary.xmin.flow_rate = "µ(0.5)"', encoding="utf-8"
+    )
+    run("--case case.toml --output out")
+    assert summary("out")["fluxes"]["xmax"] == pytest.approx(7) and summary("out")["warnings"] == []

@@ -4,6 +4,7 @@ import sys
 from contextlib import ExitStack
 from dataclasses import replace
 
+import meshes
 import numpy as np
 import pytest
 from stepping_paths import limits, paths, solved
@@ -101,3 +102,12 @@ def test_the_time_left_waits_for_steady_steps():
     forecast, steps = Forecast(1e3), np.minimum(1e-4 * 1.5 ** np.arange(40), 1)
     known = [forecast.seconds_left(reached, step) is not None for reached, step in zip(steps.cumsum(), steps)]
     assert not any(known[:25]) and all(known[-5:])
+
+
+@pytest.mark.parametrize("kind", ["triangle", "wedge"])
+def test_a_corner_cell_of_degree_2_gets_the_pressure_of_a_direct_solve(kind):
+    mesh = meshes.read(kind, 8 if kind == "triangle" else 3)
+    boundaries = {"xmin": FlowRate(1), "xmax": Outflow(), "walls": Wall(rest=True)}
+    problem = pgradiv.define(mesh, viscosity=400, boundaries=boundaries, time=Time(1, 1))
+    ours, direct = pgradiv.solve(problem), pgradiv.solve(problem, solver="direct", rtol=1e-10)
+    assert np.abs(ours.pressure - direct.pressure).max() < 1e-4 * np.abs(direct.pressure).max()

@@ -144,9 +144,8 @@ class LumpedOutlets(Term):
     def own_resistances(self, sigma: float = 0.0) -> Array:
         """A rough measure of the vessel's, on the way to each outlet."""
         problem, size = self.problem, self.space.mesh.size
-        return (
-            problem.speed + size * (sigma + _POISEUILLE * problem.viscosity / problem.length**2)
-        ) / self.areas
+        slowing = sigma + self.greatest_drag + _POISEUILLE * problem.viscosity / problem.length**2
+        return (problem.speed + size * slowing) / self.areas
 
     def _named(self, pressures: Array, capacitors: Array, level: float, beyond: Array) -> dict[str, float]:
         values = dict(zip(map(pressure_key, self.outlets), pressures.tolist()))

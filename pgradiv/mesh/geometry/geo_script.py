@@ -26,9 +26,8 @@ def named_files(geometry: Path) -> list[Path]:
         text = _SAVING.sub(lambda match: "" if match[1] else match[0], decode(script.read_bytes()))
         for match in _QUOTED.finditer(text):
             path = script.parent / (match[2] or "")
-            path = (
-                path if os.path.isfile(path) else Path(f"{script.parent}/{match[2]}")
-            )  # as after CurrentDir
+            if not os.path.isfile(path):  # The name may follow CurrentDir, and then starts with a slash.
+                path = Path(f"{script.parent}/{match[2]}")
             if match[2] and os.path.isfile(path) and (path := path.resolve()) not in (*found, scripts[0]):
                 found.append(path)
                 scripts += [path] * (bool(match[1]) or path.suffix.lower() == ".geo")
