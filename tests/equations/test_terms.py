@@ -120,6 +120,7 @@ def product_and_difference(equations, term, random):
     """Return a term's linearisation times a random direction, and its residual's slope that way."""
     state, anchor, direction = random.normal(size=(3, *equations.rest().shape))
     flow = Flow(state, replace(equations.parameters, mass_shift=3.0, upwinding=0.25), anchor=anchor)
+    flow = replace(flow, lumped_anchor={"none of them": 0.0})  # Without a past, outlets would be steady.
     if type(term) is RigidBrake:  # It acts only in a steady flow.
         flow = Flow(state, equations.parameters)
     # These hold the wind or the pressure fixed, or leave the pressure to whoever transposes B.
