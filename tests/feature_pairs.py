@@ -36,7 +36,8 @@ def check(seed, features=None, degree=None):
     steady, values = solve(case)
     size = np.abs(values).max()
     length, speed, density, unit = (10 ** random.uniform(-3, 3, 4)).tolist()
-    units, resting = Units(length, speed, density, unit, 300 * unit), Velocity([0] * case.dim)
+    zero = 0 if "reaction" in case else 300 * unit  # What reacts is kept positive, so its zero is no choice.
+    units, resting = Units(length, speed, density, unit, zero), Velocity([0] * case.dim)
     assert np.abs(solve(case, units)[1] - values).max() < 1e-6 * size, "units"
     assert np.abs(solve(case, wall=resting)[1] - values).max() < 1e-6 * size, "a wall is a velocity of 0"
     for form in FORMS[1:]:
@@ -69,7 +70,8 @@ def check_steady(case, steady):
         outer = np.array([flux for boundary, flux in fluxes.items() if boundary != "plate"])
         is_conserved = abs(outer.sum()) < 1e-6 * np.abs(outer).sum() + 1e-9 * case.diffusivity
         assert outer.sum() < 0 if "reaction" in case else is_conserved, "conservation"
-        assert (field.min() > -0.1 and field.max() < 1.1) or "outside the range" in warnings, "bounds"
+        has_warned = "outside the range" in warnings or "keep it positive" in warnings
+        assert (field.min() > -0.1 and field.max() < 1.1) or has_warned, "bounds"
     entering, fluxes = -steady.results["fluxes"]["xmin"], steady.results["fluxes"]
     place, share = (1.83, 0.7) if "share" in case else (1.13, 1)
     assert abs(flux_at(steady, place) / (share * entering) - 1) < 0.05 or "carries" in warnings, "flux"
