@@ -15,13 +15,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pgradiv.equations.terms import COMPILED, TERMS
-
 # The residual is 1% too large, the matrix is, or both are left out, which no comparison of the two can see.
 FAULTS = {"residual": (1.01, 1.0), "matrix": (1.0, 1.01), "whole": (0.0, 0.0)}
-CLASSES = {term.__name__: term for term in (*TERMS, *COMPILED)}
 TESTS = Path(__file__).parent
 used = set()
+
+
+def classes():
+    """This starts MPI, so pytest's own process must not call it before it has started its workers."""
+    from pgradiv.equations.terms import COMPILED, TERMS
+
+    return {term.__name__: term for term in (*TERMS, *COMPILED)}
 
 
 def scale(term, residual_factor, matrix_factor):
@@ -59,15 +63,15 @@ def scale(term, residual_factor, matrix_factor):
     methods = {"linearisation": linearisation, "low_rank": low_rank}
     methods["add_residual"] = adding("residual", term.add_residual, residual_factor)
     methods["add_far_coupling"] = adding("matrix", term.add_far_coupling, matrix_factor)
-    if term in COMPILED:
+    if hasattr(term, "add_jacobian"):
         methods["add_jacobian"] = adding("matrix", term.add_jacobian, matrix_factor)
     return methods
 
 
-def pytest_configure():
+def pytest_collection_finish():
     name, _, fault = os.environ.get("MUTATION", "").partition(" ")
-    changes = {term: scale(term, *FAULTS.get(fault, (1, 1))) for term in CLASSES.values()}
-    for term in [CLASSES[name]] if name else changes:
+    changes = {term: scale(term, *FAULTS.get(fault, (1, 1))) for term in classes().values()}
+    for term in [classes()[name]] if name else changes:
         for key, method in changes[term].items():
             setattr(term, key, method)
 
@@ -83,7 +87,7 @@ def pytest_runtest_logreport(report):
 
 def run_tests(arguments, **variables):
     command = [sys.executable, "-m", "pytest", "-p", "mutations", "-q", "--tb=no", *arguments]
-    environment = os.environ | variables | {"PYTHONPATH": str(TESTS)}
+    environment = os.environ | variables | {"PYTHONPATH": os.pathsep.join(map(str, (TESTS, TESTS.parent)))}
     return subprocess.run(command, cwd=TESTS.parent, env=environment, capture_output=True, text=True)
 
 
@@ -94,7 +98,7 @@ def main(names):
             return f"The tests fail without any fault:\n{whole.stdout[-2000:]}"
         uses = sorted(map(json.loads, file))
     missed = 0
-    for name in names or CLASSES:
+    for name in names or classes():
         for fault in FAULTS:
             parts = {f"{name} {part}" for part in ("residual", "matrix") if fault in (part, "whole")}
             tests = [test for _, test, own in uses if parts & set(own)]

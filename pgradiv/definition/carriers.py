@@ -45,7 +45,7 @@ def with_carriers(problem: Problem, inlets: list[str]) -> tuple[Problem, list[st
     problem = problem.with_derived(carriers=carriers)
     if problem.time is not None:
         return problem, [f"{key} {reason}." for key in stored], []
-    remedy = "If the zone is another fluid, give it its own inlet, and leave a part of it without drag"
+    remedy = "If the zone is another fluid, it needs an inlet of its own, in a zone that has no drag"
     return problem, [], [f"a steady flow does not use {key}, which {reason}. {remedy}." for key in stored]
 
 

@@ -10,6 +10,7 @@ from pgradiv.fem.graph import Entries
 from pgradiv.fem.space import Space
 from pgradiv.layout import Layout, fields_in
 from pgradiv.parallel import shared_errors
+from pgradiv.problems.conditions import FlowRate, Velocity
 from pgradiv.problems.evaluation import evaluate_scalar
 from pgradiv.problems.problem import Problem
 from pgradiv.problems.scalars import Value
@@ -51,14 +52,35 @@ class Constraints:
         state = np.zeros((self._space.owned_count, self._layout.size))
         state[:, self._layout.velocity] = self._imposed(time).values[: len(state)]
         for name, field in self._layout.scalars.items():
+            shares = self._shares[name]
             with shared_errors(self._space.comm):
                 for key, condition in self._problem.scalars[name].conditions(Value):
-                    nodes = np.flatnonzero(self._held[name][key][: len(state)])
+                    nodes = np.flatnonzero(shares[key])
                     given = evaluate_scalar(
                         condition.value, self._space.coordinates[nodes].T, f"boundary.{key}.{name}", time
                     )
-                    state[nodes, field] = given - self._problem.derived.extents[name].offset
+                    offset = self._problem.derived.extents[name].offset
+                    state[nodes, field] += shares[key][nodes] * (given - offset)
         return state
+
+    @cached_property
+    def _shares(self) -> dict[str, dict[str, Array]]:
+        """By scalar and boundary, the share of its value in each owned node's.
+
+        Two inlets that meet count alike there. If the first held, it would deliver more than its share.
+        """
+        problem, space, result = self._problem, self._space, {}
+        given = [key for key, _ in problem.boundaries(Velocity | FlowRate)]
+        for name, held in self._held.items():
+            inlets = [key for key in held if key in given]
+            inlets = [key for key in inlets if key not in self.moving_walls] if len(inlets) > 1 else []
+            is_inlets = np.any([np.zeros(space.local_count), *map(held.get, inlets)], axis=0)
+            masks = held | {
+                key: space.nodes_on(facets_of(problem, space.mesh, name, key)) & is_inlets for key in inlets
+            }
+            counts = np.maximum(np.sum([*masks.values()], axis=0), 1)
+            result[name] = {key: (mask / counts)[: space.owned_count] for key, mask in masks.items()}
+        return result
 
     def nodes_held(self, name: str) -> Array:
         """The owned nodes at which a scalar's value is given."""

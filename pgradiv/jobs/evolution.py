@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pgradiv.analysis.averages import Averages, change_averaged_report, is_averaged
+from pgradiv.analysis.balances.latent import LatentHeat
 from pgradiv.analysis.balances.ledger import Ledger
 from pgradiv.analysis.checks import Checks
 from pgradiv.analysis.history import history_row, with_changed_report
@@ -27,7 +28,7 @@ from pgradiv.output.xdmf import Drawing
 from pgradiv.parallel import shared_errors
 from pgradiv.runtime import ROUNDING, Array
 from pgradiv.studies.bdf import MAX_STATES, Past
-from pgradiv.studies.cycles import has_ended, whole_cycles
+from pgradiv.studies.cycles import has_ended, repeats, whole_cycles
 from pgradiv.studies.evolution import evolve, last_flow
 from pgradiv.studies.first_state import first_past
 from pgradiv.studies.steady import Outcome
@@ -57,6 +58,7 @@ class TimeWatch(Watch):
         self._checks = Checks(equations, past.findings)
         self._checks.start_from(past.states[0])
         self._ledger = Ledger(equations, self._reporter, settings, past.findings.setdefault("balances", {}))
+        self._latent = LatentHeat(equations, past.findings.setdefault("latent heat", {}))
         self._averages = Averages(equations, self._reporter, past) if is_averaged(equations) else None
         if self._averages is not None:
             self._averages.begin()
@@ -86,7 +88,7 @@ class TimeWatch(Watch):
         self.try_checkpoint(outcome.converged)
         solution = Solution(equations, outcome, settings)
         solution.add_past(past, self._history.columns())
-        warnings = self._checks.warnings(outcome.flow, past)
+        warnings = [*self._checks.warnings(outcome.flow, past), *self._latent.warnings()]
         solution.more_results["warnings"] = warnings + solution.results["warnings"]
         return solution
 
@@ -114,6 +116,7 @@ class TimeWatch(Watch):
         pressure, reactions = self._reporter.pressure(flow), self.final.reactions(flow, only_boundary=True)
         results = self._reporter.numbers(flow, pressure, reactions)
         self._history.append(history_row(past.time, results))
+        self._latent.follow(past)
         if self._ledger.is_due(past.step_count):
             self._ledger.enter(flow, pressure, reactions, results)
         before, self._reached, compared = self._reached, past.time, len(past.cycle_changes)
@@ -125,7 +128,7 @@ class TimeWatch(Watch):
             self.note(
                 f"  In cycle {count} a solid or a zone still warms or cools."
                 + " Skipping to where that ends." * (past.states[0] is not flow.state)
-                if past.averaging.get("is_storing")
+                if past.averaging.get("is_storing") and not repeats(self._time, past)
                 else f"  Cycle {count} differs from the one before by {change}."
             )
         is_last = has_ended(self._time, past)

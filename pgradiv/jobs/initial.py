@@ -33,7 +33,9 @@ def guess_from(initial: Initial, equations: Equations) -> Flow | None:
         other, solid = initial.equations, initial.outcome.flow.solid
         in_solids = (other.parts[1].space, solid.state + other.offsets) if solid else None
         guess = _guess(equations, other.layout, (other.space, initial.state), in_solids)
-        return _with_windkessels(guess, equations, initial.outcome.flow.lumped, other.problem.origin.identity)
+        return _with_windkessels(
+            guess, equations, other.lumped(initial.outcome.flow), other.problem.origin.identity
+        )
     return None if initial is None else _read_guess(initial, equations)
 
 
@@ -79,7 +81,7 @@ def _read_guess(folder: Path, equations: Equations) -> Flow:
 def _with_windkessels(
     guess: Flow, equations: Equations, lumped: Mapping[str, float], there: Mapping[str, Any]
 ) -> Flow:
-    """Give the guess, as its past, the pressures that another run in time left in its Windkessels.
+    """Give the guess, as its past, the pressures that another run left in its Windkessels.
 
     With a period, a Windkessel that has been changed since is nearer its periodic state without that.
     """

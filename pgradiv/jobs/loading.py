@@ -51,6 +51,10 @@ def load(folder: Path, problem: Problem) -> Solution:
         raise InputError(f"{folder} holds no solution. Give the output folder of an earlier run.")
     summary = stored_summary(comm, folder if stored.path.name == SOLUTION else None)
     problem = on_kept_mesh(problem, folder / KEPT_MESH)
+    if (source := problem.origin.geometry) is not None:
+        source = replace(source, kept=folder / KEPT_MESH)
+        if on_root(problem.mesh.comm, lambda: (folder / KEPT_MESH).is_file() and source.is_outdated()):
+            Job().warn(problem.mesh.comm, source.outdated)
     if "critical" in summary:
         problem = at_reynolds(problem, summary["Re"])
     if "accuracy" in summary:

@@ -58,6 +58,10 @@ class Source:
             f"$Comments\npgradiv: {', '.join(f'{k} {v}' for k, v in facts.items())}\n$EndComments\n".encode()
         )
 
+    @property
+    def outdated(self) -> str:
+        return f"{self.path} has changed, but these results are on its earlier mesh, {self.kept}."
+
     def is_outdated(self) -> bool:
         """Whether the geometry, or how it is meshed, has changed since the kept mesh was made."""
         signatures = self.signature(), self.signature(with_named_files=False)  # Earlier releases wrote that.
@@ -74,6 +78,7 @@ class Source:
                 with explained():
                     generated.append(made or Path(self.kept or "").read_bytes())
                     file = gmsh.parse(generated[0])
+                file.warnings += [self.outdated] * self.is_outdated()
             else:
                 file = read_file(self.path, self.facets)
             return file if self.scale == 1 else replace(file, points=self.scale * file.points.astype(float))

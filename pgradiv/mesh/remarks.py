@@ -41,7 +41,7 @@ def remarks_on(file: MeshFile, dim: int, region: str | None) -> Remarks:
         (*unused, *file.unused),
         frozenset(file.unlisted),
         tuple(file.notes),
-        tuple(warnings),
+        (*file.warnings, *warnings),
         tuple(file.openings),
         file.kinds,
     )

@@ -70,6 +70,8 @@ def state_datasets(
     states = {"state": equations.physical(Flow(iterate.state, final.parameters))}
     if iterate.solid is not None:
         states[f"{_SOLID}state"] = iterate.solid + final.offsets
+    if converged and equations.outlets is not None:  # A run in time may start its Windkessels from these.
+        record["lumped"] = [equations.lumped(Flow(iterate.state, final.parameters))]
     return _datasets(final, settings, equations, states, record | {"nu": iterate.nu})
 
 

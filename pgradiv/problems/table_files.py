@@ -45,6 +45,8 @@ def read_columns(path: Path, column: str | int | None) -> tuple[list[int], list[
     ]
     first = next((i for i, (_, fields) in enumerate(rows) if _is_data(fields, len(rows[-1][1]))), len(rows))
     rows = rows[first:]
+    if rows and rows[-1][1][0] and rows[0][1] == ["", *map(str, range(len(rows[0][1]) - 1))]:
+        rows = rows[1:]  # pandas numbers the columns that have no names.
     if len(rows) < 2:
         raise InputError("it needs at least two lines with two numbers each.")
     if _is_simvascular_header(rows, path):
@@ -52,13 +54,21 @@ def read_columns(path: Path, column: str | int | None) -> tuple[list[int], list[
     headers = [
         _split(_UNIT.sub("", _COMMENT.sub("", line)), delimiter) for n, line in lines if n < rows[0][0]
     ]
-    count = len(rows[0][1])
-    if headers and len(headers[-1]) == count - 1 and _counts_rows(rows, [""]) and delimiter != ",":
+    count, is_quoted = len(rows[0][1]), lines[rows[0][0] - 1][1].lstrip().startswith('"')
+    may_be_short = is_quoted or delimiter != ","  # or else a decimal comma could make the further field
+    if headers and len(headers[-1]) == count - 1 and _counts_rows(rows, [""]) and may_be_short:
         headers[-1].insert(0, "")  # R gives the column of its rows' numbers no title.
     _require_one_form(rows, headers, delimiter)
-    first = int(
-        _counts_rows(rows, next((header for header in reversed(headers) if len(header) == count), []))
-    )
+    header, first = next((header for header in reversed(headers) if len(header) == count), []), 0
+    while (rest := [(n, fields[first:]) for n, fields in rows]) and (
+        _counts_rows(rest, header[first:]) or not any(fields[0] for _, fields in rest)
+    ):
+        first += 1
+    is_numbered = [fields[0] for _, fields in rows] == [*map(str, range(len(rows)))]
+    if column is None and not header and is_numbered and _counts_rows(rows, [""]) and _rises(rows, 1):
+        raise InputError(
+            "it is ambiguous, as its first column may only number the rows. Give it a header, or a `column`."
+        )
     index = _index_of(first + 2 if column is None else column, headers, count)
     pairs = [*_pairs(rows, first, index)]
     for place in (first, index):
@@ -98,7 +108,9 @@ def _delimiter(lines: list[str]) -> str:
 
     def count(delimiter: str) -> int:
         rows = (_split(line, delimiter) for line in lines[:: len(lines) // 500 + 1])
-        return sum(len(fields) > 1 and _is_number(fields[0]) for fields in rows)
+        return sum(
+            len(own) > 1 and _is_number(own[0]) for own in ([*filter(None, fields)] for fields in rows)
+        )
 
     best = max(map(count, _DELIMITERS))
     tied = [delimiter for delimiter in _DELIMITERS if count(delimiter) == best]
@@ -145,11 +157,15 @@ def _counts_rows(rows: list[Row], header: list[str]) -> bool:
     )
     if not is_titled or not all(len(fields) > 1 and _is_number(fields[1]) for _, fields in rows):
         return False
-    numbers, seconds = zip(*((int(fields[0]), _value(fields[1])) for _, fields in rows))
+    numbers = [int(fields[0]) for _, fields in rows]
     # Rows that are numbered in turn have their argument next. If that does not rise, the table says so.
-    return numbers == tuple(range(numbers[0], numbers[0] + len(rows))) or seconds == tuple(
-        sorted(set(seconds))
-    )
+    is_in_turn = numbers == [*range(numbers[0], numbers[0] + len(rows))]
+    return is_in_turn or _rises(rows, 1)
+
+
+def _rises(rows: list[Row], place: int) -> bool:
+    values = [_value(fields[place]) for _, fields in rows]
+    return values == sorted(set(values))
 
 
 def _require_no_thousands(rows: list[Row], place: int, delimiter: str) -> None:

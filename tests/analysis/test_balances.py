@@ -1,6 +1,7 @@
 """The balances hold for a sound run, and notice a fault in the equations or in the report."""
 
 from dataclasses import replace
+from pathlib import Path
 from unittest.mock import patch
 
 import pytest
@@ -109,3 +110,32 @@ def test_they_hold_on_three_ranks(name):
         *(a for own in books["scalars"].values() for a in own.values()),
     ]
     assert all(account["imbalance"] < account["limit"] for account in accounts)
+
+
+@pytest.mark.parametrize(("step", "is_warned"), [(1, True), (None, False)])
+def test_steps_that_leap_over_latent_heat_are_found(step, is_warned):
+    wax = Material(conductivity=1e3, capacity="1000 + 4e4/sqrt(pi)*exp(-16*(T - 5)^2)", source=2000)
+    problem = pgradiv.define(
+        pgradiv.box([0, 0], [1, 1], [2, 2]),
+        viscosity=1,
+        boundaries={"walls": pgradiv.Wall(rest=True)},
+        scalars={"T": Scalar(None, conductivity=1e3, capacity=1)},
+        zones={"wax": Zone(where="y > 0.5", solid=True, scalars={"T": wax})},
+        time=Time(10, step),
+    )
+    results = pgradiv.solve(problem).results
+    is_right = results["scalars"]["T"]["zones"]["wax"]["mean"] == pytest.approx(10, rel=0.01)
+    assert ("too long for the capacity" in str(results["warnings"])) == is_warned != is_right
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_rotation_that_the_cells_brake_within_a_slip_wall_is_found(degree):
+    Path("ring.geo").write_text(
+        'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 2}; Disk(2) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.2;\n'
+        "BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }\n"
+    )
+    sides = {"rotor": pgradiv.Velocity(["-y", "x"], "hypot(x, y) < 1.5"), "casing": Slip(rest=True)}
+    mesh = pgradiv.read_mesh("ring.geo", degree=degree)
+    flow = pgradiv.solve(pgradiv.define(mesh, viscosity=0.05, degree=degree, boundaries=sides))
+    is_rigid = flow.evaluate([[1.9, 0]])[0][0, 1] == pytest.approx(1.9, rel=0.01)
+    assert ("angular momentum" in str(flow.results["warnings"])) == (degree == 1) != is_rigid

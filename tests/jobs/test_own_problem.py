@@ -46,6 +46,10 @@ def test_a_change_in_an_included_script_counts_as_one_in_the_geometry():
     assert "has changed" not in run(f"{options} --resume").stdout
     Path("size.geo").write_text("H = 0.5;\n")
     assert "has changed" in run(f"{options} --resume").stdout
+    with pytest.warns(UserWarning, match="has changed"):
+        pgradiv.load("out", pgradiv.load_case("case.toml"))
+    run(f"{options} --resume --set 'report.probes=[[1, 0.2]]'")
+    assert "has changed" in summary("out")["warnings"][0]
     run(f"{options} --resume --overwrite")
     assert summary("out")["mean_pressures"]["xmin"] == pytest.approx(12 * 0.1 * 3 / 0.5**3)
 

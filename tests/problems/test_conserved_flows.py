@@ -133,3 +133,36 @@ def test_an_inlets_value_holds_on_its_rim_beside_a_hot_solid(degree):
     assert results["means"]["in"] == pytest.approx(20, abs=1e-9)
     assert water.min() > 20 - 0.01 * np.ptp(water)
     assert results["flow_means"]["out"] == pytest.approx(20 + 400 / (4.18e6 * 5e-5), abs=0.02)
+
+
+@pytest.mark.parametrize("is_folder", [True, False])
+def test_a_steady_run_leaves_its_windkessel_charged_too(is_folder):
+    Path("steady.toml").write_text(
+        (BOOKS / "initial-drops-windkessel.toml").read_text().partition("[time]")[0]
+    )
+    steady = pgradiv.solve(
+        pgradiv.load_case("steady.toml", overrides={"boundary.xmin.flow_rate": 1}), output="a"
+    )
+    later = pgradiv.load_case(
+        BOOKS / "initial-drops-windkessel.toml", overrides={"boundary.xmin.flow_rate": 2}
+    )
+    pressure = pgradiv.solve(later, initial="a" if is_folder else steady).results["mean_pressures"]["xmax"]
+    assert pressure == pytest.approx(1333 + 2 * 1600 - 1500 * np.exp(-1 / 1.5), rel=1e-3)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_two_inlets_side_by_side_each_deliver_their_own_value(degree):
+    inlets = {
+        "a": pgradiv.Velocity([1, 0], "x == 0 and y < 0.5"),
+        "b": pgradiv.Velocity([1, 0], "x == 0 and y > 0.5"),
+    }
+    problem = pgradiv.define(
+        pgradiv.box([0, 0], [2, 1], [8, 8]),
+        viscosity=0.1,
+        degree=degree,
+        boundaries=inlets | {"xmax": pgradiv.Outflow(), "walls": pgradiv.Slip(rest=True)},
+        scalars={"c": pgradiv.Scalar(1e-3, {"a": pgradiv.Value(0), "b": pgradiv.Value(1)})},
+    )
+    assert pgradiv.solve(problem).results["scalars"]["c"]["flow_means"]["xmax"] == pytest.approx(
+        0.5, abs=1e-6
+    )

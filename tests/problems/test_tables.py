@@ -124,6 +124,10 @@ def test_steps_do_not_crawl_on_noise():
     [
         ",time,flow\n0,0,1.5\n1,0.25,-2000\n2,1,3\n",
         "Unnamed: 0,time,flow\n4,0,1.5\n7,0.25,-2000\n9,1,3\n",
+        '"time","flow"\n"1",0,1.5\n"2",0.25,-2000\n"3",1,3\n',
+        ",Unnamed: 0,time,flow\n0,0,0,1.5\n1,1,0.25,-2000\n2,2,1,3\n",
+        ",,\n,time,flow\n,0,1.5\n,0.25,-2000\n,1,3\n",
+        '"time" "flow"\n"2" 0 1.5\n"5" 0.25 -2000\n"6" 1 3\n',
         '"time" "flow"\n"1" 0 1.5\n"2" 0.25 -2000\n"3" 1 3\n',
     ],
 )
@@ -151,3 +155,16 @@ def test_a_table_may_be_named_with_the_micro_sign():
     )
     run("--case case.toml --output out")
     assert summary("out")["fluxes"]["xmax"] == pytest.approx(7) and summary("out")["warnings"] == []
+
+
+@pytest.mark.parametrize("text", [",0,1\n0,0,1\n1,0.5,3\n", ",0\n0,1\n0.5,3\n", ",t,q\n,0,1\n,0.5,3\n"])
+def test_the_numbers_that_pandas_gives_its_columns_are_no_data(text):
+    Path("q.csv").write_text(text)
+    assert str(Table(file="q.csv")) == str(Table([[0, 1], [0.5, 3]]))
+
+
+def test_rows_that_may_be_numbered_need_a_header_or_a_column():
+    Path("q.csv").write_text("0,0.0,1\n1,0.5,3\n2,1.0,2\n")
+    with pytest.raises(InputError, match="may only number the rows"):
+        Table(file="q.csv")
+    assert Table(file="q.csv", column=3)(1) == 3

@@ -11,6 +11,7 @@ from pgradiv.equations.flow import Sample
 from pgradiv.equations.materials import by_zone
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.rigid import RigidBrake
+from pgradiv.fem.cells import Cells
 from pgradiv.fem.normals import flux_shares
 from pgradiv.parallel import global_sum, shared_errors
 from pgradiv.problems.evaluation import evaluate_vector, varies_in_time
@@ -20,6 +21,7 @@ from pgradiv.runtime import Array
 # share of how much the force varies within the cells.
 _INTERPOLATED = 0.5
 _ROUNDING = 1e-10  # of forces that a high level of pressure makes large
+_TURNING = 0.02  # of the torques that the boundaries could exert
 _BRAKE = 0.05  # of the forces: what may be left of them where no wall holds the fluid
 
 
@@ -65,6 +67,37 @@ class MomentumBalance:
         fault = f"the forces along {'xyz'[missing.argmax()]} do not balance the fluid's momentum"
         listed = {key: (value + 0.0).tolist() for key, value in terms.items()}
         yield Account(("momentum",), listed, float(missing.max()), float(slack), float(gross), fault)
+        if problem.derived.has_curved_slip and not space.is_axisymmetric:
+            yield self._turning(flow)
+
+    def _turning(self, flow: Sample) -> Account:
+        """Find the torque that the discrete convection adds, as the velocity is not quite free of divergence.
+
+        A curved slip wall resists no rotation, so there even a small torque changes the whole flow.
+        """
+        space, problem, sums = self._space, self._problem, np.zeros(4)
+        middle = space.mesh.bounds.mean(axis=0)[:, None, None]
+
+        def motion(cells: Cells) -> tuple[Array, Array, Array]:
+            nodal = cells.gather(flow.state[:, : space.dim])
+            return cells.positions() - middle, cells.values(nodal), cells.gradients(nodal)
+
+        for cells in space.cells:
+            arms, velocity, gradient = motion(cells)
+            arms, velocity = (np.pad(part, ((0, 3 - space.dim), (0, 0), (0, 0))) for part in (arms, velocity))
+            sums[:3] += (np.cross(arms, velocity, axis=0) * np.trace(gradient) * cells.dx).sum(axis=(1, 2))
+        for sides in space.sides(np.ones(len(space.mesh.facets), dtype=bool)):
+            arms, velocity, gradient = motion(sides.cells)
+            stress = problem.viscosity * np.sqrt((gradient**2).sum(axis=(0, 1)))
+            stress = stress + np.linalg.norm(velocity, axis=0) * np.abs(sides.normal_component(flow.state))
+            sums[3] += sides.cells.integrals(np.linalg.norm(arms, axis=0) * stress).sum()
+        *torque, gross = problem.density * global_sum(space.comm, sums)
+        gross = max(gross, STILL * problem.density * problem.viscosity * problem.speed * problem.area)
+        fault = "the cells are too large to keep the angular momentum within the slip walls, so use degree 2"
+        terms = {"lost": [float(part) for part in torque]}
+        return Account(
+            ("angular_momentum",), terms, float(np.linalg.norm(torque)), _TURNING * gross, gross, fault
+        )
 
     def _inertia(self, flow: Sample) -> Array:
         """Integrate ∂u/∂t."""

@@ -40,6 +40,7 @@ class MeshFile:
     solids: set[str] = field(default_factory=set)  # groups of cells that it declares solid
     unused: list[str] = field(default_factory=list)  # what else it holds
     notes: list[str] = field(default_factory=list)  # for the log
+    warnings: list[str] = field(default_factory=list)
     openings: list[str] = field(default_factory=list)  # the groups that look like ends of passages
     # By boundary's name, the kind that the file gives it: "wall", "symmetry", "axis", "inlet",
     # "pressure inlet", "outlet", or "periodic" and its partner's name.
