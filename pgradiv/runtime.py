@@ -3,8 +3,7 @@
 import importlib
 from typing import Any, TypeAlias
 
-from numpy.typing import NDArray
-
+from pgradiv.arrays import Array as Array
 from pgradiv.failure import abort_on_uncaught_errors
 from pgradiv.startup import load_petsc
 
@@ -13,7 +12,6 @@ MPI: Any = importlib.import_module("mpi4py.MPI")
 
 abort_on_uncaught_errors()
 
-Array: TypeAlias = NDArray[Any]
 Comm: TypeAlias = Any  # mpi4py's
 Mat: TypeAlias = Any
 Vec: TypeAlias = Any

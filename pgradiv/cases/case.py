@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pgradiv.cases.fluid_keys import FLUID_KEYS, read_fluid_keys
 from pgradiv.cases.overrides import apply_overrides, plain_numbers, read_parameters
 from pgradiv.cases.reader import Reader
 from pgradiv.cases.scalars import read_scalars, read_zones
@@ -26,7 +27,7 @@ from pgradiv.problems.expressions import field_names
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm, as_mpi_comm
 
-_MESH_KEYS = ("mesh", "region", "facets", "scale", "mesh_size", "cell_size", "layers", "extend")
+_MESH_KEYS = ("mesh", "region", "facets", "scale", "mesh_size", "cell_size", "layers", "extend", *FLUID_KEYS)
 _NUMBERS = ("density", "gamma", "speed", "length")
 _KEYS = (
     *_MESH_KEYS,
@@ -74,10 +75,14 @@ def read_mesh(
     layers: int | None = None,
     extend: float | None = None,
     solids: Sequence[str] = (),
+    fluid: str | None = None,
+    domain: Mapping[str, Sequence[float]] | None = None,
+    seed: Sequence[Any] | None = None,
+    ports: Sequence[Mapping[str, Sequence[float]]] | None = None,
     verbose: bool = False,
     comm: Comm = None,
 ) -> Mesh:
-    """With the case keys of the same names. Those from `degree` to `solids` are for a geometry."""
+    """With the case keys of the same names. Those from `degree` to `ports` are for a geometry."""
     files = Path(path), None if region is None else str(region), None if facets is None else Path(facets)
     source = Source(
         *files,
@@ -88,6 +93,7 @@ def read_mesh(
         layers,
         extend,
         tuple(map(str, [solids] if isinstance(solids, str) else solids)),
+        **read_fluid_keys(dict(zip(FLUID_KEYS, (fluid, domain, seed, ports)))),
     )
     return _checked(
         replace(source, progress=print_progress if verbose else None), comm := as_mpi_comm(comm)
@@ -204,7 +210,10 @@ class Case:
         sizes = table.given(layers=self._numbers.integer, **lengths)
         region = table.optional("region", text)
         zones = read_zones(Reader(self._parameters, 3, has_time=True), table.raw("zone"))
-        if files["mesh"].suffix.lower() in CAD_MODELS:
+        sizes |= read_fluid_keys(
+            {key: table.raw(key) for key in FLUID_KEYS if key in table}, self._numbers.number
+        )
+        if files["mesh"].suffix.lower() in CAD_MODELS or sizes.get("fluid", "inside") != "inside":
             sizes["solids"] = tuple(name for name, zone in zones.items() if zone.solid and zone.where is None)
         return _checked(
             Source(files["mesh"], region, files.get("facets"), degree=self.degree, **sizes), self._comm
@@ -236,7 +245,7 @@ def _checked(source: Source, comm: Comm) -> Source:
     if source.facets is not None and source.is_geometry:
         raise InputError("facets is for a mesh file. A geometry has its own groups.")
     suffix = source.path.suffix.lower() if source.is_geometry else ""
-    for key in ("cell_size", "layers"):
+    for key in ("cell_size", "layers", "fluid"):
         if key in source.settings and suffix not in SURFACES + CAD_MODELS:
             raise InputError(f"{key} is for a surface or a CAD model. Leave it out.")
     if source.extend and suffix not in SURFACES:

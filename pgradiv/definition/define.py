@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +13,9 @@ from pgradiv.definition.arguments import Arguments, has_swirl
 from pgradiv.definition.carriers import with_carriers
 from pgradiv.definition.levels import with_levels
 from pgradiv.definition.matching import Boundaries
+from pgradiv.definition.picking import picking_of
 from pgradiv.definition.pulses import notes_on_data, require_periodic_tables, with_pulses
+from pgradiv.definition.shaping import shaped
 from pgradiv.equations.boundary.slip import has_curved_slip
 from pgradiv.equations.boundary.velocities import GivenVelocities
 from pgradiv.errors import InputError, find_name, require_positive, suggest
@@ -21,6 +24,7 @@ from pgradiv.layout import Layout
 from pgradiv.memory import require_least_memory
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.grid import Grid, Segment
+from pgradiv.mesh.reading import Source
 from pgradiv.problems.catalogue import PAPER_GAMMA, require_discretization
 from pgradiv.problems.conditions import Condition, SolidFace
 from pgradiv.problems.evaluation import Datum, Vector
@@ -76,6 +80,7 @@ def define(
     inertial_drag: Datum | str | None = None,
 ) -> Problem:
     """The problem that a case file with the same keys describes. docs/cases.md explains them."""
+    arguments = {key: value for key, value in locals().items() if key != "mesh"}
     given = Arguments(mesh.dim, time, tables, scalars or ())
     nu = given.viscosity(viscosity)
     law, nu = (nu, 1.0) if callable(nu) else (None, nu)  # a law's typical value follows from the scales
@@ -91,6 +96,7 @@ def define(
     scalars = scalar_setup.checked_scalars(scalars or {}, given, mesh.dim)
     zones = zoning.checked_zones(zones or {}, scalars, given)
     conditions = {key: given.condition(key, condition) for key, condition in boundaries.items()}
+    source, mesh = mesh.source, shaped(mesh, conditions, zones)
     if (parts := zoning.parts_of(mesh, zones)) is not None:  # a solid's face needs no condition for the flow
         named = {str(key) for scalar in scalars.values() for key in scalar.boundaries}
         conditions |= {key: SolidFace() for key in sorted(named) if not find_name(key, map(str, conditions))}
@@ -133,22 +139,34 @@ def define(
     ]
     notes += [f"The fluid is in {len(space.pieces)} separate pieces."] * (len(space.pieces) > 1)
     notes += [*notes_on_data(problem), *zoning.notes_on_zones(zones, scalars)]
+    picking = picking_of(problem, uncut, matched.conditions)
+    warnings = [*picking.warnings, *picking.refusals, *requirements.warnings_on_parts(problem, uncut)]
     fingerprint = mesh.fingerprint  # a refined box has another
     problem = problem.with_meshes(lambda part: part.refined_by(refine))
     gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
     problem = replace(problem, gamma=gamma, stabilization_gain=STABILIZATIONS[stabilization])
     problem, imposed_notes, inlets = _with_given_flows(problem)
-    problem, capacity_notes, warnings = with_carriers(problem, inlets)
+    problem, capacity_notes, capacity_warnings = with_carriers(problem, inlets)
     origin = Origin(
         _identity(problem, matched.conditions, fingerprint, refine, stabilization),
         f"speed {problem.speed:.4g} × length {problem.length:.4g} / ν",
-        (*notes, *mesh.traits.remarks.notes, *imposed_notes, *capacity_notes),
-        (*warnings, *scalar_setup.unused_references(problem)),
+        (*notes, *picking.notes, *mesh.traits.remarks.notes, *imposed_notes, *capacity_notes),
+        (*warnings, *capacity_warnings, *scalar_setup.unused_references(problem)),
+        tuple(picking.refusals),
+        geometry=source,
+        remesh=source and partial(_remeshed, source, mesh.comm, arguments),
         uncut_mesh=uncut if mesh.traits.baffles and not zones else None,
     )
     return replace(problem, origin=origin).with_derived(
         reynolds=problem.speed * problem.length / problem.viscosity
     )
+
+
+def _remeshed(
+    source: Source, comm: Comm, arguments: dict[str, Any], refine: int = 0, **changes: Any
+) -> Problem:
+    arguments = {**arguments, "refine": refine}
+    return define(replace(source, **changes).read(comm), **arguments)
 
 
 def _identity(

@@ -62,6 +62,17 @@ class Boundaries:
         groups = self._whole.stray_facets
         return {name: groups[source] for name in self.conditions if (source := self._sources[name]) in groups}
 
+    def shifts(self) -> tuple[Array, ...]:
+        """Return the move from each periodic boundary to its partner."""
+        with shared_errors(self._mesh.comm):
+            picked = self._pick(self._mesh.facet_centres(), self._mesh.groups)
+        pairs = (
+            pair
+            for pair in self._pairs
+            if all(global_sum(self._mesh.comm, int(picked[n].sum())) for n in pair)
+        )
+        return tuple(np.array(seam_between(self._mesh, *pair, picked).shift) for pair in pairs)
+
     def named(self, keys: Iterable[Any], what: str) -> list[str]:
         """Names from a report: boundaries with a condition, or any other group of the mesh."""
         names = [find_name(str(key), self._sources) or self._spelling(str(key)) for key in keys]

@@ -8,6 +8,8 @@ from pgradiv.equations.boundary.velocities import free_nodes_on
 from pgradiv.errors import InputError, format_point, require_positive
 from pgradiv.fem.interpolation import at_shared_points
 from pgradiv.fem.space import Space
+from pgradiv.mesh.base import Mesh
+from pgradiv.mesh.remarks import part_warnings
 from pgradiv.parallel import global_sum
 from pgradiv.problems.conditions import LUMPED_KEYS, Outflow, Windkessel
 from pgradiv.problems.evaluation import varies_in_time
@@ -143,3 +145,20 @@ def _are_inside(space: Space, points: Array) -> Array:
     if len(points) == 0:
         return np.zeros(0, dtype=bool)
     return ~np.isnan(at_shared_points(space, points.astype(float), np.zeros(space.owned_count)))
+
+
+def warnings_on_parts(problem: Problem, whole: Mesh) -> list[str]:
+    """Warn if fluid passes a face that makes the shape look like a solid part. `whole` has the file's groups."""
+    pierced = whole.traits.remarks.pierced
+    if not pierced or problem.solid_mesh is not None:
+        return []
+    is_open = np.any(
+        [
+            np.zeros(len(whole.facets)),
+            *(problem.mesh.groups[n] for n, c in problem.conditions.items() if c.is_open),
+        ],
+        axis=0,
+    )
+    return part_warnings(
+        whole, [n for n in pierced if global_sum(whole.comm, int((whole.groups[n] & is_open).sum()))]
+    )

@@ -12,6 +12,7 @@ from pgradiv.jobs.job import Job
 from pgradiv.linear.plan import Size, check_resources, choose, sizes_of, with_kernels, with_light
 from pgradiv.memory import available_bytes
 from pgradiv.mesh.base import Groups, Mesh
+from pgradiv.mesh.remarks import part_warnings
 from pgradiv.output.folder import BOUNDARIES, Folder
 from pgradiv.output.log import Log
 from pgradiv.output.starter import boundary_lines, starter_case
@@ -34,7 +35,8 @@ def check_mesh(mesh: Mesh, job: Job, keys: Mapping[str, Any] | None = None) -> d
         "It also holds, unused:": remarks.unused,
     }
     lines = ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
-    job.say(mesh.comm, "\n".join([*lines, *(f"Warning: {warning}" for warning in remarks.warnings)]))
+    warnings = [*remarks.warnings, *part_warnings(mesh, remarks.openings if keys is not None else ())]
+    job.say(mesh.comm, "\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)]))
     telling = {name: boundary for name, boundary in boundaries.items() if not patches or len(boundaries) > 1}
     case = starter_case(keys or {}, telling | unnamed, unnamed, remarks.openings, remarks.kinds)
     if keys is not None:
@@ -44,14 +46,21 @@ def check_mesh(mesh: Mesh, job: Job, keys: Mapping[str, Any] | None = None) -> d
         )
     if job.plot:
         _draw(mesh, mesh.listed_groups | patches, remarks.openings, job)
-    found = {"boundaries": boundaries, "patches": unnamed, "case": case}
-    return {"cells": mesh.cell_count, "bounds": mesh.bounds.tolist(), **found, **_remarks(mesh)}
+    found = {"boundaries": boundaries, "patches": unnamed, "case": case, "warnings": warnings}
+    return {
+        "cells": mesh.cell_count,
+        "bounds": mesh.bounds.tolist(),
+        **_remarks(mesh),
+        **found,
+        "notes": [*remarks.notes],
+    }
 
 
 def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
     """It raises what the run would. `refine` counts further refinements, which are not made."""
     with errors_in(problem.origin.case_file):
         require_feasible_steps(problem)
+        job.require_sound(problem)
         equations = Equations(problem).checked()
     mesh, comm, log = problem.mesh, equations.comm, Log(equations, job.verbosity)
     log.header()

@@ -11,8 +11,9 @@ from pgradiv import signals
 from pgradiv.equations.system import Equations
 from pgradiv.errors import InputError, errors_in
 from pgradiv.linear.plan import check_back_ends, check_resources, plan_for
-from pgradiv.output.folder import Folder
+from pgradiv.output.folder import CHECKPOINT, SOLUTION, Folder
 from pgradiv.output.log import say
+from pgradiv.output.stored import stored_in
 from pgradiv.problems.problem import Problem
 from pgradiv.runtime import Comm
 from pgradiv.settings import Settings, require_mode_count
@@ -60,6 +61,16 @@ class Job:
             with Folder(comm, self.output, self.overwrite or self.resume):
                 pass
 
+    def require_sound(self, problem: Problem) -> None:
+        """A run that an earlier release has stored goes on all the same, with the reason as a warning."""
+        for reason in problem.origin.refusals:
+            if not (
+                self.resume
+                and self.output
+                and stored_in(problem.mesh.comm, self.output, SOLUTION, CHECKPOINT)
+            ):
+                raise InputError(reason)
+
     @contextmanager
     def folder(self, comm: Comm) -> Iterator[Folder | None]:
         """While it is held, a scheduler's signal asks the run to stop."""
@@ -75,6 +86,7 @@ class Job:
             raise InputError("modes and error bars are for steady flows. Leave out either them or the time.")
         with errors_in(problem.origin.case_file):
             require_feasible_steps(problem)
+            self.require_sound(problem)
             equations = Equations(problem).checked()
         check_resources(equations.comm, plan_for(equations.coupled, self.settings))
         return equations

@@ -138,6 +138,9 @@ class Remarks:
     warnings: tuple[str, ...] = ()
     openings: tuple[str, ...] = ()  # the groups that look like ends of passages
     kinds: Mapping[str, str] = field(default_factory=dict)  # of the boundaries, as in `MeshFile`
+    # The groups through which no fluid should pass, if the shape is no solid part. Each has a point in the passage
+    # that makes it look like one.
+    pierced: Mapping[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -179,6 +182,7 @@ class Mesh:
         ] = {}  # by group, the centres of its facets that are no cell's side
         self.aliases: dict[str, str] = {}  # the names of groups, by their numbers
         self.hint = ""  # why groups may be missing
+        self.source: Any = None  # the `Source` of a mesh that was made of a geometry, as the reader gave it
         self.generated: bytes | None = None  # on rank 0, the file that Gmsh made of a geometry
         self.fingerprint = ""  # tells it from other meshes, but not from its own refinements
         self.spaces: dict[int, Any] = {}  # kept here by `space_on`

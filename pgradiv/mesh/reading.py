@@ -17,7 +17,7 @@ from pgradiv.mesh.formats import explained, read_file
 from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.mesh.geometry import CAD_MODELS, SCRIPTS, SURFACES
 from pgradiv.mesh.geometry.geo_script import named_files
-from pgradiv.mesh.geometry.request import Request
+from pgradiv.mesh.geometry.request import Port, Request, Rim
 from pgradiv.runtime import Array, Comm
 
 
@@ -36,15 +36,23 @@ class Source:
     layers: int | None = None
     extend: float | None = None
     solids: tuple[str, ...] = ()  # a CAD model's that are not fluid, which get larger cells
+    fluid: str | None = None
+    domain: list | None = None  # its lower and its upper corner
+    seed: list | None = None  # points
+    ports: list | None = None  # pairs of a point and a normal
+    rims: tuple[Rim, ...] = ()  # the problem's tests, which get cell sides
+    shifts: tuple[Array, ...] = ()  # of the problem's periodic pairs
     is_geometry: bool = False
     sizes: Array | None = None  # rows of a point and the cell size there, in the scaled units
     kept: Path | None = None  # a mesh that was made of it before
     progress: Callable[[str], None] | None = None  # gets a line now and then while it is meshed
 
     @property
-    def settings(self) -> dict[str, float]:
+    def settings(self) -> dict[str, Any]:
         """How it is meshed. Stored runs depend on these, so a key that is not given is left out."""
         given = {key: getattr(self, key) for key in ("mesh_size", "cell_size", "layers", "extend")}
+        given |= {"fluid": self.fluid} if self.fluid != "inside" else {}
+        given |= {key: getattr(self, key) and str(getattr(self, key)) for key in ("domain", "seed", "ports")}
         return {key: value for key, value in given.items() if value is not None}
 
     def signature(self, with_named_files: bool = True) -> bytes:
@@ -86,7 +94,7 @@ class Source:
         mesh = load(comm, content, str(self.kept or self.path), self.region)
         mesh.generated = generated[0] if generated else None
         if self.is_geometry:
-            mesh.traits = replace(mesh.traits, nearest_on_geometry=self._nearest)
+            mesh.traits, mesh.source = replace(mesh.traits, nearest_on_geometry=self._nearest), self
         return mesh
 
     def _request(self, **more: Any) -> Request:
@@ -100,6 +108,12 @@ class Source:
             extend,
             self.scale,
             self.solids,
+            fluid=self.fluid,
+            domain=None if self.domain is None else np.divide(self.domain, self.scale),
+            seeds=tuple(np.divide(self.seed or [], self.scale)),
+            ports=tuple(Port(np.divide(p, self.scale), n / np.linalg.norm(n)) for p, n in self.ports or ()),
+            rims=self.rims,
+            shifts=tuple(shift / self.scale for shift in self.shifts),
             **more,
         )
 

@@ -1,11 +1,12 @@
 """Telling what a mesh file holds that the flow does not use. Serial."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
-from pgradiv.errors import find_name
-from pgradiv.mesh.base import Remarks
+from pgradiv.errors import find_name, format_point
+from pgradiv.mesh.base import Mesh, Remarks
 from pgradiv.mesh.formats.content import MeshFile
 
 
@@ -44,4 +45,16 @@ def remarks_on(file: MeshFile, dim: int, region: str | None) -> Remarks:
         (*file.warnings, *warnings),
         tuple(file.openings),
         file.kinds,
+        file.pierced,
     )
+
+
+def part_warnings(mesh: Mesh, openings: Iterable[str]) -> list[str]:
+    """Warn if flow through these groups would suggest that the shape is a solid part, and no fluid."""
+    pierced = mesh.traits.remarks.pierced
+    return [
+        f"the shape looks like a solid part with a passage through {format_point(pierced[name])}, and the flow "
+        'would be through its material. If so, add fluid = "passages". If it is the fluid, add fluid = "inside".'
+        for name in openings
+        if name in pierced
+    ][:1]

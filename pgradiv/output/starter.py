@@ -15,6 +15,7 @@ _INLET, _OUTLET = (
 )
 _CONDITIONS = {
     "inlet": "flow_rate = 1",
+    "stream": "velocity = [1, 0, 0]",
     "pressure inlet": "pressure = 1",
     "outlet": 'type = "outflow"',
     "symmetry": 'type = "symmetry"',

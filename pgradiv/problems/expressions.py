@@ -8,19 +8,21 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from pgradiv.arrays import Array
 from pgradiv.errors import InputError, find_name, suggest
 from pgradiv.problems.tables import Table
-from pgradiv.runtime import Array
 
 LONGEST, DEEPEST = 1000, 50
 # A case's own names: parameters with the text that stands for them, tables under their `table_key`, and
 # the `field_names`.
 Names: TypeAlias = Mapping[str, str | Table]
 _FIELD = "field_"
+_MAX_LEVELS = 64
 
 
 def _equal(left: Any, right: Any) -> Any:
@@ -191,6 +193,31 @@ class Expression:
         names |= {f"{_FIELD}{_as_parsed(name)}": (fields or {}).get(name, 1.0) for name in self.fields}
         with np.errstate(all="ignore"):
             return self._value(self._tree, names, 0)
+
+    def levels(self) -> list["Expression"]:
+        """Return smooth functions, among whose zeros lie all the places where this test changes."""
+        compared = (node for node in ast.walk(self._tree) if isinstance(node, ast.Compare))
+        pairs = (pair for node in compared for pair in pairwise([node.left, *node.comparators]))
+        waiting, smooth = (
+            [f"({ast.unparse(left)}) - ({ast.unparse(right)})" for left, right in pairs],
+            list[str](),
+        )
+        while waiting and len(smooth) < _MAX_LEVELS:
+            tree = ast.parse(waiting.pop(0), mode="eval")
+            calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+            kink = next((call for call in calls if ast.unparse(call.func) in ("abs", "min", "max")), None)
+            if kink is None:
+                smooth.append(ast.unparse(tree))
+                continue
+            first, *others = map(ast.unparse, kink.args)
+            for branch in (first, *(others or [f"-({first})"])):
+                waiting.append(ast.unparse(tree).replace(ast.unparse(kink), f"({branch})", 1))
+        return [Expression(text, *self.__reduce__()[1][1:]) for text in dict.fromkeys(smooth)]
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        """Another process makes it again from its text, which has the parameters written out."""
+        tables = {key: value for key, value in self._parameters.items() if isinstance(value, Table)}
+        return Expression, (str(self), len(self._variables.strip("t")), tables, "t" in self._variables)
 
     def __str__(self) -> str:
         return ast.unparse(self._tree)

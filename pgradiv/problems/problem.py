@@ -110,6 +110,7 @@ class Origin:
     reynolds_definition: str = ""
     notes: tuple[str, ...] = ()  # for the log
     warnings: tuple[str, ...] = ()  # about its input, for the summary too
+    refusals: tuple[str, ...] = ()  # why it must not be solved. What an earlier release stored still opens.
     case_file: str = ""  # which starts the message of any bad input
     # A built-in problem's boundary data are plain nodal values, as in the paper. A boundary's force there
     # takes all of the reaction at a node that it shares with another.

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pgradiv.arrays import Array
 from pgradiv.errors import InputError, errors_in, suggest
 from pgradiv.problems.table_files import read_columns
-from pgradiv.runtime import Array
 
 _INTERPOLATIONS = ("cubic", "linear")
 _CLOSES = 0.05  # of its range: a periodic table whose ends differ by less gets their mean at both

@@ -41,9 +41,10 @@ class MeshFile:
     unused: list[str] = field(default_factory=list)  # what else it holds
     notes: list[str] = field(default_factory=list)  # for the log
     warnings: list[str] = field(default_factory=list)
+    pierced: dict[str, list[float]] = field(default_factory=dict)  # as in `Remarks`
     openings: list[str] = field(default_factory=list)  # the groups that look like ends of passages
     # By boundary's name, the kind that the file gives it: "wall", "symmetry", "axis", "inlet",
-    # "pressure inlet", "outlet", or "periodic" and its partner's name.
+    # "stream", "pressure inlet", "outlet", or "periodic" and its partner's name.
     kinds: dict[str, str] = field(default_factory=dict)
 
 

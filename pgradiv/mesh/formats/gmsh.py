@@ -4,7 +4,7 @@ import io
 import json
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import meshio
@@ -55,7 +55,8 @@ def parse(data: bytes) -> MeshFile:
     unused = [what for section, what in _UNUSED.items() if b"$End" + section in data]
     file = MeshFile(mesh.points, elements, names, hint=_SAVE_ALL if is_wiped else "", unused=unused)
     if b"pgradiv: geometry" in data[-400:]:  # which ends the meshes that we make
-        file.notes, file.openings = json.loads(_section(data, b"Remarks") or "[[], []]")
+        file.notes, file.openings, *later = json.loads(_section(data, b"Remarks") or "[[], []]")
+        file = replace(file, **later[0]) if later else file
     return file
 
 

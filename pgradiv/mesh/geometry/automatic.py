@@ -1,142 +1,151 @@
 """A mesh of a surface or a CAD model, with no settings needed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
-import gmsh
 import numpy as np
 
 from pgradiv.errors import InputError, find_name, format_point
-from pgradiv.mesh.geometry import CAD_MODELS, ends, mending, skin
-from pgradiv.mesh.geometry.cad import open_model
-from pgradiv.mesh.geometry.filling import Layers, Solids, fill
-from pgradiv.mesh.geometry.layers import inward_moves, likely_openings
+from pgradiv.mesh.geometry import CAD_MODELS, mending, rims
+from pgradiv.mesh.geometry.filling import Layers, fill
+from pgradiv.mesh.geometry.geometries import Geometry, geometry_of
+from pgradiv.mesh.geometry.layers import images_of, inward_moves, likely_openings
+from pgradiv.mesh.geometry.proof import Comparison
 from pgradiv.mesh.geometry.proximity import crossing, nearest_in_triangles
-from pgradiv.mesh.geometry.remeshing import remeshed
-from pgradiv.mesh.geometry.request import Request
+from pgradiv.mesh.geometry.request import Findings, Request
 from pgradiv.mesh.geometry.sizing import BUDGET, Field, Passages
+from pgradiv.mesh.geometry.skin import Skin, Solids
+from pgradiv.mesh.geometry.spots import Allowance, SmallThings, Spots
 from pgradiv.mesh.geometry.surface import Array, Surface, dot
-from pgradiv.mesh.geometry.surface_files import read_surface
 
 _LAYERS = {1: 3, 2: 2}  # by degree
-_ROUGH_CELLS = 40  # along a CAD model, in the triangles from which its widths are measured
-_MAX_TRIES = 4  # of meshing the surface, each time finer where it crossed itself
+_MAX_CROSSINGS, _MAX_REFINEMENTS = 4, 3  # of meshing the surface again, where it crossed itself or fell short
 _FOLDED = -0.9999  # the cosine between the normals of two neighbours that lie on each other
 _MAX_SEARCHED = 1000  # triangles round a fault
-_NO_VOLUME = 1e-9  # of the cube round it
 
 
-@dataclass
-class _Geometry:
-    outline: Surface
-    solids: Solids
-    mesh_skin: Callable[[Field, int], skin.Skin]
-    ends: Array | None = None  # a mask of the patches that are open ends, if it has any
+@dataclass(frozen=True, eq=False)
+class _Sizes:
+    of_passages: Field
+    spots: Spots
+
+    def __call__(self, places: Array) -> Array:
+        sizes = self.of_passages(places)
+        return np.minimum(sizes, self.spots(places)) if len(self.spots) else sizes
 
 
-def mesh(request: Request, notes: list[str]) -> list[str]:
-    """Leaves the cells and their groups in Gmsh. Returns the names of the patches that look like openings."""
-    path, degree = Path(request.source), request.degree
-    is_cad = path.suffix.lower() in CAD_MODELS
+def mesh(request: Request, found: Findings) -> None:
+    """Leave the cells and their groups in Gmsh."""
+    degree, is_cad = request.degree, Path(request.source).suffix.lower() in CAD_MODELS
     request.announce("reading and checking it")
-    geometry = _cad_model(path, notes) if is_cad else _scan(path, request.extend, notes)
+    geometry = geometry_of(request, found)
     request.announce("measuring its passages")
-    are_fluid = _are_fluid(geometry, request.solids)
-    fluids = [patches for (_, patches), is_fluid in zip(geometry.solids, are_fluid) if is_fluid]
-    passages = Passages.of(
-        [_outline_of(geometry.outline, patches) for _, patches in geometry.solids], are_fluid
-    )
-    count = _layer_count(request, len(fluids), passages, is_cad)
-    sizes, inner_sizes = _sizes(request, passages, count, notes)
-    for tries_left in reversed(range(_MAX_TRIES)):
-        unknowns = passages.unknowns(sizes, degree, count)
-        request.require_room(unknowns)
-        request.announce(
-            f"meshing its surface, with cells of {request.lengths(sizes.min(), sizes.max())}", unknowns
-        )
-        made = geometry.mesh_skin(Field(passages.points, sizes), degree)
-        if not len(faults := _faults(made.surface, geometry.solids)):
-            break
-        if not tries_left or (not is_cad and _crosses_near(geometry.outline, faults[0], sizes.max())):
-            raise InputError(
-                f"its surface touches or crosses itself at {format_point(faults[0])}. "
-                "Part the two sheets there, or remove the fold."
-            )
-        near = np.linalg.norm(Field(faults, faults)(passages.points) - passages.points, axis=1) < sizes
-        sizes = passages.graded(np.where(near, sizes / 2, sizes))
-    layers, is_opening, widths = None, geometry.ends, passages.fluid_widths
+    are_fluid = _are_fluid(geometry.solids, request.solids)
+    outlines = [mending.outline_of(geometry.outline, patches) for _, patches in geometry.solids]
+    fluids = [index for index, is_fluid in enumerate(are_fluid) if is_fluid]
+    passages = Passages.of(outlines, are_fluid)
+    wanted = Field(passages.points, passages.sizes(degree))
+    things = SmallThings(geometry.features, [outlines[index] for index in fluids], wanted, degree)
+    allowance = Allowance(request, _layer_count(request, len(fluids), passages, things, is_cad))
+    on_walls, inside = _sizes(request, passages, allowance.layers, found.notes)
+    unknowns: float = passages.unknowns(on_walls, degree, allowance.layers)
+    request.require_room(unknowns)
+    spots = things.spots(allowance, unknowns, found) if inside is None else Spots()
+    sizes = _Sizes(Field(passages.points, on_walls), spots)
+    made, sizes, comparison = _proven_skin(geometry, sizes, allowance, unknowns, is_cad)
+    unknowns = max(unknowns, allowance.of_skin(made.surface))
+    inner_sizes = inside or (sizes.spots if len(sizes.spots) else None)
+    is_opening, fluid = geometry.ends, geometry.solids[fluids[0]]
     if len(fluids) == 1:
-        wetted = _outline_of(made.surface, fluids[0])
-        is_opening = likely_openings(wetted, widths) if is_opening is None else is_opening
-    if count and is_opening is not None:
+        if is_opening is None:
+            is_opening = likely_openings(mending.outline_of(made.surface, fluid[1]), passages.fluid_widths)
+        found.openings = [made.surface.names[patch] for patch in np.flatnonzero(is_opening)]
+    if request.rims:
+        request.announce("giving its cells sides where the tests of `where` change", unknowns)
+        made = rims.with_rims(made, geometry, inner_sizes, request)
+    solids, layers = made.pieces or geometry.solids, None
+    origins = np.arange(len(made.surface.names)) if made.origins is None else made.origins
+    if (count := allowance.layers) and is_opening is not None:
         request.announce(f"laying {count} layer{'s' * (count > 1)} of prisms on its walls", unknowns)
-        if (moves := inward_moves(wetted, is_opening, widths)) is not None:
-            layers = Layers(count, are_fluid.index(True) + 1, wetted, moves, is_opening)
-        else:
-            notes.append("Its walls are too sharply folded for layers of prisms, so it has none.")
-    if len(geometry.solids) == 1:
-        made.surface = wetted
-    request.announce("filling it with tetrahedra", unknowns)
-    fill(made, geometry.solids, layers, inner_sizes, degree)
-    return [] if is_opening is None else [made.surface.names[patch] for patch in np.flatnonzero(is_opening)]
-
-
-def closed_surface(path: Path, extend: float, notes: list[str]) -> Surface:
-    """The file's surface, mended and capped, in named patches that face out of the fluid."""
-    surface = ends.with_holes_filled(mending.mended(read_surface(path), notes), notes)
-    surface = mending.without_flat_triangles(surface)
-    whole = mending.facing_outwards(ends.loosely_capped(surface))
-    if whole.volumes.sum() < _NO_VOLUME * whole.size**3:
-        raise InputError("it encloses no volume. Give the whole wall round the fluid.")
-    is_open, surface = len(whole) > len(surface), mending.in_patches(whole.only(np.arange(len(surface))))
-    if not is_open and surface.names == ("",):
-        surface = ends.with_blunt_ends_opened(surface, notes)
-    if (surface.sharing == 1).any():
-        return ends.capped(
-            replace(surface, names=tuple(name or "wall" for name in surface.names)), extend, notes
+        bodies = [index for index, (name, _) in enumerate(solids) if name == fluid[0]]
+        is_opening = np.append(is_opening, True)[origins]
+        layers = _layers(
+            count, made.surface, solids, bodies, is_opening, passages, geometry.shifts, found.notes
         )
-    if extend:
-        raise InputError("`extend` lengthens open ends, and it has none. Leave that key out.")
-    areas = [float(f"{area:.5g}") for area in surface.sums(surface.areas)]
-    centres = surface.sums(surface.areas[:, None] * surface.centres) / np.c_[areas] / surface.size
-    order = np.lexsort((*centres.round(4).T[::-1], np.negative(areas)))
-    surface = surface.repatched(np.argsort(order)[surface.patches])
-    return replace(surface, names=tuple(name or f"face{i}" for i, name in enumerate(surface.names, start=1)))
-
-
-def _scan(path: Path, extend: float, notes: list[str]) -> _Geometry:
-    surface = closed_surface(path, extend, notes)
-    is_end = (
-        np.array([name.startswith("end") and name[3:].isdigit() for name in surface.names]) & surface.is_flat
+    request.announce("filling it with tetrahedra", unknowns)
+    groups = {name: np.flatnonzero(np.isin(origins, own)).tolist() for name, own in geometry.groups.items()}
+    fill(made, solids, groups, layers, inner_sizes, inside is None, degree, found.notes)
+    found.warnings += comparison.warnings(
+        {patch: origins[patch] for patch in np.unique(made.surface.patches)}
     )
-    solids = [("solid1", np.unique(surface.patches).tolist())]
-    return _Geometry(surface, solids, partial(remeshed, surface), is_end if is_end.any() else None)
 
 
-def _cad_model(path: Path, notes: list[str]) -> _Geometry:
-    model = open_model(path, notes)
-    names = tuple(model.faces.get(face, "") for face in range(1, max(model.faces) + 1))
-    mesh_skin = partial(skin.meshed, names)
-    size = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max() / _ROUGH_CELLS
-    skin.set_options({"MeshSizeMax": size, "MeshSizeMin": size / 3, "MeshSizeFromCurvature": 12})
-    solids = [(name, [face - 1 for face in faces]) for name, faces in model.solids]
-    return _Geometry(mesh_skin(None, 1).surface, solids, mesh_skin)
+def _layers(
+    count: int,
+    surface: Surface,
+    solids: Solids,
+    bodies: list[int],
+    is_opening: Array,
+    passages: Passages,
+    shifts: tuple[Array, ...],
+    notes: list[str],
+) -> Layers | None:
+    """The fluid may be in several `bodies`. The layers pass through the sheets between those."""
+    counts = np.bincount(np.concatenate([solids[index][1] for index in bodies]))
+    wetted = mending.outline_of(surface, np.flatnonzero(counts == 1).tolist())
+    sheets = surface.only(np.isin(surface.patches, np.flatnonzero(counts == 2)))
+    images, is_periodic = images_of(wetted, shifts)
+    if (is_opening := is_opening | is_periodic)[wetted.patches].all():
+        return None
+    whole = wetted.added(np.zeros((0, 3)), sheets.triangles, sheets.patches)
+    if (moves := inward_moves(whole, is_opening, passages.fluid_widths, images)) is None:
+        notes.append("Its walls are too sharply folded for layers of prisms, so it has none.")
+        return None
+    return Layers(count, bodies, wetted, moves, is_opening)
 
 
-def _outline_of(surface: Surface, patches: list[int]) -> Surface:
-    return mending.facing_outwards(mending.oriented(surface.only(np.isin(surface.patches, patches))))
+def _proven_skin(
+    geometry: Geometry, sizes: _Sizes, allowance: Allowance, spent: float, is_cad: bool
+) -> tuple[Skin, _Sizes, Comparison]:
+    """Mesh the surface, again and finer where it crosses itself or falls short of the file's."""
+    request, crossings, refinements, best = allowance.request, 0, 0, None
+    while True:
+        cells = np.append(sizes.of_passages.values, sizes.spots.sizes)
+        stage = f"meshing its surface{' again' * bool(crossings + refinements)}"
+        request.announce(
+            f"{stage}, with cells of {request.lengths(cells.min(), cells.max())}", allowance.most
+        )
+        made = geometry.mesh_skin(sizes, request.degree)
+        if len(faults := _faults(made.surface, geometry.solids)):
+            crossings += 1
+            is_own = not is_cad and _crosses_near(geometry.outline, faults[0], sizes(faults[:1])[0])
+            if best is not None and (is_own or crossings == _MAX_CROSSINGS):
+                return best
+            if is_own or crossings == _MAX_CROSSINGS:
+                raise InputError(
+                    f"its surface touches or crosses itself at {format_point(faults[0])}. "
+                    "Part the two sheets there, or remove the fold."
+                )
+            finer = Spots(faults, sizes(faults) / 2.5)
+        else:
+            best = made, sizes, Comparison(geometry, made, sizes, request)
+            request.require_room(unknowns := max(spent, allowance.of_skin(made.surface)))
+            refinements += 1
+            is_done = refinements > _MAX_REFINEMENTS or request.sizes is not None
+            if is_done or not len(finer := best[2].finer_spots(allowance, unknowns)):
+                return best
+        sizes = replace(sizes, spots=sizes.spots + finer)
 
 
-def _are_fluid(geometry: _Geometry, solids: tuple[str, ...]) -> list[bool]:
+def _are_fluid(bodies: Solids, solids: tuple[str, ...]) -> list[bool]:
     """By body. If none is, the problem will say so."""
-    keys = ([name, str(number)] for number, (name, _) in enumerate(geometry.solids, start=1))
-    are_fluid = [not any(find_name(solid, own) for solid in solids) for own in keys]
+    keys = ([name, str(number)] for number, (name, _) in enumerate(bodies, start=1))
+    dry = {own[0] for own in keys if any(find_name(solid, own) for solid in solids)}
+    are_fluid = [name not in dry for name, _ in bodies]
     return are_fluid if any(are_fluid) else [True] * len(are_fluid)
 
 
-def _layer_count(request: Request, fluids: int, passages: Passages, is_cad: bool) -> int:
+def _layer_count(request: Request, fluids: int, passages: Passages, things: SmallThings, is_cad: bool) -> int:
     degree = request.degree
     if fluids > 1:
         if request.layers:
@@ -146,9 +155,10 @@ def _layer_count(request: Request, fluids: int, passages: Passages, is_cad: bool
         return 0
     if request.layers is not None:
         return request.layers
-    # Where narrow gaps take up the cells, those serve better across the gaps than in layers.
-    is_crowded = passages.unknowns(passages.sizes(degree), degree, _LAYERS[degree]) > 2 * BUDGET
-    return 0 if is_cad and is_crowded else _LAYERS[degree]
+    # Where narrow gaps or small things take up the cells, those serve better there than in layers.
+    in_gaps = passages.unknowns(passages.sizes(degree), degree, _LAYERS[degree]) * is_cad
+    round_things = things.fewest_unknowns(Allowance(replace(request, size=1), _LAYERS[degree]))
+    return 0 if max(in_gaps, round_things) > 2 * BUDGET else _LAYERS[degree]
 
 
 def _sizes(request: Request, passages: Passages, layers: int, notes: list[str]) -> tuple[Array, Field | None]:

@@ -37,8 +37,8 @@ def tangled_count(dim: int) -> int:
     return sum(int(_are_tangled(tags).sum()) for tags, _, _ in _cells(dim))
 
 
-def straighten_tangled(dim: int) -> int:
-    """Halves the bends of the cells that they spoil, and then removes them. Returns how many those were."""
+def straighten_tangled(dim: int, notes: list[str]) -> None:
+    """Halve the bends of the cells that they spoil, and then remove them."""
     points, blocks, spoiled = all_points(), list(_cells(dim)), set()
     has_moved = np.ones(len(points), dtype=bool)
     for round_ in range(_MAX_ROUNDS):
@@ -57,7 +57,10 @@ def straighten_tangled(dim: int) -> int:
         for node, place in moved.items():
             points[node], has_moved[node] = place, True
             gmsh.model.mesh.setNode(node, place, [])
-    return len(spoiled)
+    if spoiled:
+        notes.append(
+            f"The curved surface would tangle {len(spoiled):,} of the cells, which are left straighter."
+        )
 
 
 def _are_tangled(tags: Array) -> Array:

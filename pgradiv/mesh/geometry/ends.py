@@ -3,15 +3,15 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import gmsh
 import numpy as np
 
 from pgradiv.errors import InputError, format_point
+from pgradiv.mesh.geometry.caps import with_cap
 from pgradiv.mesh.geometry.mending import rims
+from pgradiv.mesh.geometry.splitting import edges_of, split_surface, zeros_on
 from pgradiv.mesh.geometry.surface import (
     Array,
     Surface,
-    across,
     area_vectors,
     connected,
     dot,
@@ -166,7 +166,7 @@ def capped(surface: Surface, extend: float, notes: list[str]) -> Surface:
         surface = replace(surface, points=points)
         if extend:
             surface, nodes = _lengthened(surface, rim, 2 * rim.radius * extend)
-        surface = _with_cap(surface, nodes, f"end{number}")
+        surface = with_cap(surface, [nodes], f"end{number}")
     return surface
 
 
@@ -215,24 +215,12 @@ def _beyond(surface: Surface, seeds: Array, origin: Array, normal: Array) -> Arr
 
 def _cut(surface: Surface, is_cut: Array, origin: Array, normal: Array) -> Surface:
     """Without those points. Triangles that had some of them now end on the plane."""
-    marks = is_cut[surface.triangles]
-    counts = marks.sum(axis=1)
-    split = np.flatnonzero((counts == 1) | (counts == 2))
-    loses_one = counts[split] == 1
-    # Each is turned so that the corner which is alone on its side comes first.
-    alone = (marks[split] == loses_one[:, None]).argmax(axis=1)
-    turned = np.take_along_axis(surface.triangles[split], (alone[:, None] + np.arange(3)) % 3, axis=1)
-    edges = turned[:, [[0, 1], [0, 2]]].reshape(-1, 2)
-    _, first, edge_of = np.unique(edge_keys(edges), return_index=True, return_inverse=True)
-    ends = surface.points[edges[first]]
-    heights = (ends - origin) @ normal
-    points = ends[:, 0] + (heights[:, 0] / np.subtract(*heights.T))[:, None] * (ends[:, 1] - ends[:, 0])
-    (a, b, c), (ab, ac) = turned.T, len(surface.points) + edge_of.reshape(-1, 2).T
-    pieces = np.concatenate([np.column_stack(piece) for piece in ((a, ab, ac), (ab, b, c), (ab, c, ac))])
-    is_kept = np.concatenate([~loses_one, loses_one, loses_one])
-    return surface.only(counts == 0).added(
-        points, pieces[is_kept], np.tile(surface.patches[split], 3)[is_kept]
+    edges = edges_of(surface.triangles)
+    edges = edges[is_cut[edges].sum(axis=1) == 1]
+    surface = split_surface(
+        surface, edges, zeros_on(edges, surface.points, (surface.points - origin) @ normal)
     )
+    return surface.only(~np.append(is_cut, np.zeros(len(edges), dtype=bool))[surface.triangles].any(axis=1))
 
 
 def _lengthened(surface: Surface, rim: _Rim, length: float) -> tuple[Surface, Array]:
@@ -254,34 +242,3 @@ def _lengthened(surface: Surface, rim: _Rim, length: float) -> tuple[Surface, Ar
     halves = [(ahead[:-1], here[:-1], here[1:]), (ahead[:-1], here[1:], ahead[1:])]
     triangles = np.concatenate([np.stack(half, axis=2).reshape(-1, 3) for half in halves])
     return surface.added(rings.reshape(-1, 3), triangles, np.tile(rim.patches, 2 * count)), nodes[-1]
-
-
-def _with_cap(surface: Surface, nodes: Array, name: str) -> Surface:
-    points = surface.points[nodes]
-    centre = points.mean(axis=0)
-    normal = unit(np.cross(np.roll(points, -1, axis=0) - centre, points - centre).sum(axis=0))
-    frame, size, geo = across(normal), np.ptp(points, axis=0).max(), gmsh.model.geo
-    gmsh.clear()
-    corners = [geo.addPoint(x, y, 0, 0.2) for x, y in (points - centre) @ frame.T / size]
-    lines = [geo.addLine(*pair) for pair in zip(corners, np.roll(corners, -1))]
-    for line in lines:
-        geo.mesh.setTransfiniteCurve(line, 2)
-    face = geo.addPlaneSurface([geo.addCurveLoop(lines)])
-    geo.mesh.setSizeFromBoundary(2, face, 0)
-    geo.synchronize()
-    try:
-        gmsh.model.mesh.generate(2)
-        triangles = gmsh.model.mesh.getElementsByType(2)[1].reshape(-1, 3)
-    except Exception:  # Gmsh raises no narrower kind
-        triangles = np.zeros((0, 3))
-    if len(triangles) == 0:
-        raise InputError(f"the rim of its end at {format_point(centre)} crosses itself. Cut that end again.")
-    inner, places, _ = gmsh.model.mesh.getNodes(2, face)
-    number = np.zeros(int(triangles.max()) + 1, dtype=int)
-    number[[gmsh.model.mesh.getNodes(0, corner)[0][0] for corner in corners]] = nodes
-    number[inner] = len(surface.points) + np.arange(len(inner))
-    places = centre + size * places.reshape(-1, 3)[:, :2] @ frame
-    cap = number[triangles]
-    if dot(area_vectors(np.vstack([surface.points, places])[cap]), normal).sum() < 0:
-        cap = cap[:, ::-1]
-    return replace(surface.added(places, cap, len(surface.names)), names=(*surface.names, name))

@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
+from scipy.spatial import cKDTree
 
 from pgradiv.mesh.geometry.proximity import crossing
 from pgradiv.mesh.geometry.sizing import Field
-from pgradiv.mesh.geometry.surface import SHARP, Array, Surface, area_vectors, dot, sums_by, unit
+from pgradiv.mesh.geometry.surface import SHARP, Array, Surface, area_vectors, connected, dot, sums_by, unit
 
 _GROWTH = 1.4  # of the thickness from one layer to the next
 _OF_WIDTH, _OF_CELL = 0.11, 0.9  # the most that all layers together take of the passage, and of a cell's size
 _STEEPEST = 0.25  # the slope of that thickness along the wall
 _WORST_PRISM = 0.1  # its volume at a corner, over that of a right prism
+_SAME_PLANE = 0.05  # 1 − cos of the angle between two openings, under which they count as one
 _MAX_THINNINGS = 10
 
 
@@ -44,14 +46,26 @@ def likely_openings(surface: Surface, widths: Field) -> Array:
     return result
 
 
-def inward_moves(surface: Surface, is_opening: Array, widths: Field) -> Array | None:
-    """(point, direction), or None if no layers fit. The points of openings stay in their planes."""
+def images_of(surface: Surface, shifts: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Give each point a label that its periodic images share. Also mark the patches that are periodic."""
+    pairs, is_periodic = [np.zeros((0, 2), dtype=int)], np.zeros(len(surface.names), dtype=bool)
+    for shift in (sign * shift for shift in shifts for sign in (1, -1)):
+        gaps, images = cKDTree(surface.points).query(surface.points + shift)
+        has_image = gaps < 1e-6 * surface.size
+        pairs.append(np.c_[np.flatnonzero(has_image), images[has_image]])
+        is_periodic |= (surface.sums(~has_image[surface.triangles].all(axis=1)) == 0) & surface.is_flat
+    return connected(np.vstack(pairs), len(surface.points)), is_periodic
+
+
+def inward_moves(surface: Surface, is_opening: Array, widths: Field, images: Array) -> Array | None:
+    """Return (point, direction), or None if no layers fit.
+
+    The points of openings stay in their planes, and those with the same label in `images` move alike.
+    """
     walls, openings = (surface.only(is_opening[surface.patches] == wanted) for wanted in (False, True))
     count, ends = len(surface.points), walls.sides.T
-    planes = np.zeros((count, 3))
-    planes[openings.triangles] = unit(surface.sums(surface.area_vectors))[openings.patches, None]
-    directions = _directions(walls, planes)
-    lengths = np.linalg.norm(np.subtract(*surface.points[ends]), axis=1)
+    freedoms, lengths = _freedoms(openings), walls.side_lengths
+    directions = _directions(walls, freedoms, images)
     sizes = np.bincount(ends[0], lengths, count) / np.bincount(ends[0], None, count).clip(1)
     thickness = np.minimum(_OF_WIDTH * widths(surface.points), _OF_CELL * sizes)
     on_wall = np.unique(walls.triangles)
@@ -60,7 +74,10 @@ def inward_moves(surface: Surface, is_opening: Array, widths: Field) -> Array | 
         worst = _WORST_PRISM / 2 ** max(round_ - 3, 0)  # thinning does not help a prism in a sharp corner
         for _ in range(10):
             np.minimum.at(thickness, ends[0], thickness[ends[1]] + _STEEPEST * lengths)
-        moves = follow(thickness[:, None] * directions)
+        least = np.full(count, np.inf)
+        np.minimum.at(least, images, thickness)
+        moves = sums_by(images, follow(least[images, None] * directions), count)[images]
+        moves = np.einsum("nab,nb->na", freedoms, moves / np.bincount(images)[images, None])
         inner = replace(surface, points=surface.points + moves)
         is_bad = dot(inner.area_vectors, surface.normals) < worst * surface.areas
         is_bad[~is_opening[surface.patches]] |= _are_skewed(walls.corners, moves[walls.triangles], worst)
@@ -73,19 +90,39 @@ def inward_moves(surface: Surface, is_opening: Array, widths: Field) -> Array | 
     return None
 
 
-def _directions(walls: Surface, planes: Array) -> Array:
+def _freedoms(openings: Surface) -> Array:
+    """Return for each point the projector onto the moves that keep it in all of its openings' planes."""
+    pairs = np.c_[openings.triangles.ravel(), np.repeat(openings.patches, 3)]
+    pairs, pair_of = np.unique(pairs, axis=0, return_inverse=True)
+    vectors = np.repeat(openings.area_vectors, 3, axis=0)
+    vectors *= np.sign(dot(vectors, vectors[np.unique(pair_of, return_index=True)[1]][pair_of.ravel()]))[
+        :, None
+    ]
+    normals, products = (
+        unit(sums_by(pair_of.ravel(), vectors, len(pairs))),
+        np.zeros((len(openings.points), 3, 3)),
+    )
+    np.add.at(products, pairs[:, 0], normals[:, :, None] * normals[:, None])
+    strengths, directions = np.linalg.eigh(products)
+    return (directions * (strengths < _SAME_PLANE)[:, None]) @ directions.swapaxes(1, 2)
+
+
+def _directions(walls: Surface, freedoms: Array, images: Array) -> Array:
     """At each point of a wall, a unit vector that leads inwards from all of the triangles round it."""
-    count, nodes, inward = len(planes), walls.triangles.ravel(), np.repeat(-walls.normals, 3, axis=0)
+    nodes, inward = walls.triangles.ravel(), np.repeat(-walls.normals, 3, axis=0)
+
+    def summed(vectors: Array) -> Array:
+        return sums_by(images[nodes], vectors, len(images))[images]
 
     def allowed(vectors: Array) -> Array:
-        return unit(vectors - dot(vectors, planes)[:, None] * planes)
+        return unit(np.einsum("nab,nb->na", freedoms, vectors))
 
     ahead, behind = (unit(np.roll(walls.corners, turn, axis=1) - walls.corners) for turn in (-1, 1))
     angles = np.arccos(dot(ahead, behind).clip(-1, 1)).reshape(-1, 1)
-    directions = allowed(sums_by(nodes, angles * inward, count))
+    directions = allowed(summed(angles * inward))
     for _ in range(20):  # at sharp edges, towards the triangles that they hardly lead away from
         lack = (0.5 - dot(directions[nodes], inward)).clip(0)
-        directions = allowed(directions + sums_by(nodes, 0.3 * lack[:, None] * inward, count))
+        directions = allowed(directions + summed(0.3 * lack[:, None] * inward))
     return directions
 
 
@@ -101,10 +138,13 @@ class _Follower:
 
     def __init__(self, openings: Surface, on_wall: Array) -> None:
         self._free, count = np.setdiff1d(openings.triangles, on_wall), len(openings.points)
-        nearness = 1 / np.linalg.norm(np.subtract(*openings.points[openings.sides.T]), axis=1)
+        nearness = 1 / openings.side_lengths
         links = scipy.sparse.csr_matrix((nearness, tuple(openings.sides.T)), shape=(count, count))
         self._links = links[self._free]
-        laplacian = scipy.sparse.diags(np.ravel(self._links.sum(axis=1))) - self._links[:, self._free]
+        # A slightly larger diagonal holds an opening still that touches no wall.
+        laplacian = (
+            scipy.sparse.diags((1 + 1e-12) * np.ravel(self._links.sum(axis=1))) - self._links[:, self._free]
+        )
         self._factors = splu(laplacian.tocsc()) if len(self._free) else None
 
     def __call__(self, moves: Array) -> Array:

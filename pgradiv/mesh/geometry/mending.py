@@ -8,25 +8,37 @@ from scipy.spatial import cKDTree
 
 from pgradiv.errors import InputError, format_point
 from pgradiv.mesh.geometry.proximity import is_inside
+from pgradiv.mesh.geometry.request import Findings
 from pgradiv.mesh.geometry.surface import Array, Surface, connected, edge_keys, sums_by
 
 _SAME_POINT = 1e-6  # of the surface's size
 _CRACK = 0.05  # of the open edges' length: their points are joined across a narrower gap
 _DEBRIS = 0.01  # of the area: a loose piece with less is no part of the flow
 _SPECK = 1e-3  # of the area: a patch with less, unless it is flat, is only roughness
+_FEWEST_OF_FACE = 16  # triangles. A patch with so many is a small thing's, such as a pin's.
 _FLAT_TRIANGLE = 1e-6  # its area over the square of its longest side
 _MAX_ROUNDS = 10  # of trimming
 
 
-def mended(surface: Surface, notes: list[str]) -> Surface:
-    used, triangles = np.unique(surface.triangles, return_inverse=True)
-    points, point_of = np.unique(surface.points[used], axis=0, return_inverse=True)
-    surface = replace(surface, points=points, triangles=point_of.ravel()[triangles].reshape(-1, 3))
-    surface = _joined(surface, np.arange(len(points)), _SAME_POINT * surface.size)
+def mended(surface: Surface, found: Findings) -> Surface:
+    surface = welded(surface)
     if len(rim := surface.sides[surface.sharing == 1]):
-        lengths = np.linalg.norm(np.subtract(*points[rim.T]), axis=1)
+        lengths = surface.side_lengths[surface.sharing == 1]
         surface = _joined(surface, np.unique(rim), _CRACK * np.quantile(lengths, 0.1))
-    return oriented(_without_debris(_manifold(surface, notes), notes))
+    return oriented(_without_debris(_manifold(surface, found.notes), found))
+
+
+def welded(surface: Surface) -> Surface:
+    """Make one point of those that differ only by rounding."""
+    surface = surface.compacted()
+    points, point_of = np.unique(surface.points, axis=0, return_inverse=True)
+    surface = replace(surface, points=points, triangles=point_of.ravel()[surface.triangles])
+    return _joined(surface, np.arange(len(points)), _SAME_POINT * surface.size)
+
+
+def outline_of(surface: Surface, patches: list[int]) -> Surface:
+    """Return the patches that close one solid, facing out of it."""
+    return facing_outwards(oriented(surface.only(np.isin(surface.patches, patches))))
 
 
 def oriented(surface: Surface) -> Surface:
@@ -47,7 +59,7 @@ def oriented(surface: Surface) -> Surface:
 def without_flat_triangles(surface: Surface) -> Surface:
     """A triangle whose corner lies on its long side gives way to the halves of its neighbour across that."""
     for _ in range(_MAX_ROUNDS):
-        lengths = np.linalg.norm(np.subtract(*surface.points[surface.sides.T]), axis=1).reshape(-1, 3)
+        lengths = surface.side_lengths.reshape(-1, 3)
         twin_of = np.full(lengths.size, -1)
         twin_of[surface.twins] = surface.twins[:, ::-1]
         triangles, patches, changed = surface.triangles.copy(), surface.patches.copy(), set[int]()
@@ -91,6 +103,7 @@ def in_patches(surface: Surface) -> Surface:
     for _ in range(_MAX_ROUNDS):
         areas, counts = surface.sums(surface.areas), np.bincount(surface.patches)
         is_speck = (areas < _SPECK * areas.sum()) & ((counts == 1) | ~surface.is_flat)
+        is_speck &= counts < _FEWEST_OF_FACE
         pairs = surface.patches[np.vstack([surface.neighbours, surface.neighbours[:, ::-1]])]
         (own, other), names = pairs.T, np.array(surface.names)
         pairs = pairs[is_speck[own] & (areas[own] < areas[other]) & (names[own] == names[other])]
@@ -104,13 +117,21 @@ def in_patches(surface: Surface) -> Surface:
     return surface
 
 
-def rims(surface: Surface) -> Iterator[Array]:
-    """Each loop of open edges, as the sides that follow each other round it."""
-    open_sides = np.flatnonzero(surface.sharing == 1)
-    starting_at = dict(zip(surface.sides[open_sides, 0].tolist(), open_sides.tolist()))
+def rims(surface: Surface, borders: Array | None = None) -> Iterator[Array]:
+    """Yield each loop of open edges, as the sides that follow each other round it.
+
+    Given the sides on the `borders` between patches, yield each patch's own loops.
+    """
+    sides = np.flatnonzero(surface.sharing == 1) if borders is None else borders
+    keys = surface.sides + (
+        0
+        if borders is None
+        else len(surface.points) * np.repeat(surface.patches, 3)[:, None].astype(np.int64)
+    )
+    starting_at = dict(zip(keys[sides, 0].tolist(), sides.tolist()))
     while starting_at:
         loop = [starting_at.popitem()[1]]
-        while (end := int(surface.sides[loop[-1], 1])) in starting_at:
+        while (end := int(keys[loop[-1], 1])) in starting_at:
             loop.append(starting_at.pop(end))
         yield np.array(loop)
 
@@ -156,16 +177,26 @@ def _manifold(surface: Surface, notes: list[str]) -> Surface:
     return surface
 
 
-def _without_debris(surface: Surface, notes: list[str]) -> Surface:
-    """A small closed piece within the largest one is a body in the flow, and stays."""
+def _without_debris(surface: Surface, found: Findings) -> Surface:
+    """A small closed piece within a large one is a body in the flow, and stays."""
     piece_of = connected(surface.neighbours, len(surface))
     areas = np.bincount(piece_of, surface.areas)
     is_open = sums_by(piece_of, (surface.sharing == 1).reshape(-1, 3).any(axis=1), len(areas)) > 0
-    largest, dropped = surface.corners[piece_of == areas.argmax()], []
-    for piece in np.flatnonzero(areas < _DEBRIS * areas.max()):
-        if is_open[piece] or not is_inside(largest, surface.centres[piece_of == piece][0]):
-            dropped.append(piece)
+    small, dropped, sheets = np.flatnonzero(areas < _DEBRIS * areas.max()), [], []
+    # The test of what is inside needs triangles that all face the same way.
+    large = [
+        oriented(surface.only(piece_of == piece)).corners
+        for piece in range(len(areas))
+        if piece not in small and len(small)
+    ]
+    for piece in small:
+        place = surface.centres[piece_of == piece][0]
+        is_wet = found.is_around or any(is_inside(shell, place) for shell in large)
+        dropped += [piece] * bool(is_open[piece] or not is_wet)
+        sheets += [place] * bool(is_open[piece] and is_wet)
+    if sheets:
+        found.warn_of_sheet(sheets[0])
     if dropped:
         place = format_point(surface.centres[piece_of == dropped[0]].mean(axis=0))
-        notes.append(f"Left out {len(dropped):,} small loose pieces, the first at {place}.")
+        found.notes.append(f"Left out {len(dropped):,} small loose pieces, the first at {place}.")
     return surface.only(~np.isin(piece_of, dropped))

@@ -1,5 +1,7 @@
 """Where points and triangles come near to a surface."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -26,33 +28,39 @@ def nearest_on(corners: Array, points: Array) -> tuple[Array, Array]:
     """For each point, the nearest place in any of the triangles, and which one that is."""
     if len(points) == 0:
         return points, np.arange(0)
-    # Long triangles are found by the centres of their pieces, of about the points' own spacing.
-    spacing = np.ptp(corners.reshape(-1, 3), axis=0).max() / 4
-    if len(distinct := np.unique(points, axis=0)) > 1:
-        spacing = np.median(cKDTree(distinct).query(distinct, 2)[0][:, 1])
-    pieces, parents = halved_until(corners, np.full(len(corners), spacing))
+    # Long triangles are found by the centres of their pieces, of about the points' own spacing there.
+    tree, largest = cKDTree(np.unique(points, axis=0)), np.ptp(corners.reshape(-1, 3), axis=0).max() / 4
+    pieces, parents = halved_until(
+        corners, lambda centres: tree.query(centres, [2])[0][:, 0].clip(max=largest)
+    )
     near = parents[cKDTree(pieces.mean(axis=1)).query(points, range(1, min(_CANDIDATES, len(pieces)) + 1))[1]]
     places = np.stack([nearest_in_triangles(corners[each], points) for each in near.T], axis=1)
     best = np.arange(len(points)), np.linalg.norm(places - points[:, None], axis=2).argmin(axis=1)
     return places[best], near[best]
 
 
-def halved_until(corners: Array, longest: Array, most: int = _MAX_PIECES) -> tuple[Array, Array]:
-    """Pieces of the triangles with no side above each one's `longest`, and the triangle that each is of.
+def halved_until(
+    corners: Array, longest: Array | Callable[[Array], Array], most: int = _MAX_PIECES
+) -> tuple[Array, Array]:
+    """Return pieces of the triangles with no side above `longest`, and the triangle that each is of.
 
-    It stops early once there are `most` of them.
+    That is given by triangle, or as a function of the pieces' centres. It stops once there are `most` pieces.
     """
-    parents = np.arange(len(corners))
+    parents, short, count = np.arange(len(corners)), list[tuple[Array, Array]](), 0
     while True:
         lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
-        is_long = lengths.max(axis=1) > longest[parents]
-        if not is_long.any() or len(corners) >= most:
-            return corners, parents
+        is_long = lengths.max(axis=1) > (
+            longest(corners.mean(axis=1)) if callable(longest) else longest[parents]
+        )
+        if not is_long.any() or count + len(corners) >= most:
+            pieces, owners = zip(*short, (corners, parents))
+            return np.concatenate(pieces), np.concatenate(owners)
+        short.append((corners[~is_long], parents[~is_long]))
+        count += len(short[-1][1])
         turned = (lengths[is_long].argmax(axis=1)[:, None] + np.arange(3)) % 3
         a, b, c = np.take_along_axis(corners[is_long], turned[:, :, None], axis=1).swapaxes(0, 1)
         halves = [np.stack(half, axis=1) for half in ((a, (a + b) / 2, c), ((a + b) / 2, b, c))]
-        corners = np.concatenate([corners[~is_long], *halves])
-        parents = np.concatenate([parents[~is_long], parents[is_long], parents[is_long]])
+        corners, parents = np.concatenate(halves), np.tile(parents[is_long], 2)
 
 
 def crossing(surface: Surface) -> Array:
@@ -85,6 +93,15 @@ def _pierces(needles: Array, sheets: Array) -> Array:
         weights = dot(np.cross(rays, np.roll(rays, -1, axis=1)), normals[rows, None]) / squared[rows, None]
         result[rows[(weights > _GRAZING).all(axis=1)]] = True
     return result
+
+
+def distance_along(corners: Array, point: Array, direction: Array) -> float:
+    """Return how far a ray goes before it meets one of the triangles, which may be infinite."""
+    rays = corners - point
+    weights = np.cross(np.roll(rays, -1, axis=1), np.roll(rays, -2, axis=1)) @ direction
+    is_met = ((weights >= 0).all(axis=1) | (weights <= 0).all(axis=1)) & weights.any(axis=1)
+    distances = dot(weights[is_met], rays[is_met] @ direction) / weights[is_met].sum(axis=1)
+    return float(distances[distances > 0].min(initial=np.inf))
 
 
 def is_inside(shell: Array, point: Array) -> bool:

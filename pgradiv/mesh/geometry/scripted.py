@@ -4,7 +4,7 @@ import gmsh
 import numpy as np
 
 from pgradiv.errors import InputError
-from pgradiv.mesh.geometry.curving import tangled_count
+from pgradiv.mesh.geometry.curving import straighten_tangled, tangled_count
 from pgradiv.mesh.geometry.request import Request
 from pgradiv.mesh.geometry.skin import set_options
 from pgradiv.mesh.geometry.surface import Array
@@ -13,7 +13,7 @@ _MAX_UNTANGLED = 20  # cells in 3D: Gmsh's optimiser can take minutes over more
 _FLAT_SIMPLEX = 1e-9  # its volume, over the product of its edges
 
 
-def mesh(request: Request) -> None:
+def mesh(request: Request, notes: list[str]) -> None:
     model, option, dim = gmsh.model, gmsh.option, gmsh.model.getDimension()
     if dim < 2:
         raise InputError("it has no surface or volume to mesh.")
@@ -35,6 +35,8 @@ def mesh(request: Request) -> None:
         if 0 < tangled_count(dim) <= (np.inf if dim == 2 else _MAX_UNTANGLED):
             request.announce("untangling its curved cells", None)
             model.mesh.optimize(method)
+    if request.degree == 2:
+        straighten_tangled(dim, notes)
 
 
 def scaling() -> float:

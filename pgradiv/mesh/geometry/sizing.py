@@ -1,5 +1,6 @@
 """Cell sizes that follow the width of a passage and the curvature of its walls."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,8 +10,10 @@ from scipy.spatial import cKDTree
 from pgradiv.mesh.geometry.proximity import halved_until
 from pgradiv.mesh.geometry.surface import Array, Surface, across, area_vectors, dot, spread_directions
 
+Sizes = Callable[[Array], Array]  # the cell size that is wanted at each of some places
+
 # By degree: the cells across a passage, and round a full turn of a wall.
-CELLS_ACROSS, _CELLS_AROUND = {1: 14.0, 2: 6.0}, {1: 28.0, 2: 14.0}
+CELLS_ACROSS, CELLS_AROUND = {1: 14.0, 2: 6.0}, {1: 28.0, 2: 14.0}
 # The unknowns above which the default sizes give way, so that a first run takes minutes on a workstation.
 BUDGET = 400_000
 _FEWEST_ACROSS = {1: (5.0, 2.0), 2: (2.5, 0.4)}  # of a tube and of a slit, once they do
@@ -65,7 +68,7 @@ class Passages:
     def sizes(self, degree: int, least: float = 0.0) -> Array:
         """No cell is under `least`, unless a passage would then all but close."""
         by_width = self.widths / CELLS_ACROSS[degree]
-        by_curvature = 2 * np.pi / _CELLS_AROUND[degree] / self.curvatures[:, 0].clip(1e-300)
+        by_curvature = 2 * np.pi / CELLS_AROUND[degree] / self.curvatures[:, 0].clip(1e-300)
         is_tube = self.curvatures[:, 1] * self.widths > 1
         coarsest = self.widths / np.where(is_tube, *_FEWEST_ACROSS[degree])
         coarsest[~is_tube] = coarsest[~is_tube].clip(np.average(by_width, weights=self.areas) / _CURVED_FINER)

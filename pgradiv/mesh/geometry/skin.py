@@ -1,6 +1,7 @@
 """The mesh of a geometry's surface, and how Gmsh makes it of a CAD model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import gmsh
@@ -8,10 +9,14 @@ import numpy as np
 
 from pgradiv.errors import InputError, format_point
 from pgradiv.mesh.geometry.curving import all_points
-from pgradiv.mesh.geometry.sizing import Field
-from pgradiv.mesh.geometry.surface import Array, Surface
+from pgradiv.mesh.geometry.mending import welded
+from pgradiv.mesh.geometry.sizing import Sizes
+from pgradiv.mesh.geometry.surface import Array, Surface, edge_keys
 
 TRIANGLE, CURVED_TRIANGLE = 2, 9  # Gmsh's types
+_SAME_PLACE, _NEARLY_SAME_PLACE = 1e-5, 0.03  # of a period
+
+Solids = list[tuple[str, list[int]]]  # each with its name and its patches
 
 
 @dataclass
@@ -19,6 +24,20 @@ class Skin:
     surface: Surface
     edges: Array  # (edge, end)
     bulges: Array  # (edge, direction): from its middle to the true surface
+    # Once it has been cut along the rims of zones: the solids' pieces, and each patch's earlier number. A sheet
+    # between two pieces has the number −1, and no name.
+    pieces: Solids | None = None
+    origins: Array | None = None
+
+    def quarters(self) -> Array:
+        """Cut the curved triangles into four flat ones each, as (quarter × triangle, corner, direction)."""
+        surface, order = self.surface, np.argsort(edge_keys(self.edges))
+        keys, own = np.append(edge_keys(self.edges)[order], -1), edge_keys(surface.sides)
+        found = np.searchsorted(keys[:-1], own)
+        bulges = np.vstack([self.bulges[order], np.zeros(3)])[found] * (keys[found] == own)[:, None]
+        middles = (surface.points[surface.sides].mean(axis=1) + bulges).reshape(-1, 3, 3)
+        nodes = np.concatenate([surface.corners, middles], axis=1)
+        return np.concatenate([nodes[:, part] for part in ([0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5])])
 
 
 def set_options(options: Mapping[str, float]) -> None:
@@ -26,13 +45,85 @@ def set_options(options: Mapping[str, float]) -> None:
         gmsh.option.setNumber(f"Mesh.{name}", value)
 
 
-def meshed(names: tuple[str, ...], sizes: Field | None, degree: int) -> Skin:
-    """Each face of Gmsh's model becomes the patch of its number less one. `sizes` replaces Gmsh's options."""
+@contextmanager
+def scratch_model() -> Iterator[None]:
+    """Work in an empty model, and keep any CAD model as it is."""
+    present = gmsh.model.getCurrent()
+    gmsh.model.add("scratch")
+    try:
+        yield
+    finally:
+        gmsh.model.mesh.removeSizeCallback()
+        gmsh.model.remove()
+        gmsh.model.setCurrent(present)
+
+
+def tessellated(names: tuple[str, ...]) -> Surface:
+    """Return OpenCASCADE's own triangles, which follow every curve, however small, and may be long and thin."""
+    gmsh.model.mesh.clear()
+    set_options({"StlAngularDeflection": 0.4, "StlLinearDeflection": 0.02, "StlLinearDeflectionRelative": 1})
+    gmsh.model.mesh.importStl()
+    parts = {
+        face: gmsh.model.mesh.getElementsByType(TRIANGLE, face)[1] for _, face in gmsh.model.getEntities(2)
+    }
+    patches = np.repeat([*parts], [len(part) // 3 for part in parts.values()]) - 1
+    return welded(
+        Surface(all_points(), np.concatenate([*parts.values()]).reshape(-1, 3).astype(int), patches, names)
+    )
+
+
+def roughly_meshed(names: tuple[str, ...], largest: float, sizes: Sizes | None) -> Surface:
+    set_options({"MeshSizeMax": largest, "MeshSizeMin": 0, "MeshSizeFromCurvature": 12})
+
+    def size_at(dim: int, tag: int, x: float, y: float, z: float, by_curvature: float) -> float:
+        size = max(by_curvature, largest / 3)
+        return size if sizes is None else min(size, float(sizes(np.array([[x, y, z]]))[0]))
+
+    return _meshed(names, size_at, 1).surface
+
+
+def meshed(names: tuple[str, ...], sizes: Sizes, degree: int, shifts: tuple[Array, ...] = ()) -> Skin:
+    """Mesh the faces of Gmsh's model, each as the patch of its number less one.
+
+    Faces that are one of the `shifts` apart get the same triangles, of the smaller of their sizes.
+    """
+    set_options({"MeshSizeMax": 1e22, "MeshSizeMin": 0, "MeshSizeFromCurvature": 0})
+    images: dict[tuple[int, int], Array] = {}  # by face or curve, the moves to its copies
+    for shift in shifts:
+        for face, copy, _ in _moved_copies(shift, _SAME_PLACE):
+            affine = np.eye(4)
+            affine[:3, 3] = shift
+            gmsh.model.mesh.setPeriodic(2, [copy], [face], affine.ravel().tolist())
+            for part in [(2, face), *gmsh.model.getBoundary([(2, face)], oriented=False)]:
+                images[part] = np.vstack([own := images.get(part, np.zeros((1, 3))), own + shift])
+
+    def size_at(dim: int, tag: int, x: float, y: float, z: float, _: float) -> float:
+        return float(sizes(np.array([[x, y, z]]) + images.get((dim, tag), 0)).min())
+
+    return _meshed(names, size_at, degree)
+
+
+def true_shift(rough: Array) -> Array:
+    """Return the shift between two alike faces that is nearest to one that a mesh has given."""
+    shifts = [shift for _, _, shift in _moved_copies(rough, _NEARLY_SAME_PLACE)]
+    return min(shifts, key=lambda shift: float(np.linalg.norm(shift - rough)), default=rough)
+
+
+def _moved_copies(shift: Array, tolerance: float) -> Iterator[tuple[int, int, Array]]:
+    occ, faces = gmsh.model.occ, [face for _, face in gmsh.model.getEntities(2)]
+    centres = np.array([occ.getCenterOfMass(2, face) for face in faces])
+    for face, centre in zip(faces, centres):
+        for index in np.flatnonzero(
+            np.abs(centres - centre - shift).max(axis=1) < tolerance * np.abs(shift).max()
+        ):
+            if np.isclose(occ.getMass(2, face), occ.getMass(2, faces[index]), rtol=10 * _SAME_PLACE, atol=0):
+                yield face, faces[index], centres[index] - centre
+
+
+def _meshed(names: tuple[str, ...], size_at: Callable[..., float], degree: int) -> Skin:
     mesh = gmsh.model.mesh
     mesh.clear()
-    if sizes is not None:
-        set_options({"MeshSizeMin": 0, "MeshSizeMax": 1e22, "MeshSizeFromCurvature": 0})
-        mesh.setSizeCallback(lambda dim, tag, x, y, z, size: float(sizes((x, y, z))))
+    mesh.setSizeCallback(size_at)
     set_options({"MeshSizeExtendFromBoundary": 0, "MeshSizeFromPoints": 0, "LcIntegrationPrecision": 0.01})
     set_options({"MinimumCurveNodes": 3, "MinimumCircleNodes": 5, "Smoothing": 3})
     mesh.generate(2)

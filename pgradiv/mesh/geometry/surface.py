@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-Array: TypeAlias = NDArray[Any]
+from pgradiv.arrays import Array as Array
+
 SHARP = np.cos(np.radians(40))  # normals that differ by more meet at a sharp edge
 _FLAT = 1e-6  # the share of a flat patch's area that its tilted triangles may lose in projection
 
@@ -35,6 +34,11 @@ class Surface:
             np.concatenate([self.patches, np.broadcast_to(patches, len(triangles))]),
             self.names,
         )
+
+    def compacted(self) -> "Surface":
+        """Drop the points that no triangle has."""
+        used, triangles = np.unique(self.triangles, return_inverse=True)
+        return replace(self, points=self.points[used], triangles=triangles.reshape(-1, 3))
 
     def flipped(self, chosen: Array) -> "Surface":
         return replace(self, triangles=np.where(chosen[:, None], self.triangles[:, ::-1], self.triangles))
@@ -72,6 +76,10 @@ class Surface:
     def sides(self) -> Array:
         """(3 × triangle, end): each triangle's three sides, in its own direction."""
         return self.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+
+    @cached_property
+    def side_lengths(self) -> Array:
+        return np.linalg.norm(np.subtract(*self.points[self.sides.T]), axis=1)
 
     @cached_property
     def sharing(self) -> Array:
@@ -146,6 +154,12 @@ def across(normal: Array) -> Array:
     """(..., 2, direction): two unit vectors that make a right-handed frame with a unit normal."""
     first = unit(np.cross(normal, np.eye(3)[np.abs(normal).argmin(axis=-1)]))
     return np.stack([first, np.cross(normal, first)], axis=-2)
+
+
+def winds_round(loop: Array, normal: Array, places: Array) -> Array:
+    """Mark the places that a loop of points goes round, as seen along a normal."""
+    rays = (loop - places[:, None]) @ across(normal).T @ [1, 1j]
+    return np.abs(np.angle(np.roll(rays, -1, axis=1) * rays.conj()).sum(axis=1)) > 1.5 * np.pi
 
 
 def spread_directions(count: int) -> Array:

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.errors import InputError
+from pgradiv.mesh.geometry.ply import read_ply
+from pgradiv.mesh.geometry.polygons import as_triangles
 from pgradiv.mesh.geometry.surface import Array, Surface
-from pgradiv.mesh.geometry.vtp import as_triangles, read_vtp
+from pgradiv.mesh.geometry.vtp import read_vtp
 from pgradiv.text import decode
 
 _STL_HEADER = 84  # bytes, of which the last four count the triangles
@@ -22,7 +24,7 @@ def read_surface(path: Path) -> Surface:
         surface = readers[path.suffix.lower()](path)
     except (InputError, OSError):
         raise
-    except (Exception, SystemExit) as error:  # meshio exits on some errors
+    except Exception as error:  # A damaged file can fail in any way.
         raise InputError(f"it is truncated or damaged ({str(error)[:120]}). Export it again.") from None
     if len(surface) == 0:
         raise InputError("it has no triangles. Export it again.")
@@ -50,10 +52,8 @@ def _named(points: Array, triangles: Array, labels: Array, names: list[str]) -> 
 
 def _stl(path: Path) -> Surface:
     data, names = path.read_bytes(), [""]
-    count = int.from_bytes(data[_STL_HEADER - 4 : _STL_HEADER], "little")
-    # Some binary files also start with "solid", so the length decides.
-    if 0 < count * _STL_TRIANGLE.itemsize <= len(data) - _STL_HEADER:
-        parts = [np.frombuffer(data, _STL_TRIANGLE, count, _STL_HEADER)["corners"]]
+    if binary := _binary_stl(data):
+        parts = [np.concatenate(binary)]
     else:
         text = decode(data)
         if not re.search(r"(?i)endsolid[^\n]*\s*$", text[-1000:]):
@@ -64,6 +64,25 @@ def _stl(path: Path) -> Surface:
         parts = [np.array(part, dtype=float).reshape(-1, 3, 3) for part in rows]
     points, labels = np.concatenate(parts).reshape(-1, 3), np.repeat(range(len(parts)), [*map(len, parts)])
     return _named(points, np.arange(len(points)).reshape(-1, 3), labels, names)
+
+
+def _binary_stl(data: bytes) -> list[Array]:
+    """Return the triangles of each file in `data`, which may be several that were joined, or else nothing.
+
+    Some binary files also start with "solid", so the length decides. A writer may leave a count that is too
+    small, or 0. Whole triangles after that count are then read too.
+    """
+    count, size = int.from_bytes(data[_STL_HEADER - 4 : _STL_HEADER], "little"), _STL_TRIANGLE.itemsize
+    whole, left = divmod(len(data) - _STL_HEADER, size)
+    if count > whole or (count == 0 and left):
+        return []
+    records = np.frombuffer(data, _STL_TRIANGLE, whole, _STL_HEADER)["corners"]
+    following = _binary_stl(data[_STL_HEADER + count * size :]) if 0 < count < whole else []
+    with np.errstate(invalid="ignore"):
+        is_sound = (np.abs(records[count:]) < 1e30).all()
+    if following and left:
+        return [records[:count], *following]
+    return [records if is_sound and not left else records[:count]]
 
 
 def _obj(path: Path) -> Surface:
@@ -79,21 +98,15 @@ def _obj(path: Path) -> Surface:
             nodes += [number - 1 if number > 0 else len(points) + number for number in numbers]
             counts.append(len(numbers))
             labels.append(len(names) - 1)
-    triangles, owners = as_triangles(np.array(nodes, dtype=int), np.array(counts, dtype=int))
-    return _named(np.array(points, dtype=float), triangles, np.array(labels, dtype=int)[owners], names)
+    places = np.array(points, dtype=float)
+    triangles, owners = as_triangles(places, np.array(nodes, dtype=int), np.array(counts, dtype=int))
+    return _named(places, triangles, np.array(labels, dtype=int)[owners], names)
 
 
 def _ply(path: Path) -> Surface:
-    import meshio  # which is slow to import
-
-    with open(path, "rb") as file:
-        if b"end_header" not in file.read(100_000):  # meshio would look for it for ever
-            raise InputError("it is truncated, or is no PLY file. Export it again.")
-    mesh = meshio.ply.read(path)
-    nodes = np.concatenate([block.data.ravel() for block in mesh.cells]).astype(int)
-    counts = np.concatenate([np.full(len(block), block.data.shape[1]) for block in mesh.cells])
-    triangles = as_triangles(nodes, counts)[0]
-    return Surface(mesh.points.astype(float), triangles, np.zeros(len(triangles), dtype=int))
+    points, nodes, counts = read_ply(path.read_bytes())
+    triangles = as_triangles(points, nodes, counts)[0]
+    return Surface(points, triangles, np.zeros(len(triangles), dtype=int))
 
 
 def _vtp(path: Path) -> Surface:

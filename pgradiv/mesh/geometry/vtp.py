@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from pgradiv.errors import InputError
+from pgradiv.mesh.geometry.polygons import as_triangles
 from pgradiv.mesh.geometry.surface import Array
 
 _UNPACKERS: dict[str, Callable[[bytes], bytes]] = {
@@ -32,6 +33,7 @@ def read_vtp(path: Path) -> PolyData:
     pieces = file.root.findall("PolyData/Piece")
     if len(pieces) != 1:
         raise InputError(f"it has {len(pieces)} pieces of PolyData. Save it as one.")
+    points = file.array(pieces[0].findall("Points/DataArray")[0]).reshape(-1, 3).astype(float)
     triangles, cells, count = list[Array](), list[Array](), 0
     for kind in ("Verts", "Lines", "Polys", "Strips"):  # the order of the cells' data
         size = int(pieces[0].get(f"NumberOf{kind}", 0))
@@ -40,26 +42,17 @@ def read_vtp(path: Path) -> PolyData:
                 file.array(pieces[0].findall(f"{kind}/DataArray[@Name='{name}']")[0]).astype(np.int64)
                 for name in ("connectivity", "offsets")
             )
-            split, owners = as_triangles(nodes, np.diff(ends, prepend=0), kind == "Strips")
+            split, owners = as_triangles(points, nodes, np.diff(ends, prepend=0), kind == "Strips")
             triangles, cells = [*triangles, split], [*cells, count + owners]
         count += size
     if not triangles:
         raise InputError("it has no triangles or polygons.")
     numbers = pieces[0].find("CellData/DataArray[@Name='ModelFaceID']")
     return PolyData(
-        file.array(pieces[0].findall("Points/DataArray")[0]).reshape(-1, 3).astype(float),
+        points,
         np.concatenate(triangles),
         None if numbers is None else file.array(numbers)[np.concatenate(cells)].astype(int),
     )
-
-
-def as_triangles(nodes: Array, counts: Array, are_strips: bool = False) -> tuple[Array, Array]:
-    """Of polygons whose corners follow each other in `nodes`. Also returns the polygon that each is of."""
-    pieces = (counts - 2).clip(0)
-    owners = np.repeat(np.arange(len(counts)), pieces)
-    starts = (np.cumsum(counts) - counts)[owners]
-    second = starts + 1 + np.arange(len(owners)) - (np.cumsum(pieces) - pieces)[owners]
-    return nodes[np.column_stack([second - 1 if are_strips else starts, second, second + 1])], owners
 
 
 class _File:

@@ -14,26 +14,30 @@ import gmsh
 from pgradiv.errors import InputError, format_point
 from pgradiv.mesh.geometry import CAD_MODELS, SCRIPTS, SURFACES, projection, scripted
 from pgradiv.mesh.geometry.cad import open_model
-from pgradiv.mesh.geometry.curving import all_points, straighten_tangled
-from pgradiv.mesh.geometry.request import REQUEST, RESULT, Request
+from pgradiv.mesh.geometry.curving import all_points
+from pgradiv.mesh.geometry.request import REQUEST, RESULT, Findings, Request
 from pgradiv.mesh.geometry.skin import set_options
 
 
 def mesh(request: Request, suffix: str) -> None:
-    notes, openings = list[str](), list[str]()
+    found = Findings(request.scale, request.fluid == "around")
     if suffix in SCRIPTS:
         gmsh.merge(request.source)  # `open` would also run the options file beside it
-        scripted.mesh(request)
+        scripted.mesh(request, found.notes)
     else:
         from pgradiv.mesh.geometry import automatic  # SciPy's solvers are slow to import
 
-        openings = automatic.mesh(request, notes)
-    dim = gmsh.model.getDimension()
-    if request.degree == 2 and (count := straighten_tangled(dim)):
-        notes.append(f"The curved surface would tangle {count:,} of the cells, which are left straighter.")
-    _save([dim])
+        automatic.mesh(request, found)
+    _save([gmsh.model.getDimension()])
+    remarks = [
+        found.notes,
+        found.openings,
+        {key: getattr(found, key) for key in ("warnings", "kinds", "pierced")},
+    ]
     with open(RESULT, "a", encoding="utf-8") as file:  # readers pass over a section that they do not know
-        file.write(f"$Remarks\n{json.dumps([notes, openings])}\n$EndRemarks\n" if notes or openings else "")
+        file.write(
+            f"$Remarks\n{json.dumps(remarks)}\n$EndRemarks\n" if found.notes or suffix not in SCRIPTS else ""
+        )
 
 
 def convert(request: Request, suffix: str) -> None:
@@ -45,13 +49,13 @@ def convert(request: Request, suffix: str) -> None:
 def project(request: Request, suffix: str) -> None:
     assert request.facets is not None
     if suffix in SURFACES:
-        from pgradiv.mesh.geometry.automatic import closed_surface
+        from pgradiv.mesh.geometry.geometries import geometry_of
 
-        surface = closed_surface(Path(request.source), request.extend, [])
+        surface = geometry_of(request, Findings(is_around=request.fluid == "around")).outline
         projection.onto_triangles(surface, request.facets).tofile(RESULT)
         return
     if suffix in CAD_MODELS:
-        open_model(Path(request.source), [])
+        open_model(Path(request.source), Findings())
     else:
         gmsh.merge(request.source)
     projection.onto_faces(request.facets).tofile(RESULT)

@@ -1,0 +1,164 @@
+"""The small cells round a shape's small things and behind its bodies, and how they grow away from those."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from pgradiv.errors import format_point
+from pgradiv.mesh.geometry.features import Feature, extents_of
+from pgradiv.mesh.geometry.request import Findings, Request
+from pgradiv.mesh.geometry.sizing import BUDGET, CELLS_ACROSS, CELLS_AROUND, Field
+from pgradiv.mesh.geometry.surface import Array, Surface, connected, dot
+
+_GROWTH = 0.35  # of the size, over a unit distance
+_FEWEST_AROUND = {1: 15.0, 2: 8.0}  # by degree: cells round a full turn, that still have its area to 1%
+_RESOLVED = 0.75  # A thing that wants at least this share of the passage's own size needs no more.
+# In budgets: the unknowns above which the small things get only their fewest cells, and then fewer still.
+_GENEROUS, _MOST = 1.5, 5.0
+_SAFE_MEMORY = 0.4  # of the unknowns at which a run would be refused
+_WAKE_LENGTH, _WAKE_WIDENING = 5.0, 0.35  # in a body's diameters; the growth of its size over one of those
+
+
+@dataclass(frozen=True, eq=False)
+class Spots:
+    """Cell sizes at some points. At a distance d from one, its size s has grown to √(s² + (growth × d)²)."""
+
+    points: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    sizes: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __add__(self, other: "Spots") -> "Spots":
+        return Spots(np.vstack([self.points, other.points]), np.append(self.sizes, other.sizes))
+
+    def __call__(self, places: Array) -> Array:
+        if len(self) == 0:
+            return np.full(len(places), np.inf)
+        return _GROWTH * self._tree.query(np.column_stack([places, np.zeros(len(places))]), eps=0.05)[0]
+
+    @cached_property
+    def _tree(self) -> cKDTree:
+        """With the size as a fourth coordinate, the least size is the nearest point's."""
+        return cKDTree(np.c_[self.points, self.sizes / _GROWTH], compact_nodes=False, balanced_tree=False)
+
+
+def spots_at(points: Array, size: float) -> Spots:
+    return Spots(points, np.full(len(points), size))
+
+
+@dataclass
+class Allowance:
+    """How many unknowns a mesh may have, and what the vertices on its walls cost."""
+
+    request: Request
+    layers: int
+
+    @property
+    def generous(self) -> float:
+        return min(_GENEROUS * BUDGET / self.request.size**3, self.most)
+
+    @property
+    def most(self) -> float:
+        return min(_MOST * BUDGET / min(self.request.size, 1) ** 3, _SAFE_MEMORY * self.request.most_unknowns)
+
+    def of_skin(self, surface: Surface) -> float:
+        """Estimate the unknowns of the whole mesh, from its surface."""
+        degree = self.request.degree
+        return 4 * len(surface) / 2 * (degree**2 * (1 + degree * self.layers) + degree**3)
+
+    def cost(self, areas: Array, sizes: Array) -> Array:
+        """Estimate the unknowns on these areas, with the layers and the growing cells beside them."""
+        degree = self.request.degree
+        return 4 * 1.25 * areas / sizes**2 * (degree**2 * (1 + degree * self.layers) + 2 * degree**3)
+
+
+class SmallThings:
+    def __init__(self, features: list[Feature], fluids: list[Surface], wanted: Field, degree: int) -> None:
+        """`fluids` face outwards, and `wanted` has the sizes that their passages ask for."""
+        wetted = np.concatenate([fluid.patches for fluid in fluids])
+        self._features = [feature for feature in features if np.isin(feature.patches, wetted).any()]
+        self._fluids, self._degree = fluids, degree
+        normals = Field(*(np.vstack([getattr(f, key) for f in fluids]) for key in ("centres", "normals")))
+        radii, self._areas = (
+            np.array([getattr(f, key) for f in self._features]) for key in ("radius", "area")
+        )
+        samples = [
+            (f.corners.mean(axis=1)[:: len(f.normals) // 50 + 1], f.normals[:: len(f.normals) // 50 + 1])
+            for f in self._features
+        ]
+        is_hollow = np.array([dot(normals(places), own).mean() > 0 for places, own in samples], dtype=bool)
+        self._radii, self._present = radii, np.array([np.median(wanted(places)) for places, _ in samples])
+        self._least = 2 * np.pi * radii / _FEWEST_AROUND[degree]
+        best = radii * np.where(is_hollow, 2 / CELLS_ACROSS[degree], 2 * np.pi / CELLS_AROUND[degree])
+        self._best = np.where(best < _RESOLVED * self._present, best, self._least)
+
+    def fewest_unknowns(self, allowance: Allowance) -> float:
+        return self._cost(allowance, self._least)
+
+    def spots(self, allowance: Allowance, spent: float, found: Findings) -> Spots:
+        """Give them what the allowance has left, after `spent` unknowns for the passages."""
+        sizes, factor = self._best, allowance.request.size
+        # The smallest things cost the most, so they give way first.
+        least = self._best.min(initial=np.inf)
+        while spent + self._cost(allowance, sizes) > allowance.generous and (sizes < self._least).any():
+            sizes = np.maximum(sizes, np.minimum(self._least, least := 1.1 * least))
+        least = self._least.min(initial=np.inf)
+        while spent + self._cost(allowance, sizes) > max(allowance.most, 1.5 * spent):
+            sizes = np.maximum(sizes, least := 1.1 * least)
+        if (sizes > self._least).any():
+            worst = (sizes / self._least).argmax()
+            place = format_point(allowance.request.scaled(self._features[worst].corners[0, 0]))
+            found.warnings.append(
+                f"the part of radius {allowance.request.scale * self._radii[worst]:.2g} near {place} has only "
+                f"{2 * np.pi * self._radii[worst] / (factor * sizes[worst]):.2g} cells round it, as more would "
+                f"exceed {allowance.most:,.0f} unknowns. Give a smaller `mesh_size`, and enough memory."
+            )
+        needed = (
+            spots_at(feature.points(factor * size), factor * size)
+            for feature, size in zip(self._features, sizes)
+        )
+        return sum(
+            [
+                *needed,
+                *(self._wake(body, fluid, factor) for fluid in self._fluids for body in _bodies(fluid)),
+            ],
+            Spots(),
+        )
+
+    def _cost(self, allowance: Allowance, sizes: Array) -> float:
+        is_new = sizes < self._present
+        return float(allowance.cost(self._areas[is_new], allowance.request.size * sizes[is_new]).sum())
+
+    def _wake(self, body: Array, fluid: Surface, factor: float) -> Spots:
+        """Users leave the most room downstream, so the wake goes along the axis that has the most."""
+        diameter = extents_of(fluid, body)[1] / 2 * np.sqrt(2)
+        corners, box = fluid.corners[body].reshape(-1, 3), fluid.corners.reshape(-1, 3)
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        rooms = np.append(box.max(axis=0) - high, low - box.min(axis=0))
+        size = factor * np.pi * diameter / CELLS_AROUND[self._degree]
+        skin = Feature(fluid.corners[body], fluid.patches[body], fluid.normals[body], 0, 0).points(
+            diameter / 4
+        )
+        spots, ways = spots_at(skin, size), np.flatnonzero(rooms > 0.9 * rooms.max())
+        for way in ways if len(ways) <= 2 else ():
+            direction = np.vstack([np.eye(3), -np.eye(3)])[way]
+            along = np.arange(0, min(_WAKE_LENGTH, rooms[way] / diameter), 0.25)
+            rear = skin + np.outer((skin @ direction).max() - skin @ direction, direction)
+            rear = rear[np.unique(np.floor(rear / (diameter / 3)), axis=0, return_index=True)[1]]
+            for distance in along:
+                spots += spots_at(
+                    rear + distance * diameter * direction, size * (1.2 + _WAKE_WIDENING * distance)
+                )
+        return spots
+
+
+def _bodies(fluid: Surface) -> list[Array]:
+    """List the triangles of each closed shell within the fluid."""
+    shell_of = connected(fluid.neighbours, len(fluid))
+    return [
+        np.flatnonzero(shell_of == shell)
+        for shell in np.flatnonzero(np.bincount(shell_of, fluid.volumes) < 0)
+    ]
