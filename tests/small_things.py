@@ -47,7 +47,14 @@ def write(seed):
     gmsh.option.setNumber("General.Terminal", 0)
     occ, height = gmsh.model.occ, random.uniform(0.5, 1)
     is_round = random.random() < 0.4
-    fluid = [(3, occ.addCylinder(0, 0, 0, 0, 0, height, 0.5) if is_round else occ.addBox(-0.5, -0.5, 0, 1, 1, height))]
+    fluid = [
+        (
+            3,
+            occ.addCylinder(0, 0, 0, 0, 0, height, 0.5)
+            if is_round
+            else occ.addBox(-0.5, -0.5, 0, 1, 1, height),
+        )
+    ]
     kinds = [KINDS[seed % len(KINDS)], *random.choice(KINDS, random.integers(3))]
     for kind, turn in zip(kinds, random.uniform(0, 7) + 2 * np.pi / 3 * np.arange(3)):
         tags, is_fluid = add_thing(occ, kind, 10 ** random.uniform(-3, -1.3), random)
@@ -61,7 +68,11 @@ def write(seed):
     occ.importShapes("shape.step")
     occ.synchronize()
     faces = [face for _, face in gmsh.model.getEntities(2)]
-    options = {"MeshSizeFromCurvature": random.integers(24, 60), "MeshSizeExtendFromBoundary": 0, "MeshSizeMax": 0.1}
+    options = {
+        "MeshSizeFromCurvature": random.integers(24, 60),
+        "MeshSizeExtendFromBoundary": 0,
+        "MeshSizeMax": 0.1,
+    }
     for name, value in options.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     gmsh.model.mesh.generate(2)
@@ -72,7 +83,10 @@ def write(seed):
     triangles = np.concatenate(parts)
     triangles = np.where(random.random((len(triangles), 1)) < 0.4, triangles[:, ::-1], triangles)
     surfaces.write("shape.stl", points, triangles, binary=True)
-    owners, areas = np.repeat(np.arange(len(faces)), [*map(len, parts)]), [occ.getMass(2, face) for face in faces]
+    owners, areas = (
+        np.repeat(np.arange(len(faces)), [*map(len, parts)]),
+        [occ.getMass(2, face) for face in faces],
+    )
     np.savez("shape.npz", corners=points[triangles], owners=owners, areas=areas, kinds=kinds)
 
 
@@ -94,7 +108,9 @@ def check(seed, suffixes=("step", "stl")):
         warnings, expected = " ".join(found["warnings"]), dict.fromkeys(found["boundaries"], 0.0)
         for face, area in enumerate(shape["areas"] if suffix == "step" else np.bincount(owners, flat)):
             distances = boundary.distances(corners[(flat * (owners == face)).argmax()].mean(axis=0))
-            assert distances.min() < 0.03 * np.sqrt(area) or "shape" in warnings, f"{suffix}: face {face + 1} is lost"
+            assert distances.min() < 0.03 * np.sqrt(area) or "shape" in warnings, (
+                f"{suffix}: face {face + 1} is lost"
+            )
             expected[next(name for name, mask in boundary.groups.items() if mask[distances.argmin()])] += area
         errors = {name: abs(own["area"] / expected[name] - 1) for name, own in found["boundaries"].items()}
         for name, error in errors.items():
@@ -115,5 +131,11 @@ elif __name__ == "__main__":
                 print(line, flush=True)
         except Exception:
             failures += 1
-            print(seed, "FAILED:", *np.load("shape.npz")["kinds"], traceback.format_exc().splitlines()[-1], flush=True)
+            print(
+                seed,
+                "FAILED:",
+                *np.load("shape.npz")["kinds"],
+                traceback.format_exc().splitlines()[-1],
+                flush=True,
+            )
     sys.exit(f"{failures} seeds failed" if failures else 0)

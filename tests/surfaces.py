@@ -27,6 +27,25 @@ def write(path, points, triangles, **options):
     return path
 
 
+def cad(path, shapes, around=40):
+    """Write what these calls of `occ` make, as a CAD model or as triangles."""
+    from support import python
+
+    start = "import gmsh\ngmsh.initialize()\nocc = gmsh.model.occ"
+    options = f"(('FromCurvature', {around}), ('ExtendFromBoundary', 0))"
+    meshing = (
+        f"[gmsh.option.setNumber('Mesh.MeshSize' + k, v) for k, v in {options}]; gmsh.model.mesh.generate(2)"
+    )
+    python(f"{start}\n{shapes}\nocc.synchronize()\n{meshing * path.endswith('stl')}\ngmsh.write({path!r})")
+    return path
+
+
+def volume(mesh):
+    from pgradiv.fem.space import space_on
+
+    return space_on(mesh, 2).volume
+
+
 def _holes(random, points, triangles):
     return points, triangles[random.random(len(triangles)) > 0.004]
 

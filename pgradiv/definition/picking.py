@@ -71,7 +71,7 @@ class _Test:
     def volumes(self, mesh: Mesh) -> Array:
         """Return the volume of the picked cells, and that of the test."""
         with shared_errors(mesh.comm):
-            sums = [self._summed(cells, None) for cells in space_on(mesh, self.problem.degree).cells]
+            sums = [self._summed(cells) for cells in space_on(mesh, self.problem.degree).cells]
         return global_sum(mesh.comm, np.sum([np.zeros(2), *sums], axis=0))
 
     def areas(self, mesh: Mesh) -> Array:
@@ -92,7 +92,7 @@ class _Test:
             return np.zeros(2)
         is_smooth = dot(picked_normals[cKDTree(places).query(centres)[1]], normals) > SHARP
         with shared_errors(mesh.comm):
-            sums = [self._summed(s.cells, mesh.facets.side[s.facets[0]], is_smooth[s.facets]) for s in runs]
+            sums = [self._summed(s.cells, is_smooth[s.facets]) for s in runs]
         return global_sum(mesh.comm, np.sum([np.zeros(2), *sums], axis=0))
 
     def gap(self, mesh: Mesh) -> list[float] | None:
@@ -130,9 +130,10 @@ class _Test:
         rows = points.reshape(-1, points.shape[-1])
         return (evaluate_scalar(self.where, rows.T, f"{self.key}.where") != 0).reshape(points.shape[:-1])
 
-    def _summed(self, cells: Cells, side: int | None, chosen: Array | slice = slice(None)) -> Array:
+    def _summed(self, cells: Cells, chosen: Array | slice = slice(None)) -> Array:
         """Return the measure of the cells or sides whose centres pass the test, and that of the test in them."""
         shape, geometry = cells.shape, cells.geometry[chosen]
+        side = cells.element.side
         own = shape if side is None else shape.side_shape(side)
         corners = list(range(len(shape.corners)) if side is None else shape.sides[side])
 
@@ -147,7 +148,7 @@ class _Test:
         is_mixed = np.any([(self._holds(at(ray)) != is_picked[:, None]).any(axis=1) for ray in rays], axis=0)
         count = np.clip(_MOST_SAMPLES // (is_mixed.sum() + 1), 20, _SAMPLES)
         spread = (0.5 + np.outer(np.arange(int(count / own.volume)), _IRRATIONALS[: own.dim])) % 1
-        points = at(spread[own.distance_outside(spread) <= 0], is_mixed)
+        points = at(spread if own.dim == 1 else spread[own.distance_outside(spread) <= 0], is_mixed)
         is_revolved, shares = self.problem.mesh.traits.is_axisymmetric, is_picked.astype(float)
         weights = points[..., 1] if is_revolved else np.ones(points.shape[:2])
         shares[is_mixed] = (self._holds(points) * weights).sum(axis=1) / weights.sum(axis=1).clip(1e-300)

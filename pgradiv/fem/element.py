@@ -11,7 +11,7 @@ from pgradiv.runtime import Array
 
 class Element:
     def __init__(self, shape: Shape, degree: int, rule_degree: int, side: int | None) -> None:
-        self.shape, self.degree, self._rule = shape, degree, (rule_degree, side)
+        self.shape, self.degree, self.side, self._rule = shape, degree, side, (rule_degree, side)
         if side is None:
             self.points, self.weights = cell_rule(shape, rule_degree)
         else:

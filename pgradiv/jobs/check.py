@@ -35,8 +35,9 @@ def check_mesh(mesh: Mesh, job: Job, keys: Mapping[str, Any] | None = None) -> d
         "It also holds, unused:": remarks.unused,
     }
     lines = ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
-    warnings = [*remarks.warnings, *part_warnings(mesh, remarks.openings if keys is not None else ())]
-    job.say(mesh.comm, "\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)]))
+    warnings = [*remarks.warnings, *part_warnings(mesh, remarks.openings)]
+    shown = remarks.warnings if keys is None else warnings  # A whole case says itself where its openings are.
+    job.say(mesh.comm, "\n".join([*lines, *(f"Warning: {warning}" for warning in shown)]))
     telling = {name: boundary for name, boundary in boundaries.items() if not patches or len(boundaries) > 1}
     case = starter_case(keys or {}, telling | unnamed, unnamed, remarks.openings, remarks.kinds)
     if keys is not None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from markdown_table import markdown
 from pgradiv.output.figure import Figure
-from validation import bars, boundaries, geometries, materials, steady, transport, unsteady, vessels
+from validation import bars, boundaries, geometries, materials, solids, steady, transport, unsteady, vessels
 
 SECTIONS = {
     "Steady flow": (steady.cavities, steady.cylinders),
@@ -19,7 +19,7 @@ SECTIONS = {
         boundaries.couette,
         boundaries.nozzle,
     ),
-    "Surfaces and CAD models": (geometries.pipes_and_branches,),
+    "Surfaces and CAD models": (geometries.pipes_and_branches, solids.spheres, solids.manifolds),
     "Time and stability": (
         *(unsteady.shedding, unsteady.pulse, unsteady.pulse_in_3d, unsteady.taylor_green, unsteady.beltrami),
         *(unsteady.eigenvalues, unsteady.cylinder_onset),

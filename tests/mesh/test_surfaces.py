@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import surfaces
-from support import ROOT, python, refusal, run, slow, summary
+from support import ROOT, refusal, run, slow, summary
+from surfaces import cad, volume
 
 import pgradiv
 from pgradiv import FlowRate, InputError, Outflow, Wall
-from pgradiv.fem.space import space_on
 from pgradiv.mesh.geometry.mending import mended
+from pgradiv.mesh.geometry.request import Findings
 from pgradiv.mesh.geometry.surface_files import read_surface
 from pgradiv.mesh.geometry.vtp import read_vtp
 
@@ -28,16 +29,6 @@ def drop(mesh, boundaries=ENDS, **keys):
     flow = pgradiv.solve(pgradiv.define(mesh, viscosity=1, boundaries=boundaries, **keys))
     assert flow.converged
     return flow.results["mean_pressures"]["in"]
-
-
-def cad(path, shapes):
-    start = "import gmsh\ngmsh.initialize()\nocc = gmsh.model.occ"
-    python(f"{start}\n{shapes}\nocc.synchronize()\ngmsh.write({path!r})")
-    return path
-
-
-def volume(mesh):
-    return space_on(mesh, 2).volume
 
 
 def test_an_open_tube_gets_caps_layers_and_its_true_shape():
@@ -292,7 +283,7 @@ def test_what_cannot_be_mended_is_refused_with_its_place():
     lid = np.c_[576 + np.arange(48), 576 + np.roll(np.arange(48), 1), np.full(48, len(points))]
     path = surfaces.write("inner.stl", np.vstack([points, [1.5, 0, 0]]), np.vstack([triangles, lid]))
     with pytest.raises(InputError, match=r"3 triangles share the edge at \(1.5, "):
-        mended(read_surface(Path(path)), [])
+        mended(read_surface(Path(path)), Findings())
     crossed = (
         np.vstack([points, points[:, [1, 0, 2]] * 0.6 + [1.5, -0.9, 0]]),
         np.vstack([triangles, triangles + len(points)]),

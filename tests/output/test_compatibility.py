@@ -5,6 +5,8 @@ import shutil
 import pytest
 from support import DATA, contents, field, read_rows, run, summary
 
+import pgradiv
+
 FLOWS = {"step": "--problem step --Re 20 --h 1/2", "case": f"--case {DATA}/format1/case.toml --refine 1"}
 
 
@@ -55,3 +57,16 @@ def test_a_steady_checkpoint_with_scalars_resumes():
     shutil.copytree(DATA / "format2", ".", dirs_exist_ok=True)
     assert "Resuming" in run("--case case.toml --output checkpoint --resume").stdout
     assert summary("checkpoint")["converged"] and summary("checkpoint")["format_version"] == 2
+
+
+def test_a_run_with_solids_outlets_and_averages_keeps_the_mesh_that_was_made_of_its_shape():
+    shutil.copytree(DATA / "format2-shape", ".", dirs_exist_ok=True)
+    stored, flow = summary("result"), pgradiv.load("result", pgradiv.load_case("case.toml"))
+    assert flow.problem.mesh.cell_count == stored["cells"] and flow.time == 1
+    assert flow.results["averages"]["fluxes"] == pytest.approx(stored["averages"]["fluxes"])
+    assert flow.results["scalars"]["heat"]["zones"]["solid2"] == pytest.approx(
+        stored["scalars"]["heat"]["zones"]["solid2"]
+    )
+    log = run("--case case.toml --output result --resume --end-time 2", ranks=2).stdout
+    assert "a given value beside a solid" in log and "has changed" not in log
+    assert summary("result")["cells"] == stored["cells"] and len(read_rows("result/history.csv")) == 8

@@ -20,6 +20,7 @@ from pgradiv.mesh.geometry.surface import Array, Surface, dot
 
 _LAYERS = {1: 3, 2: 2}  # by degree
 _MAX_CROSSINGS, _MAX_REFINEMENTS = 4, 3  # of meshing the surface again, where it crossed itself or fell short
+_OVERSHOOT = 1.2  # of its allowance: a refinement that proves larger is dropped
 _FOLDED = -0.9999  # the cosine between the normals of two neighbours that lie on each other
 _MAX_SEARCHED = 1000  # triangles round a fault
 
@@ -43,10 +44,11 @@ def mesh(request: Request, found: Findings) -> None:
     are_fluid = _are_fluid(geometry.solids, request.solids)
     outlines = [mending.outline_of(geometry.outline, patches) for _, patches in geometry.solids]
     fluids = [index for index, is_fluid in enumerate(are_fluid) if is_fluid]
+    names = {geometry.solids[index][0] for index in fluids}
     passages = Passages.of(outlines, are_fluid)
     wanted = Field(passages.points, passages.sizes(degree))
     things = SmallThings(geometry.features, [outlines[index] for index in fluids], wanted, degree)
-    allowance = Allowance(request, _layer_count(request, len(fluids), passages, things, is_cad))
+    allowance = Allowance(request, _layer_count(request, len(names), passages, things, is_cad))
     on_walls, inside = _sizes(request, passages, allowance.layers, found.notes)
     unknowns: float = passages.unknowns(on_walls, degree, allowance.layers)
     request.require_room(unknowns)
@@ -55,10 +57,11 @@ def mesh(request: Request, found: Findings) -> None:
     made, sizes, comparison = _proven_skin(geometry, sizes, allowance, unknowns, is_cad)
     unknowns = max(unknowns, allowance.of_skin(made.surface))
     inner_sizes = inside or (sizes.spots if len(sizes.spots) else None)
-    is_opening, fluid = geometry.ends, geometry.solids[fluids[0]]
-    if len(fluids) == 1:
+    is_opening = geometry.ends
+    if len(names) == 1:
         if is_opening is None:
-            is_opening = likely_openings(mending.outline_of(made.surface, fluid[1]), passages.fluid_widths)
+            wetted = (mending.outline_of(made.surface, geometry.solids[index][1]) for index in fluids)
+            is_opening = np.any([likely_openings(own, passages.fluid_widths) for own in wetted], axis=0)
         found.openings = [made.surface.names[patch] for patch in np.flatnonzero(is_opening)]
     if request.rims:
         request.announce("giving its cells sides where the tests of `where` change", unknowns)
@@ -67,11 +70,9 @@ def mesh(request: Request, found: Findings) -> None:
     origins = np.arange(len(made.surface.names)) if made.origins is None else made.origins
     if (count := allowance.layers) and is_opening is not None:
         request.announce(f"laying {count} layer{'s' * (count > 1)} of prisms on its walls", unknowns)
-        bodies = [index for index, (name, _) in enumerate(solids) if name == fluid[0]]
+        bodies = [index for index, (name, _) in enumerate(solids) if name in names]
         is_opening = np.append(is_opening, True)[origins]
-        layers = _layers(
-            count, made.surface, solids, bodies, is_opening, passages, geometry.shifts, found.notes
-        )
+        layers = _layers(count, made, solids, bodies, is_opening, passages, geometry.shifts, found.notes)
     request.announce("filling it with tetrahedra", unknowns)
     groups = {name: np.flatnonzero(np.isin(origins, own)).tolist() for name, own in geometry.groups.items()}
     fill(made, solids, groups, layers, inner_sizes, inside is None, degree, found.notes)
@@ -82,7 +83,7 @@ def mesh(request: Request, found: Findings) -> None:
 
 def _layers(
     count: int,
-    surface: Surface,
+    made: Skin,
     solids: Solids,
     bodies: list[int],
     is_opening: Array,
@@ -91,14 +92,14 @@ def _layers(
     notes: list[str],
 ) -> Layers | None:
     """The fluid may be in several `bodies`. The layers pass through the sheets between those."""
-    counts = np.bincount(np.concatenate([solids[index][1] for index in bodies]))
+    surface, counts = made.surface, np.bincount(np.concatenate([solids[index][1] for index in bodies]))
     wetted = mending.outline_of(surface, np.flatnonzero(counts == 1).tolist())
     sheets = surface.only(np.isin(surface.patches, np.flatnonzero(counts == 2)))
     images, is_periodic = images_of(wetted, shifts)
     if (is_opening := is_opening | is_periodic)[wetted.patches].all():
         return None
     whole = wetted.added(np.zeros((0, 3)), sheets.triangles, sheets.patches)
-    if (moves := inward_moves(whole, is_opening, passages.fluid_widths, images)) is None:
+    if (moves := inward_moves(whole, is_opening, passages.fluid_widths, images, made.guides)) is None:
         notes.append("Its walls are too sharply folded for layers of prisms, so it has none.")
         return None
     return Layers(count, bodies, wetted, moves, is_opening)
@@ -109,13 +110,14 @@ def _proven_skin(
 ) -> tuple[Skin, _Sizes, Comparison]:
     """Mesh the surface, again and finer where it crosses itself or falls short of the file's."""
     request, crossings, refinements, best = allowance.request, 0, 0, None
+    first_sizes, earlier = sizes, np.zeros((0, 3))
     while True:
         cells = np.append(sizes.of_passages.values, sizes.spots.sizes)
         stage = f"meshing its surface{' again' * bool(crossings + refinements)}"
         request.announce(
             f"{stage}, with cells of {request.lengths(cells.min(), cells.max())}", allowance.most
         )
-        made = geometry.mesh_skin(sizes, request.degree)
+        made = geometry.mesh_skin(sizes, request.degree, earlier)
         if len(faults := _faults(made.surface, geometry.solids)):
             crossings += 1
             is_own = not is_cad and _crosses_near(geometry.outline, faults[0], sizes(faults[:1])[0])
@@ -126,13 +128,16 @@ def _proven_skin(
                     f"its surface touches or crosses itself at {format_point(faults[0])}. "
                     "Part the two sheets there, or remove the fold."
                 )
-            finer = Spots(faults, sizes(faults) / 2.5)
+            finer, earlier = Spots(faults, sizes(faults) / 2.5), np.vstack([earlier, faults])
         else:
-            best = made, sizes, Comparison(geometry, made, sizes, request)
-            request.require_room(unknowns := max(spent, allowance.of_skin(made.surface)))
+            unknowns = max(spent, allowance.of_skin(made.surface))
+            if best is not None and unknowns > _OVERSHOOT * allowance.for_areas:
+                return best
+            request.require_room(unknowns)
+            best = made, sizes, Comparison(geometry, made, first_sizes, request)
             refinements += 1
             is_done = refinements > _MAX_REFINEMENTS or request.sizes is not None
-            if is_done or not len(finer := best[2].finer_spots(allowance, unknowns)):
+            if is_done or not len(finer := best[2].finer_spots(sizes, allowance, unknowns)):
                 return best
         sizes = replace(sizes, spots=sizes.spots + finer)
 

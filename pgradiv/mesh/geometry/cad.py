@@ -11,6 +11,7 @@ import numpy as np
 from pgradiv.errors import InputError, format_point
 from pgradiv.mesh.geometry.cad_units import iges_metres, keep_unit
 from pgradiv.mesh.geometry.request import Findings
+from pgradiv.mesh.geometry.skin import scratch_model
 from pgradiv.mesh.geometry.step_file import Colour, StepFile, unescaped
 from pgradiv.mesh.geometry.surface import Array
 from pgradiv.text import decode
@@ -81,16 +82,48 @@ def fragmented(parts: Sequence[Part], names: dict[int, str]) -> tuple[list[list[
 
 def _imported(path: Path, notes: list[str]) -> dict[Part, str]:
     """Return the names that the file gives."""
-    model, occ, suffix = gmsh.model, gmsh.model.occ, path.suffix.lower()
-    colours: dict[Colour, tuple[int, str]] = {}
+    suffix, originals = path.suffix.lower(), []
     if suffix in (".step", ".stp"):
         file = StepFile(decode(path.read_bytes()))
         keep_unit(file.metres, True, notes)
-        text, colours = file.coloured(_is_name)
-        if colours:
-            (path := Path("named.step")).write_text(text, encoding="utf-8")
+        originals = _originals(*file.coloured(_is_name))
     else:
         keep_unit(None if suffix == ".brep" else iges_metres(path.read_bytes()), False, notes)
+    _load(path)
+    names = {part: _label(part) for part in gmsh.model.getEntities(3) + gmsh.model.getEntities(2)}
+    for solid in gmsh.model.getEntities(3) if originals else ():
+        parts, areas = _parts_of(solid)
+        alike = [
+            (label != _label(solid), own)
+            for label, their_areas, own in originals
+            if len(their_areas) == len(areas) and np.allclose(their_areas, areas, rtol=1e-5, atol=0)
+        ]
+        own = min(alike, key=lambda pair: pair[0], default=(False, []))[1]
+        names |= {part: name for part, name in zip(parts, own) if name}
+    return {part: name for part, name in names.items() if _is_name(name)}
+
+
+def _originals(text: str, colours: dict[Colour, tuple[int, str]]) -> list[tuple[str, Array, list[str]]]:
+    """List each solid of a coloured STEP file by its label and its faces' areas, with its own and their names.
+
+    Every copy that an assembly places has the same faces in the same order.
+    """
+    if not colours:
+        return []
+    with scratch_model():
+        (path := Path("coloured.step")).write_text(text, encoding="utf-8")
+        _load(path)
+        originals = []
+        for solid in gmsh.model.getEntities(3):
+            parts, areas = _parts_of(solid)
+            found = (colours.get(gmsh.model.getColor(*part)[:3], (0, "")) for part in parts)
+            names = [name if dim == part[0] else "" for part, (dim, name) in zip(parts, found)]
+            originals.append((_label(solid), areas, names))
+        return originals
+
+
+def _load(path: Path) -> None:
+    occ = gmsh.model.occ
     try:
         occ.importShapes(str(path), highestDimOnly=False)
     except Exception:  # Gmsh raises no narrower kind
@@ -99,13 +132,17 @@ def _imported(path: Path, notes: list[str]) -> dict[Part, str]:
         if not occ.getEntities(3):  # an IGES file usually has loose faces
             occ.healShapes(tolerance=gap * _size(), fixSmallEdges=False, fixSmallFaces=False)
     occ.synchronize()
-    names: dict[Part, str] = {}
-    for part in model.getEntities(3) + model.getEntities(2):
-        dim, name = colours.get(model.getColor(*part)[:3], (0, ""))
-        # Gmsh's own name is the path to a part through the model's assemblies.
-        name = name if dim == part[0] else unescaped(model.getEntityName(*part).rpartition("/")[2].strip())
-        names |= {part: name} if _is_name(name) else {}
-    return names
+
+
+def _parts_of(solid: Part) -> tuple[list[Part], Array]:
+    """Return a solid followed by its faces, and their areas."""
+    faces = [(2, face) for face in sorted(faces_of(solid[1]))]
+    return [solid, *faces], np.array([gmsh.model.occ.getMass(*face) for face in faces])
+
+
+def _label(part: Part) -> str:
+    """Gmsh gives the path to a part through the model's assemblies."""
+    return unescaped(gmsh.model.getEntityName(*part).rpartition("/")[2].strip())
 
 
 def _owners(

@@ -17,7 +17,7 @@ _ONE_SIDED = 0.87  # the length of the mean normal, above which they spread too 
 _FEWEST_CURVED, _FEWEST_FLAT = 12, 6  # triangles
 # A thing's radius times the sum of its curvatures is 1 for a pin and 2 for a ball. It is far more for a
 # rounded edge that goes round something larger, and for noise.
-_COHERENT = (0.6, 3.2)
+_COHERENT = (0.8, 3.2)
 _EXTENT_OVER_RADIUS = 2.6  # a cube's extent, as measured here, over half its side
 _MAX_POINTS = 60_000  # on one thing
 

@@ -14,7 +14,7 @@ from pgradiv.mesh.geometry import CAD_MODELS, cad_fluids, ends, mending, skin, s
 from pgradiv.mesh.geometry.cad import Model, open_model
 from pgradiv.mesh.geometry.features import Feature, features_of
 from pgradiv.mesh.geometry.ports import Cavities, on_faces
-from pgradiv.mesh.geometry.proximity import nearest_on
+from pgradiv.mesh.geometry.proximity import is_inside, nearest_on
 from pgradiv.mesh.geometry.remeshing import remeshed
 from pgradiv.mesh.geometry.request import BODY, FLUID, PART, SIDES, Findings, Port, Request
 from pgradiv.mesh.geometry.sizing import Sizes
@@ -35,7 +35,7 @@ class Geometry:
     features: list[Feature]
     areas: Array  # each patch's true one
     solids: skin.Solids
-    mesh_skin: Callable[[Sizes, int], skin.Skin]
+    mesh_skin: Callable[[Sizes, int, Array], skin.Skin]  # from the sizes, the degree, and any earlier faults
     onto_patch: Callable[[int, Array], Array]  # moves points to the true surface
     shifts: tuple[Array, ...] = ()  # between the faces that are meshed alike
     ends: Array | None = None  # a mask of the patches that are known to be open ends
@@ -114,6 +114,7 @@ def _of_surface(request: Request, found: Findings) -> Geometry:
             surface = mending.outline_of(surface, solids[0][1])
     solids[0] = solids[0][0], solids[0][1] or np.unique(surface.patches).tolist()
     detail = mending.outline_of(surface, solids[0][1]) if mesh_skin else surface
+    solids[:1] = [(solids[0][0], patches) for patches in _separate_pieces(detail) or [solids[0][1]]]
 
     def onto_patch(patch: int, points: Array) -> Array:
         return nearest_on(surface.corners[surface.patches == patch], points)[0]
@@ -122,9 +123,27 @@ def _of_surface(request: Request, found: Findings) -> Geometry:
     return Geometry(surface, surface, features_of(detail), areas, solids, mesh_skin, onto_patch)
 
 
-def _capped_skin(wetted: surface_fluids.Wetted, sizes: Sizes, degree: int) -> skin.Skin:
+def _separate_pieces(fluid: Surface) -> list[list[int]]:
+    """List the patches round each piece of fluid, as Gmsh fills one at a time. Return nothing if it is one."""
+    shell_of = connected(fluid.neighbours, len(fluid))
+    volumes, firsts = np.bincount(shell_of, fluid.volumes), np.unique(shell_of, return_index=True)[1]
+    outer = [shell for shell in np.argsort(volumes) if volumes[shell] > 0]
+    if len(outer) < 2:
+        return []
+    owners = np.arange(len(volumes))
+    for body in np.flatnonzero(volumes < 0):
+        holders = (
+            shell
+            for shell in outer
+            if is_inside(fluid.corners[shell_of == shell], fluid.centres[firsts[body]])
+        )
+        owners[body] = next(holders, outer[-1])
+    return [np.unique(fluid.patches[owners[shell_of] == shell]).tolist() for shell in reversed(outer)]
+
+
+def _capped_skin(wetted: surface_fluids.Wetted, sizes: Sizes, degree: int, faults: Array) -> skin.Skin:
     """Mmg takes no three sheets on one edge, so the caps are added afterwards."""
-    made = remeshed(wetted.part, sizes, degree)
+    made = remeshed(wetted.part, sizes, degree, faults)
     return replace(made, surface=wetted.capped(made.surface, sizes))
 
 
@@ -146,7 +165,10 @@ def _of_model(request: Request, found: Findings) -> Geometry:
         return np.reshape(gmsh.model.getClosestPoint(2, patch + 1, points.ravel())[0], (-1, 3))
 
     shifts = tuple(map(skin.true_shift, request.shifts))
-    mesh_skin = partial(skin.meshed, _names(model), shifts=shifts)
+
+    def mesh_skin(sizes: Sizes, degree: int, faults: Array) -> skin.Skin:
+        return skin.meshed(_names(model), sizes, degree, shifts)
+
     return Geometry(*_outlines(model), areas, solids, mesh_skin, onto_patch, shifts)
 
 

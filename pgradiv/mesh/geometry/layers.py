@@ -57,14 +57,16 @@ def images_of(surface: Surface, shifts: tuple[Array, ...]) -> tuple[Array, Array
     return connected(np.vstack(pairs), len(surface.points)), is_periodic
 
 
-def inward_moves(surface: Surface, is_opening: Array, widths: Field, images: Array) -> Array | None:
+def inward_moves(
+    surface: Surface, is_opening: Array, widths: Field, images: Array, guides: Array | None
+) -> Array | None:
     """Return (point, direction), or None if no layers fit.
 
-    The points of openings stay in their planes, and those with the same label in `images` move alike.
+    The points of openings stay in their planes and follow their `guides`. Those with the same label in `images` move alike.
     """
     walls, openings = (surface.only(is_opening[surface.patches] == wanted) for wanted in (False, True))
     count, ends = len(surface.points), walls.sides.T
-    freedoms, lengths = _freedoms(openings), walls.side_lengths
+    freedoms, lengths = _freedoms(openings, guides), walls.side_lengths
     directions = _directions(walls, freedoms, images)
     sizes = np.bincount(ends[0], lengths, count) / np.bincount(ends[0], None, count).clip(1)
     thickness = np.minimum(_OF_WIDTH * widths(surface.points), _OF_CELL * sizes)
@@ -90,8 +92,8 @@ def inward_moves(surface: Surface, is_opening: Array, widths: Field, images: Arr
     return None
 
 
-def _freedoms(openings: Surface) -> Array:
-    """Return for each point the projector onto the moves that keep it in all of its openings' planes."""
+def _freedoms(openings: Surface, guides: Array | None) -> Array:
+    """Return for each point the projector onto the moves that keep it in its openings, and on their rims."""
     pairs = np.c_[openings.triangles.ravel(), np.repeat(openings.patches, 3)]
     pairs, pair_of = np.unique(pairs, axis=0, return_inverse=True)
     vectors = np.repeat(openings.area_vectors, 3, axis=0)
@@ -103,6 +105,8 @@ def _freedoms(openings: Surface) -> Array:
         np.zeros((len(openings.points), 3, 3)),
     )
     np.add.at(products, pairs[:, 0], normals[:, :, None] * normals[:, None])
+    if guides is not None:
+        products[pairs[:, 0]] += guides[pairs[:, 0]]
     strengths, directions = np.linalg.eigh(products)
     return (directions * (strengths < _SAME_PLANE)[:, None]) @ directions.swapaxes(1, 2)
 

@@ -15,12 +15,14 @@ from pgradiv.mesh.geometry.surface import Array, Surface, area_vectors, dot
 
 _WARNED, _REFINED, _AIMED = 0.01, 0.008, 0.004  # the errors of a patch's area
 _FAR = 0.15  # how far the file's surface may be from the mesh, in the cell sizes of degree 2
+_GRADED = 2  # Small cells cost so many times their own number, as their neighbours shrink too.
 _ROUGH = 0.5  # A patch is rough if its bends cancel to under this share of their sum.
 _MAX_LISTED = 3  # patches whose loss a warning gives in figures
 
 
 class Comparison:
     def __init__(self, geometry: Geometry, skin: Skin, sizes: Sizes, request: Request) -> None:
+        """`sizes` are those of the first try, which say how near the mesh must be."""
         self._geometry, self._surface, self._request = geometry, skin.surface, request
         quarters = skin.quarters()
         finer = skin.surface.sums(np.linalg.norm(area_vectors(quarters), axis=1).reshape(4, -1).sum(axis=0))
@@ -34,24 +36,30 @@ class Comparison:
         suspects = np.flatnonzero(gaps > allowed)
         gaps[suspects] = np.linalg.norm(nearest_on(quarters, points[suspects])[0] - points[suspects], axis=1)
         self._far, self._gaps = points[gaps > allowed], gaps[gaps > allowed]
-        self._far_sizes = sizes(self._far)
 
-    def finer_spots(self, allowance: Allowance, spent: float) -> Spots:
+    def finer_spots(self, sizes: Sizes, allowance: Allowance, spent: float) -> Spots:
         """Ask for smaller cells where the mesh falls short, the cheapest first, as far as they are allowed."""
-        factor, requests = max(self._request.size, 1) ** 2, []
+        factor, far_sizes = max(self._request.size, 1) ** 2, sizes(self._far)
+        needs = [_thinned(Spots(self._far, far_sizes / 2))]
         for patch in np.flatnonzero(np.abs(self._errors) > _REFINED * factor):
             if not _is_rough(self._geometry.detail, patch):
                 share = np.sqrt(_AIMED * factor / abs(self._errors[patch])).clip(0.4)
-                requests.append(self._where_bent(patch, share))
-        if len(self._far):
-            kept = np.unique(np.floor(self._far / self._far_sizes.min()), axis=0, return_index=True)[1]
-            sizes = self._far_sizes[kept] / 2
-            requests.append((self._far_sizes[kept] ** 2, Spots(self._far[kept], sizes)))
-        result, costs = Spots(), [3 * allowance.cost(areas, spots.sizes).sum() for areas, spots in requests]
-        for index in np.argsort(costs):
-            if (spent := spent + costs[index]) < allowance.most:
-                result += requests[index][1]
-        return result
+                needs.append(self._where_bent(patch, share))
+        # Each need is met from its largest cells down, as those lose the most and cost the least.
+        parts = [
+            (
+                _GRADED * allowance.cost(areas[own], spots.sizes[own]).sum(),
+                Spots(spots.points[own], spots.sizes[own]),
+            )
+            for areas, spots in needs
+            for levels in [np.floor(np.log2(spots.sizes))]
+            for own in np.equal.outer(np.unique(levels), levels)
+        ]
+        parts.sort(key=lambda part: part[0])
+        totals = spent + np.cumsum([cost for cost, _ in parts])
+        return sum(
+            (spots for (_, spots), total in zip(parts, totals) if total < allowance.for_areas), Spots()
+        )
 
     def warnings(self, origins: dict[int, int]) -> list[str]:
         """Measure Gmsh's finished mesh. `origins` has each of its patches, with the geometry's that it is part of."""
@@ -106,6 +114,13 @@ class Comparison:
     def _worst_place(self, patches: Array) -> Array:
         own = np.isin(self._surface.patches, patches)
         return self._surface.centres[own][self._turns()[own].argmax()]
+
+
+def _thinned(spots: Spots) -> tuple[Array, Spots]:
+    """Keep one in each box of about twice its size. Also return the areas that those stand for."""
+    boxes = 2.0 ** np.ceil(np.log2(2 * spots.sizes))[:, None]
+    kept = np.unique(np.c_[np.floor(spots.points / boxes), boxes], axis=0, return_index=True)[1]
+    return 4 * spots.sizes[kept] ** 2, Spots(spots.points[kept], spots.sizes[kept])
 
 
 def _is_rough(surface: Surface, patch: int) -> bool:

@@ -17,11 +17,12 @@ from pgradiv.mesh.geometry.request import Request
 from pgradiv.mesh.geometry.sizing import CELLS_AROUND, Field, Sizes
 from pgradiv.mesh.geometry.skin import Skin
 from pgradiv.mesh.geometry.splitting import edges_of
-from pgradiv.mesh.geometry.surface import Array, Surface, area_vectors, connected, edge_keys
+from pgradiv.mesh.geometry.surface import Array, Surface, area_vectors, connected, edge_keys, unit
 
 _RINGS = 3  # of cells round a cut that Mmg may change
 _CELLS_ON_PATCH = 4  # along a small patch, such as a chip
 _ON_FILTER = 1000  # triangles on the walls of a thin porous zone
+_STRAIGHT = 0.01  # by how much the normal of a straight rim may vary
 _PROJECTIONS = 4  # onto each of the sheets that meet at a node, in turn
 Sheet = tuple[Callable[[Array], Array], Array]  # what moves points onto it, and its triangles or edges
 
@@ -54,7 +55,14 @@ def with_rims(skin: Skin, geometry: Geometry, sizes: Sizes | None, request: Requ
         for piece in np.lexsort((owners, ~is_first))
     ]
     names = tuple((*skin.surface.names, "")[origin] for origin in kinds[:, 0])
-    return Skin(Surface(points, triangles[:, :3], patches, names), lines, bulges, solids, kinds[:, 0])
+    return Skin(
+        Surface(points, triangles[:, :3], patches, names),
+        lines,
+        bulges,
+        solids,
+        kinds[:, 0],
+        cutting.guides(points, edges),
+    )
 
 
 def _pieces_beside(triangles: Array, cells: Array) -> tuple[Array, Array]:
@@ -116,7 +124,9 @@ class _Cutting:
     def improved(self) -> Callable[[str], Array] | None:
         mesh, (sides, pairs) = self.mesh, self.mesh.triangles.sides()
         is_border = np.not_equal(*self._triangle_kinds[pairs.T])
-        edges, levels = sides[is_border], self._level_of(sides[is_border]) + 1
+        # A level in which both triangles lie is not the one that parts them.
+        is_along = mesh.is_on[mesh.triangles.corners[pairs[is_border]]].all(axis=(1, 2))
+        edges, levels = sides[is_border], self._level_of(sides[is_border], is_along) + 1
         edges, first = np.unique(edges, axis=0, return_index=True)
         lowest, highest = np.full(len(mesh.points), np.inf), np.full(len(mesh.points), -np.inf)
         np.minimum.at(lowest, edges, levels[first, None])
@@ -157,6 +167,16 @@ class _Cutting:
             own = triangles[np.isin(triangles[:, 3], np.flatnonzero(self.patch_of == patch)), :3]
             result.append((partial(self._geometry.onto_patch, patch), own))
         return result
+
+    def guides(self, points: Array, edges: Array) -> Array:
+        sizes, products = Field(self.mesh.points, self.mesh.sizes), np.zeros((len(points), 3, 3))
+        for index, (_, level) in enumerate(self._levels):
+            nodes = np.unique(edges[edges[:, 2] == index + 1, :2])
+            normals = unit(level.gradients(points[nodes], sizes(points[nodes])))
+            products[nodes] += normals[:, :, None] * normals[:, None]
+            if len(nodes) and np.ptp(normals, axis=0).max() > _STRAIGHT:  # Its tangent leaves a curved rim.
+                products[np.setdiff1d(nodes, edges[edges[:, 2] == 0, :2])] += np.eye(3)
+        return products
 
     def _eligible(self, is_zone: bool, holds: Level) -> Array:
         """A test such as x < 0.01 means the face at x = 0, and no strip of its neighbours."""
@@ -210,9 +230,9 @@ class _Cutting:
         )
         mesh.sizes[nodes] = np.clip(self._request.size * size, mesh.sizes[nodes] / 4, mesh.sizes[nodes])
 
-    def _level_of(self, simplices: Array) -> Array:
+    def _level_of(self, simplices: Array, is_left_out: Array | bool = False) -> Array:
         """Return the first level that each lies on, or −1."""
-        is_on = self.mesh.is_on[simplices].all(axis=1)
+        is_on = self.mesh.is_on[simplices].all(axis=1) & np.logical_not(is_left_out)
         return np.where(is_on.any(axis=1), is_on.argmax(axis=1), -1)
 
 

@@ -28,6 +28,8 @@ class Skin:
     # between two pieces has the number −1, and no name.
     pieces: Solids | None = None
     origins: Array | None = None
+    # By point, the sum of n nᵀ over the normals of the rims that it lies on, along which alone it may move.
+    guides: Array | None = None
 
     def quarters(self) -> Array:
         """Cut the curved triangles into four flat ones each, as (quarter × triangle, corner, direction)."""
@@ -61,7 +63,11 @@ def scratch_model() -> Iterator[None]:
 def tessellated(names: tuple[str, ...]) -> Surface:
     """Return OpenCASCADE's own triangles, which follow every curve, however small, and may be long and thin."""
     gmsh.model.mesh.clear()
-    set_options({"StlAngularDeflection": 0.4, "StlLinearDeflection": 0.02, "StlLinearDeflectionRelative": 1})
+    # OpenCASCADE makes no edge shorter than a tenth of the linear deflection.
+    size = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
+    set_options(
+        {"StlAngularDeflection": 0.5, "StlLinearDeflection": 3e-4 * size, "StlLinearDeflectionRelative": 0}
+    )
     gmsh.model.mesh.importStl()
     parts = {
         face: gmsh.model.mesh.getElementsByType(TRIANGLE, face)[1] for _, face in gmsh.model.getEntities(2)

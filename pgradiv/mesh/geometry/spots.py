@@ -12,13 +12,15 @@ from pgradiv.mesh.geometry.request import Findings, Request
 from pgradiv.mesh.geometry.sizing import BUDGET, CELLS_ACROSS, CELLS_AROUND, Field
 from pgradiv.mesh.geometry.surface import Array, Surface, connected, dot
 
-_GROWTH = 0.35  # of the size, over a unit distance
+_GROWTH = 0.3  # of the size, over a unit distance
 _FEWEST_AROUND = {1: 15.0, 2: 8.0}  # by degree: cells round a full turn, that still have its area to 1%
 _RESOLVED = 0.75  # A thing that wants at least this share of the passage's own size needs no more.
 # In budgets: the unknowns above which the small things get only their fewest cells, and then fewer still.
 _GENEROUS, _MOST = 1.5, 5.0
+_FOR_AREAS = 2.5  # likewise, for refining the patches that lack area
 _SAFE_MEMORY = 0.4  # of the unknowns at which a run would be refused
-_WAKE_LENGTH, _WAKE_WIDENING = 5.0, 0.35  # in a body's diameters; the growth of its size over one of those
+_WAKE_LENGTH, _WAKE_WIDENING = 16.0, 0.15  # in a body's diameters; the growth of its size over one of those
+_WAKE_COST = 100_000  # unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,11 @@ class Allowance:
     @property
     def generous(self) -> float:
         return min(_GENEROUS * BUDGET / self.request.size**3, self.most)
+
+    @property
+    def for_areas(self) -> float:
+        """Real parts have hundreds of narrow faces that hardly matter, so those get less than a pin does."""
+        return min(_FOR_AREAS * BUDGET / min(self.request.size, 1) ** 3, self.most)
 
     @property
     def most(self) -> float:
@@ -116,23 +123,19 @@ class SmallThings:
                 f"{2 * np.pi * self._radii[worst] / (factor * sizes[worst]):.2g} cells round it, as more would "
                 f"exceed {allowance.most:,.0f} unknowns. Give a smaller `mesh_size`, and enough memory."
             )
-        needed = (
-            spots_at(feature.points(factor * size), factor * size)
-            for feature, size in zip(self._features, sizes)
-        )
-        return sum(
-            [
-                *needed,
-                *(self._wake(body, fluid, factor) for fluid in self._fluids for body in _bodies(fluid)),
-            ],
-            Spots(),
-        )
+        spots = [spots_at(f.points(factor * size), factor * size) for f, size in zip(self._features, sizes)]
+        bodies = [(body, fluid) for fluid in self._fluids for body in _bodies(fluid)]
+        # Many bodies, as in a packed bed, get shorter wakes or none.
+        left = max(allowance.generous - spent - self._cost(allowance, sizes), 1.5 * _WAKE_COST / factor**3)
+        if bodies and (share := min(left * factor**3 / (len(bodies) * _WAKE_COST), 1)) > 0.2:
+            spots += [self._wake(body, fluid, factor, share**2 * _WAKE_LENGTH) for body, fluid in bodies]
+        return sum(spots, Spots())
 
     def _cost(self, allowance: Allowance, sizes: Array) -> float:
         is_new = sizes < self._present
         return float(allowance.cost(self._areas[is_new], allowance.request.size * sizes[is_new]).sum())
 
-    def _wake(self, body: Array, fluid: Surface, factor: float) -> Spots:
+    def _wake(self, body: Array, fluid: Surface, factor: float, length: float) -> Spots:
         """Users leave the most room downstream, so the wake goes along the axis that has the most."""
         diameter = extents_of(fluid, body)[1] / 2 * np.sqrt(2)
         corners, box = fluid.corners[body].reshape(-1, 3), fluid.corners.reshape(-1, 3)
@@ -145,7 +148,7 @@ class SmallThings:
         spots, ways = spots_at(skin, size), np.flatnonzero(rooms > 0.9 * rooms.max())
         for way in ways if len(ways) <= 2 else ():
             direction = np.vstack([np.eye(3), -np.eye(3)])[way]
-            along = np.arange(0, min(_WAKE_LENGTH, rooms[way] / diameter), 0.25)
+            along = np.arange(0, min(length, rooms[way] / diameter), 0.25)
             rear = skin + np.outer((skin @ direction).max() - skin @ direction, direction)
             rear = rear[np.unique(np.floor(rear / (diameter / 3)), axis=0, return_index=True)[1]]
             for distance in along:

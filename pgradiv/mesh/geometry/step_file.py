@@ -1,7 +1,7 @@
 """What a STEP file says that Gmsh does not pass on: its unit, and the names of its faces and solids.
 
-OpenCASCADE follows colours through assemblies, and Gmsh reports those. So a copy of the file gives each
-named face and solid a colour of its own, by which every placed copy of it is then known.
+Gmsh does report colours, but only of parts that no assembly moves. So a copy of the file has each part once,
+unmoved, and gives each named face and solid a colour of its own.
 """
 
 import re
@@ -14,6 +14,7 @@ _TEXT = r"'[^']*(?:''[^']*)*'"
 _ENTRY = re.compile(r"#(\d+)\s*=\s*([^;']*(?:'[^']*'[^;']*)*);")
 _NAMED = re.compile(rf"(ADVANCED_FACE|FACE_SURFACE|MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS)\s*\(\s*({_TEXT})")
 _STYLED = re.compile(rf"(STYLED_ITEM\s*\(\s*(?:{_TEXT}|\$)\s*,\s*\()[^)]*(\)\s*,\s*#(\d+))")
+_PLACING = re.compile("ASSEMBLY_USAGE_OCCURRENCE|CONTEXT_DEPENDENT_SHAPE|RELATIONSHIP_WITH_TRANSFORMATION")
 _PREFIXES = {"KILO": 1e3, "DECI": 0.1, "CENTI": 0.01, "MILLI": 1e-3, "MICRO": 1e-6, "NANO": 1e-9}
 _SHADES, _SHADE_STEP = 64, 4  # of each of the three channels, so that no rounding can confuse two colours
 # The entries of one style. Each refers to the next, and the last has the colour.
@@ -48,7 +49,7 @@ class StepFile:
         return next(filter(None, map(self._length_of, units + self._all("LENGTH_UNIT"))), None)
 
     def coloured(self, is_name: Callable[[str], bool]) -> tuple[str, dict[Colour, tuple[int, str]]]:
-        """Return the file's text with our colours alone and, by colour, the dimension and the name."""
+        """Return the text of that copy and, by colour, the dimension and the name."""
         found = ((number, _NAMED.match(body)) for number, body in self._entries.items())
         named = {n: (2 if "FACE" in m[1] else 3, unescaped(m[2][1:-1]).strip()) for n, m in found if m}
         named = {number: part for number, part in named.items() if is_name(part[1])}
@@ -72,6 +73,7 @@ class StepFile:
         context = next(iter(self._all("UNIT_ASSIGNED_CONTEXT")), first)
         add(f"MECHANICAL_DESIGN_GEOMETRIC_PRESENTATION_REPRESENTATION('',({items}),#{context})")
         text = _STYLED.sub(lambda m: f"{m[1]}#{styles[named.get(int(m[3]), parts[0])]}{m[2]}", self._text)
+        text = _ENTRY.sub(lambda m: m[0] * (not _PLACING.search(re.sub(_TEXT, "", m[2]))), text)
         before, end, after = re.sub(rf"({_TEXT})|;", lambda m: m[1] or ";\n", text).rpartition("ENDSEC")
         return before + "".join(added) + end + after, colours
 

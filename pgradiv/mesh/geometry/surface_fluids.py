@@ -57,7 +57,10 @@ def wetted(part: Surface, ports: list[Port], is_named: Array, request: Request) 
     is_wet = np.isin(piece_of, np.concatenate(beside)) & (volumes[piece_of] < 0)
     names = (*part.names, *(name if own else "wall" for name, own in zip(part.names, is_named)))
     part = replace(part, patches=part.patches + len(part.names) * is_wet, names=names)
-    part, places = part.repatched(part.patches), np.argsort(Port.in_order(ports, areas))
+    part, places = (
+        part.repatched(part.patches * len(volumes) + piece_of),
+        np.argsort(Port.in_order(ports, areas)),
+    )
     port_of = Field(part.points[np.vstack(cuts)[:, 0]], np.repeat(places, [*map(len, cuts)]))
     return Wetted(part, np.unique(part.patches[is_wet]).tolist(), port_of)
 
