@@ -1,4 +1,4 @@
-"""How far the cells and facets that `where` picks by their centres are from what the test itself describes."""
+"""How far the cells and facets that `where` picks by their centres are from what the test describes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -34,7 +34,8 @@ class Picking:
 
     def compare(self, key: str, measure: str, picked: float, true: float) -> bool:
         error = picked / true - 1 if true else 0.0
-        text = f"{key}.where picks {100 * abs(error):.2g}% {'more' if error > 0 else 'less'} {measure} than the test describes"
+        amount = f"{100 * abs(error):.2g}% {'more' if error > 0 else 'less'} {measure}"
+        text = f"{key}.where picks {amount} than the test describes"
         if abs(error) > _WARNED:
             self.warnings.append(f"{text}, {picked:.4g} for {true:.4g}. Give the mesh cell sides on its rim.")
         elif abs(error) > _NOTED:
@@ -75,7 +76,8 @@ class _Test:
         return global_sum(mesh.comm, np.sum([np.zeros(2), *sums], axis=0))
 
     def areas(self, mesh: Mesh) -> Array:
-        """A test such as x < 0.01 means the face at x = 0, so only facets that continue the picked ones count."""
+        """A test such as x < 0.01 means the face at x = 0, so only facets that continue the picked ones
+        count."""
         from scipy.spatial import cKDTree  # which is slow to import
 
         centres, is_outer = (
@@ -131,7 +133,8 @@ class _Test:
         return (evaluate_scalar(self.where, rows.T, f"{self.key}.where") != 0).reshape(points.shape[:-1])
 
     def _summed(self, cells: Cells, chosen: Array | slice = slice(None)) -> Array:
-        """Return the measure of the cells or sides whose centres pass the test, and that of the test in them."""
+        """Return the measure of the cells or sides whose centres pass the test, and that of the
+        test in them."""
         shape, geometry = cells.shape, cells.geometry[chosen]
         side = cells.element.side
         own = shape if side is None else shape.side_shape(side)

@@ -148,7 +148,10 @@ def _are_inside(space: Space, points: Array) -> Array:
 
 
 def warnings_on_parts(problem: Problem, whole: Mesh) -> list[str]:
-    """Warn if fluid passes a face that makes the shape look like a solid part. `whole` has the file's groups."""
+    """Warn if fluid passes a face that makes the shape look like a solid part.
+
+    `whole` has the file's groups.
+    """
     pierced = whole.traits.remarks.pierced
     if not pierced or problem.solid_mesh is not None:
         return []

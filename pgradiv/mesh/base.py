@@ -138,8 +138,8 @@ class Remarks:
     warnings: tuple[str, ...] = ()
     openings: tuple[str, ...] = ()  # the groups that look like ends of passages
     kinds: Mapping[str, str] = field(default_factory=dict)  # of the boundaries, as in `MeshFile`
-    # The groups through which no fluid should pass, if the shape is no solid part. Each has a point in the passage
-    # that makes it look like one.
+    # The groups through which no fluid should pass, if the shape is no solid part. Each has a point in the
+    # passage that makes it look like one.
     pierced: Mapping[str, list[float]] = field(default_factory=dict)
 
 

@@ -53,8 +53,9 @@ def part_warnings(mesh: Mesh, openings: Iterable[str]) -> list[str]:
     """Warn if flow through these groups would suggest that the shape is a solid part, and no fluid."""
     pierced = mesh.traits.remarks.pierced
     return [
-        f"the shape looks like a solid part with a passage through {format_point(pierced[name])}, and the flow "
-        'would be through its material. If so, add fluid = "passages". If it is the fluid, add fluid = "inside".'
+        f"the shape looks like a solid part with a passage through {format_point(pierced[name])}, and the "
+        'flow would be through its material. If so, add fluid = "passages". If it is the fluid, add fluid = '
+        '"inside".'
         for name in openings
         if name in pierced
     ][:1]

@@ -27,7 +27,8 @@ def test_a_long_pin_keeps_its_area_and_the_floor_stays_flat():
 
 @pytest.mark.slow
 def test_a_throat_of_a_two_hundredth_has_sampsons_and_poiseuilles_drop():
-    pipes = "[(3, occ.addCylinder(x, 0, 0, n, 0, 0, r)) for x, n, r in ((-11, 10, 5), (-1, 2, 0.025), (1, 10, 5))]"
+    sizes = (-11, 10, 5), (-1, 2, 0.025), (1, 10, 5)
+    pipes = f"[(3, occ.addCylinder(x, 0, 0, n, 0, 0, r)) for x, n, r in {sizes}]"
     mesh = pgradiv.read_mesh(cad("throat.step", f"a, *b = {pipes}; occ.fuse([a], b)"))
     sides = {
         "in": pgradiv.FlowRate(1e-4, near=(-11, 0, 0)),

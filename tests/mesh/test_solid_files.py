@@ -70,7 +70,8 @@ def test_the_manifolds_groove_and_bolt_holes_stay_dry():
 
 @SLOW_EITHER
 def test_a_port_in_a_curved_wall_gets_a_flat_cap_just_behind_its_rim(suffix):
-    cross = "occ.cut([(3, occ.addCylinder(0, 0, -2, 0, 0, 4, 1))], [(3, occ.addCylinder(-2, 0, 0, 4, 0, 0, 0.4))])"
+    rod = "[(3, occ.addCylinder(0, 0, -2, 0, 0, 4, 1))]"
+    cross = f"occ.cut({rod}, [(3, occ.addCylinder(-2, 0, 0, 4, 0, 0, 0.4))])"
     found = pgradiv.check(passages(cad(f"cross.{suffix}", cross, around=80)))["boundaries"]
     assert found["end1"]["normal"] == pytest.approx([-1, 0, 0], abs=0.01)
     assert found["end2"]["centre"][0] == pytest.approx(np.sqrt(1 - 0.4**2), abs=0.02)

@@ -104,7 +104,8 @@ def _imported(path: Path, notes: list[str]) -> dict[Part, str]:
 
 
 def _originals(text: str, colours: dict[Colour, tuple[int, str]]) -> list[tuple[str, Array, list[str]]]:
-    """List each solid of a coloured STEP file by its label and its faces' areas, with its own and their names.
+    """List each solid of a coloured STEP file by its label and its faces' areas, with its own and their
+    names.
 
     Every copy that an assembly places has the same faces in the same order.
     """

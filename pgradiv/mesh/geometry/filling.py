@@ -34,7 +34,10 @@ def fill(
     degree: int,
     notes: list[str],
 ) -> None:
-    """Make the mesh in a model of its own. Its cells keep under the `sizes`, and may follow the skin's too."""
+    """Make the mesh in a model of its own.
+
+    Its cells keep under the `sizes`, and may follow the skin's too.
+    """
     surface, model = skin.surface, gmsh.model
     bounds = [np.intersect1d(patches, surface.patches) for _, patches in solids]
     parted, outer = (surface, np.zeros(0)) if layers is None else _parted(surface, bounds, layers)

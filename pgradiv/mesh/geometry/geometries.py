@@ -124,7 +124,10 @@ def _of_surface(request: Request, found: Findings) -> Geometry:
 
 
 def _separate_pieces(fluid: Surface) -> list[list[int]]:
-    """List the patches round each piece of fluid, as Gmsh fills one at a time. Return nothing if it is one."""
+    """List the patches round each piece of fluid, as Gmsh fills one at a time.
+
+    Return nothing if it is one.
+    """
     shell_of = connected(fluid.neighbours, len(fluid))
     volumes, firsts = np.bincount(shell_of, fluid.volumes), np.unique(shell_of, return_index=True)[1]
     outer = [shell for shell in np.argsort(volumes) if volumes[shell] > 0]
@@ -215,7 +218,8 @@ def _ports(part: Surface, request: Request, found: Findings) -> list[Port]:
 
 
 def _look_for_part(geometry: Geometry, is_cad: bool, request: Request, found: Findings) -> None:
-    """A shape with a passage through it may be the solid part, and not the fluid that the user takes it for."""
+    """A shape with a passage through it may be the solid part, and not the fluid that the user
+    takes it for."""
     outline = mending.outline_of(geometry.outline, geometry.solids[0][1])
     if (outline.sharing != 2).any():
         return

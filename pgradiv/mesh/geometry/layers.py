@@ -16,6 +16,7 @@ _OF_WIDTH, _OF_CELL = 0.11, 0.9  # the most that all layers together take of the
 _STEEPEST = 0.25  # the slope of that thickness along the wall
 _WORST_PRISM = 0.1  # its volume at a corner, over that of a right prism
 _SAME_PLANE = 0.05  # 1 − cos of the angle between two openings, under which they count as one
+_KEPT_BY_RIM = 0.5  # of a triangle's area
 _MAX_THINNINGS = 10
 
 
@@ -62,7 +63,8 @@ def inward_moves(
 ) -> Array | None:
     """Return (point, direction), or None if no layers fit.
 
-    The points of openings stay in their planes and follow their `guides`. Those with the same label in `images` move alike.
+    The points of openings stay in their planes and follow their `guides`. Those with the same label in
+    `images` move alike.
     """
     walls, openings = (surface.only(is_opening[surface.patches] == wanted) for wanted in (False, True))
     count, ends = len(surface.points), walls.sides.T
@@ -71,6 +73,11 @@ def inward_moves(
     sizes = np.bincount(ends[0], lengths, count) / np.bincount(ends[0], None, count).clip(1)
     thickness = np.minimum(_OF_WIDTH * widths(surface.points), _OF_CELL * sizes)
     on_wall = np.unique(walls.triangles)
+    # A triangle that is pressed against a rim could end with its centre on the wrong side of it.
+    is_by_rim = (
+        np.zeros(len(surface)) if guides is None else guides.any(axis=(1, 2))[surface.triangles].any(axis=1)
+    )
+    kept = _KEPT_BY_RIM * is_by_rim * is_opening[surface.patches]
     follow = _Follower(openings, on_wall)
     for round_ in range(_MAX_THINNINGS):
         worst = _WORST_PRISM / 2 ** max(round_ - 3, 0)  # thinning does not help a prism in a sharp corner
@@ -81,7 +88,7 @@ def inward_moves(
         moves = sums_by(images, follow(least[images, None] * directions), count)[images]
         moves = np.einsum("nab,nb->na", freedoms, moves / np.bincount(images)[images, None])
         inner = replace(surface, points=surface.points + moves)
-        is_bad = dot(inner.area_vectors, surface.normals) < worst * surface.areas
+        is_bad = dot(inner.area_vectors, surface.normals) < np.maximum(worst, kept) * surface.areas
         is_bad[~is_opening[surface.patches]] |= _are_skewed(walls.corners, moves[walls.triangles], worst)
         if not is_bad.any() and not (is_bad := crossing(inner)).any():
             return moves

@@ -1,8 +1,8 @@
 """Finding the passages through a solid part, and their ports, from its surface.
 
-A port is the sharp rim of a hole in a face. Cut along all such rims, the surface falls into the part's outside
-and its cavities. A cavity with two or more ports is a passage. Where that picture is doubtful, the user is
-asked, because a wrong guess would give a plausible flow.
+A port is the sharp rim of a hole in a face. Cut along all such rims, the surface falls into the part's
+outside and its cavities. A cavity with two or more ports is a passage. Where that picture is doubtful, the
+user is asked, because a wrong guess would give a plausible flow.
 """
 
 from dataclasses import dataclass, replace
@@ -145,7 +145,8 @@ class Cavities:
                 )
             if any(self._is_nozzle(loop, rim) for loop in self._loops):
                 raise InputError(
-                    f"the opening at {place} has a groove and an inner opening, and either may be the port. {_ASK}"
+                    f"the opening at {place} has a groove and an inner opening, and either may be the port. "
+                    f"{_ASK}"
                 )
         if others := [passage for passage in self.passages if passage not in chosen]:
             notes.append(

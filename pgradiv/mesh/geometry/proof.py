@@ -38,7 +38,8 @@ class Comparison:
         self._far, self._gaps = points[gaps > allowed], gaps[gaps > allowed]
 
     def finer_spots(self, sizes: Sizes, allowance: Allowance, spent: float) -> Spots:
-        """Ask for smaller cells where the mesh falls short, the cheapest first, as far as they are allowed."""
+        """Ask for smaller cells where the mesh falls short, the cheapest first, as far as they
+        are allowed."""
         factor, far_sizes = max(self._request.size, 1) ** 2, sizes(self._far)
         needs = [_thinned(Spots(self._far, far_sizes / 2))]
         for patch in np.flatnonzero(np.abs(self._errors) > _REFINED * factor):
@@ -62,7 +63,10 @@ class Comparison:
         )
 
     def warnings(self, origins: dict[int, int]) -> list[str]:
-        """Measure Gmsh's finished mesh. `origins` has each of its patches, with the geometry's that it is part of."""
+        """Measure Gmsh's finished mesh.
+
+        `origins` has each of its patches, with the geometry's that it is part of.
+        """
         request, geometry, texts = self._request, self._geometry, []
         names, areas = np.array(geometry.outline.names), np.zeros(len(geometry.areas))
         for patch in (patch for patch, origin in origins.items() if origin >= 0):
@@ -75,8 +79,8 @@ class Comparison:
             (name for name in errors if abs(errors[name]) > _WARNED), key=lambda n: -abs(errors[n])
         ):
             listed = [
-                f"'{name}' has {100 * abs(errors[name]):.2g}% {'more' if errors[name] > 0 else 'less'} area, near "
-                + format_point(request.scaled(self._worst_place(np.flatnonzero(names == name))))
+                f"'{name}' has {100 * abs(errors[name]):.2g}% {'more' if errors[name] > 0 else 'less'} area, "
+                "near " + format_point(request.scaled(self._worst_place(np.flatnonzero(names == name))))
                 for name in short[:_MAX_LISTED]
             ]
             others = ", ".join(f"'{name}'" for name in short[_MAX_LISTED:])
@@ -124,7 +128,10 @@ def _thinned(spots: Spots) -> tuple[Array, Spots]:
 
 
 def _is_rough(surface: Surface, patch: int) -> bool:
-    """A scan's noise adds area that no mesh of a useful size would follow. Its bends cancel round each point."""
+    """A scan's noise adds area that no mesh of a useful size would follow.
+
+    Its bends cancel round each point.
+    """
     twins = surface.twins[(surface.patches[surface.neighbours] == patch).all(axis=1)]
     one, other = twins.T // 3
     bends = (

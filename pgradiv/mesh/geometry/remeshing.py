@@ -68,8 +68,8 @@ def _moved(surface: Surface, places: Array) -> Surface:
 def _creases(surface: Surface, sizes: Sizes, faults: Array) -> Array:
     """Find the borders of the patches, and long runs of sharp edges within one.
 
-    Each row has an edge's ends, and its kind, which stands for the two patches beside it.
-    A triangle across a bevel's gentle edge can cut through a thin blade. So near faults, any long edge counts.
+    Each row has an edge's ends, and its kind, which stands for the two patches beside it. A triangle across a
+    bevel's gentle edge can cut through a thin blade. So near faults, any long edge counts.
     """
     edges, (one, other) = surface.sides[surface.twins[:, 0]], surface.neighbours.T
     is_border = surface.patches[one] != surface.patches[other]
@@ -93,7 +93,10 @@ def _creases(surface: Surface, sizes: Sizes, faults: Array) -> Array:
 
 
 def _corners(points: Array, creases: Array, sizes: Sizes) -> Array:
-    """Find the places where a crease turns sharply, or turns between long edges. Mmg would round it off there."""
+    """Find the places where a crease turns sharply, or turns between long edges.
+
+    Mmg would round it off there.
+    """
     directions = unit(np.subtract(*points[creases.T]))
     sums = sums_by(creases.T.ravel(), np.vstack([directions, -directions]), len(points))
     is_by_short = np.isin(np.arange(len(points)), creases[_in_cells(points[creases], sizes) < 1])

@@ -108,8 +108,9 @@ class Request:
 
     def no_opening_at(self, port: Port) -> InputError:
         return InputError(
-            f"ports: the plane through {format_point(self.scaled(port.point))} cuts no opening round that point. "
-            "Put it inside the passage, in the units that `scale` leads to, with the normal along the passage."
+            f"ports: the plane through {format_point(self.scaled(port.point))} cuts no opening round that "
+            "point. Put it inside the passage, in the units that `scale` leads to, with the normal along the "
+            "passage."
         )
 
     def leak_behind(self, port: Port) -> InputError:

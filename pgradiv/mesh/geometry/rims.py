@@ -1,6 +1,7 @@
 """Giving a mesh cell sides wherever a test of `where` changes.
 
-The filled mesh is cut there, Mmg gives the pieces good shapes, and the new nodes go back onto the true surface.
+The filled mesh is cut there, Mmg gives the pieces good shapes, and the new nodes go back onto the true
+surface.
 """
 
 from collections.abc import Callable
@@ -90,7 +91,10 @@ def _projected(points: Array, sheets: list[Sheet], keys: Array, keys_of: Callabl
 
 
 class _Cutting:
-    """The cut mesh. Each cell and each triangle has a kind: its solid or its patch, and the tests that hold."""
+    """The cut mesh.
+
+    Each cell and each triangle has a kind: its solid or its patch, and the tests that hold.
+    """
 
     def __init__(self, surface: Surface, geometry: Geometry, sizes: Sizes | None, request: Request) -> None:
         self._surface, self._geometry, self._request = surface, geometry, request
@@ -107,7 +111,8 @@ class _Cutting:
             np.zeros((len(points), len(self._levels)), dtype=bool),
             *(Simplices(own, np.arange(len(own))) for own in (cells[:, :4], surface.triangles)),
         )
-        # A level may go on far beyond the rim. So all is cut first, only to find the cells that the rim passes.
+        # A level may go on far beyond the rim. So all is cut first, only to find the cells that the rim
+        # passes.
         allowed = [self._eligible(rim.is_zone, Level(rim.holds, request.scale)) for rim in request.rims]
         turn = 2 * np.pi / CELLS_AROUND[request.degree]
         for _ in range(2):
@@ -220,7 +225,8 @@ class _Cutting:
             self._refine_walls(own, areas)
 
     def _refine_walls(self, is_in_zone: Array, areas: Array) -> None:
-        """In a tight filter the flow slips past the wall, and the first cells there hold it back by their size."""
+        """In a tight filter the flow slips past the wall, and the first cells there hold it back by their
+        size."""
         mesh, is_its = self.mesh, np.zeros(len(self.mesh.points), dtype=bool)
         is_its[mesh.cells.corners[is_in_zone]] = True
         is_wall = is_its[mesh.triangles.corners].all(axis=1)

@@ -24,8 +24,8 @@ class Skin:
     surface: Surface
     edges: Array  # (edge, end)
     bulges: Array  # (edge, direction): from its middle to the true surface
-    # Once it has been cut along the rims of zones: the solids' pieces, and each patch's earlier number. A sheet
-    # between two pieces has the number −1, and no name.
+    # Once it has been cut along the rims of zones: the solids' pieces, and each patch's earlier number. A
+    # sheet between two pieces has the number −1, and no name.
     pieces: Solids | None = None
     origins: Array | None = None
     # By point, the sum of n nᵀ over the normals of the rims that it lies on, along which alone it may move.
@@ -61,7 +61,8 @@ def scratch_model() -> Iterator[None]:
 
 
 def tessellated(names: tuple[str, ...]) -> Surface:
-    """Return OpenCASCADE's own triangles, which follow every curve, however small, and may be long and thin."""
+    """Return OpenCASCADE's own triangles, which follow every curve, however small, and may be
+    long and thin."""
     gmsh.model.mesh.clear()
     # OpenCASCADE makes no edge shorter than a tenth of the linear deflection.
     size = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()

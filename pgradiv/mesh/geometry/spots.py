@@ -119,9 +119,10 @@ class SmallThings:
             worst = (sizes / self._least).argmax()
             place = format_point(allowance.request.scaled(self._features[worst].corners[0, 0]))
             found.warnings.append(
-                f"the part of radius {allowance.request.scale * self._radii[worst]:.2g} near {place} has only "
-                f"{2 * np.pi * self._radii[worst] / (factor * sizes[worst]):.2g} cells round it, as more would "
-                f"exceed {allowance.most:,.0f} unknowns. Give a smaller `mesh_size`, and enough memory."
+                f"the part of radius {allowance.request.scale * self._radii[worst]:.2g} near {place} has "
+                f"only {2 * np.pi * self._radii[worst] / (factor * sizes[worst]):.2g} cells round it, as "
+                f"more would exceed {allowance.most:,.0f} unknowns. Give a smaller `mesh_size`, and enough "
+                "memory."
             )
         spots = [spots_at(f.points(factor * size), factor * size) for f, size in zip(self._features, sizes)]
         bodies = [(body, fluid) for fluid in self._fluids for body in _bodies(fluid)]

@@ -107,7 +107,8 @@ def in_box(body: Surface, box: Array, is_named: Array, request: Request) -> Surf
         loops = [loop for loop, own in zip(loops, is_hole) if not own]
     if loops:
         raise InputError(
-            f"the body crosses an edge of the `domain`, near {format_point(request.scaled(body.points[loops[0][0]]))}. "
-            "A surface may cross only its sides. Make the domain larger, or give a CAD model."
+            "the body crosses an edge of the `domain`, near "
+            f"{format_point(request.scaled(body.points[loops[0][0]]))}. A surface may cross only its sides. "
+            "Make the domain larger, or give a CAD model."
         )
     return surface
