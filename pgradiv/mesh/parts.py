@@ -82,11 +82,11 @@ def split(mesh: Mesh, solids: Sequence[str]) -> Parts:
 
 
 def _gathered(mesh: Mesh) -> _Whole:
-    on_root = partial(gather_on_root, mesh.comm)
-    outer = on_root(facet_vertices(mesh.blocks, mesh.facets))
-    groups = {name: outer[on_root(mask)] for name, mask in mesh.groups.items()}
+    gathered = partial(gather_on_root, mesh.comm)
+    outer = gathered(facet_vertices(mesh.blocks, mesh.facets))
+    groups = {name: outer[gathered(mask)] for name, mask in mesh.groups.items()}
     groups |= {name: np.vstack([groups[name], inner]) for name, inner in mesh.inner_vertices.items()}
-    return _Whole([block.mapped(on_root) for block in mesh.blocks], outer, groups)
+    return _Whole([block.mapped(gathered) for block in mesh.blocks], outer, groups)
 
 
 def _file_of(whole: _Whole, mesh: Mesh, solids: Sequence[str], is_solid: bool) -> MeshFile:

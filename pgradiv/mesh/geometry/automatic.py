@@ -29,9 +29,11 @@ _MAX_SEARCHED = 1000  # triangles round a fault
 class _Sizes:
     of_passages: Field
     spots: Spots
+    of_study: Field | None  # It knows a small thing's surroundings, where the passages have few samples.
 
     def __call__(self, places: Array) -> Array:
         sizes = self.of_passages(places)
+        sizes = sizes if self.of_study is None else np.minimum(sizes, self.of_study(places))
         return np.minimum(sizes, self.spots(places)) if len(self.spots) else sizes
 
 
@@ -52,8 +54,7 @@ def mesh(request: Request, found: Findings) -> None:
     on_walls, inside = _sizes(request, passages, allowance.layers, found.notes)
     unknowns: float = passages.unknowns(on_walls, degree, allowance.layers)
     request.require_room(unknowns)
-    spots = things.spots(allowance, unknowns, found) if inside is None else Spots()
-    sizes = _Sizes(Field(passages.points, on_walls), spots)
+    sizes = _Sizes(Field(passages.points, on_walls), things.spots(allowance, unknowns, found), inside)
     made, sizes, comparison = _proven_skin(geometry, sizes, allowance, unknowns, is_cad)
     unknowns = max(unknowns, allowance.of_skin(made.surface))
     inner_sizes = inside or (sizes.spots if len(sizes.spots) else None)
@@ -175,7 +176,8 @@ def _sizes(request: Request, passages: Passages, layers: int, notes: list[str]) 
     is_limited = (sizes > 1.2 * passages.sizes(request.degree))[passages.is_fluid].any()
     sizes = request.size * np.minimum(sizes, request.cell_size or np.inf)
     if is_limited:
-        fewest = np.quantile((passages.widths / sizes)[passages.is_fluid], 0.02)
+        counts, areas = (passages.widths / sizes)[passages.is_fluid], passages.areas[passages.is_fluid]
+        fewest = np.sort(counts)[np.searchsorted(np.cumsum(areas[counts.argsort()]), 0.02 * areas.sum())]
         notes.append(
             f"To keep the mesh small, its narrowest passages have only {fewest:.2g} cells across. "
             "A smaller `mesh_size` or `cell_size` refines it."

@@ -24,31 +24,32 @@ _MAX_POINTS = 60_000  # on one thing
 
 @dataclass(frozen=True, eq=False)
 class Feature:
-    corners: Array  # (triangle, corner, direction)
-    patches: Array  # by triangle
-    normals: Array  # by triangle, pointing away from its middle
-    radius: float
-    area: float
+    """Things may overlap, as a cone's tip lies within the cone."""
 
-    def points(self, spacing: float) -> Array:
-        """Spread points over it, about so far apart."""
-        centres = halved_until(self.corners, np.full(len(self.corners), 2 * spacing), _MAX_POINTS)[0].mean(
-            axis=1
-        )
-        return centres[np.unique(np.floor(centres / spacing), axis=0, return_index=True)[1]]
+    surface: Surface  # its own triangles, facing away from its middle
+    triangles: Array  # their indices in the whole
+    radius: float
+
+
+def points_on(surface: Surface, spacing: float) -> Array:
+    """Spread points over it, about so far apart."""
+    centres = halved_until(surface.corners, np.full(len(surface), 2 * spacing), _MAX_POINTS)[0].mean(axis=1)
+    return centres[np.unique(np.floor(centres / spacing), axis=0, return_index=True)[1]]
 
 
 def features_of(surface: Surface) -> list[Feature]:
-    """The surface may have cracks between its patches, but all must face the same way."""
+    """Find them at every scale.
+
+    The surface may have cracks between its patches, but all must face the same way.
+    """
     found: dict[tuple, Feature] = {}
     curvatures, widths = _curvatures(surface), _patch_widths(surface)[surface.patches]
     for length in surface.size * 0.5 ** np.arange(2, -np.log2(_SMALLEST)):
         for is_curved, is_marked in ((True, curvatures * length > 1), (False, widths < length)):
             for own, radius in _things(surface, np.flatnonzero(is_marked), curvatures if is_curved else None):
                 if (key := (is_curved, own[0], len(own))) not in found:
-                    normals, area = np.sign(radius) * surface.normals[own], surface.areas[own].sum()
                     found[key] = Feature(
-                        surface.corners[own], surface.patches[own], normals, abs(radius), area
+                        surface.only(own).flipped(np.full(len(own), radius < 0)), own, abs(radius)
                     )
     return list(found.values())
 

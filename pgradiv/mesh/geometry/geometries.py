@@ -12,7 +12,7 @@ import numpy as np
 from pgradiv.errors import InputError, find_name, format_point
 from pgradiv.mesh.geometry import CAD_MODELS, cad_fluids, ends, mending, skin, surface_fluids
 from pgradiv.mesh.geometry.cad import Model, open_model
-from pgradiv.mesh.geometry.features import Feature, features_of
+from pgradiv.mesh.geometry.features import Feature, features_of, points_on
 from pgradiv.mesh.geometry.ports import Cavities, on_faces
 from pgradiv.mesh.geometry.proximity import is_inside, nearest_on
 from pgradiv.mesh.geometry.remeshing import remeshed
@@ -183,9 +183,16 @@ def _outlines(model: Model) -> tuple[Surface, Surface, list[Feature]]:
     """Return rough triangles that close a model's solids, its finest details, and its small things."""
     detail = skin.tessellated(_names(model))
     features, largest = features_of(detail), detail.size / _ROUGH_CELLS
-    sizes = (max(_ROUGH_SIZE * f.radius, np.sqrt(2.5 * f.area / _ROUGH_TRIANGLES)) for f in features)
+    sizes = (
+        max(_ROUGH_SIZE * f.radius, np.sqrt(2.5 * f.surface.areas.sum() / _ROUGH_TRIANGLES)) for f in features
+    )
     spots = sum(
-        (spots_at(f.points(size), size) for f, size in zip(features, sizes) if size < largest / 3), Spots()
+        (
+            spots_at(points_on(f.surface, size), size)
+            for f, size in zip(features, sizes)
+            if size < largest / 3
+        ),
+        Spots(),
     )
     return skin.roughly_meshed(_names(model), largest, spots if len(spots) else None), detail, features
 

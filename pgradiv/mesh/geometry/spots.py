@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from pgradiv.errors import format_point
-from pgradiv.mesh.geometry.features import Feature, extents_of
+from pgradiv.mesh.geometry.features import Feature, extents_of, points_on
 from pgradiv.mesh.geometry.request import Findings, Request
 from pgradiv.mesh.geometry.sizing import BUDGET, CELLS_ACROSS, CELLS_AROUND, Field
 from pgradiv.mesh.geometry.surface import Array, Surface, connected, dot
@@ -86,18 +86,17 @@ class SmallThings:
     def __init__(self, features: list[Feature], fluids: list[Surface], wanted: Field, degree: int) -> None:
         """`fluids` face outwards, and `wanted` has the sizes that their passages ask for."""
         wetted = np.concatenate([fluid.patches for fluid in fluids])
-        self._features = [feature for feature in features if np.isin(feature.patches, wetted).any()]
+        self._features = [feature for feature in features if np.isin(feature.surface.patches, wetted).any()]
         self._fluids, self._degree = fluids, degree
-        normals = Field(*(np.vstack([getattr(f, key) for f in fluids]) for key in ("centres", "normals")))
-        radii, self._areas = (
-            np.array([getattr(f, key) for f in self._features]) for key in ("radius", "area")
-        )
+        outward = Field(np.vstack([f.centres for f in fluids]), np.vstack([f.normals for f in fluids]))
         samples = [
-            (f.corners.mean(axis=1)[:: len(f.normals) // 50 + 1], f.normals[:: len(f.normals) // 50 + 1])
-            for f in self._features
+            f.surface.only(np.arange(0, len(f.surface), len(f.surface) // 50 + 1)) for f in self._features
         ]
-        is_hollow = np.array([dot(normals(places), own).mean() > 0 for places, own in samples], dtype=bool)
-        self._radii, self._present = radii, np.array([np.median(wanted(places)) for places, _ in samples])
+        is_hollow = np.array(
+            [dot(outward(own.centres), own.normals).mean() > 0 for own in samples], dtype=bool
+        )
+        self._radii = radii = np.array([feature.radius for feature in self._features])
+        self._present = np.array([np.median(wanted(own.centres)) for own in samples])
         self._least = 2 * np.pi * radii / _FEWEST_AROUND[degree]
         best = radii * np.where(is_hollow, 2 / CELLS_ACROSS[degree], 2 * np.pi / CELLS_AROUND[degree])
         self._best = np.where(best < _RESOLVED * self._present, best, self._least)
@@ -117,14 +116,17 @@ class SmallThings:
             sizes = np.maximum(sizes, least := 1.1 * least)
         if (sizes > self._least).any():
             worst = (sizes / self._least).argmax()
-            place = format_point(allowance.request.scaled(self._features[worst].corners[0, 0]))
+            place = format_point(allowance.request.scaled(self._features[worst].surface.centres[0]))
             found.warnings.append(
                 f"the part of radius {allowance.request.scale * self._radii[worst]:.2g} near {place} has "
                 f"only {2 * np.pi * self._radii[worst] / (factor * sizes[worst]):.2g} cells round it, as "
                 f"more would exceed {allowance.most:,.0f} unknowns. Give a smaller `mesh_size`, and enough "
                 "memory."
             )
-        spots = [spots_at(f.points(factor * size), factor * size) for f, size in zip(self._features, sizes)]
+        spots = [
+            spots_at(points_on(f.surface, factor * size), factor * size)
+            for f, size in zip(self._features, sizes)
+        ]
         bodies = [(body, fluid) for fluid in self._fluids for body in _bodies(fluid)]
         # Many bodies, as in a packed bed, get shorter wakes or none.
         left = max(allowance.generous - spent - self._cost(allowance, sizes), 1.5 * _WAKE_COST / factor**3)
@@ -133,19 +135,26 @@ class SmallThings:
         return sum(spots, Spots())
 
     def _cost(self, allowance: Allowance, sizes: Array) -> float:
-        is_new = sizes < self._present
-        return float(allowance.cost(self._areas[is_new], allowance.request.size * sizes[is_new]).sum())
+        """A triangle that several things share counts once, at the smallest of their sizes."""
+        is_counted, total = (
+            np.zeros(max((f.triangles.max() + 1 for f in self._features), default=0), dtype=bool),
+            0.0,
+        )
+        for index in np.argsort(sizes):
+            feature, size = self._features[index], allowance.request.size * sizes[index]
+            if sizes[index] < self._present[index]:
+                total += float(allowance.cost(feature.surface.areas @ ~is_counted[feature.triangles], size))
+                is_counted[feature.triangles] = True
+        return total
 
     def _wake(self, body: Array, fluid: Surface, factor: float, length: float) -> Spots:
         """Users leave the most room downstream, so the wake goes along the axis that has the most."""
-        diameter = extents_of(fluid, body)[1] / 2 * np.sqrt(2)
+        diameter = extents_of(fluid, body)[1] / np.sqrt(2)  # which is exact for a ball
         corners, box = fluid.corners[body].reshape(-1, 3), fluid.corners.reshape(-1, 3)
         low, high = corners.min(axis=0), corners.max(axis=0)
         rooms = np.append(box.max(axis=0) - high, low - box.min(axis=0))
         size = factor * np.pi * diameter / CELLS_AROUND[self._degree]
-        skin = Feature(fluid.corners[body], fluid.patches[body], fluid.normals[body], 0, 0).points(
-            diameter / 4
-        )
+        skin = points_on(fluid.only(body), diameter / 4)
         spots, ways = spots_at(skin, size), np.flatnonzero(rooms > 0.9 * rooms.max())
         for way in ways if len(ways) <= 2 else ():
             direction = np.vstack([np.eye(3), -np.eye(3)])[way]
