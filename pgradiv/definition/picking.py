@@ -34,10 +34,12 @@ class Picking:
 
     def compare(self, key: str, measure: str, picked: float, true: float) -> bool:
         error = picked / true - 1 if true else 0.0
-        amount = f"{100 * abs(error):.2g}% {'more' if error > 0 else 'less'} {measure}"
+        amount = f"{float(f'{100 * abs(error):.2g}'):g}% {'more' if error > 0 else 'less'} {measure}"
         text = f"{key}.where picks {amount} than the test describes"
         if abs(error) > _WARNED:
-            self.warnings.append(f"{text}, {picked:.4g} for {true:.4g}. Give the mesh cell sides on its rim.")
+            self.warnings.append(
+                f"{text}, {picked:.4g} for {true:.4g}. Give it cell sides on its rim, or smaller cells."
+            )
         elif abs(error) > _NOTED:
             self.notes.append(f"{text}.")
         return abs(error) > _NOTED

@@ -36,7 +36,7 @@ def _zone_rims(zones: Mapping[str, Zone]) -> Iterator[Rim]:
 
 
 def _boundary_rims(mesh: Mesh, conditions: Mapping[Any, Condition]) -> Iterator[Rim]:
-    """A test that picks whole faces needs nothing."""
+    """One comparison that picks whole faces needs nothing. With more, a small patch may hide elsewhere."""
     faces = np.array([*mesh.groups.values()])
     for key, condition in conditions.items():
         if isinstance(where := condition.where, Expression):
@@ -45,5 +45,5 @@ def _boundary_rims(mesh: Mesh, conditions: Mapping[Any, Condition]) -> Iterator[
             picked, left = global_sum(
                 mesh.comm, np.array([(faces & own).sum(axis=1) for own in (is_picked, ~is_picked)])
             )
-            if not picked.any() or (picked * left).any():
+            if not picked.any() or (picked * left).any() or len(where.levels()) > 1:
                 yield Rim(False, where, where.levels())

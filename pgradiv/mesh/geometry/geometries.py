@@ -19,12 +19,13 @@ from pgradiv.mesh.geometry.remeshing import remeshed
 from pgradiv.mesh.geometry.request import BODY, FLUID, PART, SIDES, Findings, Port, Request
 from pgradiv.mesh.geometry.sizing import Sizes
 from pgradiv.mesh.geometry.spots import Spots, spots_at
-from pgradiv.mesh.geometry.surface import SHARP, Array, Surface, connected
+from pgradiv.mesh.geometry.surface import SHARP, Array, Surface, connected, dot
 from pgradiv.mesh.geometry.surface_files import read_surface
 
 _NO_VOLUME = 1e-9  # of the cube round it
 _ROUGH_CELLS = 40  # along a CAD model, in the triangles from which its widths are measured
 _ROUGH_SIZE, _ROUGH_TRIANGLES = 0.6, 20_000  # on a small thing: their size in its radii, and their most
+_BLUNT = np.cos(np.radians(20))
 _UPSTREAM, _DOWNSTREAM, _ASIDE = 7.5, 15.5, 7.5  # the room round a body, in its widths
 
 
@@ -198,8 +199,21 @@ def _outlines(model: Model) -> tuple[Surface, Surface, list[Feature]]:
 
 
 def _in_faces(surface: Surface) -> Surface:
-    """Give each smooth face one patch, whatever names the file has."""
-    return replace(surface, patches=0 * surface.patches).in_smooth_patches()
+    """Give each smooth face one patch, whatever names the file has.
+
+    A flat face with a hole ends at blunter edges too, as a pipe's does that is cut at a slant.
+    """
+    cosines = dot(*surface.normals[surface.neighbours.T])
+    is_level = cosines > 1 - 1e-6
+    flat_of = connected(surface.neighbours[is_level], len(surface))
+    corners = np.unique(flat_of[:, None] * np.int64(len(surface.points)) + surface.triangles) // len(
+        surface.points
+    )
+    counts = np.bincount(flat_of)
+    edges = 3 * counts - np.bincount(flat_of[surface.neighbours[is_level, 0]], minlength=len(counts))
+    has_hole = (np.bincount(corners) - edges + counts <= 0)[flat_of]  # by Euler's formula
+    is_smooth = cosines > np.where(has_hole[surface.neighbours].any(axis=1), _BLUNT, SHARP)
+    return surface.repatched(connected(surface.neighbours[is_smooth], len(surface)))
 
 
 def _in_cad_faces(surface: Surface) -> Surface:

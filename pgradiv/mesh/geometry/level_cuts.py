@@ -11,6 +11,7 @@ from pgradiv.mesh.geometry.surface import Array, connected, dot, unit
 _STEP = 1e-4  # of a cell, for differences
 # Shares of a cell. A point so near to a level counts as on it, and so does a whole triangle so near.
 _ON_LEVEL, _ALONG_LEVEL = 1e-4, 0.02
+_BEYOND_FACE = 0.35  # of a cell: a nearer level picks no centre of the faces that meet it
 _MAX_HALVINGS, _BISECTIONS = 12, 40
 
 
@@ -65,14 +66,16 @@ class CutMesh:
     cells: Simplices
     triangles: Simplices  # on the solids' surfaces
 
-    def cut(self, index: int, level: Level, in_cells: bool, is_allowed: Array, turn: float) -> "CutMesh":
-        """Cut the cells, or else the triangles, whose origins are allowed.
+    def cut(
+        self, index: int, level: Level, on_boundary: Level | None, is_allowed: Array, turn: float
+    ) -> "CutMesh":
+        """Cut the cells whose origins are allowed or, for a test `on_boundary`, the triangles.
 
         Within one cell the level may `turn` by so many radians.
         """
 
         def edges_in(mesh: CutMesh) -> Array:
-            own = mesh.cells if in_cells else mesh.triangles
+            own = mesh.cells if on_boundary is None else mesh.triangles
             return edges_of(own.corners[is_allowed[own.origins]])
 
         mesh = self
@@ -84,6 +87,14 @@ class CutMesh:
         is_on, corners = np.abs(distances) < _ON_LEVEL, mesh.triangles.corners
         is_along = (np.abs(distances[corners]) < _ALONG_LEVEL) & ~mesh.is_on.any(axis=1)[corners]
         is_on[corners[is_along.all(axis=1)]] = True
+        if (
+            on_boundary is not None
+        ):  # A test such as x < 0.01 means the face at x = 0, and no strip beside it.
+            gaps, sizes = (distances * mesh.sizes)[corners], mesh.sizes[corners].max(axis=1)
+            is_parallel = (np.ptp(gaps, axis=1) < _ON_LEVEL * sizes) & (
+                np.abs(gaps[:, 0]) < _BEYOND_FACE * sizes
+            )
+            is_on[corners[is_parallel & (on_boundary(mesh.points[corners].mean(axis=1)) != 0)]] = True
         edges = edges[(np.sign(distances) * ~is_on)[edges].prod(axis=1) < 0]
         edges = longest_first(edges, mesh.points)
         near, far = mesh.points[edges.T]

@@ -123,14 +123,20 @@ class Cavities:
         is_cut = np.isin(part.twins, np.concatenate([[], *(rim.sides for rim in holes)])).any(axis=1)
         piece_of = connected(part.neighbours[~is_cut], len(part))
         self._is_outside = self._outside(piece_of, holes)
-        self._ports = [rim for rim in holes if self._is_port(rim)]
-        is_within = ~self._is_outside[part.neighbours].any(axis=1)
-        cavity_of = connected(part.neighbours[is_within], len(part))
-        by_cavity: dict[int, list[_Rim]] = {}
-        for rim in self._ports:
-            by_cavity.setdefault(cavity_of[rim.behind[0]], []).append(rim)
-        found = (Passage(part, np.flatnonzero(cavity_of == key), own) for key, own in by_cavity.items())
-        self.passages = sorted((each for each in found if len(each.rims) > 1), key=lambda each: -each.volume)
+        # A cavity with one port is a recess, and so belongs to the outside. It may have ports in its floor.
+        while recesses := [own[0] for own in self._by_cavity(holes)[1].values() if len(own) == 1]:
+            self._is_outside |= np.isin(piece_of, [piece_of[rim.behind[0]] for rim in recesses])
+        cavity_of, by_cavity = self._by_cavity(holes)
+        self._port_count = sum(map(len, by_cavity.values()))
+        # A hole that leads from a cavity to the outside is a branch whose own port was not found.
+        leaking = {cavity_of[rim.sides[0] // 3] for rim in holes if self._is_outside[rim.behind[0]]}
+        found = (
+            Passage(part, np.flatnonzero(cavity_of == key), own)
+            for key, own in by_cavity.items()
+            if key not in leaking
+        )
+        self.passages = sorted(found, key=lambda each: -each.volume)
+        self._has_leak = bool(leaking & set(by_cavity))
 
     def chosen_ports(self, request: Request, notes: list[str]) -> list[Port]:
         """Return the ports of the passages that the `seed` is in, or else of the one that must be meant."""
@@ -173,8 +179,14 @@ class Cavities:
                     is_outside[piece_of[rim.behind[0]]] = True
         return is_outside[piece_of]
 
-    def _is_port(self, rim: _Rim) -> bool:
-        return bool(self._is_outside[rim.sides[0] // 3] and not self._is_outside[rim.behind[0]])
+    def _by_cavity(self, holes: list[_Rim]) -> tuple[Array, dict[int, list[_Rim]]]:
+        """Label the triangles by their cavities, and list the ports of each."""
+        part, ports = self._part, dict[int, list[_Rim]]()
+        cavity_of = connected(part.neighbours[~self._is_outside[part.neighbours].any(axis=1)], len(part))
+        for rim in holes:
+            if self._is_outside[rim.sides[0] // 3] and not self._is_outside[rim.behind[0]]:
+                ports.setdefault(cavity_of[rim.behind[0]], []).append(rim)
+        return cavity_of, ports
 
     def _is_nozzle(self, loop: _Rim, rim: _Rim) -> bool:
         """Tell whether a loop is the outline of a raised face just behind a port."""
@@ -190,7 +202,8 @@ class Cavities:
     def _meant(self, request: Request) -> Passage:
         outside = self._part.only(self._is_outside)
         euler = len(np.unique(outside.triangles)) - len(edges_of(outside.triangles)) + len(outside)
-        if euler + len(self._ports) < 2 * (connected(outside.neighbours, len(outside)).max() + 1):
+        pieces = connected(outside.neighbours, len(outside)).max() + 1
+        if self._has_leak or euler + self._port_count < 2 * pieces:  # The capped outside is no ball.
             choice = (
                 f" Or pick one of those that were found by `seed`: {self._listed(self.passages, request)}."
             )

@@ -107,6 +107,12 @@ class Request:
         return np.array(usual) if self.domain is None else self.domain
 
     def no_opening_at(self, port: Port) -> InputError:
+        if not self.ports:
+            return InputError(
+                f"no flat cap fits the opening near {format_point(self.scaled(port.point))}, as its rim is "
+                "more bent than its wall is thick. Add a short neck there, or give a model of the fluid "
+                "itself."
+            )
         return InputError(
             f"ports: the plane through {format_point(self.scaled(port.point))} cuts no opening round that "
             "point. Put it inside the passage, in the units that `scale` leads to, with the normal along the "

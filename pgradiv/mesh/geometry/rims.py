@@ -113,12 +113,18 @@ class _Cutting:
         )
         # A level may go on far beyond the rim. So all is cut first, only to find the cells that the rim
         # passes.
-        allowed = [self._eligible(rim.is_zone, Level(rim.holds, request.scale)) for rim in request.rims]
+        allowed = [self._eligible(rim.is_zone) for rim in request.rims]
         turn = 2 * np.pi / CELLS_AROUND[request.degree]
         for _ in range(2):
             self.mesh = replace(whole, sizes=whole.sizes.copy(), is_on=whole.is_on.copy())
             for index, (rim, level) in enumerate(self._levels):
-                self.mesh = self.mesh.cut(index, level, rim.is_zone, allowed[request.rims.index(rim)], turn)
+                self.mesh = self.mesh.cut(
+                    index,
+                    level,
+                    None if rim.is_zone else Level(rim.holds, request.scale),
+                    allowed[request.rims.index(rim)],
+                    turn,
+                )
             truths = [self._truth(rim.is_zone, Level(rim.holds, request.scale)) for rim in request.rims]
             allowed = [
                 self._mixed(rim.is_zone, truth) & own
@@ -183,14 +189,11 @@ class _Cutting:
                 products[np.setdiff1d(nodes, edges[edges[:, 2] == 0, :2])] += np.eye(3)
         return products
 
-    def _eligible(self, is_zone: bool, holds: Level) -> Array:
-        """A test such as x < 0.01 means the face at x = 0, and no strip of its neighbours."""
-        if is_zone:
-            return np.ones(len(self._solids), dtype=bool)
-        surface, patches = self._surface, [patch for _, own in self._geometry.solids for patch in own]
-        is_outer = np.bincount(patches, minlength=len(surface.names))[surface.patches] == 1
-        is_picked = np.isin(surface.patches, surface.patches[(holds(surface.centres) != 0) & is_outer])
-        return is_picked if is_picked.any() else is_outer
+    def _eligible(self, is_zone: bool) -> Array:
+        """A zone may have any cell, and a boundary any outer triangle."""
+        patches = [patch for _, own in self._geometry.solids for patch in own]
+        is_outer = np.bincount(patches, minlength=len(self._surface.names))[self._surface.patches] == 1
+        return np.ones(len(self._solids), dtype=bool) if is_zone else is_outer
 
     def _own(self, is_zone: bool) -> tuple[Simplices, Array]:
         return (self.mesh.cells, self._solids) if is_zone else (self.mesh.triangles, self._surface.patches)
