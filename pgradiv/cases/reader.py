@@ -36,7 +36,8 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
 }
 _LAWS: dict[str, Any] = {"power": PowerLaw, "carreau-yasuda": CarreauYasuda, "carreau": CarreauYasuda}
 _COMMON_KEYS = ("type", "where", "near", "rest")
-BOUNDARY_KEYS = (*_COMMON_KEYS, *dict.fromkeys(key for _, keys in _TYPES.values() for key in keys))
+_CONDITION_KEYS = tuple(dict.fromkeys(key for _, keys in _TYPES.values() for key in keys))
+BOUNDARY_KEYS = (*_COMMON_KEYS, *_CONDITION_KEYS)
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,12 @@ class Reader:
 
     def conditions(self, content: Any) -> dict[str, Condition]:
         entries = named_entries(content, "boundary")
-        return {name: self._condition(entry, f"boundary.{name}") for name, entry in entries.items()}
+        tables = {name: Table(entry, f"boundary.{name}", BOUNDARY_KEYS) for name, entry in entries.items()}
+        partners = {own.required("with", text): name for name, own in tables.items() if "with" in own}
+        return {
+            name: self._condition(table, f"boundary.{name}", partners.get(find_name(name, partners) or ""))
+            for name, table in tables.items()
+        }
 
     def report(self, content: Any) -> Report:
         table = Table(
@@ -113,15 +119,17 @@ class Reader:
         )
         return Time(**numbers, **initial, **table.given(flow=lambda value: text(value).lower()))
 
-    def _condition(self, entry: Any, path: str) -> Condition:
-        table = Table(entry, path, BOUNDARY_KEYS)
+    def _condition(self, table: Table, path: str, partner: str | None) -> Condition:
+        """`partner` is the boundary that names this one as its periodic image."""
         implied = next((kind for kind, (_, keys) in _TYPES.items() if keys and keys[0] in table), None)
         implied = "periodic" if "with" in table else implied
         implied = implied or ("outflow" if any(key in table for key in LUMPED_KEYS) else None)
         kind = table.optional("type", lambda value: text(value).lower()) or implied
         place = table.given(where=self.test, near=self._points, rest=boolean)
+        if partner and kind in (None, "periodic") and not any(key in table for key in _CONDITION_KEYS):
+            return Periodic(partner, **place)
         if kind is None:
-            if not self.has_solids or any(key in table for key in BOUNDARY_KEYS[len(_COMMON_KEYS) :]):
+            if not self.has_solids or any(key in table for key in _CONDITION_KEYS):
                 raise InputError(f"{path} has no condition. {NO_CONDITION}")
             return SolidFace(**place)
         if kind not in _TYPES:
@@ -130,7 +138,7 @@ class Reader:
             raise InputError(f"{path} is an axis, so add axisymmetric = true.")
         kind = "flow_rate" if kind == "velocity" and implied == "flow_rate" else kind
         make, keys = _TYPES[kind]
-        for key in BOUNDARY_KEYS[len(_COMMON_KEYS) :]:
+        for key in _CONDITION_KEYS:
             if key in table and key not in keys:
                 raise InputError(f"{path}.{key} does not go with the type '{kind}'. Leave one of them out.")
         required: dict[str, Any] = {

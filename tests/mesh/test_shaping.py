@@ -122,3 +122,22 @@ def test_a_filter_that_a_given_mesh_leaves_open_is_refused(ranks):
     assert "leave it open near (1." in refusal("--case case.toml", ranks)
     run("--case case.toml --set 'zone.filter.where=1.2 < x < 1.8' --output out", ranks)
     assert "open" not in str(summary("out")["warnings"])
+
+
+@pytest.mark.slow
+def test_chips_on_two_faces_keep_their_areas_and_the_layers():
+    mesh = pgradiv.read_mesh(cad("duct.step", "occ.addBox(0, 0, 0, 10, 4, 2)"), mesh_size=1.5)
+    chips = Wall("(z < 1e-6 and 2 < x < 2.5 and 1 < y < 1.5) or (y < 1e-6 and 6 < x < 6.2 and 1 < z < 1.2)")
+    sides = {"in": FlowRate(1, near=(0, 2, 1)), "out": Outflow(near=(10, 2, 1)), "wall": Wall(rest=True)}
+    problem = pgradiv.define(mesh, viscosity=1, boundaries={"chips": chips} | sides)
+    assert pgradiv.check(problem)["boundaries"]["chips"]["area"] == pytest.approx(0.29, rel=0.005)
+    assert "wedge" in {block.shape.name for block in problem.mesh.blocks}
+
+
+def test_a_periodic_partner_needs_only_its_place():
+    Path("case.toml").write_text(
+        "box = {lower = [0, 0], upper = [1, 1], cells = [4, 4]}\nviscosity = 1\nforce = [12, 0]\n"
+        "boundary.a = {near = [0, 0.5], with = 'b'}\nboundary.b.near = [1, 0.5]\n"
+        "boundary.walls = {type = 'wall', rest = true}"
+    )
+    assert pgradiv.solve(pgradiv.load_case("case.toml")).results["fluxes"]["b"] == pytest.approx(1)

@@ -152,3 +152,20 @@ def test_a_box_round_a_body_may_cut_it(suffix):
 def test_bad_keys_are_refused(keys, message):
     Path("case.toml").write_text(f"mesh = '{ROOT}/runs/vessel.stl'\n{keys}\n")
     assert message in refusal("--case case.toml --check")
+
+
+@SLOW_EITHER
+def test_an_oblique_end_is_a_port(suffix):
+    cut = (
+        f"tube = {TUBE}[0]; box = [(3, occ.addBox(3, -5, -5, 9, 10, 10))]\n"
+        "occ.rotate(box, 3, 0, 0, 0, 0, 1, 0.7); occ.cut(tube, box)"
+    )
+    assert volume(passages(cad(f"cut.{suffix}", cut, around=80))) == pytest.approx(3 * np.pi / 4, rel=0.01)
+
+
+@SLOW_EITHER
+def test_two_ports_in_one_pocket_are_capped_each(suffix):
+    boxes = "(3, occ.addBox(3, -1.6, -0.6, 0.6, 3.2, 1.2)), (3, occ.addBox(0, -1.8, -1, 0.2, 3.6, 2))"
+    bores = ", ".join(f"(3, occ.addCylinder(0, {y}, 0, 3.2, 0, 0, 0.4))" for y in (-1, 1))
+    path = cad(f"pocket.{suffix}", BLOCK.format(f"{bores}, {boxes}"), around=80)
+    assert volume(passages(path)) == pytest.approx(2 * 2.8 * np.pi * 0.4**2 + 0.6 * 3.2 * 1.2, rel=0.01)

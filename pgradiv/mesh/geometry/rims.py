@@ -137,6 +137,8 @@ class _Cutting:
         is_border = np.not_equal(*self._triangle_kinds[pairs.T])
         # A level in which both triangles lie is not the one that parts them.
         is_along = mesh.is_on[mesh.triangles.corners[pairs[is_border]]].all(axis=(1, 2))
+        # Nor is a level that runs along an edge of the shape itself.
+        is_along |= np.not_equal(*self.patch_of[self._triangle_kinds[pairs[is_border].T]])[:, None]
         edges, levels = sides[is_border], self._level_of(sides[is_border], is_along) + 1
         edges, first = np.unique(edges, axis=0, return_index=True)
         lowest, highest = np.full(len(mesh.points), np.inf), np.full(len(mesh.points), -np.inf)
