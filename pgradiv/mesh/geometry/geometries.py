@@ -205,10 +205,8 @@ def _in_faces(surface: Surface) -> Surface:
     """
     cosines = dot(*surface.normals[surface.neighbours.T])
     is_level = cosines > 1 - 1e-6
-    flat_of = connected(surface.neighbours[is_level], len(surface))
-    corners = np.unique(flat_of[:, None] * np.int64(len(surface.points)) + surface.triangles) // len(
-        surface.points
-    )
+    flat_of = connected(surface.neighbours[is_level], len(surface)).astype(np.int64)
+    corners = np.unique(flat_of[:, None] * len(surface.points) + surface.triangles) // len(surface.points)
     counts = np.bincount(flat_of)
     edges = 3 * counts - np.bincount(flat_of[surface.neighbours[is_level, 0]], minlength=len(counts))
     has_hole = (np.bincount(corners) - edges + counts <= 0)[flat_of]  # by Euler's formula
