@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from pgradiv.startup import set_default_environment
+from pgradiv.runtime.startup import set_default_environment
 
 __version__ = "0.1.0"
 
@@ -14,17 +14,17 @@ _MODULES = {
         *("stability", "critical", "estimate", "solve_to", "solve_oseen", "blocks"),
     ),
     "cases.case": ("load_case", "read_mesh"),
-    "definition.define": ("box", "define"),
-    "problems.problem": ("Problem", "Report", "Line", "Time"),
-    "problems.scalars": ("Scalar", "Value", "Flux", "Transfer", "Entering"),
-    "problems.rheology": ("PowerLaw", "CarreauYasuda"),
+    "setup.define": ("box", "define"),
+    "problem.problem": ("Problem", "Report", "Line", "Time"),
+    "problem.scalars": ("Scalar", "Value", "Flux", "Transfer", "Entering"),
+    "problem.rheology": ("PowerLaw", "CarreauYasuda"),
     "studies.stability": ("Spectrum",),
-    "problems.conditions": ("Wall", "Velocity", "FlowRate", "Outflow", "Slip", "Periodic", "Windkessel"),
-    "problems.zones": ("Zone", "Material"),
-    "problems.tables": ("Table",),
-    "analysis.solution": ("Solution",),
-    "linear.blocks": ("Blocks",),
-    "errors": ("InputError", "SolverError", "Interrupted"),
+    "problem.conditions": ("Wall", "Velocity", "FlowRate", "Outflow", "Slip", "Periodic", "Windkessel"),
+    "problem.zones": ("Zone", "Material"),
+    "problem.tables": ("Table",),
+    "results.solution": ("Solution",),
+    "solvers.user_blocks": ("Blocks",),
+    "runtime.errors": ("InputError", "SolverError", "Interrupted"),
 }
 __all__ = [name for names in _MODULES.values() for name in names]
 

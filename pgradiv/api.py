@@ -8,14 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pgradiv import timing
-from pgradiv.analysis import estimate as estimating
-from pgradiv.analysis.solution import Solution
-from pgradiv.definition.builtin import build
-from pgradiv.definition.variants import at_reynolds
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError
 from pgradiv.jobs import check as checking
 from pgradiv.jobs import loading
 from pgradiv.jobs.accuracy import run_to_accuracy
@@ -24,19 +18,25 @@ from pgradiv.jobs.initial import Initial
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.run import Result, run, run_to_onset
 from pgradiv.jobs.sweep import run_sweep
-from pgradiv.linear.blocks import Blocks, copy_blocks
-from pgradiv.linear.levels import MeshLevel
-from pgradiv.linear.operators import NestedOperator
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.folder import Folder
 from pgradiv.output.results import write_results
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.catalogue import specify
-from pgradiv.problems.evaluation import Vector, evaluate_vector, parsed
-from pgradiv.problems.problem import Problem, Time
-from pgradiv.runtime import Array, Comm, as_mpi_comm
-from pgradiv.settings import Settings, require_mode_count
-from pgradiv.studies.progress import Observer
+from pgradiv.problem.catalogue import specify
+from pgradiv.problem.evaluation import Vector, evaluate_vector, parsed
+from pgradiv.problem.problem import Problem, Time
+from pgradiv.results import estimate as estimating
+from pgradiv.results.solution import Solution
+from pgradiv.runtime import timing
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.parallel import shared_errors
+from pgradiv.runtime.petsc import Array, Comm, as_mpi_comm
+from pgradiv.runtime.settings import Settings, require_mode_count
+from pgradiv.setup.builtin import build
+from pgradiv.setup.variants import at_reynolds
+from pgradiv.solvers.levels import MeshLevel
+from pgradiv.solvers.operators import NestedOperator
+from pgradiv.solvers.progress import Observer
+from pgradiv.solvers.user_blocks import Blocks, copy_blocks
 from pgradiv.studies.stability import Spectrum, least_stable
 from pgradiv.studies.steady import solve_linear
 from pgradiv.studies.transfer import values_on

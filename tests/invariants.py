@@ -7,7 +7,7 @@ import meshes
 import numpy as np
 
 import pgradiv
-from pgradiv.parallel import global_max, global_sum
+from pgradiv.runtime.parallel import global_max, global_sum
 
 
 @dataclass

@@ -123,8 +123,8 @@ def hybrid(kind, n, order, mapping):
 
 def read(kind, n, order=1, mapping=wavy, comm=None):
     import pgradiv
-    from pgradiv.parallel import on_root
-    from pgradiv.runtime import as_mpi_comm
+    from pgradiv.runtime.parallel import on_root
+    from pgradiv.runtime.petsc import as_mpi_comm
 
     return pgradiv.read_mesh(
         on_root(as_mpi_comm(comm), lambda: write(lattice(kind, n, order, mapping))), comm=comm

@@ -11,9 +11,10 @@ import meshes
 import numpy as np
 
 import pgradiv
-from pgradiv import Outflow, Scalar, Time, Value, Velocity, Wall, crossovers
-from pgradiv.linear import light
-from pgradiv.parallel import global_max
+from pgradiv import Outflow, Scalar, Time, Value, Velocity, Wall
+from pgradiv.runtime import crossovers
+from pgradiv.runtime.parallel import global_max
+from pgradiv.solvers import light
 from pgradiv.studies import step_control
 
 SMALL = {2: 0, 3: 0}

@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 
 from pgradiv.cli import main
-from pgradiv.runtime import PETSc
+from pgradiv.runtime.petsc import PETSc
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -165,7 +165,7 @@ def l2_error(solution, nodal, exact):
 
 @contextmanager
 def petsc_options(**options):
-    from pgradiv.petsc_options import defaults
+    from pgradiv.runtime.petsc_options import defaults
 
     with defaults({}, options):
         yield

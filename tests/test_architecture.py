@@ -3,13 +3,12 @@ import re
 
 from support import ROOT
 
-ORDER = ["mesh", "fem", "problems", "equations", "definition", "cases", "linear", "studies", "analysis"]
-ORDER += ["output", "jobs", "api", "cli"]
+ORDER = ["runtime", "meshing", "mesh", "fem", "problem", "equations", "setup", "cases", "solvers", "studies"]
+ORDER += ["results", "output", "jobs", "api", "cli"]
 FILES = sorted((ROOT / "pgradiv").rglob("*.py"))
 
 
 def stage(name):
-    """The modules that all stages share come first."""
     return len(ORDER) if name == "__main__" else ORDER.index(name) if name in ORDER else -1
 
 

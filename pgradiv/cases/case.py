@@ -11,21 +11,21 @@ from typing import Any
 from pgradiv.cases.fluid_keys import FLUID_KEYS, read_fluid_keys
 from pgradiv.cases.overrides import apply_overrides, plain_numbers, read_parameters
 from pgradiv.cases.reader import Reader
-from pgradiv.cases.scalars import read_scalars, read_zones
+from pgradiv.cases.scalar_sections import read_scalars, read_zones
 from pgradiv.cases.tables import read_tables
 from pgradiv.cases.toml_values import Table, boolean, list_of, named_entries, read_toml, text
 from pgradiv.cases.unused import unused_names
-from pgradiv.definition.define import box, define
-from pgradiv.definition.variants import at_reynolds
-from pgradiv.errors import InputError, errors_in, find_name, require_positive
 from pgradiv.mesh.base import Mesh
-from pgradiv.mesh.geometry import CAD_MODELS, SCRIPTS, SURFACES
 from pgradiv.mesh.reading import Source, is_geometry
-from pgradiv.parallel import on_root
-from pgradiv.problems.catalogue import require_discretization
-from pgradiv.problems.expressions import field_names
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Comm, as_mpi_comm
+from pgradiv.meshing import CAD_MODELS, SCRIPTS, SURFACES
+from pgradiv.problem.catalogue import require_discretization
+from pgradiv.problem.expressions import field_names
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.errors import InputError, errors_in, find_name, require_positive
+from pgradiv.runtime.parallel import on_root
+from pgradiv.runtime.petsc import Comm, as_mpi_comm
+from pgradiv.setup.define import box, define
+from pgradiv.setup.variants import at_reynolds
 
 _MESH_KEYS = ("mesh", "region", "facets", "scale", "mesh_size", "cell_size", "layers", "extend", *FLUID_KEYS)
 _NUMBERS = ("density", "gamma", "speed", "length")

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pgradiv.cases.toml_values import Table, list_of, number, text
-from pgradiv.errors import InputError, errors_in, suggest
-from pgradiv.mesh.geometry.request import FLUIDS
+from pgradiv.meshing.request import FLUIDS
+from pgradiv.runtime.errors import InputError, errors_in, suggest
 
 FLUID_KEYS = ("fluid", "domain", "seed", "ports")
 _SUITS = {"domain": "around", "seed": "passages", "ports": "passages"}

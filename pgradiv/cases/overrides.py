@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pgradiv.cases.toml_values import named_entries, number, tomllib
-from pgradiv.errors import InputError, errors_in, find_name, suggest
-from pgradiv.problems.expressions import RESERVED, Expression, Names
+from pgradiv.problem.expressions import RESERVED, Expression, Names
+from pgradiv.runtime.errors import InputError, errors_in, find_name, suggest
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:

@@ -4,9 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from pgradiv.cases.toml_values import Table, boolean, integer, list_of, named_entries, number, text
-from pgradiv.definition.matching import NO_CONDITION
-from pgradiv.errors import InputError, find_name, suggest
-from pgradiv.problems.conditions import (
+from pgradiv.problem.conditions import (
     LUMPED_KEYS,
     Condition,
     FlowRate,
@@ -18,10 +16,12 @@ from pgradiv.problems.conditions import (
     Wall,
     Windkessel,
 )
-from pgradiv.problems.evaluation import Datum
-from pgradiv.problems.expressions import Expression, Names
-from pgradiv.problems.problem import Line, Report, Time
-from pgradiv.problems.rheology import CarreauYasuda, Law, PowerLaw
+from pgradiv.problem.evaluation import Datum
+from pgradiv.problem.expressions import Expression, Names
+from pgradiv.problem.problem import Line, Report, Time
+from pgradiv.problem.rheology import CarreauYasuda, Law, PowerLaw
+from pgradiv.runtime.errors import InputError, find_name, suggest
+from pgradiv.setup.matching import NO_CONDITION
 
 # Each type of boundary, with its keys. The first key implies the type.
 _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {

@@ -7,9 +7,9 @@ from typing import Any
 
 from pgradiv.cases import toml_values
 from pgradiv.cases.toml_values import boolean, integer, list_of, named_entries, number, text
-from pgradiv.errors import errors_in
-from pgradiv.problems.expressions import Names, table_key
-from pgradiv.problems.tables import Table
+from pgradiv.problem.expressions import Names, table_key
+from pgradiv.problem.tables import Table
+from pgradiv.runtime.errors import errors_in
 
 _KEYS = ("file", "points", "column", "periodic", "interpolation", "harmonics")
 

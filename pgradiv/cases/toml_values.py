@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pgradiv.errors import InputError, errors_in, suggest
-from pgradiv.problems.expressions import Expression, Names
-from pgradiv.text import decode
+from pgradiv.problem.expressions import Expression, Names
+from pgradiv.runtime.errors import InputError, errors_in, suggest
+from pgradiv.runtime.text import decode
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -4,10 +4,10 @@ import gc
 import sys
 from collections.abc import Sequence
 
-from pgradiv import signals
 from pgradiv.cli import arguments
 from pgradiv.cli.launch import check_launcher, report_failure
-from pgradiv.startup import load_petsc
+from pgradiv.runtime import signals
+from pgradiv.runtime.startup import load_petsc
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,9 +9,9 @@ from typing import IO, Any, NoReturn
 
 from pgradiv import __version__
 from pgradiv.cli.launch import launched_rank
-from pgradiv.errors import InputError, require_positive, suggest
-from pgradiv.problems.catalogue import CATALOGUE
-from pgradiv.settings import CHOICES, Settings, require_distinct
+from pgradiv.problem.catalogue import CATALOGUE
+from pgradiv.runtime.errors import InputError, require_positive, suggest
+from pgradiv.runtime.settings import CHOICES, Settings, require_distinct
 
 _DESCRIPTION = """\
 Solves the incompressible Navier-Stokes equations, steady or in time,

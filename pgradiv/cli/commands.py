@@ -5,13 +5,13 @@ from pathlib import Path
 
 from pgradiv.cli.launch import Status
 from pgradiv.cli.request import Request
-from pgradiv.errors import Interrupted
 from pgradiv.jobs.accuracy import run_to_accuracy
 from pgradiv.jobs.check import check, check_mesh
 from pgradiv.jobs.run import run, run_to_onset
 from pgradiv.jobs.sweep import run_sweep
 from pgradiv.output.log import say
-from pgradiv.runtime import MPI
+from pgradiv.runtime.errors import Interrupted
+from pgradiv.runtime.petsc import MPI
 
 
 def dispatch(options: argparse.Namespace) -> Status:

@@ -8,19 +8,19 @@ import numpy as np
 import threadpoolctl
 
 from pgradiv import api
-from pgradiv.compiled import why_no_kernels
-from pgradiv.definition.define import box, define
 from pgradiv.equations.system import Equations
-from pgradiv.errors import SolverError
-from pgradiv.linear.block_matrix import block_kernels
-from pgradiv.memory import available_bytes
 from pgradiv.output.log import say
 from pgradiv.output.summary import versions
-from pgradiv.parallel import global_max
-from pgradiv.problems.conditions import Wall
-from pgradiv.problems.problem import Time
-from pgradiv.problems.scalars import Scalar
-from pgradiv.runtime import MPI, Comm, PETSc
+from pgradiv.problem.conditions import Wall
+from pgradiv.problem.problem import Time
+from pgradiv.problem.scalars import Scalar
+from pgradiv.runtime.compiled import why_no_kernels
+from pgradiv.runtime.errors import SolverError
+from pgradiv.runtime.memory import available_bytes
+from pgradiv.runtime.parallel import global_max
+from pgradiv.runtime.petsc import MPI, Comm, PETSc
+from pgradiv.setup.define import box, define
+from pgradiv.solvers.kernels.blocks import block_kernels
 
 
 def _kernels(comm: Comm) -> str:

@@ -6,8 +6,8 @@ import time
 import traceback
 from enum import IntEnum
 
-from pgradiv import failure
-from pgradiv.errors import InputError, SolverError
+from pgradiv.runtime import failure
+from pgradiv.runtime.errors import InputError, SolverError
 
 _BAD_PETSC_OPTION = (56, 62, 63, 75, 86)  # PETSc's codes for unsupported, wrong and unknown arguments
 

@@ -6,18 +6,18 @@ from pathlib import Path
 
 from pgradiv.cases.case import Case, print_progress
 from pgradiv.cases.overrides import parse_assignments
-from pgradiv.definition.builtin import build
-from pgradiv.definition.variants import at_reynolds
-from pgradiv.errors import InputError
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.loading import kept_mesh
-from pgradiv.memory import require_least_memory
 from pgradiv.mesh.base import Mesh
-from pgradiv.output.tables import file_name
-from pgradiv.problems.catalogue import Specification, specify
-from pgradiv.problems.problem import Problem, Time
-from pgradiv.runtime import Comm
-from pgradiv.settings import CHOICES
+from pgradiv.output.csv_files import file_name
+from pgradiv.problem.catalogue import Specification, specify
+from pgradiv.problem.problem import Problem, Time
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.memory import require_least_memory
+from pgradiv.runtime.petsc import Comm
+from pgradiv.runtime.settings import CHOICES
+from pgradiv.setup.builtin import build
+from pgradiv.setup.variants import at_reynolds
 
 _STEADY_ONLY = ("stability", "critical", "paper", "estimate", "accuracy")
 

@@ -8,13 +8,13 @@ from pgradiv.equations.boundary.velocities import GivenVelocities, Imposed
 from pgradiv.equations.materials import contacts_of, facets_of
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.space import Space
-from pgradiv.layout import Layout, fields_in
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.conditions import FlowRate, Velocity
-from pgradiv.problems.evaluation import evaluate_scalar
-from pgradiv.problems.problem import Problem
-from pgradiv.problems.scalars import Value
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import FlowRate, Velocity
+from pgradiv.problem.evaluation import evaluate_scalar
+from pgradiv.problem.problem import Problem
+from pgradiv.problem.scalars import Value
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import Layout, fields_in
+from pgradiv.runtime.parallel import shared_errors
 
 
 class Constraints:

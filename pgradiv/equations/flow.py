@@ -10,8 +10,8 @@ import numpy as np
 from pgradiv.equations.boundary.hydrostatics import Hydrostatics
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.space import Space
-from pgradiv.layout import Layout
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Term
 from pgradiv.equations.terms.compiled import CompiledTerm
 from pgradiv.equations.terms.transport import ScalarTerm
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 
 class FusedTerms:

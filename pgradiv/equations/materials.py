@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from pgradiv.equations.flow import Sample
-from pgradiv.errors import InputError
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.parts import contact_with
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.evaluation import call, evaluate_scalar, fields_of, varies_in_time
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.evaluation import call, evaluate_scalar, fields_of, varies_in_time
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.parallel import shared_errors
 
 _STEP = 1e-6  # of a field's size, for a coefficient's slope
 VELOCITY_NAMES = ("u", "v", "w")

@@ -8,11 +8,11 @@ from pgradiv.equations.materials import contacts_of
 from pgradiv.fem.junction import contact_nodes
 from pgradiv.fem.space import Space
 from pgradiv.mesh.parts import CONTACT, OUTSIDE
-from pgradiv.parallel import gather_everywhere
-from pgradiv.problems.conditions import Axis, Periodic, Wall
-from pgradiv.problems.problem import Problem, Report
-from pgradiv.problems.scalars import Entering, Value
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Axis, Periodic, Wall
+from pgradiv.problem.problem import Problem, Report
+from pgradiv.problem.scalars import Entering, Value
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import gather_everywhere
 
 
 def solid_problem(problem: Problem) -> Problem:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pgradiv.fem.sides import Sides
-from pgradiv.layout import RADIAL, SWIRL
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import RADIAL, SWIRL
 
 
 def transposed_traction(sides: Sides, components: int) -> Array:

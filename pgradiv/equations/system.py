@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from pgradiv import crossovers
 from pgradiv.equations.boundary.hydrostatics import Hydrostatics, load_varies
 from pgradiv.equations.boundary.velocities import closed_pieces
 from pgradiv.equations.constraints import Constraints
@@ -27,12 +26,13 @@ from pgradiv.equations.terms.transport import Reactions, ScalarTerm
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.junction import Junction, junction_of
 from pgradiv.fem.space import Space, space_on
-from pgradiv.layout import fields_in
 from pgradiv.mesh.parts import CONTACT
-from pgradiv.parallel import extent_of, global_max, global_sum
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
-from pgradiv.timing import phase
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime import crossovers
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import fields_in
+from pgradiv.runtime.parallel import extent_of, global_max, global_sum
+from pgradiv.runtime.timing import phase
 
 _WITH_SCALARS = ScalarTerm | Convection | Inertia  # the terms that add to a scalar's rows
 Kind = TypeVar("Kind", bound=Term)
@@ -80,7 +80,7 @@ class Equations:
         if self.problem.is_porous or self.problem.scalars:
             self.residual(rest)
         if self.solid is not None:
-            self.solid.reactions(Flow(self.solid.rest(), self.parameters))
+            self.solid.full_residual(Flow(self.solid.rest(), self.parameters))
         return self
 
     def rest(self) -> Array:
@@ -115,7 +115,7 @@ class Equations:
         return np.where(sizes > 0, sizes, [extent.size for extent in extents])
 
     @phase("assembly")
-    def reactions(self, flow: Flow, only_scalars: bool = False, only_boundary: bool = False) -> Array:
+    def full_residual(self, flow: Flow, only_scalars: bool = False, only_boundary: bool = False) -> Array:
         """The residual in every row, constrained ones too. Rows that are not asked for may be wrong."""
         sample, residual = self.sample(flow), np.zeros((self.space.local_count, self.layout.size), order="F")
         sample.only_boundary = only_boundary
@@ -128,7 +128,7 @@ class Equations:
         rows = self.space.halo.reduce(residual)
         if flow.frozen is not None and not only_scalars:
             velocity = self.layout.velocity
-            rows[:, velocity] = self.reactions(flow.of_momentum, only_boundary=only_boundary)[:, velocity]
+            rows[:, velocity] = self.full_residual(flow.of_momentum, only_boundary=only_boundary)[:, velocity]
         return rows
 
     @cached_property
@@ -170,11 +170,11 @@ class Equations:
         self.fused.add_jacobian(self.sample(flow), fields_in(part), scales, blocks)
 
     def residual(self, flow: Flow) -> Array:
-        return self.solvable(self.reactions(flow))
+        return self.solvable(self.full_residual(flow))
 
-    def solvable(self, reactions: Array) -> Array:
-        """Makes the reactions a right side for which K has a solution, in place."""
-        residual = self.constraints.project(reactions)
+    def solvable(self, residual: Array) -> Array:
+        """Make a full residual into a right side for which K has a solution, in place."""
+        residual = self.constraints.project(residual)
         if self.is_closed.any():
             # Nodal boundary data can leak a little. Spread that evenly, or no solution exists.
             continuity = residual[:, self.layout.pressure]
@@ -286,7 +286,7 @@ class Equations:
         values = self.lumped(flow)
         if self._multipliers:
             keys, loads, tests = zip(*self._multipliers)
-            residual = self.reactions(replace(flow, lumped=values | dict.fromkeys(keys, 0.0)))
+            residual = self.full_residual(replace(flow, lumped=values | dict.fromkeys(keys, 0.0)))
             sums = global_sum(
                 self.comm, [[np.vdot(test, part) for part in (residual, *loads)] for test in tests]
             )

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.sparse
 
-from pgradiv.errors import InputError
 from pgradiv.fem.graph import Entries, Graph
-from pgradiv.parallel import Exchange, Halo, offsets_of, owner_of
-from pgradiv.runtime import MPI, Array, Mat, PETSc
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.parallel import Exchange, Halo, offsets_of, owner_of
+from pgradiv.runtime.petsc import MPI, Array, Mat, PETSc
 
 _CHUNK_VALUES = 100_000  # handed to PETSc at a time, so that they stay in cache
 _MAX_VALUES = np.iinfo(PETSc.IntType).max  # in one rank's part of a matrix, also in block storage

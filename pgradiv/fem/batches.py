@@ -6,10 +6,10 @@ from itertools import groupby
 
 import numpy as np
 
-from pgradiv.compiled import Kernels, Struct, has_instructions, kernels
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.graph import CellGraph
-from pgradiv.runtime import MPI, Array
+from pgradiv.runtime.compiled import Kernels, Struct, has_instructions, kernels
+from pgradiv.runtime.petsc import MPI, Array
 
 # A vector that is wider than the processor's registers would be kept in memory.
 LANES = 8 if has_instructions("avx512f") else 4

@@ -11,7 +11,7 @@ import numpy as np
 
 from pgradiv.fem.element import Element
 from pgradiv.mesh.shapes import invert
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 Vector = Array | Sequence[Array | float]  # by direction
 _ROUNDING = 1e-11  # of the Jacobian

@@ -5,8 +5,8 @@ import scipy.sparse
 
 from pgradiv.fem.graph import Graph
 from pgradiv.fem.interpolation import sparse_rows
-from pgradiv.parallel import global_max, localized, offsets_of
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_max, localized, offsets_of
 
 
 class Coarsening:

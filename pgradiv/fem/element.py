@@ -6,7 +6,7 @@ import numpy as np
 
 from pgradiv.fem.quadrature import cell_rule, side_rule
 from pgradiv.mesh.shapes import Shape
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 
 class Element:

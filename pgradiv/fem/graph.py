@@ -10,8 +10,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pgradiv.mesh.numbering import Numbering
-from pgradiv.parallel import Exchange, Nodes, localized, offsets_of, owner_of
-from pgradiv.runtime import Array, Comm
+from pgradiv.runtime.parallel import Exchange, Nodes, localized, offsets_of, owner_of
+from pgradiv.runtime.petsc import Array, Comm
 
 # A matrix with several fields at each node: the scalar matrix of each (row's field, column's field).
 # A missing one is zero.

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from pgradiv.fem.space import Space
 from pgradiv.mesh.base import Location, Parents
 from pgradiv.mesh.search import BoxTree
-from pgradiv.parallel import Exchange, localized
-from pgradiv.runtime import ROUNDING, Array, Comm, Mat, PETSc
+from pgradiv.runtime.parallel import Exchange, localized
+from pgradiv.runtime.petsc import ROUNDING, Array, Comm, Mat, PETSc
 
 _ROUNDING = 1e-12  # a basis function below this vanishes at the point
 

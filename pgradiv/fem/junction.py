@@ -11,8 +11,8 @@ from pgradiv.fem.interpolation import between
 from pgradiv.fem.pieces import Pieces, find_pieces
 from pgradiv.fem.space import Space
 from pgradiv.mesh.parts import CONTACT
-from pgradiv.parallel import gather_everywhere, localized, offsets_of
-from pgradiv.runtime import Array, Mat, PETSc
+from pgradiv.runtime.parallel import gather_everywhere, localized, offsets_of
+from pgradiv.runtime.petsc import Array, Mat, PETSc
 
 _FAINT = 1e-4  # a fixed row's weight in the transfers. With none at all, some coarse rows would be empty.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.space import Space
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 _UNSEEN = 1e-10  # An eigenvalue under this share of the cell's largest possible one counts as 0.
 

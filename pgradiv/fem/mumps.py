@@ -1,10 +1,10 @@
 """MUMPS: its options, and noticing on every rank that it has failed."""
 
-from pgradiv import crossovers
-from pgradiv.errors import SolverError
 from pgradiv.fem.graph import Graph
-from pgradiv.petsc_options import Options
-from pgradiv.runtime import KSP, MPI, Comm, PETSc
+from pgradiv.runtime import crossovers
+from pgradiv.runtime.errors import SolverError
+from pgradiv.runtime.petsc import KSP, MPI, Comm, PETSc
+from pgradiv.runtime.petsc_options import Options
 
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _SHORT_OF_MEMORY = (-5, -7, -13, -19)

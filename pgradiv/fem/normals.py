@@ -8,8 +8,8 @@ import scipy.sparse
 from pgradiv.fem.interpolation import sparse_rows
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
-from pgradiv.parallel import global_sum
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_sum
 
 _CANCELLED = 0.1  # a shorter sum of unit normals is of a baffle's two sides
 

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 
 from pgradiv.fem.graph import Graph, Sums, joined_ranges
-from pgradiv.parallel import Exchange, owner_of
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import Exchange, owner_of
 
 
 class Overlap:

@@ -7,8 +7,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pgradiv.fem.graph import Graph
-from pgradiv.parallel import gather_everywhere, global_sum, offsets_of
-from pgradiv.runtime import MPI, Array, Comm
+from pgradiv.runtime.parallel import gather_everywhere, global_sum, offsets_of
+from pgradiv.runtime.petsc import MPI, Array, Comm
 
 
 @dataclass

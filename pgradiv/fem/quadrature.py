@@ -7,7 +7,7 @@ from itertools import permutations, product
 import numpy as np
 
 from pgradiv.mesh.shapes import LINE, PRISM, PYRAMID, QUAD, TRIANGLE, Shape
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 _ROOT5, _ROOT15 = math.sqrt(5), math.sqrt(15)
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from pgradiv import crossovers, petsc_options
-from pgradiv.errors import SolverError
 from pgradiv.fem import mumps
 from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.space import Space
-from pgradiv.petsc_options import Options
-from pgradiv.runtime import Array, Mat, PETSc
+from pgradiv.runtime import crossovers, petsc_options
+from pgradiv.runtime.errors import SolverError
+from pgradiv.runtime.petsc import Array, Mat, PETSc
+from pgradiv.runtime.petsc_options import Options
 
 MASS_SOLVER: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-11}
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.graph import CellGraph
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 
 class Sides:

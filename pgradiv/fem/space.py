@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.batches import Batches, batches_of
 from pgradiv.fem.cells import Cells
@@ -19,8 +18,9 @@ from pgradiv.fem.sides import Sides
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.numbering import number_nodes
 from pgradiv.mesh.shapes import turned_nodes
-from pgradiv.parallel import global_sum
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.parallel import global_sum
 
 _POINTS_AT_A_TIME = 12_000  # so that the arrays of one run of cells stay in cache
 _MAX_REFINEMENTS = 20

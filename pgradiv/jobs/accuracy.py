@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-from pgradiv.analysis.accuracy import refine_until
-from pgradiv.errors import InputError, Interrupted
 from pgradiv.jobs.initial import Initial, guess_from
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.loading import as_fine_as
@@ -13,8 +11,10 @@ from pgradiv.output.digits import percent, study_table
 from pgradiv.output.folder import SOLUTION
 from pgradiv.output.stored import stored_in
 from pgradiv.output.summary import stored_identity, stored_summary
-from pgradiv.problems.identity import differences
-from pgradiv.problems.problem import Problem
+from pgradiv.problem.identity import differences
+from pgradiv.problem.problem import Problem
+from pgradiv.results.accuracy import refine_until
+from pgradiv.runtime.errors import InputError, Interrupted
 
 
 def run_to_accuracy(problem: Problem, target: float, job: Job, initial: Initial = None) -> Result:

@@ -4,19 +4,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
-from pgradiv.analysis.survey import survey, unnamed_patches
 from pgradiv.equations.system import Equations
-from pgradiv.errors import errors_in, format_point
 from pgradiv.fem.space import node_count_after
 from pgradiv.jobs.job import Job
-from pgradiv.linear.plan import Size, check_resources, choose, sizes_of, with_kernels, with_light
-from pgradiv.memory import available_bytes
 from pgradiv.mesh.base import Groups, Mesh
 from pgradiv.mesh.remarks import part_warnings
 from pgradiv.output.folder import BOUNDARIES, Folder
 from pgradiv.output.log import Log
 from pgradiv.output.starter import boundary_lines, starter_case
-from pgradiv.problems.problem import Problem
+from pgradiv.problem.problem import Problem
+from pgradiv.results.survey import survey, unnamed_patches
+from pgradiv.runtime.errors import errors_in, format_point
+from pgradiv.runtime.memory import available_bytes
+from pgradiv.solvers.plan import Size, check_resources, choose, sizes_of, with_kernels, with_light
 from pgradiv.studies.step_control import require_feasible_steps
 
 

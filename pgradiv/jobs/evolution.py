@@ -5,28 +5,28 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from pgradiv.analysis.averages import Averages, change_averaged_report, is_averaged
-from pgradiv.analysis.balances.latent import LatentHeat
-from pgradiv.analysis.balances.ledger import Ledger
-from pgradiv.analysis.checks import Checks
-from pgradiv.analysis.history import history_row, with_changed_report
-from pgradiv.analysis.numbers import Place
-from pgradiv.analysis.report import Reporter
-from pgradiv.analysis.solution import Solution
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import Interrupted
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.watch import Watch
-from pgradiv.linear.plan import plan_for
 from pgradiv.output.folder import Folder
 from pgradiv.output.forecast import Forecast
-from pgradiv.output.reports import stale_places
 from pgradiv.output.series import History, Series
 from pgradiv.output.stored import StoredState, past_datasets
+from pgradiv.output.stored_report import stale_places
 from pgradiv.output.xdmf import Drawing
-from pgradiv.parallel import shared_errors
-from pgradiv.runtime import ROUNDING, Array
+from pgradiv.results.averages import Averages, change_averaged_report, is_averaged
+from pgradiv.results.balances.latent import LatentHeat
+from pgradiv.results.balances.ledger import Ledger
+from pgradiv.results.checks import Checks
+from pgradiv.results.history import history_row, with_changed_report
+from pgradiv.results.numbers import Place
+from pgradiv.results.reporter import Reporter
+from pgradiv.results.solution import Solution
+from pgradiv.runtime.errors import Interrupted
+from pgradiv.runtime.parallel import shared_errors
+from pgradiv.runtime.petsc import ROUNDING, Array
+from pgradiv.solvers.plan import plan_for
 from pgradiv.studies.bdf import MAX_STATES, Past
 from pgradiv.studies.cycles import has_ended, repeats, whole_cycles
 from pgradiv.studies.evolution import evolve, last_flow
@@ -113,15 +113,15 @@ class TimeWatch(Watch):
     def _after_step(self, flow: Flow, past: Past) -> None:
         for warning in self._checks.after_step(flow, past):
             self.note(f"Warning: {warning}")
-        pressure, reactions = self._reporter.pressure(flow), self.final.reactions(flow, only_boundary=True)
-        results = self._reporter.numbers(flow, pressure, reactions)
+        pressure, residual = self._reporter.pressure(flow), self.final.full_residual(flow, only_boundary=True)
+        results = self._reporter.numbers(flow, pressure, residual)
         self._history.append(history_row(past.time, results))
         self._latent.follow(past)
         if self._ledger.is_due(past.step_count):
-            self._ledger.enter(flow, pressure, reactions, results)
+            self._ledger.enter(flow, pressure, residual, results)
         before, self._reached, compared = self._reached, past.time, len(past.cycle_changes)
         if self._averages is not None:
-            self._averages.after_step(flow, before, results, pressure, reactions)
+            self._averages.after_step(flow, before, results, pressure, residual)
         if len(past.cycle_changes) > compared:
             change = f"{100 * past.cycle_changes[-1]:.2g}%"
             count = whole_cycles(self._time, past.time)
@@ -155,7 +155,7 @@ class TimeWatch(Watch):
 
     def _snapshot(self, past: Past, flow: Flow) -> None:
         assert self._files
-        stress = self._reporter.wall_shear_stress(flow, self.final.reactions(flow, only_boundary=True))
+        stress = self._reporter.wall_shear_stress(flow, self.final.full_residual(flow, only_boundary=True))
         fields = self._reporter.fields(flow, self._reporter.pressure(flow), stress, is_snapshot=True)
         fields = self._reporter.with_solids(fields, self._reporter.solid_scalars(flow))
         self._files[1].append(flow.parameters.time, fields)

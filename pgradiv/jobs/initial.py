@@ -5,25 +5,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pgradiv.analysis.solution import Solution
-from pgradiv.definition.builtin import build
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.outlets import capacitor_key
-from pgradiv.errors import InputError
 from pgradiv.fem.space import Space, coarser_mesh_or_degree, space_on
-from pgradiv.layout import Layout
 from pgradiv.mesh.base import Mesh
 from pgradiv.output import migrations
 from pgradiv.output.folder import CHECKPOINT, KEPT_MESH, SOLUTION
 from pgradiv.output.stored import stored_in
-from pgradiv.problems.catalogue import specify
-from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.identity import differences
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.catalogue import specify
+from pgradiv.problem.conditions import Outflow
+from pgradiv.problem.identity import differences
+from pgradiv.problem.problem import Problem
+from pgradiv.results.solution import Solution
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.layout import Layout
+from pgradiv.runtime.timing import phase
+from pgradiv.setup.builtin import build
 from pgradiv.studies.transfer import as_guess
-from pgradiv.timing import phase
 
 Initial = Solution | Path | None
 

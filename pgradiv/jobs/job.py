@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pgradiv import signals
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError, errors_in
-from pgradiv.linear.plan import check_back_ends, check_resources, plan_for
 from pgradiv.output.folder import CHECKPOINT, SOLUTION, Folder
 from pgradiv.output.log import say
 from pgradiv.output.stored import stored_in
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Comm
-from pgradiv.settings import Settings, require_mode_count
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime import signals
+from pgradiv.runtime.errors import InputError, errors_in
+from pgradiv.runtime.petsc import Comm
+from pgradiv.runtime.settings import Settings, require_mode_count
+from pgradiv.solvers.plan import check_back_ends, check_resources, plan_for
 from pgradiv.studies.stability import load_slepc
 from pgradiv.studies.step_control import require_feasible_steps
 

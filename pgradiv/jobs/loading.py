@@ -4,27 +4,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pgradiv.analysis.averages import change_averaged_report
-from pgradiv.analysis.history import history_row, with_changed_report
-from pgradiv.analysis.solution import Solution
-from pgradiv.definition.variants import at_reynolds, refined, with_viscosity
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError
 from pgradiv.jobs.job import Job
-from pgradiv.linear.coarser import carried_up
-from pgradiv.linear.plan import plan_for
 from pgradiv.mesh.reading import Source
 from pgradiv.output import migrations
 from pgradiv.output.folder import CHECKPOINT, HISTORY, KEPT_MESH, SOLUTION
-from pgradiv.output.reports import as_record, stale_places, stored_report
 from pgradiv.output.series import read_history
 from pgradiv.output.stored import StoredState, stored_in
+from pgradiv.output.stored_report import as_record, stale_places, stored_report
 from pgradiv.output.summary import stored_summary
-from pgradiv.parallel import on_root
-from pgradiv.problems.identity import differences
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import ROUNDING, Comm
-from pgradiv.settings import Settings
+from pgradiv.problem.identity import differences
+from pgradiv.problem.problem import Problem
+from pgradiv.results.averages import change_averaged_report
+from pgradiv.results.history import history_row, with_changed_report
+from pgradiv.results.solution import Solution
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.parallel import on_root
+from pgradiv.runtime.petsc import ROUNDING, Comm
+from pgradiv.runtime.settings import Settings
+from pgradiv.setup.variants import at_reynolds, refined, with_viscosity
+from pgradiv.solvers.coarser import carried_up
+from pgradiv.solvers.plan import plan_for
 from pgradiv.studies.evolution import last_flow, steps_of
 from pgradiv.studies.steady import Outcome
 

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pgradiv.analysis.estimate import estimate
-from pgradiv.analysis.solution import Solution
-from pgradiv.errors import InputError, Interrupted
 from pgradiv.jobs.evolution import OnStep, TimeWatch
 from pgradiv.jobs.initial import Initial, guess_from
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.watch import Watch
 from pgradiv.output.summary import stored_identity, stored_summary
-from pgradiv.petsc_options import any_given
-from pgradiv.problems.identity import differences
-from pgradiv.problems.problem import Problem
+from pgradiv.problem.identity import differences
+from pgradiv.problem.problem import Problem
+from pgradiv.results.estimate import estimate
+from pgradiv.results.solution import Solution
+from pgradiv.runtime.errors import InputError, Interrupted
+from pgradiv.runtime.petsc_options import any_given
 from pgradiv.studies.critical import find_onset, require_range
 from pgradiv.studies.stability import least_stable, load_slepc, require_separable
 from pgradiv.studies.steady import STEP_LIMIT

@@ -5,18 +5,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pgradiv import timing
-from pgradiv.errors import InputError
 from pgradiv.jobs.initial import Initial
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.run import run
-from pgradiv.memory import release_memory
 from pgradiv.output import xdmf
+from pgradiv.output.csv_files import sweep_row, write_csv
 from pgradiv.output.folder import DESCRIPTION, Folder
-from pgradiv.output.tables import sweep_row, write_csv
-from pgradiv.parallel import on_root
-from pgradiv.problems.problem import Problem
-from pgradiv.settings import require_distinct
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime import timing
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.memory import release_memory
+from pgradiv.runtime.parallel import on_root
+from pgradiv.runtime.settings import require_distinct
 
 TABLE, SERIES = "sweep.csv", "sweep.xdmf"
 

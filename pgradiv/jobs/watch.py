@@ -3,25 +3,25 @@
 import time
 from typing import Any
 
-from pgradiv import signals, timing
-from pgradiv.analysis.solution import Solution
-from pgradiv.definition.fingerprints import has_functions
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError, Interrupted, SolverError
 from pgradiv.jobs.job import Job
-from pgradiv.linear.plan import plan_for
 from pgradiv.output import migrations
 from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, SOLUTION, SUMMARY, Folder
 from pgradiv.output.log import Log
-from pgradiv.output.reports import as_record, stored_report
 from pgradiv.output.results import write_checkpoint, write_results
 from pgradiv.output.stored import StoredState, identity_of, state_datasets, stored_in
+from pgradiv.output.stored_report import as_record, stored_report
 from pgradiv.output.summary import stored_summary, summarize
-from pgradiv.parallel import global_any
-from pgradiv.problems.identity import differences
-from pgradiv.runtime import Array
-from pgradiv.studies.progress import Iterate, Step
+from pgradiv.problem.identity import differences
+from pgradiv.results.solution import Solution
+from pgradiv.runtime import signals, timing
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError, Interrupted, SolverError
+from pgradiv.runtime.parallel import global_any
+from pgradiv.setup.fingerprints import has_functions
+from pgradiv.solvers.plan import plan_for
+from pgradiv.solvers.progress import Iterate, Step
 from pgradiv.studies.steady import Outcome, solve_flow
 
 

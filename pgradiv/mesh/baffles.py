@@ -8,7 +8,7 @@ import numpy as np
 from pgradiv.mesh.base import CellBlock, Facets
 from pgradiv.mesh.cleaning import row_keys
 from pgradiv.mesh.topology import WholeMesh, components, facet_vertices, outline_traits, sides_among
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 
 def cut(whole: WholeMesh, names: Iterable[str]) -> WholeMesh:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pgradiv.mesh.shapes import Shape
-from pgradiv.parallel import extent_of, global_sum, local_extent
-from pgradiv.runtime import Array, Comm, hold_for_petsc
+from pgradiv.runtime.parallel import extent_of, global_sum, local_extent
+from pgradiv.runtime.petsc import Array, Comm, hold_for_petsc
 
 # Masks over a rank's boundary facets, by name.
 Groups = dict[str, Array]

@@ -5,11 +5,11 @@ from itertools import combinations
 
 import numpy as np
 
-from pgradiv.errors import InputError, find_name, format_point, suggest
 from pgradiv.mesh.base import CellBlock
 from pgradiv.mesh.formats.content import Elements, MeshFile
 from pgradiv.mesh.shapes import FLATTEST, SHAPES, Shape, signed_volumes
-from pgradiv.runtime import ROUNDING, Array
+from pgradiv.runtime.errors import InputError, find_name, format_point, suggest
+from pgradiv.runtime.petsc import ROUNDING, Array
 
 _SECOND_ORDER = {"line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27"}
 _SECOND_ORDER |= {"wedge15", "wedge18", "pyramid13", "pyramid14"}

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgradiv import petsc_options
-from pgradiv.errors import errors_in
 from pgradiv.mesh.baffles import cut
 from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.mesh.topology import WholeMesh, assemble_mesh, facet_vertices
 from pgradiv.mesh.unstructured import Unstructured, sent_to
-from pgradiv.parallel import on_root, shared_errors
-from pgradiv.runtime import Array, Comm, PETSc
-from pgradiv.timing import phase
+from pgradiv.runtime import petsc_options
+from pgradiv.runtime.errors import errors_in
+from pgradiv.runtime.parallel import on_root, shared_errors
+from pgradiv.runtime.petsc import Array, Comm, PETSc
+from pgradiv.runtime.timing import phase
 
 _LARGEST_GRAPH = 200_000  # cells: beyond that a graph partitioner on one rank takes seconds
 _SAMPLED_CELLS = 20_000

@@ -10,8 +10,8 @@ import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Facets, GroupRule, Groups, Location, Mesh, TagRule, Traits
 from pgradiv.mesh.shapes import HEXAHEDRON, QUAD
-from pgradiv.parallel import global_sum
-from pgradiv.runtime import MPI, ROUNDING, Array, Comm, PETSc
+from pgradiv.runtime.parallel import global_sum
+from pgradiv.runtime.petsc import MPI, ROUNDING, Array, Comm, PETSc
 
 
 @dataclass(frozen=True)

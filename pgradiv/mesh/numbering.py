@@ -6,8 +6,8 @@ import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Mesh
 from pgradiv.mesh.periodic import fold
-from pgradiv.parallel import Exchange, Halo, Nodes, offsets_of
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import Exchange, Halo, Nodes, offsets_of
 
 
 @dataclass

@@ -12,8 +12,8 @@ from pgradiv.mesh.distribution import load
 from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of
 from pgradiv.mesh.topology import boundary_of, common_rows, facet_vertices
 from pgradiv.mesh.unstructured import Unstructured
-from pgradiv.parallel import gather_on_root, global_sum
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import gather_on_root, global_sum
 
 # Groups of facets. No file's group has such a name.
 CONTACT, OUTSIDE = "\0contact", "\0outside"  # where fluid and solid meet, and the rest of the boundary

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from pgradiv.mesh.base import Mesh
-from pgradiv.mesh.geometry.proximity import nearest_in_triangles
-from pgradiv.mesh.geometry.sizing import Field
-from pgradiv.mesh.geometry.surface import SHARP, area_vectors, connected, dot, edge_keys, unit
 from pgradiv.mesh.topology import facet_vertices
-from pgradiv.parallel import gather_everywhere
-from pgradiv.runtime import Array
+from pgradiv.meshing.proximity import nearest_in_triangles
+from pgradiv.meshing.sizing import Field
+from pgradiv.meshing.surface import SHARP, area_vectors, connected, dot, edge_keys, unit
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import gather_everywhere
 
 
 class WholeBoundary:

@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pgradiv.errors import InputError, format_point
 from pgradiv.mesh.base import Mesh, Seam
-from pgradiv.parallel import extent_of, gather_everywhere, global_sum
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError, format_point
+from pgradiv.runtime.parallel import extent_of, gather_everywhere, global_sum
 
 _TOLERANCE = 1e-6  # of the mesh's size
 _PARALLEL = np.cos(np.radians(0.1))

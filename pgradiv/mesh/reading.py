@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.errors import InputError
-from pgradiv.memory import most_unknowns
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.distribution import load
 from pgradiv.mesh.formats import explained, read_file
 from pgradiv.mesh.formats.content import MeshFile
-from pgradiv.mesh.geometry import CAD_MODELS, SCRIPTS, SURFACES
-from pgradiv.mesh.geometry.geo_script import named_files
-from pgradiv.mesh.geometry.request import Port, Request, Rim
-from pgradiv.runtime import Array, Comm
+from pgradiv.meshing import CAD_MODELS, SCRIPTS, SURFACES
+from pgradiv.meshing.geo_script import named_files
+from pgradiv.meshing.request import Port, Request, Rim
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.memory import most_unknowns
+from pgradiv.runtime.petsc import Array, Comm
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,14 +118,14 @@ class Source:
         )
 
     def _nearest(self, facets: Array) -> Array:
-        from pgradiv.mesh.formats.mesher import project
+        from pgradiv.meshing.driver import project
 
         moves = project(self._request(facets=facets / self.scale)) - facets / self.scale
         moves[np.abs(moves) <= 1e-14 * np.abs(facets / self.scale)] = 0  # the rounding of a change of units
         return facets + self.scale * moves
 
     def _generate(self, room: float) -> bytes:
-        from pgradiv.mesh.formats.mesher import generate
+        from pgradiv.meshing.driver import generate
 
         if not os.access(self.path, os.R_OK):
             raise InputError("there is no permission to read it.")
@@ -136,7 +136,7 @@ class Source:
 def is_geometry(path: Path) -> bool:
     """Whether the file has yet to be meshed. Serial."""
     if (suffix := path.suffix.lower()) in SURFACES and path.is_file():
-        from pgradiv.mesh.geometry.surface_files import is_plane_mesh
+        from pgradiv.meshing.surface_files import is_plane_mesh
 
         return not is_plane_mesh(path)
     return suffix in SCRIPTS + CAD_MODELS and path.is_file()

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Parents
 from pgradiv.mesh.shapes import PRISM, PYRAMID, TETRA, TRIANGLE, Shape
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 # Once a tetrahedron's corners are cut off, an octahedron is left. It splits round one of these.
 _DIAGONALS = ((4, 9), (5, 7), (6, 8))

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pgradiv.errors import find_name, format_point
 from pgradiv.mesh.base import Mesh, Remarks
 from pgradiv.mesh.formats.content import MeshFile
+from pgradiv.runtime.errors import find_name, format_point
 
 
 def remarks_on(file: MeshFile, dim: int, region: str | None) -> Remarks:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Location
 from pgradiv.mesh.shapes import invert
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 _BRANCHES = 4
 _POINTS_AT_A_TIME = 20_000

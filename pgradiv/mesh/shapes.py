@@ -7,7 +7,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from pgradiv.runtime import ROUNDING, Array
+from pgradiv.runtime.petsc import ROUNDING, Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.numbering import number_nodes
-from pgradiv.parallel import on_root
+from pgradiv.runtime.parallel import on_root
 
 
 def snapped(mesh: Mesh) -> Mesh:

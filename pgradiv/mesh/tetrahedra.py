@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from pgradiv.mesh.shapes import TETRA, Shape
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 
 def as_tetrahedra(shape: Shape, degree: int, nodes: Array) -> Array:

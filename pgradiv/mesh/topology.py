@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pgradiv.errors import InputError, format_point
 from pgradiv.mesh.base import CellBlock, Facets, Groups, Traits
 from pgradiv.mesh.cleaning import flow_cells, row_keys, shape_of
 from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.mesh.remarks import remarks_on
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError, format_point
 
 
 @dataclass

@@ -12,8 +12,8 @@ from pgradiv.mesh.numbering import number_nodes
 from pgradiv.mesh.refinement import parent_sides, split
 from pgradiv.mesh.search import CellFinder
 from pgradiv.mesh.shapes import SHAPES
-from pgradiv.parallel import Exchange, offsets_of
-from pgradiv.runtime import Array, Comm
+from pgradiv.runtime.parallel import Exchange, offsets_of
+from pgradiv.runtime.petsc import Array, Comm
 
 _IMBALANCE = 1.2  # the busiest rank's cells over the mean, above which a refined mesh is shared out again
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from pgradiv.fem.space import space_on
 from pgradiv.mesh.base import Mesh
-from pgradiv.mesh.geometry.surface import Surface, area_vectors
+from pgradiv.meshing.surface import Surface, area_vectors
 from pgradiv.output.figure import Axes, Figure, LineCollection, colormaps, plain
 from pgradiv.output.scene import Shell, frame, paint, panels
-from pgradiv.parallel import gather_everywhere, on_root
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import gather_everywhere, on_root
 
 _COLOURS = np.array(colormaps["Set3"].colors)[[0, 3, 4, 5, 6, 2, 7, 9, 1, 10, 11]]
 _MAX_LABELS = 40  # in one view

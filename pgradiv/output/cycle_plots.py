@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pgradiv.analysis.solution import Solution
 from pgradiv.output.figure import Figure, plain
-from pgradiv.parallel import gather_everywhere
-from pgradiv.problems.conditions import Wall
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Wall
+from pgradiv.problem.problem import Problem
+from pgradiv.results.solution import Solution
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import gather_everywhere
 
 INDICES = {"tawss": "TAWSS", "osi": "OSI", "rrt": "RRT"}
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pgradiv.analysis.numbers import kind_of, label_of, numbers_in
+from pgradiv.results.numbers import kind_of, label_of, numbers_in
 
 _NEGLIGIBLE = 1e-9  # of the largest of its kind
 _MAX_COLUMNS = 6

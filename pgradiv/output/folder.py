@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from pgradiv.errors import InputError, SolverError
 from pgradiv.output.hdf5 import flush_to_disk
-from pgradiv.parallel import on_root
-from pgradiv.runtime import Comm
+from pgradiv.runtime.errors import InputError, SolverError
+from pgradiv.runtime.parallel import on_root
+from pgradiv.runtime.petsc import Comm
 
 SOLUTION, DESCRIPTION, SUMMARY, CHECKPOINT = "solution.h5", "solution.xdmf", "summary.json", "checkpoint.h5"
 KEPT_MESH = "solution.msh"  # made of a case's geometry

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 from pgradiv.fem.space import Space
-from pgradiv.parallel import Exchange, even_offsets, offsets_of, on_root, owner_of, shared_errors
-from pgradiv.runtime import Array, Comm
+from pgradiv.runtime.parallel import Exchange, even_offsets, offsets_of, on_root, owner_of, shared_errors
+from pgradiv.runtime.petsc import Array, Comm
 
 _OVERHEAD = 1 << 16  # bytes beside the data, at most
 

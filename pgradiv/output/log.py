@@ -8,12 +8,12 @@ from typing import Any
 
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.open_boundaries import dampable_outflows
-from pgradiv.errors import format_point
 from pgradiv.output.digits import estimate_rows
 from pgradiv.output.folder import DESCRIPTION
-from pgradiv.problems.conditions import Outflow
-from pgradiv.runtime import ROUNDING, Comm
-from pgradiv.studies.progress import Iterate, Observer, Step
+from pgradiv.problem.conditions import Outflow
+from pgradiv.runtime.errors import format_point
+from pgradiv.runtime.petsc import ROUNDING, Comm
+from pgradiv.solvers.progress import Iterate, Observer, Step
 
 
 def say(comm: Comm, message: str) -> None:

@@ -13,10 +13,10 @@ from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.corners import CornerPressure
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.stored import StoredState
-from pgradiv.parallel import global_any
-from pgradiv.problems.conditions import Outflow, Slip
-from pgradiv.problems.identity import differences
-from pgradiv.problems.problem import Problem
+from pgradiv.problem.conditions import Outflow, Slip
+from pgradiv.problem.identity import differences
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.parallel import global_any
 
 SUPERSEDED = (
     "is from an earlier release, whose equations for this case differ. Solving it again, from that state."

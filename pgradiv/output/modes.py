@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from pgradiv.analysis.report import in_three_dimensions
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import unfold
 from pgradiv.output.xdmf import Drawing
-from pgradiv.parallel import on_root
+from pgradiv.results.reporter import in_three_dimensions
+from pgradiv.runtime.parallel import on_root
 from pgradiv.studies.stability import Spectrum
 
 MODES = "modes.xdmf"

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from pgradiv.analysis.solution import Solution
 from pgradiv.output.cycle_plots import cycle_figure, index_figure, indices_on_walls
 from pgradiv.output.figure import Axes, Figure, plain
 from pgradiv.output.published import centre_line_data
 from pgradiv.output.study_plots import history_figure, spectrum_figure, study_figure
-from pgradiv.parallel import on_root
-from pgradiv.runtime import Array
-from pgradiv.studies.progress import Step
+from pgradiv.results.solution import Solution
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import on_root
+from pgradiv.solvers.progress import Step
 
 _SAMPLES = 250_000
 _FILLED_PLANE = 0.4  # the share of a 3D flow's middle plane that must be fluid, for it to be drawn

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv import timing
-from pgradiv.analysis.solution import Solution
-from pgradiv.output import hdf5, tables, xdmf
+from pgradiv.output import csv_files as tables
+from pgradiv.output import hdf5, xdmf
 from pgradiv.output.digits import study_rows
 from pgradiv.output.folder import (
     CHECKPOINT,
@@ -26,10 +25,12 @@ from pgradiv.output.folder import (
 from pgradiv.output.modes import write_modes
 from pgradiv.output.stored import past_datasets, state_datasets
 from pgradiv.output.summary import summarize, to_json
-from pgradiv.parallel import on_root
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
-from pgradiv.studies.progress import Iterate, Step
+from pgradiv.problem.problem import Problem
+from pgradiv.results.solution import Solution
+from pgradiv.runtime import timing
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import on_root
+from pgradiv.solvers.progress import Iterate, Step
 
 
 @timing.phase("output")

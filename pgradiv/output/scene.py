@@ -9,10 +9,10 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from pgradiv.fem.space import Space
-from pgradiv.mesh.geometry.surface import SHARP, Surface, dot, spread_directions, sums_by, unit
+from pgradiv.meshing.surface import SHARP, Surface, dot, spread_directions, sums_by, unit
 from pgradiv.output.figure import Axes, Triangulation, TriMesh
-from pgradiv.parallel import gather_on_root
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import gather_on_root
 
 # How a facet with so many nodes splits into triangles.
 _SPLITS = {

@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from pgradiv.analysis.solution import Solution
-from pgradiv.analysis.streamlines import trace
 from pgradiv.fem.interpolation import unfold
-from pgradiv.mesh.geometry.surface import Surface, dot, unit
+from pgradiv.meshing.surface import Surface, dot, unit
 from pgradiv.output.cycle_plots import INDICES
 from pgradiv.output.figure import Axes, Figure, Normalize, PolyCollection, ScalarMappable, plain
 from pgradiv.output.scene import Shell, brightness, frame, paint, panels
-from pgradiv.parallel import extent_of
-from pgradiv.problems.conditions import Wall
-from pgradiv.problems.problem import GOLDEN_RATIO
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Wall
+from pgradiv.problem.problem import GOLDEN_RATIO
+from pgradiv.results.solution import Solution
+from pgradiv.results.streamlines import trace
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import extent_of
 
 _LINES = 120
 _LINE_WIDTH = 0.0018  # of the picture

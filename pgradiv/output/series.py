@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pgradiv.analysis.history import FLOW_MEAN
-from pgradiv.errors import InputError, SolverError
 from pgradiv.output import hdf5, xdmf
 from pgradiv.output.folder import HISTORY, SERIES, SNAPSHOTS
-from pgradiv.parallel import on_root
-from pgradiv.runtime import Array, Comm
+from pgradiv.results.history import FLOW_MEAN
+from pgradiv.runtime.errors import InputError, SolverError
+from pgradiv.runtime.parallel import on_root
+from pgradiv.runtime.petsc import Array, Comm
 
 
 @contextmanager

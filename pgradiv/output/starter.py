@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from operator import mul
 from typing import Any
 
-from pgradiv.errors import format_point, toml_key
+from pgradiv.runtime.errors import format_point, toml_key
 
 Survey = Mapping[str, Mapping[str, Any]]
 _INLET, _OUTLET = (

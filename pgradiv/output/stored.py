@@ -13,21 +13,21 @@ from typing import Any
 import h5py
 import numpy as np
 
-from pgradiv.definition.fingerprints import changed_fingerprints, fingerprints, ranges_in
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError
 from pgradiv.fem.space import Space
-from pgradiv.layout import Layout
-from pgradiv.linear.coarser import coarsenings
 from pgradiv.output.hdf5 import NaturalOrder
-from pgradiv.output.reports import as_record
-from pgradiv.parallel import on_root, shared_errors
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array, Comm
-from pgradiv.settings import Settings
+from pgradiv.output.stored_report import as_record
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.layout import Layout
+from pgradiv.runtime.parallel import on_root, shared_errors
+from pgradiv.runtime.petsc import Array, Comm
+from pgradiv.runtime.settings import Settings
+from pgradiv.setup.fingerprints import changed_fingerprints, fingerprints, ranges_in
+from pgradiv.solvers.coarser import coarsenings
+from pgradiv.solvers.progress import Iterate, Step
 from pgradiv.studies.bdf import Past
-from pgradiv.studies.progress import Iterate, Step
 
 # Format 2 has scalars, swirl, and the earlier states of a run in time. A file without those is format 1.
 FORMAT_VERSION = 2

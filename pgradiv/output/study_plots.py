@@ -7,7 +7,7 @@ import numpy as np
 
 from pgradiv.output.digits import notable
 from pgradiv.output.figure import Figure, plain
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 from pgradiv.studies.stability import Spectrum
 
 _MAX_PANELS = 10

@@ -13,13 +13,13 @@ import mpi4py
 import numpy as np
 
 from pgradiv import __version__
-from pgradiv.analysis.solution import Solution
-from pgradiv.errors import InputError
-from pgradiv.memory import peak_megabytes
 from pgradiv.output.folder import SUMMARY
 from pgradiv.output.stored import format_of
-from pgradiv.parallel import on_root
-from pgradiv.runtime import MPI, Comm, PETSc
+from pgradiv.results.solution import Solution
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.memory import peak_megabytes
+from pgradiv.runtime.parallel import on_root
+from pgradiv.runtime.petsc import MPI, Comm, PETSc
 
 
 def versions() -> dict[str, str]:

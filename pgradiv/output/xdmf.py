@@ -11,8 +11,8 @@ from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.shapes import PRISM, Shape
 from pgradiv.mesh.tetrahedra import as_tetrahedra
 from pgradiv.output import hdf5
-from pgradiv.output.tables import file_name
-from pgradiv.runtime import Array
+from pgradiv.output.csv_files import file_name
+from pgradiv.runtime.arrays import Array
 
 Shapes = Mapping[str, tuple[int, ...]]
 SERIES_START = (

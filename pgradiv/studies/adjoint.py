@@ -11,9 +11,9 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.linear.plan import Plan
-from pgradiv.linear.solver import LinearSolver
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.solvers.plan import Plan
+from pgradiv.solvers.solver import LinearSolver
 
 _RTOL = 1e-3  # z only weights the cells
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from pgradiv.equations.flow import Flow
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 _NUDGE = 1e-3  # of a step, for a polynomial's slope
 MAX_STATES = 5  # order 4, and one more for its error

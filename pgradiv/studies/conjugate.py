@@ -10,9 +10,9 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.linear.mixing import least_mixture
-from pgradiv.parallel import global_max, global_sum
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_max, global_sum
+from pgradiv.solvers.nonlinear.anderson import least_mixture
 from pgradiv.studies.passive import PassiveScalars
 
 _DEPTH = 6  # the number of passes that Anderson's method mixes

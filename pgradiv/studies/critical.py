@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError, SolverError
 from pgradiv.fem.space import Space
-from pgradiv.parallel import global_sum
-from pgradiv.settings import Settings
-from pgradiv.studies.progress import Observer
+from pgradiv.runtime.errors import InputError, SolverError
+from pgradiv.runtime.parallel import global_sum
+from pgradiv.runtime.settings import Settings
+from pgradiv.solvers.progress import Observer
 from pgradiv.studies.stability import Spectrum, followed, least_stable
 from pgradiv.studies.steady import Outcome, solve_flow
 from pgradiv.studies.transfer import as_guess

@@ -2,8 +2,8 @@
 
 import math
 
-from pgradiv.problems.problem import Time
-from pgradiv.runtime import ROUNDING
+from pgradiv.problem.problem import Time
+from pgradiv.runtime.petsc import ROUNDING
 from pgradiv.studies.bdf import Past
 
 DEFAULT_SETTLED = 1e-3

@@ -6,15 +6,15 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, between
 from pgradiv.fem.space import node_count_after, space_on
-from pgradiv.linear.plan import Size, check_resources, choose, plan_for, sizes_of, with_kernels
-from pgradiv.linear.solver import LinearSolver
 from pgradiv.mesh.snapping import snapped
-from pgradiv.runtime import Array
-from pgradiv.settings import Settings
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.settings import Settings
+from pgradiv.solvers.nonlinear.iteration import Attempt, Iteration, Rule
+from pgradiv.solvers.plan import Size, check_resources, choose, plan_for, sizes_of, with_kernels
+from pgradiv.solvers.progress import Observer, Step
+from pgradiv.solvers.solver import LinearSolver
 from pgradiv.studies.conjugate import settle_contact
-from pgradiv.studies.iteration import Attempt, Iteration, Rule
 from pgradiv.studies.passive import PassiveScalars
-from pgradiv.studies.progress import Observer, Step
 from pgradiv.studies.steady import Outcome
 
 _MAX_STEPS = 8

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgradiv.compiled import why_no_kernels
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.linear.plan import plan_for_steps
-from pgradiv.linear.solver import LinearSolver
-from pgradiv.runtime import Array
-from pgradiv.settings import Settings
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.compiled import why_no_kernels
+from pgradiv.runtime.settings import Settings
+from pgradiv.solvers.plan import plan_for_steps
+from pgradiv.solvers.progress import Observer, Step
+from pgradiv.solvers.solver import LinearSolver
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.cycles import has_ended, next_stop, repeated_step
 from pgradiv.studies.implicit import Implicit
 from pgradiv.studies.openings import Openings
-from pgradiv.studies.progress import Observer, Step
 from pgradiv.studies.steady import Outcome
 from pgradiv.studies.step_control import STRETCH, StepControl
 

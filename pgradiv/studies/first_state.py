@@ -7,14 +7,14 @@ import numpy as np
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.materials import zone_runs
 from pgradiv.equations.system import Equations
-from pgradiv.errors import SolverError
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.evaluation import call, evaluate_scalar, evaluate_vector
-from pgradiv.problems.scalars import is_given
-from pgradiv.runtime import Array
-from pgradiv.settings import Settings
+from pgradiv.problem.evaluation import call, evaluate_scalar, evaluate_vector
+from pgradiv.problem.scalars import is_given
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import SolverError
+from pgradiv.runtime.parallel import shared_errors
+from pgradiv.runtime.settings import Settings
+from pgradiv.solvers.progress import Observer
 from pgradiv.studies.bdf import Past
-from pgradiv.studies.progress import Observer
 from pgradiv.studies.steady import solve_flow
 from pgradiv.studies.windkessels import first_lumped
 

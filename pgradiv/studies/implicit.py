@@ -6,24 +6,24 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import Interrupted, is_shared
-from pgradiv.linear.block_matrix import block_kernels
-from pgradiv.linear.light import LightPreconditioner
-from pgradiv.linear.mixing import Goal, Mixed, iterate
-from pgradiv.linear.plan import Plan, light_depth_for_scalar
-from pgradiv.linear.scaling import error_weights
-from pgradiv.linear.solver import LinearSolver
-from pgradiv.parallel import global_sum
-from pgradiv.runtime import Array
+from pgradiv.runtime import petsc_options
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import Interrupted, is_shared
+from pgradiv.runtime.parallel import global_sum
+from pgradiv.solvers.kernels.blocks import block_kernels
+from pgradiv.solvers.light import LightPreconditioner
+from pgradiv.solvers.nonlinear.anderson import Goal, Mixed, iterate
+from pgradiv.solvers.nonlinear.correctors import Corrector, KrylovCorrector, LightCorrector
+from pgradiv.solvers.nonlinear.iteration import Iteration
+from pgradiv.solvers.nonlinear.strategy import picard_then_newton
+from pgradiv.solvers.plan import Plan, light_depth_for_scalar
+from pgradiv.solvers.progress import Observer
+from pgradiv.solvers.scaling import error_weights
+from pgradiv.solvers.solver import LinearSolver
 from pgradiv.studies.conjugate import settle_contact
-from pgradiv.studies.correctors import Corrector, KrylovCorrector, LightCorrector
-from pgradiv.studies.iteration import Iteration
 from pgradiv.studies.passive import PassiveScalars
-from pgradiv.studies.progress import Observer
-from pgradiv.studies.strategy import picard_then_newton
 
 # The share of the predictor's error that may remain. More would grow in the next steps' extrapolation.
 _FLOW_SHARE = 0.02
@@ -201,7 +201,9 @@ class Implicit:
             return replace(flow, state=state)
 
         def update_at(values: Array) -> Array:
-            rows = equations.constraints.project(equations.reactions(with_values(values), only_scalars=True))
+            rows = equations.constraints.project(
+                equations.full_residual(with_values(values), only_scalars=True)
+            )
             rows[:, fields] = corrector(-rows[:, fields])
             return equations.constraints.project(rows)[:, fields]
 

@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from pgradiv.definition.scalar_setup import require_inflow_values
 from pgradiv.equations.boundary.hydrostatics import load_varies
 from pgradiv.equations.flow import Parameters
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.open_boundaries import dampable_outflows
 from pgradiv.equations.terms.pressure_inlet import INLET_SHARE
 from pgradiv.fem.normals import Crossings
-from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
-from pgradiv.problems.evaluation import varies_in_time
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import FlowRate, Outflow, Velocity
+from pgradiv.problem.evaluation import varies_in_time
+from pgradiv.runtime.arrays import Array
+from pgradiv.setup.scalar_setup import require_inflow_values
 
 Passages = Mapping[str, list[float]]  # by outflow: what leaves, and what enters
 _NOTICED = 1e-6, 1e-2  # of speed × area: the least net inflow that counts, in a steady flow and in time

@@ -4,12 +4,12 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow, Parameters
 from pgradiv.equations.system import Equations
-from pgradiv.linear.plan import plan_for
-from pgradiv.linear.solver import LinearSolver
-from pgradiv.parallel import global_sum
-from pgradiv.runtime import Array
-from pgradiv.settings import Settings
-from pgradiv.studies.iteration import Attempt, Iteration, Rule
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_sum
+from pgradiv.runtime.settings import Settings
+from pgradiv.solvers.nonlinear.iteration import Attempt, Iteration, Rule
+from pgradiv.solvers.plan import plan_for
+from pgradiv.solvers.solver import LinearSolver
 
 TOLERANCE = 1e-5  # of Picard and of GMRES
 PICARD_LIMIT = 100

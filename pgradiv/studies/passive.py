@@ -6,11 +6,11 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError, SolverError
 from pgradiv.fem.graph import Entries
-from pgradiv.linear.transport import TransportSolver
-from pgradiv.parallel import global_max, global_sum
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError, SolverError
+from pgradiv.runtime.parallel import global_max, global_sum
+from pgradiv.solvers.transport import TransportSolver
 
 _MAX_NEWTON_STEPS, _BACKTRACKS = 30, 8
 _STEADY_RTOL, _STEP_RTOL = 1e-7, 1e-5  # the last update of Newton's method, over the scalar's range
@@ -179,7 +179,7 @@ class _Group:
     def _residual(self, flow: Flow) -> Array:
         with np.errstate(all="ignore"):
             rows = [
-                part.reactions(own, only_scalars=True)[:, self.fields]
+                part.full_residual(own, only_scalars=True)[:, self.fields]
                 for part, own in zip(self._parts, self._flows(flow))
             ]
             return np.where(self._is_free, self._junction.summed(rows), 0)

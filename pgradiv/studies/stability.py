@@ -14,18 +14,18 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations, summed
-from pgradiv.errors import InputError, Interrupted, SolverError
-from pgradiv.linear.plan import plan_for_modes
-from pgradiv.linear.solver import LinearSolver
-from pgradiv.parallel import global_sum
-from pgradiv.petsc_options import Options
-from pgradiv.runtime import ROUNDING, Array, Mat, PETSc, Vec
-from pgradiv.settings import Settings
-from pgradiv.studies.progress import Observer
-from pgradiv.timing import phase
+from pgradiv.runtime import petsc_options
+from pgradiv.runtime.errors import InputError, Interrupted, SolverError
+from pgradiv.runtime.parallel import global_sum
+from pgradiv.runtime.petsc import ROUNDING, Array, Mat, PETSc, Vec
+from pgradiv.runtime.petsc_options import Options
+from pgradiv.runtime.settings import Settings
+from pgradiv.runtime.timing import phase
+from pgradiv.solvers.plan import plan_for_modes
+from pgradiv.solvers.progress import Observer
+from pgradiv.solvers.solver import LinearSolver
 
 # C^18 (1 − 9 Q^8 + 8 Q^9), with Q = λ²/(λ² − s²) = −(C − 1)²/4C. Its zero at infinity, Q = 1, is double.
 _C = Polynomial([0, 1])

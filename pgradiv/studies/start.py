@@ -6,17 +6,17 @@ from itertools import islice
 
 import numpy as np
 
-from pgradiv import petsc_options
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.linear.coarser import carried_up, coarser, usable_coarsenings
-from pgradiv.linear.plan import Plan, plan_for_start
-from pgradiv.linear.solver import LinearSolver
-from pgradiv.runtime import Array
-from pgradiv.studies.iteration import Iteration
-from pgradiv.studies.progress import Iterate, Observer
-from pgradiv.studies.rules import ROUGH_RTOL, START_RTOL
-from pgradiv.studies.strategy import UPWINDING, converge
+from pgradiv.runtime import petsc_options
+from pgradiv.runtime.arrays import Array
+from pgradiv.solvers.coarser import carried_up, coarser, usable_coarsenings
+from pgradiv.solvers.nonlinear.iteration import Iteration
+from pgradiv.solvers.nonlinear.rules import ROUGH_RTOL, START_RTOL
+from pgradiv.solvers.nonlinear.strategy import UPWINDING, converge
+from pgradiv.solvers.plan import Plan, plan_for_start
+from pgradiv.solvers.progress import Iterate, Observer
+from pgradiv.solvers.solver import LinearSolver
 
 _STEP_LIMIT = 200
 _USABLE_UPDATE = 0.1  # an unconverged flow whose last update was smaller still starts the next mesh

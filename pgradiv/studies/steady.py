@@ -4,24 +4,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pgradiv.compiled import why_no_kernels
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.rigid import RigidBrake
-from pgradiv.linear.coarser import carried_up
-from pgradiv.linear.plan import Plan, plan_for
-from pgradiv.linear.solver import LinearSolver
-from pgradiv.runtime import Array
-from pgradiv.settings import Settings
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.compiled import why_no_kernels
+from pgradiv.runtime.settings import Settings
+from pgradiv.solvers.coarser import carried_up
+from pgradiv.solvers.nonlinear.iteration import Iteration
+from pgradiv.solvers.nonlinear.rules import plain_rule
+from pgradiv.solvers.nonlinear.strategy import converge
+from pgradiv.solvers.plan import Plan, plan_for
+from pgradiv.solvers.progress import Iterate, Observer, Step
+from pgradiv.solvers.solver import LinearSolver
 from pgradiv.studies import paper
 from pgradiv.studies.conjugate import settle_contact
-from pgradiv.studies.iteration import Iteration
 from pgradiv.studies.openings import Openings
 from pgradiv.studies.passive import PassiveScalars
-from pgradiv.studies.progress import Iterate, Observer, Step
-from pgradiv.studies.rules import plain_rule
 from pgradiv.studies.start import CoarseMeshes
-from pgradiv.studies.strategy import converge
 
 DEFAULT_RTOL = 1e-6
 STEP_LIMIT = 400

@@ -5,10 +5,10 @@ import numpy as np
 from pgradiv.equations.boundary.hydrostatics import load_varies
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError
-from pgradiv.parallel import global_max, global_sum
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import ROUNDING, Array
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.parallel import global_max, global_sum
+from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.studies.bdf import Past
 
 # A tolerance bounds one step's root mean square error at the nodes, relative to the flow's speed. By default

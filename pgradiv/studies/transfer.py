@@ -4,11 +4,11 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.errors import InputError
 from pgradiv.fem.interpolation import at_points
 from pgradiv.fem.space import Space
-from pgradiv.layout import Layout
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.layout import Layout
 
 
 def values_on(target: Space, source: Space, values: Array) -> Array:

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgradiv.definition.levels import has_level
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.setup.floating_scalars import has_level
 from pgradiv.studies.passive import PassiveScalars
 
 

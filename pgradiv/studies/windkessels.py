@@ -9,7 +9,7 @@ from pgradiv.equations.boundary.hydrostatics import load_varies
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.outlets import LumpedOutlets, capacitor_key
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 _SAMPLES = 256  # of the data, over one period
 

@@ -10,7 +10,7 @@ pgradiv.box([0, 0], [1, 1], [1, 1])  # starts MPI
 import numpy as np  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 
-from pgradiv.linear.solver import LinearSolver  # noqa: E402
+from pgradiv.solvers.solver import LinearSolver  # noqa: E402
 
 COUNTER = ctypes.CDLL(os.environ["LD_PRELOAD"])
 STEPS = (10, 30)

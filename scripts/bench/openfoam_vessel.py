@@ -10,7 +10,7 @@ import numpy as np
 from bench.meshes import ROOT
 from bench.openfoam import face_centres, field_values, tool, write_files, write_inflow
 from bench.vessel import INLET_RADIUS
-from pgradiv.problems.expressions import Expression
+from pgradiv.problem.expressions import Expression
 
 try:
     import tomllib

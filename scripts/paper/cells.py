@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from paper.flows import Flow, Runner
-from pgradiv.problems.catalogue import specify
+from pgradiv.problem.catalogue import specify
 
 TABLE = "iterations.csv"
 TOO_SLOW = "over the time limit"

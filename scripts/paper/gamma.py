@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 import pgradiv
+from pgradiv.output.csv_files import write_csv
 from pgradiv.output.plots import Figure
 from pgradiv.output.published import centre_line_data
-from pgradiv.output.tables import write_csv
-from pgradiv.runtime import MPI
+from pgradiv.runtime.petsc import MPI
 
 GAMMAS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from markdown_table import markdown
 from paper.cells import TABLE, Cell, Count, Record, all_cells, as_row
-from pgradiv.output.tables import write_csv
+from pgradiv.output.csv_files import write_csv
 
 _LEGEND = """\
 Each entry is Picard steps (mean GMRES iterations): the paper's, then ours. A dash is no convergence within

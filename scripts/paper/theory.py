@@ -12,9 +12,9 @@ import scipy.linalg
 from scipy.sparse import csr_matrix
 
 import pgradiv
+from pgradiv.output.csv_files import write_csv
 from pgradiv.output.plots import Figure
-from pgradiv.output.tables import write_csv
-from pgradiv.runtime import MPI
+from pgradiv.runtime.petsc import MPI
 
 
 def rotation(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,12 +6,12 @@ import numpy as np
 
 import pgradiv
 from pgradiv import Report, Velocity
-from pgradiv.analysis.sources import body_motion
-from pgradiv.definition.builtin import kovasznay_flow
 from pgradiv.equations.flow import Flow
+from pgradiv.results.sources import body_motion
+from pgradiv.setup.builtin import kovasznay_flow
+from pgradiv.solvers.progress import Observer
 from pgradiv.studies.adjoint import adjoints
 from pgradiv.studies.enrichment import enrich
-from pgradiv.studies.progress import Observer
 from validation.boundaries import COUETTE_TORQUE, DUCTS, duct, ring
 from validation.common import Rows, case, shape, solved
 from validation.steady import CYLINDERS
@@ -73,7 +73,9 @@ def estimators() -> Rows:
         )
         plain = Flow(outcome.state - enriched.change, rich.parameters)
         goals = [(body_motion(rich, ("forces", "cylinder", axis)), 0 * plain.state) for axis in (0, 1)]
-        weighted = [-(z * rich.reactions(plain)).sum() for z in adjoints(rich, plain, outcome.plan, goals)]
+        weighted = [
+            -(z * rich.full_residual(plain)).sum() for z in adjoints(rich, plain, outcome.plan, goals)
+        ]
         estimates = {
             "The flow in the richer space": richer - ours,
             "The residual, weighted by an adjoint in that space": weighted - ours,

@@ -28,7 +28,7 @@ from support import (
 
 import pgradiv
 from pgradiv.output.stored import StoredState
-from pgradiv.runtime import MPI
+from pgradiv.runtime.petsc import MPI
 
 STEP = "--problem step --Re 400 --h 1/4 --length 12"
 QUICKLY = "--solver direct --nonlinear auto"  # for runs that need not last until a signal comes

@@ -5,7 +5,7 @@ import meshes
 import pytest
 from support import contents, python, refusal, run, summary
 
-from pgradiv.runtime import PETSc
+from pgradiv.runtime.petsc import PETSc
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_a_failed_analysis_keeps_the_flow(fault):
     options = "--problem cavity --h 1/8 --Re 1000 --output out --resume"
     code = f"""if True:
         import pgradiv.cli
-        from pgradiv.analysis import fields, solution
+        from pgradiv.results import fields, solution
         {fault} = None
         raise SystemExit(pgradiv.cli.main("{options}".split()))"""
     python(code, status=1)

@@ -96,7 +96,7 @@ def test_an_error_on_one_rank_after_a_factorisation_ends_all(call):
 def test_an_error_in_a_callback_reaches_every_rank():
     code = """if True:
         import pgradiv as p
-        from pgradiv.runtime import MPI
+        from pgradiv.runtime.petsc import MPI
         def define(inflow):
             ends = {"xmin": p.Velocity(inflow), "xmax": p.Outflow(), "rest": p.Wall("0 < x < 4")}
             return p.define(p.box((0, 0), (4, 1), (16, 4)), viscosity=0.1, boundaries=ends)
@@ -138,7 +138,7 @@ def test_layouts_up_to_a_hundred_thousand_ranks(counts):
 def test_ranks_may_free_petsc_objects_at_different_times():
     code = """if True:
         import pgradiv
-        from pgradiv.runtime import MPI, PETSc
+        from pgradiv.runtime.petsc import MPI, PETSc
         comm = MPI.COMM_WORLD.Dup()
         problem = pgradiv.builtin("channel", h=0.5, comm=comm)
         lingering = PETSc.Vec().create(comm)
@@ -153,7 +153,7 @@ def test_ranks_may_free_petsc_objects_at_different_times():
 def test_the_api_on_split_communicators():
     code = """if True:
         import pgradiv
-        from pgradiv.runtime import MPI
+        from pgradiv.runtime.petsc import MPI
         group = MPI.COMM_WORLD.rank % 2
         problem = pgradiv.builtin("channel", Re=10 + group, h=0.5, comm=MPI.COMM_WORLD.Split(group))
         solution = pgradiv.solve(problem)

@@ -25,7 +25,7 @@ from pgradiv import (
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations, summed
 from pgradiv.equations.terms.reentry import Reentry
-from pgradiv.linear.block_matrix import floats
+from pgradiv.solvers.kernels.blocks import floats
 
 BLOOD = CarreauYasuda(1, 0.01, 2, 0.4)
 
@@ -70,10 +70,12 @@ def test_the_kernels_are_the_sum_of_their_terms(kind, degree, viscosity, is_revo
 
     state, anchor = np.random.default_rng(0).normal(size=(2, *plain.rest().shape))
     flow = Flow(state, replace(plain.parameters, mass_shift=3.0, time=0.5), anchor=anchor)
-    expected = plain.reactions(flow)
-    assert np.abs(compiled.reactions(flow) - expected).max() < 1e-12 * np.abs(expected).max()
+    expected = plain.full_residual(flow)
+    assert np.abs(compiled.full_residual(flow) - expected).max() < 1e-12 * np.abs(expected).max()
     on_boundary = plain.space.nodes_on(np.ones(len(problem.mesh.facets), dtype=bool))
-    assert compiled.reactions(flow, only_boundary=True)[on_boundary] == pytest.approx(expected[on_boundary])
+    assert compiled.full_residual(flow, only_boundary=True)[on_boundary] == pytest.approx(
+        expected[on_boundary]
+    )
 
     graph, scales = plain.space.graph, 1 + np.arange(layout.size**2.0).reshape(layout.size, -1)
     for about in (flow, replace(flow, newton=False), Flow(state, plain.parameters)):
@@ -96,8 +98,8 @@ COMPILING = """
 import os
 os.environ.update({})
 import pgradiv
-from pgradiv.linear.block_matrix import block_kernels
-from pgradiv.runtime import MPI
+from pgradiv.solvers.kernels.blocks import block_kernels
+from pgradiv.runtime.petsc import MPI
 print(block_kernels(MPI.COMM_WORLD, 1) is not None)
 """
 

@@ -33,8 +33,8 @@ from pgradiv.equations.terms.stokes import Incompressibility
 from pgradiv.equations.terms.streamline import Conservation, Streamline
 from pgradiv.equations.terms.transport import Diffusion, Reactions
 from pgradiv.equations.terms.upwinding import Upwinding
-from pgradiv.linear.levels import MeshLevel
-from pgradiv.linear.operators import CoupledOperator, NestedOperator
+from pgradiv.solvers.levels import MeshLevel
+from pgradiv.solvers.operators import CoupledOperator, NestedOperator
 
 
 def with_everything(kind, degree, viscosity):

@@ -10,10 +10,10 @@ import pytest
 from support import ROOT, TIMEOUT, command, launched, refusal, run, wait_until
 
 import pgradiv
-from pgradiv import memory, parallel
 from pgradiv.fem import assembler
 from pgradiv.fem.space import space_on
-from pgradiv.runtime import MPI
+from pgradiv.runtime import memory, parallel
+from pgradiv.runtime.petsc import MPI
 
 FILES = ROOT / "tests/mesh/foreign"
 SQUARE = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};\n'

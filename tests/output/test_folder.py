@@ -9,7 +9,7 @@ from support import contents, field, python, refusal, run
 
 import pgradiv
 from pgradiv.output.folder import Folder
-from pgradiv.runtime import MPI
+from pgradiv.runtime.petsc import MPI
 
 OLD = {
     "solution.h5": b"old",

@@ -7,7 +7,7 @@ from numpy import cos, pi, sin
 from support import l2_error
 
 import pgradiv
-from pgradiv.definition.builtin import kovasznay_flow
+from pgradiv.setup.builtin import kovasznay_flow
 
 
 @pytest.mark.parametrize("stretch", [1, 4])

@@ -9,7 +9,7 @@ from paper import theory
 from paper.cells import Count, all_cells, is_late, speed_options
 from paper.tables import matches
 from pgradiv.equations.system import Equations
-from pgradiv.runtime import PETSc
+from pgradiv.runtime.petsc import PETSc
 from pgradiv.studies.paper import stokes_scale
 
 QUICK = [c for c in all_cells() if c.flow.h == "1/8" and (c.flow.Re != 800 if c.flow.gamma else c.work < 5e6)]

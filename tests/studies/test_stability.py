@@ -7,8 +7,8 @@ from support import python, read_rows, run, summary
 
 import pgradiv
 from pgradiv import Periodic, Scalar, Time, Value, Wall
-from pgradiv.settings import Settings
-from pgradiv.studies.progress import Observer
+from pgradiv.runtime.settings import Settings
+from pgradiv.solvers.progress import Observer
 from pgradiv.studies.stability import followed
 
 

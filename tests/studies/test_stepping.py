@@ -11,9 +11,10 @@ from stepping_paths import limits, paths, solved
 from support import ROOT, execute
 
 import pgradiv
-from pgradiv import FlowRate, Outflow, Slip, Time, Velocity, Wall, crossovers
-from pgradiv.linear import light
+from pgradiv import FlowRate, Outflow, Slip, Time, Velocity, Wall
 from pgradiv.output.forecast import Forecast
+from pgradiv.runtime import crossovers
+from pgradiv.solvers import light
 from pgradiv.studies.implicit import Implicit
 
 LIGHT = ["light LU", "light multigrid"]

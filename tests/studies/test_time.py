@@ -9,8 +9,9 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import pgradiv
-from pgradiv import FlowRate, Outflow, Report, Scalar, Slip, Time, Value, Velocity, crossovers
-from pgradiv.analysis.frequency import settled_frequency
+from pgradiv import FlowRate, Outflow, Report, Scalar, Slip, Time, Value, Velocity
+from pgradiv.results.frequency import settled_frequency
+from pgradiv.runtime import crossovers
 
 PULSING = """
 box = {lower = [0, 0], upper = [2, 1], cells = [4, 3]}

@@ -10,11 +10,11 @@ from pgradiv.fem.cells import Cells
 from pgradiv.fem.scalar import solve_poisson
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
-from pgradiv.parallel import extent_of, global_max, global_sum, shared_errors
-from pgradiv.problems.conditions import Outflow, Periodic
-from pgradiv.problems.evaluation import evaluate_scalar, evaluate_vector, varies_in_time
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import MPI, Array
+from pgradiv.problem.conditions import Outflow, Periodic
+from pgradiv.problem.evaluation import evaluate_scalar, evaluate_vector, varies_in_time
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.parallel import extent_of, global_max, global_sum, shared_errors
+from pgradiv.runtime.petsc import MPI, Array
 
 _ROUNDING = 1e-10  # of the force: a smaller remainder is rounding, and must not stir still water
 _LAST_DIGITS = 1e-14

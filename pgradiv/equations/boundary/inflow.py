@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse
 
 from pgradiv.equations.boundary.pulsation import Lag, flux_free_modes
-from pgradiv.errors import InputError
 from pgradiv.fem.normals import flux_weights, node_normals, normal_products
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
-from pgradiv.parallel import global_sum, on_root, shared_errors
-from pgradiv.problems.conditions import FlowRate, Velocity, Wall
-from pgradiv.problems.evaluation import evaluate_in_time, varies_in_time
-from pgradiv.problems.problem import Problem
-from pgradiv.problems.rheology import Law
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import FlowRate, Velocity, Wall
+from pgradiv.problem.evaluation import evaluate_in_time, varies_in_time
+from pgradiv.problem.problem import Problem
+from pgradiv.problem.rheology import Law
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.parallel import global_sum, on_root, shared_errors
 
 _FLAT = 1e-4  # of the spread of an inlet's normals: about a degree
 _NEARLY_FLAT = np.cos(np.radians(15))  # how far a facet may lean from the mean, as on a scanned vessel's cap

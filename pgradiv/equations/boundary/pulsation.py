@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.problems.evaluation import evaluate_in_time
-from pgradiv.problems.problem import Time
-from pgradiv.runtime import Array
+from pgradiv.problem.evaluation import evaluate_in_time
+from pgradiv.problem.problem import Time
+from pgradiv.runtime.arrays import Array
 
 _SHIFTS = 24  # profiles of ever faster changes, from which the modes are made
 _INDEPENDENT = 1e-12  # of the largest: a mode with less of those profiles in it is rounding

@@ -5,10 +5,10 @@ import numpy as np
 from pgradiv.fem.normals import node_normals, normal_products
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
-from pgradiv.parallel import global_max
-from pgradiv.problems.conditions import Axis, Slip
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Axis, Slip
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_max
 
 # Ratios of the eigenvalues of Σ n nᵀ round a node.
 _FLAT = 1e-6  # normals within about 0.1° are the same

@@ -12,11 +12,11 @@ from pgradiv.equations.boundary.slip import slip_projectors
 from pgradiv.fem.normals import flux_weights, node_normals
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
-from pgradiv.parallel import global_sum, shared_errors
-from pgradiv.problems.conditions import FlowRate, Outflow, Velocity, Wall
-from pgradiv.problems.evaluation import evaluate_at, evaluate_vector, varies_in_time
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import FlowRate, Outflow, Velocity, Wall
+from pgradiv.problem.evaluation import evaluate_at, evaluate_vector, varies_in_time
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_sum, shared_errors
 
 _ROUNDING = 1e-10  # of speed × area: a flux that differs by less is left alone
 _NOTABLE = 1e-4  # of a boundary's flux: the log tells of larger adjustments

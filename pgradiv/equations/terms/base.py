@@ -9,10 +9,10 @@ import numpy as np
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.materials import by_zone
 from pgradiv.fem.space import Space
-from pgradiv.layout import Layout, fields_in
-from pgradiv.parallel import global_max
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import Layout, fields_in
+from pgradiv.runtime.parallel import global_max
 
 
 class Block(NamedTuple):

@@ -16,8 +16,8 @@ from pgradiv.fem.cells import Cells
 from pgradiv.fem.element import Element
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.matrices import fluctuation_products
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
 
 _PATH_POINTS = 6  # exact for a product of two of the elements' functions
 

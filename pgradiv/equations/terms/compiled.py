@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.compiled import Struct
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Term
 from pgradiv.equations.terms.buoyancy import buoyant_works
@@ -29,10 +28,11 @@ from pgradiv.equations.terms.transport import Diffusion, ScalarTerm, diffusivity
 from pgradiv.fem.batches import LANES, Batches
 from pgradiv.fem.matrices import fluctuating_basis
 from pgradiv.fem.space import Space
-from pgradiv.layout import Layout
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.compiled import Struct
+from pgradiv.runtime.layout import Layout
+from pgradiv.runtime.parallel import shared_errors
 
 
 class CompiledTerm(Term):

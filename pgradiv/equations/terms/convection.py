@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Block, Term
-from pgradiv.layout import fields_in
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import fields_in
 
 
 class Convection(Term):

@@ -15,10 +15,10 @@ from pgradiv.equations.terms.base import Block, Term
 from pgradiv.equations.terms.stokes import stabilization_weight
 from pgradiv.equations.terms.transport import ScalarTerm
 from pgradiv.fem.loose_pressures import LooseCells, loose_cells
-from pgradiv.parallel import global_any
-from pgradiv.problems.conditions import FlowRate, Velocity, Wall
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import FlowRate, Velocity, Wall
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_any
 
 # The given velocities need not be free of divergence in such a cell. That moves the corner's pressure from
 # its neighbours' by about (ν + γ) div u, over this number.

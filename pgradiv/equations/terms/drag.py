@@ -8,8 +8,8 @@ import numpy as np
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.materials import by_zone
 from pgradiv.equations.terms.base import Block, Term
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
 
 
 class Drag(Term):

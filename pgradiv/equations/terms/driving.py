@@ -12,11 +12,11 @@ import numpy as np
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Multiplier, Term
 from pgradiv.fem.normals import flux_shares
-from pgradiv.parallel import global_sum, shared_errors
-from pgradiv.problems.conditions import Periodic
-from pgradiv.problems.evaluation import evaluate_at
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Periodic
+from pgradiv.problem.evaluation import evaluate_at
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_sum, shared_errors
 
 _STIFFNESS = 1e8  # over the fluid's own resistance. The rate is met to about its inverse.
 

@@ -11,7 +11,7 @@ from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.stokes import StabilizedTerm, stabilization_weight
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.matrices import fluctuation_products
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 
 class Load(StabilizedTerm):

@@ -16,11 +16,11 @@ from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Term
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
-from pgradiv.layout import RADIAL, SWIRL
-from pgradiv.parallel import gather_everywhere, global_sum
-from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Outflow
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import RADIAL, SWIRL
+from pgradiv.runtime.parallel import gather_everywhere, global_sum
 
 
 class Outlet:

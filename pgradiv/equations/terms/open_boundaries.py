@@ -12,9 +12,9 @@ from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.graph import Entries
 from pgradiv.fem.normals import normal_speeds
 from pgradiv.fem.sides import Sides
-from pgradiv.problems.conditions import Outflow, Slip
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Outflow, Slip
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
 
 
 class CurvedSlip(Term):

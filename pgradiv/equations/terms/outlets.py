@@ -18,11 +18,11 @@ from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Multiplier, Term
 from pgradiv.fem.normals import flux_shares
 from pgradiv.fem.space import Space
-from pgradiv.layout import Layout
-from pgradiv.parallel import global_sum
-from pgradiv.problems.conditions import FlowRate, Outflow, Velocity
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import FlowRate, Outflow, Velocity
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import Layout
+from pgradiv.runtime.parallel import global_sum
 
 LEVEL = "level"
 _SHARE_STIFFNESS = 1e6  # over the vessel's own resistance. A share is met to about its inverse.

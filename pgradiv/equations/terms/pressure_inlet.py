@@ -16,9 +16,9 @@ from pgradiv.equations.terms.base import Block, Term
 from pgradiv.equations.terms.open_boundaries import damped_outflows
 from pgradiv.fem.normals import Crossings, node_normals
 from pgradiv.fem.sides import Sides
-from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Outflow
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
 
 INLET_SHARE = 0.5  # an outflow through which less leaves than this share of what enters is an inlet
 

@@ -18,12 +18,12 @@ from pgradiv.equations.materials import material_on
 from pgradiv.equations.terms.base import Block
 from pgradiv.equations.terms.transport import ScalarTerm
 from pgradiv.fem.sides import Sides
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.evaluation import evaluate_scalar
-from pgradiv.problems.problem import Problem
-from pgradiv.problems.scalars import Entering, Value
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Outflow
+from pgradiv.problem.evaluation import evaluate_scalar
+from pgradiv.problem.problem import Problem
+from pgradiv.problem.scalars import Entering, Value
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import shared_errors
 
 _MEMORY = 1000  # T, in units of length over speed
 

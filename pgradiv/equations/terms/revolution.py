@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.cells import Cells
-from pgradiv.layout import RADIAL, SWIRL
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import RADIAL, SWIRL
 
 
 class HoopViscosity(Term):

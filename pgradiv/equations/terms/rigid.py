@@ -15,13 +15,13 @@ from pgradiv.equations.boundary.slip import slip_projectors
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.equations.terms.driving import driven_pairs
-from pgradiv.errors import InputError
 from pgradiv.fem.normals import flux_weights
-from pgradiv.layout import RADIAL, SWIRL
-from pgradiv.parallel import global_sum
-from pgradiv.problems.conditions import FlowRate, Outflow, Slip, Velocity, Wall
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import ROUNDING, Array
+from pgradiv.problem.conditions import FlowRate, Outflow, Slip, Velocity, Wall
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.layout import RADIAL, SWIRL
+from pgradiv.runtime.parallel import global_sum
+from pgradiv.runtime.petsc import ROUNDING, Array
 
 # The share of a motion's square that may cross the slip walls, as their facets are no exact circles.
 _FREE = 1e-3

@@ -9,8 +9,8 @@ import numpy as np
 from pgradiv.equations.flow import Parameters, Sample
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.matrices import fluctuation_products
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
 
 # By degree. The first leaves under 0.1% of a porous flow to the stabilization.
 _DRAG_MULTIPLE = {1: 100, 2: 1}

@@ -13,7 +13,7 @@ from pgradiv.equations.terms.stokes import StabilizedTerm, stabilization_weight
 from pgradiv.equations.terms.transport import ScalarTerm
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.matrices import fluctuating_basis
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 
 class Streamline(ScalarTerm):

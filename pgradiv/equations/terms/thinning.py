@@ -12,11 +12,11 @@ from pgradiv.equations.stress import transposed_traction
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.sides import Sides
-from pgradiv.layout import RADIAL, SWIRL
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.conditions import Outflow
-from pgradiv.problems.problem import Problem
-from pgradiv.runtime import Array
+from pgradiv.problem.conditions import Outflow
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.layout import RADIAL, SWIRL
+from pgradiv.runtime.parallel import shared_errors
 
 
 class Strain:

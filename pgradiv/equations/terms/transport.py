@@ -10,11 +10,11 @@ from pgradiv.equations.flow import AtPoints, Parameters, Sample
 from pgradiv.equations.materials import Coefficient, Materials, evaluate, facets_of
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.sides import Sides
-from pgradiv.parallel import shared_errors
-from pgradiv.problems.evaluation import fields_of
-from pgradiv.problems.problem import Problem
-from pgradiv.problems.scalars import Flux, Transfer
-from pgradiv.runtime import Array
+from pgradiv.problem.evaluation import fields_of
+from pgradiv.problem.problem import Problem
+from pgradiv.problem.scalars import Flux, Transfer
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import shared_errors
 
 
 def diffusivity(problem: Problem, name: str, parameters: Parameters) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from pgradiv.equations.flow import Parameters, Sample
 from pgradiv.equations.terms.base import Block, Term
 from pgradiv.fem.cells import Cells
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
 
 
 class Upwinding(Term):

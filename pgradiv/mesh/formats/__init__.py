@@ -7,17 +7,17 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from importlib import import_module
 from pathlib import Path
 
-from pgradiv.errors import InputError, Interrupted
 from pgradiv.mesh.formats import simvascular
 from pgradiv.mesh.formats.content import MeshFile
-from pgradiv.text import decode
+from pgradiv.runtime.errors import InputError, Interrupted
+from pgradiv.runtime.text import decode
 
 # The module and function that read each suffix. A module is imported when a file first needs it.
 _READERS = {
     **dict.fromkeys((".msh", ".msh2", ".msh4"), "gmsh.read"),
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus.read"),
     **dict.fromkeys((".xdmf", ".xmf"), "xdmf.read"),
-    **dict.fromkeys((".bdf", ".nas", ".fem"), "mesher.read_with_either"),
+    **dict.fromkeys((".bdf", ".nas", ".fem"), "through_gmsh.read"),
     ".cgns": "cgns.read",
     ".xml": "dolfin.read",
     ".unv": "unv.read",

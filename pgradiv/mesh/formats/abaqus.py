@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of, numbers_in, places_among, sides_of
-from pgradiv.runtime import Array
-from pgradiv.text import decode
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.text import decode
 
 # Each cell's faces S1, S2, …
 _SIDES = {

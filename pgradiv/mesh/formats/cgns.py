@@ -7,10 +7,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from pgradiv.errors import InputError
-from pgradiv.mesh.formats import mesher
+from pgradiv.mesh.formats import through_gmsh
 from pgradiv.mesh.formats.content import MeshFile, elements_of
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
 
 # The dimension and the number of nodes of each type of element, by its number in the standard.
 _TYPES = {2: (0, 1), 3: (1, 2), 4: (1, 3), 5: (2, 3), 6: (2, 6), 7: (2, 4), 8: (2, 8), 9: (2, 9), 10: (3, 4)}
@@ -33,12 +33,12 @@ def read(path: Path) -> MeshFile:
         with h5py.File(path, "r") as root:
             bases = list(_children(root, "CGNSBase_t"))
             if any(b"Gmsh" in _data(note).tobytes() for b in bases for note in _children(b, "Descriptor_t")):
-                return mesher.convert(path)  # which knows its own way to store physical groups
+                return through_gmsh.converted(path)  # which knows its own way to store physical groups
             zones = [zone for base in bases for zone in _children(base, "Zone_t")]
             if len(zones) == 1 and any(_children(zones[0], "Elements_t")):
                 return _zone(zones[0])
     try:
-        return mesher.read_with_either(path)
+        return through_gmsh.read(path)
     except InputError as error:
         if h5py.is_hdf5(path):
             raise InputError(f"it does not have exactly one unstructured zone, and {error}") from None

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pgradiv.errors import InputError
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
 
 # meshio's names, by dimension and number of nodes.
 KINDS = {

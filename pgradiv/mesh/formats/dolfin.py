@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of, masks_by_tag
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
 
 _MIN_ON_BOUNDARY = 0.75  # of the tagged facets
 

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 from scipy.io import netcdf_file
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import MeshFile, elements_of, sides_of
+from pgradiv.runtime.errors import InputError
 
 # Each cell's sides, as the format numbers them.
 _SIDES = {

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of
 from pgradiv.mesh.formats.polyhedra import Faces, simple_faces, untangle
 from pgradiv.mesh.shapes import FLATTEST, SHAPES, signed_volumes
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
 
 # The standard cells, by dimension: their faces by number of corners, and the corners of their base.
 _STANDARD = {

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import MeshFile, numbers_in, require_room
 from pgradiv.mesh.formats.faces import from_faces
 from pgradiv.mesh.formats.polyhedra import Faces
-from pgradiv.runtime import Array
-from pgradiv.text import decode
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.text import decode
 
 _SECTION = re.compile(rb"\(\s*(20|30)?(10|12|13|58|59)\s*\(([0-9a-fA-F\s]+)\)\s*(\(?)")
 _ZONE = re.compile(rb"\(\s*(?:39|45)\s*\(\s*(\d+)\s+([^\s()]+)\s+([^\s()]+)")

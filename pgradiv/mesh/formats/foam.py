@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import MeshFile, numbers_in, require_room
 from pgradiv.mesh.formats.faces import from_faces
 from pgradiv.mesh.formats.polyhedra import Faces
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
 
 _LIST = re.compile(rb"(?:\s|//.*\n)*(\d+)\s*([({])")
 _ZONE = re.compile(rb'([^\s{}()"]+)"?\s*\{[^{}]*?cellLabels\s+(?:List<label>)?')

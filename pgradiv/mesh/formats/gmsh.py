@@ -10,11 +10,11 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import MeshFile, require_room
 from pgradiv.mesh.formats.through_meshio import read_copy, tagged
-from pgradiv.runtime import Array
-from pgradiv.text import decode
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.text import decode
 
 _BINARY_HEADER = re.compile(rb"\$MeshFormat\s+\S+\s+1\s")
 

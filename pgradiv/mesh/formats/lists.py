@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import MeshFile, elements_of, masks_by_tag, numbers_in, require_room
-from pgradiv.text import decode
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.text import decode
 
 # The dimension of each of COMSOL's elements, and its corners in our order.
 _COMSOL = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pgradiv.runtime import ROUNDING, Array
+from pgradiv.runtime.petsc import ROUNDING, Array
 
 _MAX_ROUNDS = 10
 _GRAZING = 1e-6  # the sine of the least angle at which a centre must see a face

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pgradiv.errors import InputError, errors_in
 from pgradiv.mesh.formats.content import MeshFile, elements_of
+from pgradiv.runtime.errors import InputError, errors_in
 
 _FACES = "mesh-surfaces"
 _SAME_POINT = 1e-5  # of the mesh's size. The files may hold their points in single precision.
@@ -34,7 +34,7 @@ def add_face(file: MeshFile, path: Path) -> None:
     """As a boundary group with the file's name."""
     from scipy.spatial import cKDTree  # which is slow to import
 
-    from pgradiv.mesh.geometry.vtp import read_vtp
+    from pgradiv.meshing.vtp import read_vtp
 
     face = read_vtp(path)
     gaps, nodes = cKDTree(file.points).query(face.points)

@@ -9,9 +9,9 @@ import h5py
 import meshio
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import Elements, MeshFile, masks_by_tag, require_room
-from pgradiv.text import decode
+from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.text import decode
 
 # meshio 5.3 reads these two, but fails to look up their dimension.
 getattr(meshio._mesh, "topological_dimension", {}).update(wedge15=3, pyramid13=3)

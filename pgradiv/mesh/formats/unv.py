@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.mesh.formats.content import MeshFile, elements_of, numbers_in, places_among
-from pgradiv.runtime import Array
-from pgradiv.text import decode
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.text import decode
 
 _NODES, _ELEMENTS, _GROUPS = "2411", "2412", ("2435", "2452", "2467", "2477")
 _ELEMENT_MEMBER, _NODE_MEMBER = 8, 7

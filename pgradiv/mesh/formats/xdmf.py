@@ -8,10 +8,10 @@ import h5py
 import meshio
 import numpy as np
 
-from pgradiv.errors import InputError
 from pgradiv.mesh.formats.content import MeshFile, elements_of, masks_by_tag, numbers_in
 from pgradiv.mesh.formats.through_meshio import converted
-from pgradiv.runtime import Array
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError
 
 _DIMENSIONS = {"polyl": 1, "edge": 1, "tri": 2, "quad": 2, "tet": 3, "hex": 3, "wedge": 3, "pyr": 3}
 _IN_ANOTHER_FILE = ' If a second file has the boundary\'s tags, name it with facets = "FILE".'

@@ -1,0 +1,248 @@
+"""Means over time, over each cycle or from a given time on. All that they need so far is kept in the Past."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pgradiv.results.numbers import Place, leaves, with_leaves
+from pgradiv.results.reporter import Reporter, in_three_dimensions
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.outlets import capacitor_key
+from pgradiv.runtime.errors import InputError
+from pgradiv.fem.space import Space
+from pgradiv.runtime.parallel import global_sum
+from pgradiv.runtime.petsc import ROUNDING, Array
+from pgradiv.studies.bdf import Past, lagrange
+from pgradiv.studies.cycles import DEFAULT_SETTLED, has_ended, is_at_cycle_end, next_stop
+from pgradiv.studies.warming import remaining_rise, stored_scalars
+
+_SAMPLES = 4  # the polynomial through so many is integrated over each step, which has the scheme's order
+_GAUSS = np.polynomial.legendre.leggauss(3)
+_LEAD = 8  # steps before the averages begin, from which samples are taken
+_STILL = 1e-6  # of the largest shear stress: the least mean one, so that the residence time stays finite
+# What a solid has yet to rise counts this many times, as its own rise may be a small part of the range.
+_RISE_WEIGHT = 10
+_WORTH_A_JUMP = 0.3  # of `settled`
+_RELAXATION = 1e-4, 3  # the least and the greatest share of an estimated rise that is taken
+
+
+def is_averaged(equations: Equations) -> bool:
+    time = equations.problem.time
+    return time is not None and (time.period is not None or time.average_from is not None)
+
+
+def change_averaged_report(past: Past, results: dict[str, Any], stale: list[Place]) -> None:
+    """Give the sums the shape of these results. A number that was not averaged so far has no average."""
+    kept = past.averaging
+    if "shape" not in kept:
+        return
+    shape = results | {"walls": kept["shape"]["walls"]}
+    old = [
+        None if any(place[: len(start)] == start for start in stale) else place
+        for place in leaves(kept["shape"])
+    ]
+
+    def reshaped(numbers: list[float]) -> list[float]:
+        known = dict(zip(old, numbers))
+        return [known.get(place, np.nan) for place in leaves(shape)]
+
+    kept |= {key: reshaped(kept[key]) for key in ("sums", "means") if key in kept}
+    kept |= {"samples": [reshaped(sample) for sample in kept["samples"]], "shape": shape}
+    # The samples only shape the next steps' polynomials. The present value serves for one that is new.
+    present = list(leaves(shape).values())
+    kept["samples"] = [np.where(np.isnan(sample), present, sample).tolist() for sample in kept["samples"]]
+
+
+class Averages:
+    """A sample has a row for each node: the state with the reported pressure, and then the wall shear stress.
+
+    Any solids' rows follow the fluid's. Sums have one more column, for that stress's size.
+    """
+
+    def __init__(self, equations: Equations, reporter: Reporter, past: Past) -> None:
+        assert equations.problem.time is not None
+        self._equations, self._reporter, self._past = equations, reporter, past
+        self._time, self._layout = equations.problem.time, equations.layout
+
+    def begin(self) -> None:
+        """Unless the run has been taking these averages already."""
+        time, past, asked = self._time, self._past, [self._time.period, self._time.average_from]
+        if past.averaging.get("asked") == asked:
+            return
+        start = time.average_from
+        if start is None:
+            start = past.time if is_at_cycle_end(time, past.time) else next_stop(time, past.time)
+        if start < past.time:
+            raise InputError(
+                f"the checkpoint is at t = {past.time:.6g}, and has no averages from {start:.6g}. "
+                "Give a later average_from, or start again."
+            )
+        past.averaging, past.arrays = {"asked": asked, "start": start, "times": [], "samples": []}, {}
+        past.cycle_changes.clear()
+
+    def after_step(
+        self, flow: Flow, before: float, results: dict[str, Any], pressure: Array, residual: Array
+    ) -> None:
+        past, kept, now = self._past, self._past.averaging, flow.parameters.time
+        if now + _LEAD * (now - before) < kept["start"]:
+            return
+        stress = self._reporter.wall_shear_stress(flow, residual)
+        sample = np.column_stack([flow.state, stress])
+        sample[:, self._layout.pressure] = pressure
+        sample = np.vstack(
+            [sample, *(np.pad(s.state, ((0, 0), (0, stress.shape[1]))) for s in flow.parts[1:])]
+        )
+        kept["shape"] = results | {"walls": self._reporter.walls(np.linalg.norm(stress, axis=1))}
+        # No polynomial follows an impulsive start, or a jump after which the method starts afresh.
+        count = max(min(_SAMPLES, len(kept["times"]) + 1, len(past.times), past.step_count - 2), 1)
+        kept["times"] = [now, *kept["times"]][:count]
+        kept["samples"] = [[*leaves(kept["shape"]).values()], *kept["samples"]][:count]
+        samples = [sample, *(past.arrays[f"sample/{index}"] for index in range(count - 1))]
+        past.arrays |= {f"sample/{index}": part for index, part in enumerate(samples)}
+        if now > kept["start"]:
+            self._integrate(max(before, kept["start"]), now, samples)
+            if is_at_cycle_end(self._time, now):
+                self._end_cycle(flow)
+
+    def results(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The summary's `averages`, and the fields. Both are empty before there is any."""
+        kept, layout, problem = self._past.averaging, self._layout, self._equations.problem
+        if ("means" if self._time.period else "sums") not in kept:
+            return {}, {}
+        numbers, means = (kept["means"], self._past.arrays["means"]) if self._time.period else self._means()
+        results = with_leaves(kept["shape"], dict(zip(leaves(kept["shape"]), numbers)))
+        count = self._equations.space.owned_count  # The mean fields serve probes that were added later too.
+        results["probes"] = self._reporter.at_probes(
+            means[:count, : layout.size],
+            None if self._equations.solid is None else means[count:, : layout.size],
+        )
+        *stress, tawss = means[:, layout.size :].T
+        net, largest = (
+            np.linalg.norm(stress, axis=0),
+            self._equations.comm.allreduce(tawss.max(initial=0), max),
+        )
+        on_walls = {
+            "tawss": tawss,
+            "osi": np.divide(tawss - net, 2 * tawss, out=0 * net, where=tawss > _STILL * largest).clip(0),
+            "rrt": np.divide(1, np.maximum(net, _STILL * largest), out=0 * net, where=tawss > 0),
+        }
+        for key in ("tawss", "osi"):
+            for name, both in self._reporter.walls(
+                on_walls[key][: self._equations.space.owned_count]
+            ).items():
+                results["walls"].setdefault(name, {})[key] = both
+        fields = {
+            "velocity": in_three_dimensions(means[:, layout.velocity]),
+            "pressure": means[:, layout.pressure],
+        }
+        fields |= {
+            name: means[:, f] + problem.derived.extents[name].offset for name, f in layout.scalars.items()
+        }
+        fields = {f"mean_{name}": values for name, values in fields.items()} | on_walls
+        return results, {name: values for name, values in fields.items() if name not in layout.scalars}
+
+    def _integrate(self, start: float, stop: float, samples: list[Array]) -> None:
+        kept, arrays, size = self._past.averaging, self._past.arrays, self._layout.size
+        moments, lengths = start + (stop - start) * (_GAUSS[0] + 1) / 2, (stop - start) * _GAUSS[1] / 2
+        at_moments = np.array([lagrange(kept["times"], moment) for moment in moments])
+        weights = lengths @ at_moments
+        stresses = np.tensordot(at_moments, [sample[:, size:] for sample in samples], axes=1)
+        sums = np.c_[
+            sum(w * sample for w, sample in zip(weights, samples)), lengths @ np.linalg.norm(stresses, axis=2)
+        ]
+        arrays["sums"] = sums + arrays.get("sums", 0)
+        kept["sums"] = (weights @ kept["samples"] + kept.get("sums", 0)).tolist()
+        kept["energy"] = max(kept.get("energy", 0), kept["shape"]["kinetic_energy"])
+
+    def _means(self) -> tuple[list[float], Array]:
+        kept = self._past.averaging
+        length = self._past.time - kept["start"]
+        return [total / length for total in kept["sums"]], self._past.arrays["sums"] / length
+
+    def _end_cycle(self, flow: Flow) -> None:
+        past, kept, arrays = self._past, self._past.averaging, self._past.arrays
+        kept["means"], means = self._means()
+        state = np.vstack([part.state for part in flow.parts])
+        capacitors = [
+            flow.lumped[key]
+            for key in map(capacitor_key, self._equations.problem.conditions)
+            if key in flow.lumped
+        ]
+        if "means" in arrays:
+            # A flow that differs from beat to beat may still come to the same rest between them.
+            changes = [
+                self._change(state - arrays["cycle_end"], state),
+                self._change(means - arrays["means"], state),
+            ]
+            scale = max([self._equations.problem.speed**2, *map(abs, capacitors)])
+            changes += [abs(now - before) / scale for now, before in zip(capacitors, kept["capacitors"])]
+            rise = self._remaining_rise(flow, state - arrays["cycle_end"], means, state)
+            to_go = 0.0 if rise is None else _RISE_WEIGHT * self._change(rise, state)
+            kept["is_storing"] = bool(to_go > max(changes))
+            past.cycle_changes.append(float(max(*changes, to_go)))
+            is_worth_it = to_go > _WORTH_A_JUMP * (self._time.settled or DEFAULT_SETTLED)
+            if (
+                rise is not None
+                and is_worth_it
+                and self._time.end is None
+                and not has_ended(self._time, past)
+            ):
+                state = self._jump(state, rise)
+            else:
+                arrays.pop("rise", None)
+        arrays |= {"means": means, "cycle_end": state}
+        kept |= {"start": past.time, "capacitors": capacitors}
+        del arrays["sums"], kept["sums"], kept["energy"]
+
+    def _remaining_rise(self, flow: Flow, change: Array, means: Array, state: Array) -> Array | None:
+        """Estimate how far the stored scalars have yet to go. Return None if a cycle gets there."""
+        equations, kept, arrays = self._equations, self._past.averaging, self._past.arrays
+        if not self._stored_scalars:
+            return None
+        wind, rates = means[: len(flow.state), self._layout.velocity], change / self._time.span
+        rise = remaining_rise(equations, self._stored_scalars, flow, wind, rates)
+        # A flow that swings to and fro takes more heat than its mean does. Aitken's rule learns by how much.
+        if (last := arrays.get("rise")) is not None:
+            sizes = np.ones(self._layout.size)
+            sizes[list(self._layout.scalars.values())] = equations.scalar_sizes(state)
+            gained = (last - rise) / sizes
+            along, square = global_sum(
+                equations.comm, [np.vdot(last / sizes, gained), np.vdot(gained, gained)]
+            )
+            kept["relaxation"] = float(
+                np.clip(kept.get("relaxation", 1) * abs(along) / (square or 1), *_RELAXATION)
+            )
+        arrays["rise"], relaxed = rise, kept.get("relaxation", 1) * rise
+        return (
+            relaxed if self._change(rise, state) > self._change(change * rise.astype(bool), state) else None
+        )
+
+    def _jump(self, state: Array, rise: Array) -> Array:
+        """Add the rise to all past states, so that the next cycle starts near the one that repeats."""
+        past, count = self._past, self._equations.space.owned_count
+        past.states = [own + rise[:count] for own in past.states]
+        past.solids = [own + rise[count:] for own in past.solids]
+        return state + rise
+
+    @cached_property
+    def _stored_scalars(self) -> list[str]:
+        return stored_scalars(self._equations.problem)
+
+    def _change(self, difference: Array, state: Array) -> float:
+        """Its root mean square: the velocity's over the cycle's greatest, or a scalar's over its range."""
+        equations, layout, space = self._equations, self._layout, self._equations.space
+        parts = zip(equations.parts, np.split(difference[:, layout.carried], [space.owned_count]))
+        squares = np.max([_mean_squares(part.space, rows) for part, rows in parts], axis=0)
+        greatest = max(
+            2 * self._past.averaging["energy"] / space.volume, (ROUNDING * equations.problem.speed) ** 2
+        )
+        of_scalars = squares[layout.components :] / equations.scalar_sizes(state) ** 2
+        return float(np.sqrt(max([squares[layout.velocity].sum() / greatest, *of_scalars])))
+
+
+def _mean_squares(space: Space, owned: Array) -> Array:
+    local = space.halo.extend(owned)
+    squares = np.einsum("nf,nf->f", local, space.graph.local_matrix(space.matrices.mass) @ local)
+    return global_sum(space.comm, squares).clip(0) / space.volume

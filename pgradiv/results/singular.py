@@ -1,0 +1,75 @@
+"""Which results grow without bound as the mesh is refined.
+
+Where the given velocity jumps, the stress goes like 1/r, so the forces and mean pressures on both boundaries
+have no limit. The same holds for a scalar's flux where its given value jumps.
+"""
+
+from collections.abc import Callable, Mapping
+from itertools import combinations
+
+import numpy as np
+
+from pgradiv.results.numbers import Place
+from pgradiv.equations.system import Equations
+from pgradiv.fem.space import Space
+from pgradiv.runtime.parallel import gather_everywhere, shared_errors
+from pgradiv.problem.conditions import FlowRate, Velocity, Wall
+from pgradiv.problem.evaluation import evaluate_scalar, evaluate_vector
+from pgradiv.problem.scalars import Value
+from pgradiv.runtime.arrays import Array
+
+_SAME_PLACE = 1e-6  # of the flow's length
+_JUMP = 0.05  # of the field's size. Less is put down to a curved rim's facets.
+
+
+def singular_places(equations: Equations, places: list[Place]) -> set[Place]:
+    problem, space = equations.problem, equations.space
+
+    def velocity(name: str, points: Array) -> Array:
+        condition = problem.conditions[name]
+        if isinstance(condition, Velocity):
+            return (
+                evaluate_vector(
+                    condition.value, points, f"boundary.{name}.velocity", 0, equations.layout.components
+                )
+                / problem.speed
+            )
+        is_plug = isinstance(condition, FlowRate) and condition.profile == "uniform"
+        return np.full((equations.layout.components, points.shape[1]), 1.0 * is_plug)
+
+    names, points = _jumps(space, dict(problem.boundaries(Wall | Velocity | FlowRate)), velocity)
+    at_jump = [
+        bool(len(points)) and np.linalg.norm(points - probe, axis=1).min() < _SAME_PLACE * problem.length
+        for probe in problem.report.probes
+    ]
+    found = {p for p in places if p[0] in ("forces", "torques", "mean_pressures") and p[1] in names}
+    found |= {p for p in places if p[0] == "probes" and at_jump[int(p[1])]}
+    for scalar, given in problem.scalars.items():
+
+        def value(name: str, points: Array, scalar: str = scalar) -> Array:
+            datum = vars(problem.scalars[scalar].boundaries[name])["value"]
+            return (
+                evaluate_scalar(datum, points, f"boundary.{name}.{scalar}")[None]
+                / problem.derived.extents[scalar].size
+            )
+
+        found |= {
+            ("scalars", scalar, "fluxes", name)
+            for name in _jumps(space, dict(given.conditions(Value)), value)[0]
+        }
+    return found & set(places)
+
+
+def _jumps(
+    space: Space, boundaries: Mapping[str, object], given: Callable[[str, Array], Array]
+) -> tuple[set[str], Array]:
+    """The boundaries that meet another with a different value, and where."""
+    on = {name: space.nodes_on(space.mesh.groups[name]) for name in boundaries}
+    names, places = set(), [np.zeros((0, space.dim))]
+    for one, other in combinations(boundaries, 2):
+        points = space.coordinates[on[one] & on[other]]
+        with shared_errors(space.comm):
+            is_jump = np.abs(given(one, points.T) - given(other, points.T)).max(axis=0, initial=0) > _JUMP
+        places.append(gather_everywhere(space.comm, points[is_jump]))
+        names |= {one, other} if len(places[-1]) else set()
+    return names, np.concatenate(places)

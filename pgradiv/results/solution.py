@@ -1,0 +1,202 @@
+"""A solved flow, and everything that is reported about it."""
+
+from copy import deepcopy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pgradiv.results.averages import Averages, is_averaged
+from pgradiv.results.balances.ledger import Ledger
+from pgradiv.results.checks import Checks
+from pgradiv.results.history import time_results
+from pgradiv.results.outline import Outline, reattachment
+from pgradiv.results.reporter import Reporter, sampled
+from pgradiv.results.streamfunction import primary_vortex, streamfunction
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.runtime.errors import InputError, suggest
+from pgradiv.fem.interpolation import Interpolation, at_points, unfold
+from pgradiv.fem.space import Space
+from pgradiv.runtime.parallel import shared_errors
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.settings import Settings
+from pgradiv.studies.bdf import Past
+from pgradiv.studies.critical import Trial
+from pgradiv.studies.stability import Spectrum
+from pgradiv.studies.steady import Outcome
+from pgradiv.runtime.timing import phase
+
+
+class Solution:
+    """Arrays hold this rank's nodes, at `coordinates`. All ranks must ask for the same things in turn.
+
+    docs/python.md lists the attributes that are public.
+    """
+
+    def __init__(self, equations: Equations, outcome: Outcome, settings: Settings) -> None:
+        outcome = replace(outcome, flow=equations.with_solid(outcome.flow))
+        self.equations, self.outcome, self.settings = equations, outcome, settings
+        self.problem, self.space = equations.problem, equations.space
+        self.converged, self.time = outcome.converged, outcome.flow.parameters.time
+        self.linear_iterations = [step.linear_iterations for step in outcome.steps]
+        self.coordinates = self.space.coordinates[: self.space.owned_count]
+        self.velocity = outcome.state[:, equations.layout.velocity]
+        self.state = equations.physical(outcome.flow)  # with the real pressure, over the density
+        self.pressure_raw = self.problem.density * self.state[:, equations.layout.pressure]
+        self.reporter = Reporter(equations)
+        self.scalars = self.reporter.scalars(outcome.flow)
+        self.solid_fields = self.reporter.solid_scalars(outcome.flow)  # at the solids' own nodes
+        # What further studies add.
+        self.history: dict[str, Array] = {}
+        self.past: Past | None = None
+        self.averages: dict[str, Array] = {}
+        self.spectrum: Spectrum | None = None
+        self.more_results: dict[str, Any] = {}
+        self.more_fields: dict[str, Array] = {}
+
+    @cached_property
+    def pressure(self) -> Array:
+        return self.reporter.pressure(self.outcome.flow)
+
+    @cached_property
+    def wall_shear_stress(self) -> Array:
+        return self.reporter.wall_shear_stress(self._reported_flow, self._residual)
+
+    @cached_property
+    def _reported_flow(self) -> Flow:
+        return self.equations.with_lumped(self.outcome.flow)
+
+    @cached_property
+    def _residual(self) -> Array:
+        return self.equations.full_residual(self._reported_flow)
+
+    @cached_property
+    def outline(self) -> Outline:
+        # Where the shear changes sign a thinning fluid has a stiff film, which spoils the velocity's slope.
+        stress = None if self.problem.thinning is None else unfold(self.space, self.wall_shear_stress)
+        return Outline(self.space.unfolded, unfold(self.space, self.velocity), stress)
+
+    @property
+    def fields(self) -> dict[str, Array]:
+        """What the output holds, by name. A periodic boundary has its nodes on both sides here."""
+        return self._own_fields | {
+            name: unfold(self.space, values) for name, values in self.more_fields.items()
+        }
+
+    @cached_property
+    @phase("analysis")
+    def _own_fields(self) -> dict[str, Array]:
+        space, result = (
+            self.space,
+            self.reporter.fields(self.outcome.flow, self.pressure, self.wall_shear_stress),
+        )
+        if space.degree == 2:
+            result["pressure_raw"] = unfold(space, self.pressure_raw)
+        if space.dim == 2:
+            result["streamfunction"] = self._streamfunction
+        return result
+
+    @cached_property
+    def _streamfunction(self) -> Array:
+        return streamfunction(self.space.unfolded, unfold(self.space, self.velocity[:, :2]), self.outline)
+
+    def evaluate(self, points: ArrayLike) -> tuple[Array, Array]:
+        """Velocity (point, direction) and pressure (point,), NaN outside the domain.
+
+        Each rank gives its own points, which may lie anywhere, or none.
+        """
+        *velocity, pressure = self.sample(np.column_stack([self.velocity, self.pressure]), points).T
+        return np.transpose(velocity), pressure
+
+    def evaluate_scalar(self, name: str, points: ArrayLike) -> Array:
+        if name not in self.scalars:
+            raise InputError(f"there is no scalar '{name}'. {suggest(name, self.scalars)}")
+        parts = [self.scalars[name], *([self.solid_fields[name]] if self.solid_fields else [])]
+        return sampled([self._located(part.space, points) for part in self.equations.parts], parts)
+
+    def sample(self, nodal: Array, points: ArrayLike, unfolded: bool = False) -> Array:
+        """`unfolded` is for one of `fields`."""
+        return sampled([self._located(self.space.unfolded if unfolded else self.space, points)], [nodal])
+
+    def _located(self, space: Space, points: ArrayLike) -> Interpolation:
+        dim, given = self.space.dim, np.asarray(points, dtype=float)
+        with shared_errors(self.space.comm):
+            if given.size and (given.ndim > 2 or given.shape[-1:] != (dim,)):
+                raise InputError(
+                    f"points need {dim} coordinates each, and these have the shape {given.shape}."
+                )
+        return at_points(space, given.reshape(-1, dim))
+
+    @property
+    def results(self) -> dict[str, Any]:
+        """The physical part of summary.json."""
+        return self._own_results | self.more_results
+
+    @classmethod
+    def at_onset(cls, trial: Trial, eigenvalue: complex, settings: Settings) -> "Solution":
+        solution = cls(trial.equations, trial.outcome, settings)
+        solution.add_spectrum(trial.spectrum)
+        solution.more_results["critical"] = {"Re": trial.reynolds, "omega": float(eigenvalue.imag)}
+        return solution
+
+    def add_past(self, past: Past, history: dict[str, Array]) -> None:
+        """Of a run in time."""
+        self.past, self.history = past, history
+        self.more_results["time"] = time_results(self.problem, history, past)
+        if is_averaged(self.equations):
+            averages, fields = Averages(self.equations, self.reporter, past).results()
+            count = self.space.owned_count
+            self.averages = {name: values[:count] for name, values in fields.items()}
+            self.solid_fields |= {
+                key: np.where(np.isnan(own), np.nan, fields[key][count:])
+                for name, own in self.solid_fields.items()
+                if (key := f"mean_{name}") in fields and key not in self.scalars
+            }
+            self.more_fields |= self.averages
+            self.more_results |= {"averages": averages} if averages else {}
+
+    def add_spectrum(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum
+        self.more_results |= {
+            "eigenvalues": [[value.real, value.imag] for value in spectrum.eigenvalues.tolist()],
+            "stable": spectrum.stable,
+            "stability": {
+                "wanted": spectrum.wanted,
+                "frequency_range": spectrum.frequency_range,
+                "residuals": spectrum.residuals,
+            },
+        }
+
+    @cached_property
+    @phase("analysis")
+    def _own_results(self) -> dict[str, Any]:
+        problem, report = self.problem, self.problem.report
+        results = self.reporter.numbers(self._reported_flow, self.pressure, self._residual)
+        results["walls"] = self.reporter.walls(np.linalg.norm(self.wall_shear_stress, axis=1))
+        flow, findings = (
+            self._reported_flow,
+            deepcopy(self.past.findings.get("balances", {})) if self.past else {},
+        )
+        ledger = Ledger(self.equations, self.reporter, self.settings, findings)
+        if problem.time is None or flow.anchor is not None:  # A run's first state solves no equation.
+            ledger.enter(flow, self.pressure, self._residual, results)
+        results["balances"] = ledger.results()
+        is_checked = problem.time is None and self.converged  # a run in time brings its own
+        results["warnings"] = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
+        results["warnings"] += ledger.warnings() if self.converged else ()
+        if "reattachment" in problem.origin.features:
+            results["reattachment"] = reattachment(self.outline)
+        if "primary_vortex" in problem.origin.features:
+            results["primary_vortex"] = primary_vortex(self.space.unfolded, self._streamfunction)
+        if report.separation:
+            results["separation"] = {
+                name: [
+                    {"point": c.point.tolist(), "kind": "separation" if c.is_separation else "reattachment"}
+                    for c in self.outline.crossings(name)
+                ]
+                for name in report.separation
+            }
+        return results

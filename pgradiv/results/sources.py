@@ -1,0 +1,104 @@
+"""Where errors are made, by plain node: the plain flow's residual in the richer space, times a weight."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pgradiv.results.numbers import Place
+from pgradiv.results.solution import Solution
+from pgradiv.equations.system import Equations
+from pgradiv.equations.terms.stokes import stabilization_weight
+from pgradiv.fem.cells import Cells
+from pgradiv.fem.interpolation import at_points, at_root_points, is_nested
+from pgradiv.fem.matrices import fluctuation_products
+from pgradiv.runtime.parallel import global_sum
+from pgradiv.problem.conditions import Outflow
+from pgradiv.runtime.arrays import Array
+from pgradiv.studies.adjoint import adjoints
+from pgradiv.studies.enrichment import Enriched
+
+_MAX_ADJOINTS = 6
+_COHERENT = 4  # the stabilization's errors have mostly one sign, so they count for more than ones that cancel
+
+
+def flow_sources(enriched: Enriched) -> Array:
+    """Of the error of the flow as a whole, which is the weight too. They sum to 1."""
+    equations = enriched.equations
+    weighted = enriched.residual * enriched.change * equations.row_scales / equations.field_scales
+    shares = enriched.from_plain.absolute().transposed(np.abs(weighted).sum(axis=1))
+    return shares / (global_sum(equations.comm, shares.sum()) or 1)
+
+
+def own_sources(solution: Solution, enriched: Enriched, places: Sequence[Place]) -> dict[Place, Array]:
+    """With their signs, for the first few of these numbers that have an adjoint.
+
+    The weight is the part of the adjoint that the plain mesh cannot hold. The stabilization adds its own.
+    """
+    rich, from_plain = enriched.equations.coupled, enriched.from_plain
+    places = [place for place in places if _has_adjoint(rich, place)][:_MAX_ADJOINTS]
+    if not places:
+        return {}
+    to_plain: Callable[[Array], Array] = from_plain.inject
+    if solution.space.degree == 2 and not is_nested(solution.space, rich.space):
+        to_plain = at_points(rich.space, solution.coordinates)
+    columns, none = rich.layout.places_in(enriched.equations.layout), 0 * rich.rest()
+    goals = (
+        (none, _mean_round_probe(solution, enriched, p)) if p[0] == "probes" else (body_motion(rich, p), none)
+        for p in places
+    )
+    flow = replace(enriched.outcome.flow, state=enriched.outcome.state[:, columns])
+    found = {}
+    for z, place in zip(adjoints(rich, flow, enriched.outcome.plan, goals), places):
+        plain = to_plain(z)
+        weighted = (enriched.residual[:, columns] * (z - from_plain(plain))).sum(axis=1)
+        found[place] = from_plain.transposed(weighted) + _COHERENT * _stabilized(
+            solution, plain[:, rich.layout.pressure]
+        )
+    return found
+
+
+def body_motion(equations: Equations, place: Place) -> Array:
+    """The state by which the reactions sum to a component of a force or a torque."""
+    (kind, name, axis), space = place, equations.space
+    direction, points = np.eye(3)[int(axis)], space.coordinates[: space.owned_count]
+    if kind == "torques":
+        arms = np.pad(points, ((0, 0), (0, 3 - space.dim))) - equations.problem.report.centre
+        direction = np.cross(direction, arms)
+    motion, is_on = 0 * equations.rest(), space.nodes_on(space.mesh.groups[str(name)])[: len(points)]
+    motion[:, equations.layout.velocity] = is_on[:, None] * direction[..., : equations.layout.components]
+    return motion
+
+
+def _stabilized(solution: Solution, adjoint_pressure: Array) -> Array:
+    """s(p, z)/(ν + γ), which the plain equations have and the true ones lack."""
+    space, flow = solution.space, solution.outcome.flow
+    p, z = map(space.halo.extend, (flow.state[:, solution.equations.layout.pressure], adjoint_pressure))
+
+    def at_nodes(cells: Cells) -> Array:
+        count = cells.nodes.shape[1]
+        products = fluctuation_products(cells).reshape(-1, count, count)
+        whole = np.einsum("ci,cij,cj->c", cells.gather(p), products, cells.gather(z))
+        return np.repeat(whole[:, None] / count, count, axis=1)
+
+    return stabilization_weight(solution.problem, flow.parameters) * space.halo.reduce(
+        space.assemble(at_nodes)
+    )
+
+
+def _has_adjoint(equations: Equations, place: Place) -> bool:
+    if equations.layout.scalars:
+        return False
+    if place[0] in ("forces", "torques"):  # an outflow has no reactions
+        return not isinstance(equations.problem.conditions.get(str(place[1])), Outflow)
+    return place[0] == "probes" and place[2] in ("velocity", "pressure")
+
+
+def _mean_round_probe(solution: Solution, enriched: Enriched, place: Place) -> Array:
+    """Its derivative. The value at the point itself would have an adjoint that no mesh resolves."""
+    rich = enriched.equations.coupled
+    at_point = at_root_points(solution.space, solution.problem.report.probes[int(place[1])]).absolute()
+    hat = enriched.from_plain.absolute()(at_point.transposed(np.ones(len(at_point.found))))
+    derivative, field = 0 * rich.rest(), rich.layout.pressure if place[2] == "pressure" else int(place[3])
+    derivative[:, field] = hat * rich.space.node_sections
+    return derivative

@@ -1,0 +1,1 @@
+"""What all other folders share: MPI and PETSc, errors, memory, timing, compiling and settings."""

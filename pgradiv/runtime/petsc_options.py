@@ -1,0 +1,45 @@
+"""Our PETSc options, which give way to the user's."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from pgradiv.runtime.petsc import PETSc
+
+Options = dict[str, object]
+
+
+def given(name: str) -> str | None:
+    """The value of an option that is set."""
+    database = PETSc.Options()
+    return database.getString(name, "") if database.hasName(name) else None
+
+
+def prefixed(prefix: str, options: Mapping[str, object]) -> Options:
+    return {prefix + name: value for name, value in options.items()}
+
+
+@contextmanager
+def defaults(options: Mapping[str, object], forced: Mapping[str, object] | None = None) -> Iterator[None]:
+    """Set options for a while only: PETSc 3.18 holds at most 512, and they would leak into other solves."""
+    database = PETSc.Options()
+    wanted = {name: value for name, value in options.items() if given(name) is None} | dict(forced or {})
+    for name in [name for name in wanted if name.endswith("pc_factor_mat_solver_type")]:
+        # Our MUMPS suits complete factors only, not the incomplete ones that the user may have asked for.
+        if given(name.removesuffix("factor_mat_solver_type") + "type") in ("ilu", "icc"):
+            del wanted[name]
+    earlier = {name: given(name) for name in wanted}
+    for name, value in wanted.items():
+        database[name] = value
+    try:
+        yield
+    finally:
+        for name, value in earlier.items():
+            if value is None:
+                database.delValue(name)
+            else:
+                database[name] = value
+
+
+def any_given(*prefixes: str) -> bool:
+    """Whether an option that starts with one of these is set."""
+    return any(name.startswith(prefixes) for name in PETSc.Options().getAll())

@@ -1,0 +1,34 @@
+"""The same problem at another Reynolds number, or on a finer mesh."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+from pgradiv.problem.problem import Problem
+from pgradiv.runtime.errors import require_positive
+from pgradiv.setup.builtin import conditions_of
+
+
+def at_reynolds(problem: Problem, reynolds: float) -> Problem:
+    """With the viscosity that gives this Re for the same speed and length."""
+    require_positive("Re", reynolds)
+    if problem.origin.is_built_in:
+        changed = with_viscosity(problem, problem.viscosity * problem.reynolds / reynolds, reynolds)
+        return replace(changed, conditions=conditions_of(problem.name, reynolds))
+    changed = with_viscosity(problem, problem.speed * problem.length / reynolds, reynolds)
+    if (remesh := problem.origin.remesh) is None:
+        return changed
+    return changed.with_origin(remesh=lambda **changes: at_reynolds(remesh(**changes), reynolds))
+
+
+def with_viscosity(problem: Problem, viscosity: float, reynolds: float) -> Problem:
+    named = {"Re": reynolds} if problem.origin.is_built_in else {"viscosity": viscosity}
+    return replace(problem, viscosity=viscosity).with_derived(reynolds=reynolds).with_identity(**named)
+
+
+def refined(problem: Problem) -> Problem:
+    """On cells of half the size."""
+    identity = problem.origin.identity
+    finer = problem.with_meshes(lambda mesh: mesh.refined()).with_origin(keeps_block_triangular=False)
+    if problem.origin.is_built_in:
+        return finer.with_identity(h=str(Fraction(identity["h"]) / 2))
+    return finer.with_identity(refine=identity["refine"] + 1)

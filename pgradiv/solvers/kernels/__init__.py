@@ -1,0 +1,1 @@
+"""Compiled matrices and factors, which serve PETSc as Python Mats and PCs."""

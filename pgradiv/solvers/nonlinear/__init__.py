@@ -1,0 +1,1 @@
+"""The nonlinear iterations: those of Picard, Newton and Anderson, and continuation."""
