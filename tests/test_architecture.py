@@ -9,7 +9,7 @@ FILES = sorted((ROOT / "pgradiv").rglob("*.py"))
 
 
 def stage(name):
-    return len(ORDER) if name == "__main__" else ORDER.index(name) if name in ORDER else -1
+    return len(ORDER) if name.startswith("__") else ORDER.index(name) if name in ORDER else -1
 
 
 def test_each_folder_imports_only_earlier_ones():

@@ -38,7 +38,8 @@ class Flow:
     lumped: Mapping[str, float] = field(default_factory=dict)  # those themselves, once they are known
     solid: "Flow | None" = None  # the same for the solids, if there are any
     frozen: Array | None = None  # in a frozen flow, the steady state, whose scalars are those that drive it
-    is_adjoint: bool = False  # then the linearisation has the transpose of A_γ
+    is_adjoint: bool = False  # Then the linearisation is transposed.
+    is_exact: bool = False  # Then it has the slopes of upwinding too, which cost a solve more than they gain.
 
     @cached_property
     def shared(self) -> dict[str, Any]:
@@ -71,7 +72,7 @@ class Sample:
         self.state, self.shared = np.asfortranarray(space.halo.extend(flow.state)), flow.shared
         self.wind = self.state[:, layout.velocity] if flow.wind is None else space.halo.extend(flow.wind)
         self.has_given_wind, self.lumped_anchor = flow.wind is not None, flow.lumped_anchor
-        self.lumped = flow.lumped
+        self.lumped, self.is_exact = flow.lumped, flow.is_exact
         self.driving_state = self.state if flow.frozen is None else space.halo.extend(flow.frozen)
         self.anchor = None if flow.anchor is None else np.asfortranarray(space.halo.extend(flow.anchor))
         self.runs = [AtPoints(cells, self.state[:, layout.carried], self.wind) for cells in space.cells]

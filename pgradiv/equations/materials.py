@@ -36,7 +36,7 @@ class Coefficient:
 def field_values(problem: Problem, names: tuple[str, ...], cells: Cells, state: Array) -> dict[str, Array]:
     """The real values of these scalars or components, from a local state."""
     return {
-        name: cells.values(cells.gather(state[:, _field(problem, name)])) + _offset(problem, name)
+        name: cells.values(cells.gather(state[:, field_of(problem, name)])) + _offset(problem, name)
         for name in names
     }
 
@@ -50,7 +50,7 @@ def slopes_of(
         least = problem.speed if extent is None else extent.least_size or extent.size
         step = _STEP * (np.abs(own) + least)
         more, less = (function({**values, name: own + sign * step}) for sign in (1, -1))
-        slopes[_field(problem, name)] = (more - less) / (2 * step)
+        slopes[field_of(problem, name)] = (more - less) / (2 * step)
     return slopes
 
 
@@ -119,7 +119,7 @@ class Materials:
                 for column, slope in part.slopes.items():
                     whole.slopes.setdefault(column, np.zeros(whole.values.shape))[chosen] = slope / unit
         # All ranks must have the same blocks.
-        for column in {_field(problem, other) for datum in data.values() for other in fields_of(datum)}:
+        for column in {field_of(problem, other) for datum in data.values() for other in fields_of(datum)}:
             for whole in result:
                 whole.slopes.setdefault(column, np.zeros(whole.values.shape))
         return result
@@ -154,11 +154,14 @@ def zones_on(
             yield datum, chosen, sides.cells.subset(chosen)
 
 
-def material_on(problem: Problem, space: Space, name: str, key: str, sides: Sides, flow: Sample) -> Array:
-    """Evaluate a scalar's coefficient on facets, over the fluid's capacity."""
+def material_on(
+    problem: Problem, space: Space, name: str, key: str, sides: Sides, flow: Sample, by: int | None = None
+) -> Array:
+    """Evaluate a scalar's coefficient on facets, or its slope `by` a field, over the fluid's capacity."""
     result = np.zeros(sides.cells.dx.shape)
     for datum, chosen, cells in zones_on(space, sides, dict(problem.material_data(name, key))):
-        result[chosen] = evaluate(problem, datum, name, cells, flow).values
+        found = evaluate(problem, datum, name, cells, flow)
+        result[chosen] = found.values if by is None else found.slopes.get(by, 0)
     return result / problem.scalars[name].unit
 
 
@@ -206,7 +209,7 @@ def by_zone(space: Space, data: Mapping[str | None, Any], key: str) -> list[Arra
     return result
 
 
-def _field(problem: Problem, name: str) -> int:
+def field_of(problem: Problem, name: str) -> int:
     return problem.layout.scalars[name] if name in problem.scalars else VELOCITY_NAMES.index(name)
 
 

@@ -1,6 +1,6 @@
 """The discrete equations on one space: their residual and the entries of their linearisation."""
 
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
@@ -241,7 +241,8 @@ class Equations:
 
     @phase("assembly")
     def linearisation(self, flow: Flow, with_pressure: bool, among: Container[int] | None = None) -> Entries:
-        """The blocks B and −C, or else those of A_γ or `among` some scalars. Constrained rows are there."""
+        """Return B, Bᵀ and −C, or else the other blocks or those `among` some scalars, with no
+        constraints."""
         sample = self.sample(flow)
         terms = (term for term in self.terms if term.has_pressure == with_pressure)
         terms = (term for term in terms if among is None or isinstance(term, _WITH_SCALARS))
@@ -249,7 +250,7 @@ class Equations:
         entries = summed(
             block for block in blocks if among is None or (block.equation in among and block.field in among)
         )
-        if flow.is_adjoint and not with_pressure:
+        if flow.is_adjoint:
             return {(column, row): self.space.graph.transposed(e) for (row, column), e in entries.items()}
         return entries
 
@@ -259,20 +260,14 @@ class Equations:
         corners = (term.entries for term in self.terms if isinstance(term, CornerPressure) and term.is_active)
         return sum(corners, self.term(PressureStabilization).entries)
 
-    def _terms_with(self, method: str) -> list[Term]:
-        return [term for term in self.terms if getattr(type(term), method) is not getattr(Term, method)]
-
-    def low_rank(self, flow: Flow) -> list[tuple[Array, Array]]:
-        """Pairs (l, r) of owned states, on the free unknowns. The linearisation has each l rᵀ too."""
-        pairs = (pair for term in self._terms_with("low_rank") for pair in term.low_rank(self.sample(flow)))
-        project, reduce = self.constraints.project, self.space.halo.reduce
-        pairs = ((project(reduce(left)), project(reduce(right))) for left, right in pairs)
-        return [(right, left) if flow.is_adjoint else (left, right) for left, right in pairs]
+    def terms_with(self, *methods: str) -> list[Term]:
+        """Return the terms that override one of these methods."""
+        return [t for t in self.terms if any(getattr(type(t), m) is not getattr(Term, m) for m in methods)]
 
     def lumped(self, flow: Flow) -> dict[str, float]:
         """The unknowns that belong to no node."""
         return dict(flow.lumped) or {
-            k: x for term in self._terms_with("lumped") for k, x in term.lumped(self.sample(flow)).items()
+            k: x for term in self.terms_with("lumped") for k, x in term.lumped(self.sample(flow)).items()
         }
 
     def with_lumped(self, flow: Flow) -> Flow:
@@ -302,23 +297,6 @@ class Equations:
             test = load if test is None else self.constraints.project(test[: len(load)])
             found.append(Multiplier(key, load, test))
         return found
-
-    @cached_property
-    def has_far_coupling(self) -> bool:
-        return any(term.has_far_coupling for term in self.terms)
-
-    def far_action(self, flow: Flow) -> Callable[[Array], Array]:
-        """The part of the linearisation that is neither sparse nor of low rank, as a function of a state."""
-        sample, space = self.sample(flow), self.space
-
-        def action(direction: Array) -> Array:
-            local = space.halo.extend(self.constraints.project(direction.copy()))
-            product = np.zeros_like(local)
-            for term in (term for term in self.terms if term.has_far_coupling):
-                term.add_far_coupling(sample, local, product)
-            return self.constraints.project(space.halo.reduce(product))
-
-        return action
 
     @property
     def coupled(self) -> "Equations":

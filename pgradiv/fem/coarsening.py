@@ -2,8 +2,9 @@
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import bsr_matrix
 
-from pgradiv.fem.graph import Graph
+from pgradiv.fem.graph import Entries, Graph
 from pgradiv.fem.interpolation import sparse_rows
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.parallel import global_max, localized, offsets_of
@@ -27,16 +28,21 @@ class Coarsening:
         )
 
     def galerkin(self, entries: Array) -> Array:
-        """Pᵀ E P, for a scalar matrix."""
-        product = self.weights.T.tocsr() @ self.fine.local_matrix(entries) @ self.weights
-        return self.on_graph(product, product.data[:, None])[0]
+        """Return Pᵀ E P, for a scalar matrix."""
+        return self.galerkin_blocks({(0, 0): entries})[0, 0]
 
-    def on_graph(self, product: scipy.sparse.spmatrix, values: Array) -> Array:
-        """(matrix, entry), from `values` that have a row for each of the product's entries."""
-        rows = np.repeat(np.arange(self.graph.size), np.diff(product.indptr))
-        result = np.zeros((values.shape[1], len(self.graph.columns)))
-        result[:, self.graph.entries_at(rows, product.indices)] = values.T
-        return result
+    def galerkin_blocks(self, entries: Entries) -> Entries:
+        """The blocks of E travel together, as a row on the left and as a column on the right."""
+        fine, count, size = self.fine, len(entries), self.graph.size
+        result = np.zeros((count, len(self.graph.columns)))
+        if fine.size and size:
+            stacked = np.array(list(entries.values())).T[:, None, :], fine.columns, fine.starts
+            half = self.weights.T.tobsr((1, 1)) @ bsr_matrix(stacked, shape=(fine.size, fine.size * count))
+            turned = half.data.reshape(-1, count, 1), half.indices, half.indptr
+            product = bsr_matrix(turned, shape=(size * count, fine.size)) @ self.weights.tobsr((1, 1))
+            rows = np.repeat(np.arange(size), np.diff(product.indptr))
+            result[:, self.graph.entries_at(rows, product.indices)] = product.data[:, :, 0].T
+        return dict(zip(entries, result))
 
 
 def _with_ghost_rows(graph: Graph, owned: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:

@@ -1,9 +1,11 @@
 """What a run would solve, and what it would need."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.space import node_count_after
 from pgradiv.jobs.job import Job
@@ -16,7 +18,18 @@ from pgradiv.problem.problem import Problem
 from pgradiv.results.survey import survey, unnamed_patches
 from pgradiv.runtime.errors import errors_in, format_point
 from pgradiv.runtime.memory import available_bytes
-from pgradiv.solvers.plan import Size, check_resources, choose, sizes_of, with_kernels, with_light
+from pgradiv.runtime.petsc_options import given
+from pgradiv.solvers.plan import (
+    Plan,
+    Size,
+    check_resources,
+    choose,
+    fallbacks,
+    sizes_of,
+    with_kernels,
+    with_light,
+)
+from pgradiv.solvers.presets import options_for
 from pgradiv.studies.step_control import require_feasible_steps
 
 
@@ -90,6 +103,7 @@ def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
         f"Expected memory: about {needed:,.0f} MB and 100 MB for each rank, of {available:,.0f} MB here."
     )
     check_resources(comm, plan)
+    log.note(_solver_options(plan, equations.coupled))
     log.note("The input is valid.")
     return {
         **{
@@ -107,6 +121,18 @@ def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
             "available_mb": available,
         },
     }
+
+
+def _solver_options(plan: Plan, equations: Equations) -> str:
+    """List the plan's preset as it would run, with the user's values, and then its fallbacks."""
+    flow = Flow(equations.rest(), equations.parameters)
+    if equations.problem.time is not None:
+        flow = Flow(flow.state, replace(flow.parameters, mass_shift=1.0), anchor=flow.state)
+    options = options_for(plan, equations, flow).items()
+    lines = ["The solver's PETSc options:", *(f"  -{name} {given(name) or ours}" for name, ours in options)]
+    return "\n".join(
+        lines + [f"If it stalls: {safer.description}." for safer in fallbacks(plan, equations.comm)]
+    )
 
 
 def _remarks(mesh: Mesh) -> dict[str, list[str]]:

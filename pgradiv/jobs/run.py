@@ -14,7 +14,7 @@ from pgradiv.problem.problem import Problem
 from pgradiv.results.estimate import estimate
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.errors import InputError, Interrupted
-from pgradiv.runtime.petsc_options import any_given
+from pgradiv.runtime.petsc_options import tuning
 from pgradiv.studies.critical import find_onset, require_range
 from pgradiv.studies.stability import least_stable, load_slepc, require_separable
 from pgradiv.studies.steady import STEP_LIMIT
@@ -127,7 +127,7 @@ def _verdict(solution: Solution, summary: dict[str, Any]) -> str:
     effort = f"{steps} on the final mesh ({sum(counts) / max(len(counts), 1):.1f} linear iterations each)"
     if solution.converged:
         return f"Converged in {effort}. {cost}."
-    is_tuned = any_given("ksp_", "pc_", "fieldsplit_", "mg_") or settings.velocity_solver not in ("", "auto")
+    is_tuned = tuning("ksp_", "pc_", "fieldsplit_", "mg_") or settings.velocity_solver not in ("", "auto")
     remedies = {
         "--resume with a larger --max-iterations": len(counts) >= (settings.max_iterations or STEP_LIMIT),
         "--nonlinear auto, without --paper": settings.paper or settings.nonlinear != "auto",

@@ -6,11 +6,13 @@ from typing import Any, TypeAlias
 from pgradiv.runtime.arrays import Array as Array
 from pgradiv.runtime.failure import abort_on_uncaught_errors
 from pgradiv.runtime.startup import load_petsc
+from pgradiv.runtime.timing import events
 
 PETSc: Any = load_petsc()
 MPI: Any = importlib.import_module("mpi4py.MPI")
 
 abort_on_uncaught_errors()
+events.update({name: PETSc.Log.Event(f"pgradiv_{name}") for name in events})
 
 Comm: TypeAlias = Any  # mpi4py's
 Mat: TypeAlias = Any

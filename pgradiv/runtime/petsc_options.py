@@ -1,11 +1,13 @@
 """Our PETSc options, which give way to the user's."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from pgradiv.runtime.petsc import PETSc
 
 Options = dict[str, object]
+_PRINTS = re.compile(r"_(view|monitor|converged_reason|converged_rate|log)")
 
 
 def given(name: str) -> str | None:
@@ -40,6 +42,8 @@ def defaults(options: Mapping[str, object], forced: Mapping[str, object] | None 
                 database[name] = value
 
 
-def any_given(*prefixes: str) -> bool:
-    """Whether an option that starts with one of these is set."""
-    return any(name.startswith(prefixes) for name in PETSc.Options().getAll())
+def tuning(*prefixes: str) -> list[str]:
+    """List the options that are set with one of these prefixes, apart from those that only print."""
+    return [
+        name for name in PETSc.Options().getAll() if name.startswith(prefixes) and not _PRINTS.search(name)
+    ]

@@ -3,9 +3,15 @@
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 seconds: dict[str, float] = defaultdict(float)
+# The parts of a run that -log_view lists. petsc.py registers them, as all ranks must do that in one order.
+events: dict[str, Any] = dict.fromkeys(
+    ("read", "mesh", "compilation", "assembly", "preconditioner", "factors", "krylov", "analysis")
+    + ("balances", "stability", "estimate", "output", "plots")
+)
 _open_phases: list[str] = []
 _started = time.perf_counter()
 
@@ -23,12 +29,19 @@ def report() -> dict[str, float]:
 
 
 @contextmanager
+def event(name: str) -> Iterator[None]:
+    with events[name] or nullcontext():
+        yield
+
+
+@contextmanager
 def phase(name: str) -> Iterator[None]:
     """Charge the time to `name` alone: an enclosing phase does not count it again."""
     start = time.perf_counter()
     _open_phases.append(name)
     try:
-        yield
+        with events[name] or nullcontext():
+            yield
     finally:
         elapsed = time.perf_counter() - start
         seconds[_open_phases.pop()] += elapsed

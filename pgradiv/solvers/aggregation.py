@@ -54,7 +54,7 @@ class AggregateLevel(Level):
         self.linearise(self.finer.flow)
 
     def coupling(self) -> Entries:
-        return self._galerkin(self.finer.coupling())
+        return self.coarsening.galerkin_blocks(self.finer.coupling())
 
     def pin(self) -> Array:
         return self.coarsening.galerkin(self.finer.pin())
@@ -76,23 +76,7 @@ class AggregateLevel(Level):
         return damping / (total**2 / norm).clip(1) ** (1 / self.dim)
 
     def _carried(self) -> Entries:
-        return self._galerkin(self.finer.carried)
-
-    def _galerkin(self, entries: Entries) -> Entries:
-        """Pᵀ E P. The blocks of E travel together, as a row on the left and as a column on the right."""
-        fine, count, size = self.finer.graph, len(entries), self.graph.size
-        if fine.size == 0 or size == 0:
-            return {key: np.zeros(len(self.graph.columns)) for key in entries}
-        stacked = np.array(list(entries.values())).T[:, None, :]
-        rows = scipy.sparse.bsr_matrix(
-            (stacked, fine.columns, fine.starts), shape=(fine.size, fine.size * count)
-        )
-        half = self._weights.T.tobsr((1, 1)) @ rows
-        turned = half.data.reshape(-1, count, 1), half.indices, half.indptr
-        product = scipy.sparse.bsr_matrix(turned, shape=(size * count, fine.size)) @ self._weights.tobsr(
-            (1, 1)
-        )
-        return dict(zip(entries, self.coarsening.on_graph(product, product.data[:, :, 0])))
+        return self.coarsening.galerkin_blocks(self.finer.carried)
 
 
 def _prolongations(

@@ -10,22 +10,26 @@ from functools import cached_property
 import numpy as np
 
 from pgradiv.equations.flow import Flow
+from pgradiv.equations.jacobian import Remote
 from pgradiv.equations.system import Equations
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.element import element
 from pgradiv.mesh.shapes import HEXAHEDRON, QUAD
+from pgradiv.runtime import petsc_options
 from pgradiv.runtime.layout import fields_in
 from pgradiv.runtime.parallel import global_sum
-from pgradiv.runtime.petsc import ROUNDING, Array
+from pgradiv.runtime.petsc import ROUNDING, Array, PETSc
 from pgradiv.runtime.timing import phase
-from pgradiv.solvers.kernels.blocks import eliminate_constraints, floats, required_kernels
-from pgradiv.solvers.kernels.factors import IncompleteLU, complete_factors
+from pgradiv.solvers import presets
+from pgradiv.solvers.kernels.blocks import eliminate_constraints
+from pgradiv.solvers.kernels.matrix import BlockMatrix
 from pgradiv.solvers.kernels.transfer import Transfer, galerkin_levels
 from pgradiv.solvers.levels import damping_of, pinned_nodes
 from pgradiv.solvers.low_rank import LowRank
+from pgradiv.solvers.multigrid import compose, level_count
+from pgradiv.solvers.operators import factor
 from pgradiv.solvers.scaling import scales_for
 
-_FILL = 1  # the level of the incomplete factors. Without any fill they fail at long steps.
 # By degree: the velocity's diagonal blocks grow by this share, or grad-div makes the factors unstable.
 _SHIFTS = {1: 0.02, 2: 0.04}
 _SHIFT_GROWTH, _MAX_FAILURES = 3, 2  # they grow so much after each failure
@@ -44,22 +48,28 @@ _CONSTRAINED = 1e-3  # a constrained row's diagonal over a free one's. More woul
 
 
 class LightPreconditioner:
-    """For all the fields of the equations, or for one scalar in a known flow."""
+    """It serves all the fields of the equations, or one scalar in a known flow."""
 
     @phase("preconditioner")
-    def __init__(self, equations: Equations, part: slice, depth: int) -> None:
+    def __init__(self, equations: Equations, part: slice, depth: int, prefix: str = "") -> None:
         space, self._equations, self._part = equations.space, equations, part
-        self._size = len(fields_in(part))
-        code = required_kernels(space.comm, self._size)
-        self._code, self._failures = code, 0
+        self._size, self._failures = len(fields_in(part)), 0
         self._is_for_flow = part == equations.layout.everything
-        self._transfers = [Transfer(coarsening, code) for coarsening in galerkin_levels(space, depth)]
-        self.is_exact = not self._transfers
-        self._graphs = [space.graph, *(transfer.graph for transfer in self._transfers)]
-        self._blocks = [floats(len(graph.columns), self._size, self._size) for graph in self._graphs]
-        self._starts = [graph.starts.astype(np.int64) for graph in self._graphs]
-        self._smoothers = [IncompleteLU(graph, self._size, code, _FILL) for graph in self._graphs[:-1]]
-        self._coarsest = complete_factors(self._graphs[-1], self._size, space.dim, code)
+        self._matrices, self._transfers = [BlockMatrix(space.graph, space.dim, self._size)], list[Transfer]()
+        for coarsening in galerkin_levels(space, depth):
+            self._transfers.append(Transfer(coarsening, self._matrices[-1]))
+            self._matrices.append(self._transfers[-1].coarse)
+        self.is_exact, finest = not self._transfers, self._matrices[0].mat
+        self._options = petsc_options.prefixed(prefix, presets.light(len(self._transfers)))
+        self._ksp, self._vectors = PETSc.KSP().create(space.comm), finest.createVecs()
+        self._ksp.setOptionsPrefix(prefix or None)
+        self._ksp.setOperators(finest)
+        with petsc_options.defaults(self._options, level_count(self._options)):
+            self._ksp.setFromOptions()
+            matrices = [matrix.mat for matrix in self._matrices]
+            self._solvers = (
+                [self._ksp] if self.is_exact else compose(self._ksp.getPC(), matrices, self._transfers)
+            )
 
     def make_safer(self) -> bool:
         """From the next renewal on. Returns whether there was a way left."""
@@ -71,7 +81,7 @@ class LightPreconditioner:
     @phase("preconditioner")
     def renew(self, flow: Flow) -> None:
         """Raises SolverError if the factors break down."""
-        equations, blocks, layout = self._equations, self._blocks, self._equations.layout
+        equations, layout, coarsest = self._equations, self._equations.layout, self._matrices[-1]
         diagonal = self._linearise(flow)
         growth, additions = np.ones((self._size, self._size)), np.zeros_like(diagonal)
         if self._is_for_flow:
@@ -84,55 +94,45 @@ class LightPreconditioner:
             schur = weights * self._diagonals[:, 0]
             additions[:, layout.pressure] = -_COMPRESSIBILITY * schur * (equations.space.degree == 2)
         for level, transfer in enumerate(self._transfers):
-            self._smoothers[level].factor(blocks[level], growth, additions)
-            transfer.galerkin(self._starts[level], blocks[level], self._starts[level + 1], blocks[level + 1])
-            additions = transfer.coarser_damping(additions.clip(min=0), equations.dim)
+            self._matrices[level].growth, self._matrices[level].damping = growth, additions
+            transfer.fill_coarse()
+            additions = transfer.coarser_damping(additions.clip(min=0))
             if level == 0 and equations.space.degree == 2 and self._is_for_flow:
                 self._stabilize_degree_1(weights, flow.parameters.mass_shift)
+        pressures = coarsest.blocks[:, -1, -1]
         if self._is_for_flow and equations.is_closed.any():
             size = global_sum(equations.comm, schur[owned].sum()) / equations.space.node_count
-            blocks[-1][:, layout.pressure, layout.pressure] -= size * self._pin
+            pressures -= size * self._pin
         if self._is_for_flow and self.is_exact and equations.space.degree == 2:
-            roots, graph = np.sqrt(_CORNER_STABILIZATION * weights), self._graphs[0]
-            corners = roots[graph.rows] * self._in_corners * roots[graph.columns]
-            blocks[0][:, layout.pressure, layout.pressure] -= corners
+            roots, graph = np.sqrt(_CORNER_STABILIZATION * weights), coarsest.graph
+            pressures -= roots[graph.rows] * self._in_corners * roots[graph.columns]
         if self._failures:
-            blocks[-1][self._graphs[-1].diagonal, layout.pressure, layout.pressure] *= 1 + _PRESSURE_SHIFT
-        self._coarsest.factor(blocks[-1])
+            pressures[coarsest.graph.diagonal] *= 1 + _PRESSURE_SHIFT
+        with petsc_options.defaults(self._options, level_count(self._options)):
+            for matrix in self._matrices:
+                matrix.mat.assemble()
+            for solver in (self._ksp, *self._solvers):
+                factor(solver)
 
     @phase("krylov")
     def __call__(self, residual: Array) -> Array:
-        owned = self._graphs[0].owned_count
-        share = floats(self._graphs[0].size, self._size)
-        share[:owned] = residual * self._row_scales
-        return self._cycle(0, share)[:owned] * self._field_scales
+        correction, right_side = self._vectors
+        np.multiply(residual, self._row_scales, out=right_side.array_w.reshape(residual.shape))
+        self._ksp.solve(right_side, correction)
+        return correction.array_r.reshape(residual.shape) * self._field_scales
 
     def low_rank(self, flow: Flow) -> LowRank:
         """The correction for the part of K that it lacks."""
-        pairs = self._equations.low_rank(flow) if self._is_for_flow else []
+        pairs = Remote(self._equations, flow).pairs if self._is_for_flow else []
         return LowRank(self._equations.comm, pairs).prepare(self)
 
     def destroy(self) -> None:
-        self._coarsest.destroy()
-
-    def _cycle(self, level: int, share: Array) -> Array:
-        """From this rank's share of a residual, which it overwrites, to a correction on its local nodes."""
-        if level == len(self._transfers):
-            return self._coarsest.solve(share)
-        transfer = self._transfers[level]
-        correction = transfer.prolonged(self._cycle(level + 1, transfer.restricted(share)))
-        self._subtract_product(level, correction, share)
-        correction += self._smoothers[level].solve(share)
-        return correction
-
-    def _subtract_product(self, level: int, local: Array, share: Array) -> None:
-        graph = self._graphs[level]
-        matrix = (graph.size, self._starts[level], graph.columns, self._blocks[level])
-        self._code.call("subtract_product", *matrix, local, share)
+        for part in (*self._solvers, self._ksp, *self._vectors, *(matrix.mat for matrix in self._matrices)):
+            part.destroy()
 
     def _linearise(self, flow: Flow) -> Array:
         """Fills the finest level, and returns the size of its diagonal by local node and field."""
-        equations, space, blocks = self._equations, self._equations.space, self._blocks[0]
+        equations, space, blocks = self._equations, self._equations.space, self._matrices[0].blocks
         # With no units left, the numbers stay within single precision's range.
         speed = equations.problem.speed
         self._unit = speed * space.node_section
@@ -147,7 +147,7 @@ class LightPreconditioner:
             diagonal[:, equations.layout.velocity] = diagonal[:, equations.layout.velocity].mean(
                 1, keepdims=True
             )
-        eliminate_constraints(equations, self._code, blocks, self._part, _CONSTRAINED * diagonal)
+        eliminate_constraints(equations, self._matrices[0].code, blocks, self._part, _CONSTRAINED * diagonal)
         return diagonal
 
     def _schur_weights(self, momentum: Array) -> Array:
@@ -164,7 +164,7 @@ class LightPreconditioner:
         schur = np.minimum(roots[graph.rows] * roots[graph.columns], most)
         entries = _COARSE_STABILIZATION * self._linear_mass * schur
         entries[graph.diagonal] -= np.bincount(graph.rows, entries, graph.size)
-        self._blocks[1][:, pressure, pressure] += entries
+        transfer.coarse.blocks[:, pressure, pressure] += entries
 
     @cached_property
     def _diagonals(self) -> Array:
@@ -202,7 +202,7 @@ class LightPreconditioner:
     @cached_property
     def _pin(self) -> Array:
         """On the coarsest level: what fixes the pressure of an enclosed flow at one of the finest nodes."""
-        graph = self._graphs[0]
+        graph = self._matrices[0].graph
         entries = np.zeros(len(graph.columns))
         entries[graph.diagonal[pinned_nodes(self._equations)]] = 1
         for transfer in self._transfers:

@@ -4,8 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pgradiv.equations.jacobian import Remote
 from pgradiv.runtime.parallel import global_sum
-from pgradiv.runtime.petsc import Array, Comm
+from pgradiv.runtime.petsc import Array, Comm, Mat, PETSc, Vec
+from pgradiv.solvers.levels import MeshLevel
+from pgradiv.solvers.operators import Operator
 
 
 class LowRank:
@@ -57,3 +60,36 @@ class LowRank:
 
     def _amounts(self, state: Array) -> Array:
         return global_sum(self._comm, np.array([np.vdot(right, state) for _, right in self._pairs]))
+
+
+class WholeMatrix:
+    """The Jacobian times W, as a Mat that can only multiply.
+
+    It adds the far couplings and the low-rank part, which the sparse operator lacks. W then turns the
+    Krylov method's solution into the real one.
+    """
+
+    def __init__(self, operator: Operator, level: MeshLevel) -> None:
+        self._operator, self._level, self.low_rank = operator, level, LowRank(level.graph.comm, [])
+        self.matrix = (
+            PETSc.Mat().createPython(operator.matrix.getSizes(), self, comm=level.graph.comm).setUp()
+        )
+
+    def update(self, remote: Remote, solve: Callable[[Array], Array], is_new: bool) -> None:
+        """Follow a new linearisation. Z is kept for as long as the preconditioner is."""
+        comm, kept, self._remote = self._level.graph.comm, self.low_rank.responses, remote
+        self.low_rank = LowRank(comm, [])  # so that `solve` finds this matrix without the low-rank part
+        new = LowRank(comm, remote.pairs)
+        is_stale = is_new or len(kept) != len(remote.pairs)
+        self.low_rank = new.prepare(solve) if is_stale else new.with_responses(kept)
+
+    def beyond_sparse(self, state: Array) -> Array:
+        return self._remote.far(state) + self.low_rank.times(state)
+
+    def mult(self, matrix: Mat, given: Vec, product: Vec) -> None:
+        operator, level = self._operator, self._level
+        state = self.low_rank.corrected(operator.read(given) * level.field_scales)
+        with operator.vectors() as (corrected, _):
+            operator.write(corrected, state / level.field_scales)
+            operator.matrix.mult(corrected, product)
+        operator.write(product, operator.read(product) + self.beyond_sparse(state) * level.row_scales)

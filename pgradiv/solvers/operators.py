@@ -1,18 +1,25 @@
 """A level's K, or its A_γ, as a PETSc matrix, and states as its vectors."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from pgradiv.equations.flow import Parameters
-from pgradiv.fem.graph import Entries
+from pgradiv.fem import mumps
 from pgradiv.runtime import petsc_options
 from pgradiv.runtime.layout import fields_in
-from pgradiv.runtime.petsc import Array, Mat, PETSc, Vec
+from pgradiv.runtime.petsc import KSP, Array, Mat, PETSc, Vec
 from pgradiv.runtime.timing import phase
-from pgradiv.solvers.levels import Level, MeshLevel
-from pgradiv.solvers.low_rank import LowRank
+from pgradiv.solvers.levels import Level
+
+
+def factor(ksp: KSP) -> None:
+    """Set up a solver now and not at its first use, and raise a SolverError on all ranks if that fails."""
+    mumps.set_up(ksp, ksp.comm.tompi4py())
+    (pc := ksp.getPC()).setUp()
+    if pc.getType() == "python" and not getattr(pc.getPythonContext(), "is_regular", True):
+        raise mumps.SingularError("the LU factors have a zero pivot.")
 
 
 class Operator:
@@ -24,8 +31,25 @@ class Operator:
         self.level, self.part, self.fields = level, part, fields_in(part)
 
     def update(self) -> None:
-        """After the level was linearised again."""
+        """Fill the matrix anew, after the level was linearised again."""
         raise NotImplementedError
+
+    def coarser(self, level: Level, is_coarsest: bool) -> "Operator":
+        """Return the operator that multigrid needs on the next level."""
+        return CoupledOperator(level) if is_coarsest else NestedOperator(level)
+
+    def factor_damped(self, ksp: KSP) -> None:
+        """Make the incomplete factors of A_γ, with the level's damping on their diagonal."""
+        raise NotImplementedError
+
+    def split_rows(self) -> list[Any]:
+        """Return PETSc's index sets of the carried fields and of the pressure."""
+        raise NotImplementedError
+
+    def pressure_matrix(self, entries: Array, earlier: Mat | None) -> Mat:
+        """Put these entries into a matrix on the pressure's rows, or into the `earlier` one."""
+        assembler = self.level.assembler
+        return assembler.fill(earlier, {(0, 0): entries}) if earlier else assembler.scalar_matrix(entries)
 
     @contextmanager
     def vectors(self) -> Iterator[tuple[Vec, Vec]]:
@@ -57,6 +81,17 @@ class VelocityOperator(Operator):
     def update(self) -> None:
         self.level.assembler.fill(self.matrix, self.level.carried, self.fields, self.fields)
 
+    def coarser(self, level: Level, is_coarsest: bool) -> Operator:
+        return VelocityOperator(level)
+
+    def factor_damped(self, ksp: KSP) -> None:
+        with self.vectors() as (diagonal, work):
+            self.matrix.getDiagonal(diagonal)
+            self.write(work, self.read(diagonal) + self.level.damping()[:, None])
+            self.matrix.setDiagonal(work)
+            ksp.getPC().apply(diagonal, work)  # Subdomains are factored at their first use.
+            self.matrix.setDiagonal(diagonal)
+
 
 class NestedOperator(Operator):
     """K as a MATNEST. Each rank's part of a vector is its velocities and then its pressures."""
@@ -64,39 +99,43 @@ class NestedOperator(Operator):
     @phase("assembly")
     def __init__(self, level: Level, blocked: bool = True) -> None:
         super().__init__(level, level.layout.everything)
-        self.velocity = VelocityOperator(level, blocked)
-        carried, pressure, coupling = self.velocity.fields, [level.layout.pressure], level.coupling()
-        if level.layout.scalars:  # then it is filled again when ν changes
-            self.divergence = level.assembler.fill(
-                level.assembler.create(1, len(carried)), coupling, pressure, carried
-            )
-        else:
-            self.divergence = level.assembler.matrix(coupling, pressure, carried)
+        self.velocity, pressure = VelocityOperator(level, blocked), [level.layout.pressure]
+        carried, self._made_for, entries = self.velocity.fields, viscosities(level), level.coupling()
+        # With scalars B and Bᵀ change too, and a matrix that is made from whole arrays cannot be refilled.
+        self._coupling = entries if level.layout.scalars else {}
+
+        def block(rows: Sequence[int], columns: Sequence[int]) -> Mat:
+            if not self._coupling:
+                return level.assembler.matrix(entries, rows, columns)
+            matrix = level.assembler.create(len(rows), len(columns))
+            return level.assembler.fill(matrix, entries | level.carried, rows, columns)
+
+        self.divergence, self.minus_c = block(pressure, carried), block(pressure, pressure)
         # Some of PETSc's other Schur complements need the entries of Bᵀ. A smoother needs only its action.
-        if (
-            level.is_smoothed
-            and not level.layout.scalars
-            and not petsc_options.any_given("pc_fieldsplit_", "mg_levels_pc_")
-        ):
-            self.gradient = PETSc.Mat().createTranspose(self.divergence)
-        else:
-            self.gradient = level.assembler.matrix(with_gradient(level, coupling), carried, pressure)
-        self.minus_c = level.assembler.matrix(coupling, pressure, pressure)
-        self._viscosities = viscosities(level.flow.parameters)
+        is_action = level.is_smoothed and not petsc_options.tuning("pc_fieldsplit_", "mg_levels_pc_")
+        is_action &= not self._coupling
+        self.gradient = (
+            PETSc.Mat().createTranspose(self.divergence) if is_action else block(carried, pressure)
+        )
         blocks = [[self.velocity.matrix, self.gradient], [self.divergence, self.minus_c]]
         self.matrix = PETSc.Mat().createNest(blocks, comm=level.graph.comm)
+        self.factor_damped = self.velocity.factor_damped  # type: ignore[method-assign]
 
     @phase("assembly")
     def update(self) -> None:
-        level, pressure = self.level, [self.level.layout.pressure]
+        level, carried, pressure = self.level, self.velocity.fields, [self.level.layout.pressure]
         self.velocity.update()
-        if self._viscosities != viscosities(level.flow.parameters):
-            self._viscosities = viscosities(level.flow.parameters)
-            coupling = level.coupling()
-            level.assembler.fill(self.minus_c, coupling, pressure, pressure)
-            if level.layout.scalars:  # buoyancy has a share in the stabilization
-                level.assembler.fill(self.divergence, coupling, pressure, self.velocity.fields)
+        if self._made_for != viscosities(level):
+            self._made_for, entries = viscosities(level), level.coupling()
+            self._coupling = self._coupling and entries
+            level.assembler.fill(self.minus_c, entries, pressure, pressure)
+        if self._coupling:
+            level.assembler.fill(self.divergence, self._coupling | level.carried, pressure, carried)
+            level.assembler.fill(self.gradient, self._coupling | level.carried, carried, pressure)
         self.matrix.assemble()
+
+    def split_rows(self) -> list[Any]:
+        return self.matrix.getNestISs()[0]
 
     def read(self, vector: Vec) -> Array:
         layout, place, width = self.level.layout, self.level.assembler.place, len(self.velocity.fields)
@@ -122,64 +161,19 @@ class CoupledOperator(Operator):
     def __init__(self, level: Level, blocked: bool = True) -> None:
         super().__init__(level, level.layout.everything)
         self.matrix = level.assembler.create(len(self.fields), len(self.fields), blocked)
-        self._viscosities: tuple[float, ...] | None = None
-        self._coupling: Entries = {}
+        self._made_for: tuple[float, ...] = ()
         self.update()
 
     @phase("assembly")
     def update(self) -> None:
-        self.level.assembler.fill(self.matrix, self.entries(), self.fields, self.fields)
-
-    def entries(self) -> Entries:
         level, pressure = self.level, self.level.layout.pressure
-        if self._viscosities != viscosities(level.flow.parameters):
-            self._viscosities = viscosities(level.flow.parameters)
-            self._coupling = with_gradient(level, level.coupling())
+        if self._made_for != viscosities(level):
+            self._made_for, self._coupling = viscosities(level), level.coupling()
             self._coupling[pressure, pressure] += level.pin()
-        return level.carried | self._coupling
+        level.assembler.fill(self.matrix, level.carried | self._coupling, self.fields, self.fields)
 
 
-class WholeMatrix:
-    """K W, as a matrix that can only multiply: with the far couplings and the low-rank part, which the
-    sparse operator lacks. W, from low_rank.py, turns the Krylov method's solution into the real one."""
-
-    def __init__(self, operator: Operator, level: MeshLevel) -> None:
-        self._operator, self._level = operator, level
-        self.matrix = PETSc.Mat().createPython(operator.matrix.getSizes(), self, comm=level.graph.comm)
-        self.matrix.setUp()
-        self.low_rank = LowRank(level.graph.comm, [])
-
-    def update(self, pairs: list[tuple[Array, Array]], solve: Callable[[Array], Array], is_new: bool) -> None:
-        """After the level was linearised. Z is kept for as long as the preconditioner is."""
-        equations, kept = self._level.equations, self.low_rank.responses
-        self._far = equations.far_action(self._level.flow) if equations.has_far_coupling else np.zeros_like
-        self.low_rank = LowRank(equations.comm, [])  # so that `solve` finds this matrix without it
-        low_rank = LowRank(equations.comm, pairs)
-        self.low_rank = (
-            low_rank.prepare(solve) if is_new or len(kept) != len(pairs) else low_rank.with_responses(kept)
-        )
-
-    def beyond_sparse(self, state: Array) -> Array:
-        return self._far(state) + self.low_rank.times(state)
-
-    def mult(self, matrix: Mat, given: Vec, product: Vec) -> None:
-        operator, level = self._operator, self._level
-        state = self.low_rank.corrected(operator.read(given) * level.field_scales)
-        with operator.vectors() as (corrected, _):
-            operator.write(corrected, state / level.field_scales)
-            operator.matrix.mult(corrected, product)
-        operator.write(product, operator.read(product) + self.beyond_sparse(state) * level.row_scales)
-
-
-def with_gradient(level: Level, coupling: Entries) -> Entries:
-    transposed = level.graph.transposed
-    return coupling | {
-        (field, row): transposed(values)
-        for (row, field), values in coupling.items()
-        if field in fields_in(level.layout.velocity)
-    }
-
-
-def viscosities(parameters: Parameters) -> tuple[float, ...]:
-    """All that the pressure's blocks depend on."""
+def viscosities(level: Level) -> tuple[float, ...]:
+    """Return all that the level's `coupling` depends on."""
+    parameters = level.flow.parameters
     return parameters.nu, parameters.gamma, parameters.stabilization

@@ -1,8 +1,10 @@
 """Which linear solver a mesh gets, from its size, its dimension, the flow and the memory."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from pgradiv.runtime.petsc import Comm, PETSc
 from pgradiv.runtime.settings import Settings
 from pgradiv.solvers.coarser import usable_coarsenings
 from pgradiv.solvers.kernels.blocks import block_kernels
-from pgradiv.solvers.kernels.factors import suits_complete_lu
+from pgradiv.solvers.kernels.factors import suits_substructuring
 
 _USABLE = 0.8  # of the memory, for a factorisation that has an alternative
 _SHORT_STEP = 0.05  # of h²/(ν + γ). At a shorter step, Ŝ no longer smooths the pressure.
@@ -25,6 +27,9 @@ _NODES_AN_AGGREGATE = {2: 4.5, 3: 20}
 _FINEST_OVER_FACTORED = {2: 20, 3: 1000}  # a coarsest level so much smaller costs little, and helps much
 _MIN_TO_AGGREGATE = 300  # unknowns
 _LARGEST_CELL_REYNOLDS = 80  # speed × node spacing / ν, on a coarser mesh that still resolves the flow
+_SUITS_KERNELS = re.compile(
+    r"(?<!sub_)ksp_|snes_|(pc_mg_(type|cycle_type|levels)|sub_pc_factor_levels|asm_overlap|schur_fact_type)$"
+)
 
 
 @dataclass(frozen=True)
@@ -90,11 +95,19 @@ class Plan:
         matrices = matrix_bytes(final.unknowns, final.dim, final.degree, is_smoothed, self.is_compiled)
         return matrices + share * factor_bytes(self.factored_unknowns, final.dim)
 
-    @property
-    def iteration_limit(self) -> int:
-        if self.settings.solver == "multigrid":
-            return 60
-        return 30 if self.settings.solver == "direct" else 400 if self.settings.paper else 600
+    def with_depth(self, depth: int) -> "Plan":
+        """Keep at most so many coarser levels. Multigrid with one level is a factorisation."""
+        meshes, settings = self.meshes[: depth + 1], self.settings
+        aggregations = min(self.aggregations, depth + 1 - len(meshes))
+        if len(meshes) + aggregations == 1 and settings.solver == "multigrid":
+            settings = replace(settings, solver="direct")
+        if len(meshes) + aggregations == 1 and settings.velocity_solver == "multigrid":
+            settings = replace(settings, velocity_solver="mumps")
+        return replace(self, settings=settings, meshes=meshes, aggregations=aggregations)
+
+    def factored(self) -> "Plan":
+        """Return the plan for one solver of all of K, as when the user has chosen its type."""
+        return Plan(Settings(solver="direct", paper=self.settings.paper), self.meshes[:1])
 
 
 def sizes_of(equations: Equations) -> Iterator[Size]:
@@ -124,7 +137,8 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
 def with_kernels(plan: Plan, equations: Equations) -> Plan:
     """For a steady flow. `equations` may be on a coarser mesh than the plan is for."""
     is_suited = plan.depth > 0 or (
-        equations.dim == 2 and suits_complete_lu(equations.space.graph, equations.layout.size, equations.dim)
+        equations.dim == 2
+        and suits_substructuring(equations.space.graph, equations.layout.size, equations.dim)
     )
     is_large = equations.is_large or plan.meshes[0].unknowns >= crossovers.COMPILED_FROM[equations.dim]
     # A cache may hold only some kernels, with no compiler for the rest. The smoother needs these too.
@@ -135,9 +149,14 @@ def with_kernels(plan: Plan, equations: Equations) -> Plan:
     )
 
 
+def need_entries(*prefixes: str) -> bool:
+    """Tell whether an option with such a prefix is for a solver that reads PETSc's own matrices."""
+    return any(not _SUITS_KERNELS.search(name) for name in petsc_options.tuning(*prefixes))
+
+
 def _is_untuned(plan: Plan) -> bool:
     prefixes = ("ksp_", "pc_", "mg_", "mat_mumps_", "redundant_", "start_", "estimate_")
-    return plan.is_automatic and not petsc_options.any_given(*prefixes)
+    return plan.is_automatic and not need_entries(*prefixes)
 
 
 def _may_compile(plan: Plan, equations: Equations) -> bool:
@@ -153,7 +172,7 @@ def plan_for_modes(equations: Equations, settings: Settings) -> Plan:
         plan.depth == 0
         and _is_untuned(plan)
         and equations.unknowns >= crossovers.COMPILED_FOR_MODES_FROM
-        and suits_complete_lu(equations.space.graph, size, equations.dim)
+        and suits_substructuring(equations.space.graph, size, equations.dim)
         and block_kernels(equations.comm, size, float) is not None
     )
     return replace(plan, is_compiled=is_compiled, is_double=True)
@@ -194,7 +213,7 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_sol
     """`sizes` are of the final mesh and ever coarser ones. `many_solves` is for time steps and modes."""
     sizes, memory = iter(sizes), available_bytes(problem.mesh.comm)
     if settings.solver == "auto":
-        is_tuned = petsc_options.any_given("fieldsplit_", "pc_fieldsplit_") or petsc_options.given("pc_type")
+        is_tuned = petsc_options.tuning("fieldsplit_", "pc_fieldsplit_") or petsc_options.given("pc_type")
         if not is_tuned and many_solves:
             return _fastest_for_many(problem, _fastest(problem, sizes, settings, memory), memory)
         if not is_tuned and not problem.origin.keeps_block_triangular:
@@ -215,29 +234,22 @@ def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_sol
     return Plan(settings, (final,))
 
 
-def with_fewer_levels(plan: Plan, comm: Comm) -> Plan | None:
-    """PETSc's own solver, a finer coarsest level, and in the end MUMPS alone, while that fits in memory."""
-    if plan.is_compiled:
-        safer = replace(plan, is_compiled=False)
-        return safer if safer.expected_bytes <= available_bytes(comm) else None
-    if plan.depth == 0:  # PETSc's LU does not pivot
-        return replace(plan, is_replicated=False) if plan.is_replicated else None
-    safer = (
-        replace(plan, aggregations=plan.aggregations - 1)
-        if plan.aggregations
-        else replace(plan, meshes=plan.meshes[:-1])
-    )
-    return _settled(safer) if _settled(safer).expected_bytes <= available_bytes(comm) else None
+def fallbacks(plan: Plan, comm: Comm) -> Iterator[Plan]:
+    """Yield ever more robust plans, while they fit in memory.
+
+    PETSc's own matrices come first, then ever finer coarsest levels, and in the end MUMPS alone.
+    """
+    if plan.light_depth is not None:
+        yield (plan := replace(plan, light_depth=None))
+    plain = replace(plan, is_compiled=False, is_replicated=False)  # PETSc's own LU does not pivot.
+    safer = [plain] * (plain != plan) + [*map(plain.with_depth, reversed(range(plan.depth)))]
+    yield from takewhile(lambda other: other.expected_bytes <= available_bytes(comm), safer)
 
 
 def with_cheap_remedy(plan: Plan, comm: Comm) -> Plan | None:
-    """For `auto`'s multigrid when it is slow: a level fewer, unless the factors would outgrow the rest."""
-    safer = (
-        with_fewer_levels(replace(plan, is_compiled=False), comm)
-        if plan.is_automatic and plan.depth
-        else None
-    )
-    if safer is None:
+    """Give `auto`'s slow multigrid a level fewer, unless the factors would outgrow the rest."""
+    safer = next(fallbacks(replace(plan, is_compiled=False), comm), None)
+    if safer is None or not (plan.is_automatic and plan.depth):
         return None
     safer = replace(safer, is_compiled=plan.is_compiled and safer.depth > 0)
     final = plan.meshes[0]
@@ -326,14 +338,6 @@ def _multigrid(problem: Problem, final: Size, coarser: Iterator[Size], settings:
     aggregations = max(math.ceil(math.log(excess, _NODES_AN_AGGREGATE[dim])), 0)
     if len(meshes) == 1 and final.unknowns > _MIN_TO_AGGREGATE:
         aggregations = max(aggregations, 1)
-    return _settled(Plan(settings, tuple(meshes), aggregations))
-
-
-def _settled(plan: Plan) -> Plan:
-    """Multigrid with one level is a factorisation."""
-    settings = plan.settings
-    if plan.depth == 0 and settings.solver == "multigrid":
-        settings = replace(settings, solver="direct")
-    if plan.depth == 0 and settings.velocity_solver == "multigrid":
-        settings = replace(settings, velocity_solver="mumps")
-    return replace(plan, settings=settings)
+    prefix = "fieldsplit_u_" * (settings.solver == "fieldsplit")
+    levels = PETSc.Options().getInt(f"{prefix}pc_mg_levels", len(meshes) + aggregations)
+    return Plan(settings, tuple(meshes), aggregations).with_depth(max(levels, 1) - 1)

@@ -15,7 +15,7 @@ def scales_for(equations: Equations, flow: Flow) -> tuple[Array, Array]:
     if flow.anchor is not None:
         inertial = _INERTIAL_LENGTH * problem.length * flow.parameters.mass_shift
         rows[pressure] = fields[pressure] = problem.speed + inertial
-    return rows, fields
+    return (fields, rows) if flow.is_adjoint else (rows, fields)
 
 
 def error_weights(equations: Equations, flow: Flow) -> Array:

@@ -4,6 +4,7 @@ PETSc's Schur complement of K is −S, so each of them applies minus its inverse
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,16 @@ from pgradiv.problem.conditions import FlowRate, Outflow, Velocity
 from pgradiv.runtime import crossovers, petsc_options
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.parallel import shared_errors
-from pgradiv.runtime.petsc import KSP, PC, ROUNDING, Array, PETSc, Vec
+from pgradiv.runtime.petsc import PC, ROUNDING, Array, PETSc, Vec
 from pgradiv.solvers.levels import Level, MeshLevel
 from pgradiv.solvers.operators import NestedOperator
-from pgradiv.solvers.split import CHEAP_PRESSURE, schur_key
+from pgradiv.solvers.presets import INCOMPLETE, ONCE
 from pgradiv.solvers.user_blocks import Blocks, copy_blocks
 
 
-def attach_schur(pressure: KSP, schur: object) -> None:
-    """Unless the user has chosen another preconditioner for the pressure."""
-    if pressure.getPC().getType() == "none":
-        pressure.getPC().setType("python")
-        pressure.getPC().setPythonContext(schur)
+def schur_key(level: Level) -> object:
+    """Return all that the Schur approximations depend on."""
+    return level.flow if level.has_varying_viscosity else replace(level.flow.parameters, time=0.0)
 
 
 class PCD:
@@ -113,10 +112,10 @@ class CahouetChabard:
     def __init__(self, level: Level, prefix: str, is_smoother: bool = False) -> None:
         """A smoother needs only incomplete factors of the Darcy part."""
         self._level, self._made_for, graph = level, object(), level.graph
-        cheap = CHEAP_PRESSURE | {"ksp_type": "preonly"}
+        cheap = ONCE | INCOMPLETE
         is_modest = graph.node_count <= crossovers.FACTORED_LAPLACIAN[level.dim]
         accurate: petsc_options.Options = (
-            mumps.exact(graph, level.dim) if is_modest else {"ksp_type": "preonly", "pc_type": "gamg"}
+            mumps.exact(graph, level.dim) if is_modest else ONCE | {"pc_type": "gamg"}
         )
         self._viscous = ScalarSolver(level.assembler, f"{prefix}mass_", cheap)
         self._darcy = ScalarSolver(level.assembler, f"{prefix}darcy_", cheap if is_smoother else accurate)

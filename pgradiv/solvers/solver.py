@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pgradiv.equations.flow import Flow
+from pgradiv.equations.jacobian import Remote
 from pgradiv.equations.system import Equations
 from pgradiv.fem.mumps import SingularError, WorkspaceError
 from pgradiv.runtime import petsc_options
@@ -16,16 +17,15 @@ from pgradiv.runtime.memory import release_memory
 from pgradiv.runtime.petsc import KSP, Array, Comm, PETSc, Vec
 from pgradiv.runtime.petsc_options import Options
 from pgradiv.runtime.timing import phase
-from pgradiv.solvers.operators import WholeMatrix
-from pgradiv.solvers.plan import Plan, with_cheap_remedy, with_fewer_levels
-from pgradiv.solvers.preconditioners import Preconditioner, preconditioner_for
+from pgradiv.solvers.low_rank import WholeMatrix
+from pgradiv.solvers.multigrid import level_count
+from pgradiv.solvers.plan import Plan, fallbacks, with_cheap_remedy
+from pgradiv.solvers.preconditioners import Preconditioner
 
 _WORKSPACES = (100, 400, 1600)  # MUMPS's spare workspace in percent, in successive retries
 _OUT_OF_ITERATIONS = -3  # PETSc's reason, whose name differs between versions
-_CORRECTION_INTERVAL, _MAX_CORRECTIONS = (
-    6,
-    8,
-)  # Krylov iterations between coarse corrections, and their number
+_CORRECTION_INTERVAL = 6  # Krylov iterations between coarse corrections
+_MAX_CORRECTIONS = 8
 _MAX_REUSE_CHANGE = 0.6  # of the speed: factors made for a velocity that differs by more are not reused
 # `auto` drops a level after more than 15 V-cycles, and more than 6 for each tenfold drop in the residual.
 _SLOW_CYCLES, _SLOW_CYCLES_PER_DIGIT = 15, 6
@@ -165,7 +165,7 @@ class LinearSolver:
         self._preconditioner, self._cost_when_new = None, None
 
     def _was_slow(self) -> bool:
-        is_ours = not petsc_options.any_given(*(self._prefix + name for name in ("ksp_", "pc_", "mg_")))
+        is_ours = not petsc_options.tuning(*(self._prefix + name for name in ("ksp_", "pc_", "mg_")))
         return (
             self._last_iterations >= _SLOW_CYCLES
             and (self._cost_when_new or 0) >= _SLOW_CYCLES_PER_DIGIT
@@ -173,7 +173,7 @@ class LinearSolver:
         )
 
     def _drop_a_level(self) -> bool:
-        safer = with_fewer_levels(self.plan, self.equations.comm)
+        safer = next(fallbacks(self.plan, self.equations.comm), None)
         if safer is not None:
             self._listener.note(
                 f"{'Multigrid' if self.plan.depth else 'LU'} stalled: changing to {safer.description}."
@@ -185,22 +185,24 @@ class LinearSolver:
         is_new = self._preconditioner is None
         if self._preconditioner is None:
             with phase("preconditioner"):
-                self._preconditioner = preconditioner_for(self.equations, flow, self.plan, self._prefix)
-            self._ksp = PETSc.KSP().create(self.equations.comm)
+                self._preconditioner = Preconditioner(self.equations, flow, self.plan, self._prefix)
+            self._ksp, self._whole = PETSc.KSP().create(self.equations.comm), None
         elif not self._is_near(flow, rtol / 2):
             self._preconditioner.level.linearise(flow)
             self._preconditioner.operator.update()
         preconditioner, ksp = self._preconditioner, self._ksp
-        operator, self._pairs = preconditioner.operator, self.equations.low_rank(preconditioner.level.flow)
-        is_sparse = not (self._pairs or self.equations.has_far_coupling)
-        ours = _krylov_options(self.plan) | preconditioner.options | ({} if is_sparse else {"pc_use_amat": 0})
-        ours = petsc_options.prefixed(self._prefix, ours)
-        with petsc_options.defaults(ours, self._forced), operator.vectors() as (solution, right):
+        operator, self._remote = preconditioner.operator, Remote(self.equations, preconditioner.level.flow)
+        if self._whole is None and not self._remote.is_empty:
+            self._whole = WholeMatrix(operator, preconditioner.level)
+            ksp.setOperators(self._whole.matrix, operator.matrix)
+        elif is_new:
+            ksp.setOperators(operator.matrix)
+        ours = petsc_options.prefixed(self._prefix, preconditioner.options)
+        forced = self._forced | level_count(ours)
+        with petsc_options.defaults(ours, forced), operator.vectors() as (solution, right):
             if is_new:
                 with phase("preconditioner"):
                     ksp.setOptionsPrefix(self._prefix or None)
-                    self._whole = None if is_sparse else WholeMatrix(operator, preconditioner.level)
-                    ksp.setOperators((self._whole or operator).matrix, operator.matrix)
                     ksp.setFromOptions()
                     ksp.setMonitor(self._stop_if_asked)
                     self._limit = ksp.max_it
@@ -224,8 +226,8 @@ class LinearSolver:
             return
         # One application of P̂ is too rough for the low-rank part. One cycle of multigrid serves.
         is_rough = self.plan.settings.solver == "fieldsplit"
-        self._whole.update(self._pairs, self._solve_roughly if is_rough else self.precondition, rebuild)
-        if self._pairs:  # a stiff one can make up most of the residual, and very little of the error
+        self._whole.update(self._remote, self._solve_roughly if is_rough else self.precondition, rebuild)
+        if self._remote.pairs:  # a stiff one can make up most of the residual, and very little of the error
             rest, guess, load = self._whole.low_rank.split(self._right_side)
             preconditioner.operator.write(solution, guess / preconditioner.level.field_scales)
             rest, load, whole = map(self.equations.norm, (rest, load, self._right_side))
@@ -328,22 +330,3 @@ class LinearSolver:
 def _release(comm: Comm) -> None:
     if comm:  # unless its owner has freed it
         release_memory(comm)
-
-
-def _krylov_options(plan: Plan) -> Options:
-    limit = plan.iteration_limit
-    if plan.settings.paper:
-        return {
-            "ksp_type": "gmres",
-            "ksp_pc_side": "right",
-            "ksp_gmres_restart": 400,
-            "ksp_max_it": 400,
-            "ksp_gmres_cgs_refinement_type": "refine_always",
-        }
-    # The residual can grow in a coarse correction, which is no divergence.
-    return {
-        "ksp_type": "fgmres",
-        "ksp_gmres_restart": min(limit, 300),
-        "ksp_max_it": limit,
-        "ksp_divtol": 1e30,
-    }

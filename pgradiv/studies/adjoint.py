@@ -7,9 +7,8 @@ and has Kᵀz = 0 elsewhere.
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from pgradiv.equations.flow import Flow
+from pgradiv.equations.jacobian import Jacobian
 from pgradiv.equations.system import Equations
 from pgradiv.runtime.arrays import Array
 from pgradiv.solvers.plan import Plan
@@ -21,13 +20,10 @@ _RTOL = 1e-3  # z only weights the cells
 def adjoints(
     equations: Equations, flow: Flow, plan: Plan, goals: Iterable[tuple[Array, Array]]
 ) -> Iterator[Array]:
-    """A goal is two states: a motion and a derivative. Buoyancy is not allowed for."""
-    flow, space = replace(flow, is_adjoint=True), equations.space
-    blocks = equations.linearisation(flow, False) | equations.linearisation(flow, True)
+    """Yield z for each goal, which is two states: a motion and a derivative."""
+    flow = replace(flow, is_adjoint=True)
+    transposed = Jacobian(equations, flow)
     with LinearSolver(equations, plan, "estimate_") as linear:
         for motion, derivative in goals:
-            local, product = space.halo.extend(motion), np.zeros((space.local_count, equations.layout.size))
-            for (row, column), entries in blocks.items():
-                product[:, row] += space.graph.local_matrix(entries) @ local[:, column]
-            right_side = equations.solvable(derivative - space.halo.reduce(product))
+            right_side = equations.solvable(derivative - transposed(motion))
             yield motion + equations.constraints.project(linear.solve(flow, right_side, _RTOL).solution)

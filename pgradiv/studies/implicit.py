@@ -8,7 +8,6 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.runtime import petsc_options
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import Interrupted, is_shared
 from pgradiv.runtime.parallel import global_sum
@@ -18,7 +17,7 @@ from pgradiv.solvers.nonlinear.anderson import Goal, Mixed, iterate
 from pgradiv.solvers.nonlinear.correctors import Corrector, KrylovCorrector, LightCorrector
 from pgradiv.solvers.nonlinear.iteration import Iteration
 from pgradiv.solvers.nonlinear.strategy import picard_then_newton
-from pgradiv.solvers.plan import Plan, light_depth_for_scalar
+from pgradiv.solvers.plan import Plan, light_depth_for_scalar, need_entries
 from pgradiv.solvers.progress import Observer
 from pgradiv.solvers.scaling import error_weights
 from pgradiv.solvers.solver import LinearSolver
@@ -56,9 +55,12 @@ class Implicit:
             )
         is_plain = self._passive.fields and self._passive.are_plain
         has_kernels = is_plain and equations.fused is not None and block_kernels(equations.comm, 1)
-        if has_kernels and not petsc_options.any_given("scalar_"):
+        if has_kernels and not need_entries("scalar_"):
             depth = light_depth_for_scalar(equations.space)
-            parts = [LightPreconditioner(equations, slice(f, f + 1), depth) for f in self._passive.fields]
+            parts = [
+                LightPreconditioner(equations, slice(f, f + 1), depth, "scalar_")
+                for f in self._passive.fields
+            ]
             self._light_scalars = LightCorrector(parts)
         # After each failure the light preconditioner is left out for twice as many steps as before.
         self._rest, self._rest_left = 0, 0

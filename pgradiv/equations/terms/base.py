@@ -1,6 +1,6 @@
 """What a term of the weak form offers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,9 @@ from pgradiv.problem.problem import Problem
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.layout import Layout, fields_in
 from pgradiv.runtime.parallel import global_max
+
+# It takes a local state and whether to transpose, and gives this rank's share of the product.
+FarCoupling = Callable[[Array, bool], Array]
 
 
 class Block(NamedTuple):
@@ -35,8 +38,7 @@ class Multiplier(NamedTuple):
 class Term:
     """A linear term gives only its linearisation, which times the state is its residual."""
 
-    has_pressure = False  # Terms with the pressure make up B, Bᵀ and C. The others make up A_γ.
-    has_far_coupling = False
+    has_pressure = False  # Such terms make up B, Bᵀ and C, which do not depend on the state.
 
     def __init__(self, problem: Problem, space: Space, layout: Layout) -> None:
         self.problem, self.space, self.layout = problem, space, layout
@@ -51,11 +53,15 @@ class Term:
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
         """`residual` is this rank's share, on its local nodes."""
-        for equation, field, entries, factor in self.linearisation(flow):
+        self.add_product(self.linearisation(flow), flow, residual)
+
+    def add_product(self, blocks: Iterable[Block], flow: Sample, residual: Array) -> None:
+        for equation, field, entries, factor in blocks:
             residual[:, equation] += factor * (self.space.graph.local_matrix(entries) @ flow.state[:, field])
 
-    def add_far_coupling(self, flow: Sample, direction: Array, product: Array) -> None:
-        """Adds the linearisation between nodes that are no neighbours, times a local `direction`."""
+    def far_couplings(self, flow: Sample) -> Iterator[FarCoupling]:
+        """Yield the parts of the linearisation that only the Krylov method sees, and no preconditioner."""
+        return iter(())
 
     def low_rank(self, flow: Sample) -> Iterator[tuple[Array, Array]]:
         """Pairs (l, r), for the part l rᵀ of the linearisation. Each is this rank's share of a local state.

@@ -125,14 +125,14 @@ class CompiledTransport(CompiledTerm, ScalarTerm, StabilizedTerm):
                 given = (*self._numbers(name, flow), float(scales[place, place]), batches.entries)
                 code.call("add_jacobian", *common, *given, first, len(fields) ** 2)
             if flow.newton and flow.anchor is None and len(fields) > 1:
-                self._add_by_wind(name, flow, np.ravel(scales)[field:], blocks.reshape(-1)[field:])
+                self._add_by_flow(name, flow, np.ravel(scales)[field:], blocks.reshape(-1)[field:])
 
-    def _add_by_wind(self, name: str, flow: Sample, scales: Array, blocks: Array) -> None:
-        field, kappa = self.layout.scalars[name], self._numbers(name, flow)[1]
+    def _add_by_flow(self, name: str, flow: Sample, scales: Array, blocks: Array) -> None:
+        field, numbers = self.layout.scalars[name], self._numbers(name, flow)[1:]
         for (batches, _), (code, common), sources in zip(
             self._parts, self._common(flow), self._sources(name, flow)
         ):
-            code.call("add_wind_jacobian", *common, field, kappa, sources, scales, batches.entries, blocks)
+            code.call("add_flow_jacobian", *common, field, *numbers, sources, scales, batches.entries, blocks)
 
     def _sources(self, name: str, flow: Sample) -> list[Array | None]:
         has_source = any(callable(s) or s != 0 for _, s in self.problem.material_data(name, "source"))

@@ -67,25 +67,45 @@ class CornerPressure(_CornerTerm):
 class CornerConservation(_CornerTerm, ScalarTerm):
     """−m k (P p)·(P c) d̄/(ν + γ), with d̄ the mean of d at the vertices.
 
-    This is the scalar c that `CornerPressure` carries, as `Conservation` has it for the rest of s. Its
-    linearisation holds p fixed.
+    This is the scalar c that `CornerPressure` carries, as `Conservation` has it for the rest of s.
     """
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
         return problem.degree == 2 and bool(problem.scalars)
 
+    def add_residual(self, flow: Sample, residual: Array) -> None:
+        for name, field in self._scalars(flow):
+            self.add_product([self._block(name, flow, self.layout.pressure, field)], flow, residual)
+
     def linearisation(self, flow: Sample) -> Iterator[Block]:
-        if flow.has_given_wind or not self.is_active:
-            return
-        pressure = flow.state[:, self.layout.pressure]
-        for name, field in self.layout.scalars.items():
-            capacities, matrices = self.carried_capacities(name, flow), []
-            for part in self.loose:
-                leaks = np.einsum("cv,cvw->cw", pressure[part.nodes], self._ties(part))
-                if np.ndim(capacity := capacities[part.run]):
-                    leaks *= capacity[part.chosen].mean(axis=1, keepdims=True)
-                matrices.append(np.repeat(leaks[:, None, :], leaks.shape[1], axis=1) / leaks.shape[1])
-            yield Block(
-                field, field, self._summed(matrices), -stabilization_weight(self.problem, flow.parameters)
-            )
+        graph, pressure = self.space.graph, self.layout.pressure
+        for name, field in self._scalars(flow):
+            yield self._block(name, flow, pressure, field)
+            yield from [self._block(name, flow, field, pressure)] if flow.newton else ()
+            for column, slopes in self.slopes(name, "carried", flow):
+                entries = np.zeros(len(graph.columns))
+                for part in self.loose:  # m is a mean over the quadrature points, which all nodes reach.
+                    cells, count = self.space.cells[part.run], part.nodes.shape[1]
+                    p, c = (flow.state[part.nodes, own] for own in (pressure, field))
+                    rows = slopes[part.run][part.chosen] @ cells.basis / len(cells.basis) / count
+                    rows *= np.einsum("cv,cvw,cw->c", p, self._ties(part), c)[:, None]
+                    pairs = np.broadcast_arrays(part.nodes[:, :, None], cells.nodes[part.chosen, None])
+                    np.add.at(
+                        entries, graph.entries_at(*map(np.ravel, pairs)), np.repeat(rows, count, 0).ravel()
+                    )
+                yield Block(field, column, entries, -stabilization_weight(self.problem, flow.parameters))
+
+    def _scalars(self, flow: Sample) -> list[tuple[str, int]]:
+        return [*self.layout.scalars.items()] if self.is_active and not flow.has_given_wind else []
+
+    def _block(self, name: str, flow: Sample, fixed: int, column: int) -> Block:
+        """The term is linear in p and in c. Return its matrix for one of them, with the other `fixed`."""
+        capacities, matrices = self.carried_capacities(name, flow), []
+        for part in self.loose:
+            leaks = np.einsum("cv,cvw->cw", flow.state[part.nodes, fixed], self._ties(part))
+            if np.ndim(capacity := capacities[part.run]):
+                leaks *= capacity[part.chosen].mean(axis=1, keepdims=True)
+            matrices.append(np.repeat(leaks[:, None, :], leaks.shape[1], axis=1) / leaks.shape[1])
+        weight = stabilization_weight(self.problem, flow.parameters)
+        return Block(self.layout.scalars[name], column, self._summed(matrices), -weight)

@@ -6,15 +6,15 @@ has zero mean, and its gradient along the outlet is the nearest to the force f t
     (∇Φ, ∇q) = (f, ∇q) on the outlet, with f = b c − (u·∇)u and only the parts along the outlet.
 """
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pgradiv.equations.flow import Sample
-from pgradiv.equations.terms.base import Term
-from pgradiv.fem.sides import Sides
+from pgradiv.equations.terms.base import FarCoupling, Term
 from pgradiv.fem.space import Space
 from pgradiv.problem.conditions import Outflow
 from pgradiv.problem.problem import Problem
@@ -50,39 +50,60 @@ class Outlet:
         pins[np.unique(self._parts, return_index=True)[1]] = laplacian.diagonal().mean()
         self._solve = splu((laplacian + scipy.sparse.diags(pins)).tocsc()).solve
 
-    def variation(self, state: Array, wind: Array | None = None) -> Array:
-        """Φ, from a local state and as a local array."""
-        forces = (
-            self._force(s, slopes, state, state if wind is None else wind)
-            for s, slopes in zip(self.runs, self._slopes)
-        )
-        loads = [
-            np.einsum("afpi,afp->fi", slopes, force * sides.cells.dx)
-            for sides, slopes, force in zip(self.runs, self._slopes, forces)
-        ]
+    def variation(self, state: Array) -> Array:
+        """Return Φ as a local array, from a local state."""
+        return self.response(self.load_slopes(state, state, newton=False), state)
+
+    def response(self, slopes: list[Array], state: Array) -> Array:
+        loads = [np.einsum("fikj,fjk->fi", own, state[sides.nodes]) for sides, own in zip(self.runs, slopes)]
         values = self._solve(self._summed(loads))
-        values -= (np.bincount(self._parts, values * self._areas) / np.bincount(self._parts, self._areas))[
-            self._parts
-        ]
         local = np.zeros(self._space.local_count)
-        local[self._nodes] = values[self._places[self._nodes]]
+        local[self._nodes] = (values - self._means(values * self._areas))[self._places[self._nodes]]
         return local
 
-    def _force(self, sides: Sides, slopes: Array, state: Array, wind: Array) -> Array:
-        """Its part across the outlet does no harm, as only its product with gradients along it counts."""
-        problem, dim, normal = self._problem, self._space.dim, sides.normal
-        values, winds = (sides.interpolated(np.moveaxis(part[sides.nodes], 2, 0)) for part in (state, wind))
-        force = np.zeros(normal.shape)
-        for name, field in problem.layout.scalars.items():
-            if problem.scalars[name].is_buoyant:
-                force += np.multiply.outer(problem.scalars[name].buoyancy, values[field])
-        if problem.derived.has_swirl:
-            force[RADIAL] += winds[SWIRL] * values[SWIRL] / sides.cells.radius
-        if dim == 3:  # along a line, as in 2D, no fluid can turn
-            force -= np.einsum(
-                "bfp,bfpj,fja->afp", winds[:dim], slopes, state[sides.nodes, :dim], optimize=True
+    def add_load(self, pressure: Array, residual: Array) -> None:
+        for sides in self.runs:
+            load = sides.cells.against_basis(sides.cells.values(sides.cells.gather(pressure)) * sides.normal)
+            sides.cells.add_at_nodes(residual[:, : self._space.dim], load)
+
+    def add_transposed(self, slopes: list[Array], state: Array, product: Array) -> None:
+        """Apply the transposes of `add_load` and then of `response`."""
+        fluxes = (s.cells.against_basis(s.normal_component(state)) for s in self.runs)
+        loads = self._summed([own[:, s.cells.element.side_nodes] for s, own in zip(self.runs, fluxes)])
+        values = self._solve(loads - self._areas * self._means(loads))
+        for sides, own in zip(self.runs, slopes):
+            np.add.at(product, sides.nodes, np.einsum("fikj,fi->fjk", own, values[self._places[sides.nodes]]))
+
+    def load_slopes(self, state: Array, wind: Array, newton: bool) -> list[Array]:
+        """Return for each run how (f, ∇φ_i) changes with field k at node j, as (facet, i, k, j).
+
+        The part of f across the outlet does no harm, as only its product with gradients along it counts.
+        """
+        problem, dim, result = self._problem, self._space.dim, []
+        for sides, slopes in zip(self.runs, self._slopes):
+            basis, tests = (
+                sides.cells.basis[:, sides.cells.element.side_nodes],
+                slopes * sides.cells.dx[..., None],
             )
-        return force
+            values, winds = (
+                sides.interpolated(np.moveaxis(part[sides.nodes], 2, 0)) for part in (state, wind)
+            )
+            by_value = np.zeros((dim, *values.shape))  # of the force along each direction, by field
+            for name, field in problem.layout.scalars.items():
+                if problem.scalars[name].is_buoyant:
+                    by_value[:, field].T[:] = problem.scalars[name].buoyancy
+            if problem.derived.has_swirl:
+                by_value[RADIAL, SWIRL] = (winds[SWIRL] + newton * values[SWIRL]) / sides.cells.radius
+            if dim == 3 and newton:  # Along a line, as in 2D, no fluid can turn.
+                by_value[:, :dim] -= np.einsum("bfpj,fja->abfp", slopes, state[sides.nodes, :dim])
+            result.append(np.einsum("afpi,akfp->fikp", tests, by_value) @ basis)
+            if dim == 3:
+                along = np.einsum("bfp,bfpj->fpj", winds[:dim], slopes)
+                result[-1][:, :, :dim] -= tests.transpose(1, 3, 0, 2) @ along[:, None]
+        return result
+
+    def _means(self, loads: Array) -> Array:
+        return (np.bincount(self._parts, loads) / np.bincount(self._parts, self._areas))[self._parts]
 
     def _summed(self, by_run: list[Array]) -> Array:
         total = np.zeros(self._count)
@@ -92,8 +113,6 @@ class Outlet:
 
 
 class MeanLevel(Term):
-    has_far_coupling = True
-
     @staticmethod
     def is_in(problem: Problem) -> bool:
         can_vary = (
@@ -105,24 +124,23 @@ class MeanLevel(Term):
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
         for outlet in self.outlets.values():
-            self._add_load(outlet, outlet.variation(flow.state, flow.wind), residual)
+            slopes = outlet.load_slopes(flow.state, flow.wind, newton=False)
+            outlet.add_load(outlet.response(slopes, flow.state), residual)
 
-    def add_far_coupling(self, flow: Sample, direction: Array, product: Array) -> None:
+    def far_couplings(self, flow: Sample) -> Iterator[FarCoupling]:
         for outlet in self.outlets.values():
-            change = outlet.variation(direction, flow.wind)
-            if flow.newton:  # the second call takes out the buoyancy, which has no wind in it
-                change += outlet.variation(flow.state, direction) - outlet.variation(
-                    flow.state, 0 * direction
-                )
-            self._add_load(outlet, change, product)
-
-    def _add_load(self, outlet: Outlet, pressure: Array, residual: Array) -> None:
-        for sides in outlet.runs:
-            cells = sides.cells
-            load = cells.against_basis(cells.values(cells.gather(pressure)) * sides.normal)
-            cells.add_at_nodes(residual[:, : self.space.dim], load)
+            yield partial(_product, outlet, outlet.load_slopes(flow.state, flow.wind, flow.newton))
 
     @cached_property
     def outlets(self) -> dict[str, Outlet]:
         names = [name for name, outflow in self.problem.boundaries(Outflow) if outflow.level == "mean"]
         return {name: Outlet(self.problem, self.space, name) for name in names}
+
+
+def _product(outlet: Outlet, slopes: list[Array], direction: Array, is_transposed: bool) -> Array:
+    product = np.zeros_like(direction)
+    if is_transposed:
+        outlet.add_transposed(slopes, direction, product)
+    else:
+        outlet.add_load(outlet.response(slopes, direction), product)
+    return product

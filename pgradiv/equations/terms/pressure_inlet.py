@@ -3,22 +3,23 @@
 The natural condition leaves the direction of entering fluid open. Beyond a Reynolds number of about 100 a
 fine mesh then finds profiles that no real inlet has, and Newton's method stalls. This term keeps u_t uniform,
 and so 0 between walls. It takes no pressure from the flow. e is the mean entering speed, less twice the mean
-leaving one, and L is the flow's length. The linearisation holds e fixed.
+leaving one, and L is the flow's length.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pgradiv.equations.flow import Sample
-from pgradiv.equations.terms.base import Block, Term
+from pgradiv.equations.terms.base import Block, FarCoupling, Term
 from pgradiv.equations.terms.open_boundaries import damped_outflows
 from pgradiv.fem.normals import Crossings, node_normals
 from pgradiv.fem.sides import Sides
 from pgradiv.problem.conditions import Outflow
 from pgradiv.problem.problem import Problem
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_sum
 
 INLET_SHARE = 0.5  # an outflow through which less leaves than this share of what enters is an inlet
 
@@ -31,12 +32,32 @@ class PressureInlet(Term):
         )
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
-        dim = self.space.dim
         for name, weight in self._weights(flow):
-            for sides, (stiffness, along) in self._tables(name).items():
-                tangential = np.einsum("fjab,fjb->fja", along, flow.state[sides.cells.nodes, :dim])
-                load = np.einsum("fiab,fib->afi", along, stiffness @ tangential)
-                sides.cells.add_at_nodes(residual[:, :dim], weight * load)
+            residual += weight * self._load(name, flow)
+
+    def far_couplings(self, flow: Sample) -> Iterator[FarCoupling]:
+        """e depends on the velocity over the whole inlet."""
+        for name, _ in self._weights(flow) if flow.newton else ():
+            slopes, area = np.zeros(flow.state.shape), self._crossings.areas[name]
+            for sides in self._tables(name):
+                share = np.where(sides.normal_component(flow.wind) > 0, 1 / INLET_SHARE, 1)
+                sides.cells.add_at_nodes(
+                    slopes[:, : self.space.dim], sides.cells.against_basis(share * sides.normal)
+                )
+            yield partial(
+                self._outer_product, (self._load(name, flow), -(self.problem.length**2) / area * slopes)
+            )
+
+    def _outer_product(self, pair: tuple[Array, Array], direction: Array, is_transposed: bool) -> Array:
+        left, right = pair[:: -1 if is_transposed else 1]
+        return global_sum(self.space.comm, np.vdot(right, direction)) * left
+
+    def _load(self, name: str, flow: Sample) -> Array:
+        load, dim = np.zeros(flow.state.shape), self.space.dim
+        for sides, (stiffness, along) in self._tables(name).items():
+            tangential = np.einsum("fjab,fjb->fja", along, flow.state[sides.cells.nodes, :dim])
+            sides.cells.add_at_nodes(load[:, :dim], np.einsum("fiab,fib->afi", along, stiffness @ tangential))
+        return load
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for name, weight in self._weights(flow):

@@ -9,7 +9,7 @@ speed e = max(−a·n, 0) and the test function d, the term is one of
 """
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -56,27 +56,34 @@ class Reentry(ScalarTerm):
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for name, field in self.layout.scalars.items():
-            parts = {sides: rest for _, sides, *rest in self._parts(name, flow)}
-            keys = {sides: key for key, sides in self._runs[name]}
-
-            def by_scalar(sides: Sides, name: str = name, parts: dict = parts, keys: dict = keys) -> Array:
-                entering = parts[sides][0] * self._carried(name, sides, flow)
-                weight = self._weight(name, keys[sides], flow)
-                if weight is not None:
-                    return sides.cells.mass(weight * entering)
-                return sides.stiffness(self.problem.length**2 * entering)
-
-            def by_wind(sides: Sides, b: int, parts: dict = parts) -> Array:
-                entering, tested = parts[sides]
-                change = -1.0 * (entering > 0) * sides.normal[b] * sides.cells.dx
-                return np.einsum("fp,fpi,pj->fij", change, tested, sides.cells.basis)
-
-            yield Block(field, field, self.space.sum_sides(list(parts), by_scalar))
+            parts, runs = self._parts(name, flow), []
+            for key, sides, entering, _ in parts:
+                weight, entering = self._weight(name, key, flow), entering * self._carried(name, sides, flow)
+                stiffness = self.problem.length**2 * entering
+                runs.append(
+                    sides.stiffness(stiffness) if weight is None else sides.cells.mass(weight * entering)
+                )
+            facets = [sides for _, sides, _, _ in parts]
+            yield Block(field, field, self.space.sum_sides(facets, dict(zip(facets, runs)).__getitem__))
             for b in range(self.space.dim) if flow.newton else ():
-                yield Block(field, b, self.space.sum_sides(list(parts), partial(by_wind, b=b)))
+                yield self._by_field(field, b, parts, [-1.0 * (e > 0) * s.normal[b] for _, s, e, _ in parts])
+            for column, _ in self.slopes(name, "carried", flow):
+                shares = [
+                    e * self._carried(name, s, flow, column) / self._carried(name, s, flow)
+                    for _, s, e, _ in parts
+                ]
+                yield self._by_field(field, column, parts, shares)
+
+    def _by_field(self, field: int, column: int, parts: list, slopes: list[Array]) -> Block:
+        """Return the block of a field with which e changes by these `slopes`."""
+        matrices = {
+            sides: np.einsum("fp,fpi,pj->fij", slope * sides.cells.dx, tested, sides.cells.basis)
+            for (_, sides, _, tested), slope in zip(parts, slopes)
+        }
+        return Block(field, column, self.space.sum_sides(list(matrices), matrices.__getitem__))
 
     def _weight(self, name: str, key: str, flow: Sample) -> float | None:
-        """Of c itself. None for the form with gradients."""
+        """Return the penalty on c, or None if its gradient is penalised instead."""
         if isinstance(self.problem.scalars[name].boundaries.get(key), Entering):
             return 1.0
         if flow.anchor is None:
@@ -95,11 +102,11 @@ class Reentry(ScalarTerm):
                     parts.append((key, sides, entering, tested))
         return parts
 
-    def _carried(self, name: str, sides: Sides, flow: Sample) -> Array:
-        """Return the entering fluid's capacity, which the linearisation holds fixed."""
+    def _carried(self, name: str, sides: Sides, flow: Sample, by: int | None = None) -> Array:
+        """Return the entering fluid's capacity, or its slope `by` a field."""
         if name not in self.problem.derived.carriers:
             return np.ones((1, 1))
-        return material_on(self.problem, self.space, name, "carried", sides, flow)
+        return material_on(self.problem, self.space, name, "carried", sides, flow, by)
 
     def _tested(self, name: str, key: str, sides: Sides, field: int, flow: Sample) -> Array:
         cells, weight = sides.cells, self._weight(name, key, flow)

@@ -13,7 +13,7 @@ import scipy.linalg
 
 from pgradiv.equations.boundary.slip import slip_projectors
 from pgradiv.equations.flow import Sample
-from pgradiv.equations.terms.base import Block, Term
+from pgradiv.equations.terms.base import Block, FarCoupling, Term
 from pgradiv.equations.terms.driving import driven_pairs
 from pgradiv.fem.normals import flux_weights
 from pgradiv.problem.conditions import FlowRate, Outflow, Slip, Velocity, Wall
@@ -37,7 +37,7 @@ class RigidBrake(Term):
         return is_steady and not is_held and not problem.is_porous
 
     @property
-    def has_far_coupling(self) -> bool:  # type: ignore[override]
+    def is_active(self) -> bool:
         return bool(self._motions)
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
@@ -57,10 +57,14 @@ class RigidBrake(Term):
         for a in self.components if self._motions and not flow.parameters.mass_shift else ():
             yield Block(a, a, self.space.matrices.mass, self._slight_drag)
 
-    def add_far_coupling(self, flow: Sample, direction: Array, product: Array) -> None:
-        if not flow.parameters.mass_shift:
-            mass, velocity = self.space.graph.local_matrix(self.space.matrices.mass), self.layout.velocity
-            product[:, velocity] -= self._slight_drag * (mass @ direction[:, velocity])
+    def far_couplings(self, flow: Sample) -> Iterator[FarCoupling]:
+        if self.is_active and not flow.parameters.mass_shift:
+            mass, is_velocity = (
+                self.space.graph.local_matrix(self.space.matrices.mass),
+                np.zeros(self.layout.size),
+            )
+            is_velocity[self.layout.velocity] = 1
+            yield lambda direction, _: -self._slight_drag * is_velocity * (mass @ direction)
 
     def require_balance(self, flow: Sample) -> None:
         amounts = [

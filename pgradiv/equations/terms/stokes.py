@@ -48,9 +48,9 @@ class Incompressibility(Term):
             residual[:, pressure] -= self.space.graph.local_matrix(entries) @ flow.state[:, a]
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
-        """B alone. Whoever needs Bᵀ transposes it."""
         for a, entries in enumerate(self.space.matrices.divergence):
             yield Block(self.layout.pressure, a, entries, -1)
+            yield Block(a, self.layout.pressure, self.space.graph.transposed(entries), -1)
 
     @cached_property
     def _gradients(self) -> list[Any]:

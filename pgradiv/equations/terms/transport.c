@@ -114,13 +114,14 @@ int64_t add_jacobian(const Batches *cells, const Tables *tables, const double *s
     return 0;
 }
 
-/* The derivative by the wind in a steady flow. The wind is in the convection, in τ and in the test function.
+/* The derivative by the flow, if that is steady. The wind is in the convection, in τ and in the test function.
+ * The pressure is in the last term, and so are the buoyant scalars, as the stabilization spares their work.
  * `scales` and `blocks` point at the scalar's row in the first column. */
-int64_t add_wind_jacobian(const Batches *cells, const Tables *tables, const double *state,
-                          const real (*misfits)[NODES], int64_t field, double kappa, const real *sources,
+int64_t add_flow_jacobian(const Batches *cells, const Tables *tables, const double *state,
+                          const real (*misfits)[NODES], int64_t field, double kappa, double weight, const real *sources,
                           const double *scales, const Entries *entries, float (*blocks)[FIELDS][FIELDS]) {
     for (int64_t batch = 0; batch < cells->count; batch++) {
-        real u[DIM][NODES], p[1][NODES], c[1][NODES], matrix[DIM][NODES][NODES] = {0}, slopes[NODES][DIM];
+        real u[DIM][NODES], p[1][NODES], c[1][NODES], matrix[DIM + 1][NODES][NODES] = {0}, slopes[NODES][DIM];
         gather_flow(cells, tables, batch, state, misfits, u, p);
         gather(cells, batch, state + field * cells->node_count, 1, c);
         EACH(point, POINTS) {
@@ -132,6 +133,9 @@ int64_t add_wind_jacobian(const Batches *cells, const Tables *tables, const doub
             real strong = dot(at.wind, gradient[0]);
             if (sources) strong -= sources[batch * POINTS + point];
             if (DEGREE > 1) UNROLLED(j, NODES) strong -= kappa * tables->laplacians[batch * POINTS + point][j] * c[0][j];
+            real rough = {0};
+            UNROLLED(j, NODES) rough += weight * tables->shares[batch] * at.fluctuation[j] * c[0][j] * at.dx;
+            EACH(i, NODES) UNROLLED(j, NODES) matrix[DIM][i][j] -= rough * cells->basis[point][i] * at.fluctuation[j];
             UNROLLED(r, DIM) sum += along[r] = dot(inverse[r], at.wind);
             UNROLLED(b, DIM) {
                 real metric = {0}; /* half the derivative of |a|²/h² */
@@ -144,8 +148,13 @@ int64_t add_wind_jacobian(const Batches *cells, const Tables *tables, const doub
                 }
             }
         }
-        EACH(i, NODES) EACH(j, NODES) EACH(lane, LANES) UNROLLED(b, DIM)
-            blocks[entries[batch][i][j][lane]][b][0] += scales[b * FIELDS] * matrix[b][i][j][lane];
+        EACH(b, DIM + 1 + BUOYANT) EACH(i, NODES) EACH(j, NODES) {
+            int64_t column = b < DIM ? b : b == DIM ? FIELDS - 1 : tables->buoyant_fields[b - DIM - 1];
+            real value = {0};
+            if (b <= DIM) value = matrix[b][i][j];
+            else EACH(n, NODES) value -= matrix[DIM][i][n] * tables->works[batch][b - DIM - 1][n][j];
+            EACH(lane, LANES) blocks[entries[batch][i][j][lane]][column][0] += scales[column * FIELDS] * value[lane];
+        }
     }
     return 0;
 }

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pgradiv.equations.flow import AtPoints, Parameters, Sample
-from pgradiv.equations.materials import Coefficient, Materials, evaluate, facets_of
+from pgradiv.equations.materials import Coefficient, Materials, evaluate, facets_of, field_of
 from pgradiv.equations.terms.base import Block, Term
+from pgradiv.fem.cells import Cells
 from pgradiv.fem.sides import Sides
 from pgradiv.problem.evaluation import fields_of
 from pgradiv.problem.problem import Problem
@@ -76,9 +77,19 @@ class ScalarTerm(Term):
             return [1.0] * len(self.space.cells)
         return [m.values for m in self.materials.of(name, "carried", flow)]
 
-    def columns(self, parts: list[Coefficient], flow: Sample) -> list[int]:
-        """The fields that a coefficient depends on. Picard's method holds the velocity fixed."""
-        return [column for column in sorted(parts[0].slopes) if flow.newton or column not in self.components]
+    def slopes(self, name: str, key: str, flow: Sample) -> list[tuple[int, list[Array]]]:
+        """List each field that a coefficient depends on, with its slopes for each run of cells.
+
+        Picard's method holds the velocity fixed.
+        """
+        is_absent = key == "carried" and name not in self.problem.derived.carriers
+        if is_absent or not any(fields_of(datum) for _, datum in self.problem.material_data(name, key)):
+            return []
+        parts = self.materials.of(name, key, flow)
+        columns = (
+            column for column in sorted(parts[0].slopes) if flow.newton or column not in self.components
+        )
+        return [(column, [part.slopes[column] for part in parts]) for column in columns]
 
 
 class Diffusion(ScalarTerm):
@@ -118,10 +129,10 @@ class Diffusion(ScalarTerm):
                 matrices = (cells.slot_products(unit * k.values) for cells, k in zip(space.cells, kappas))
                 self._stiffnesses[name] = kappas, space.graph.sum_cells(matrices)
             yield Block(field, field, self._stiffnesses[name][1], raised)
-            for column in self.columns(kappas, flow):
+            for column, slopes in self.slopes(name, "conduction", flow):
                 changes = (
-                    c.tested_along(k.slopes[column] * c.gradients(c.gather(flow.state[:, field])))
-                    for c, k in zip(space.cells, kappas)
+                    c.tested_along(s * c.gradients(c.gather(flow.state[:, field])))
+                    for c, s in zip(space.cells, slopes)
                 )
                 yield Block(field, column, space.graph.sum_cells(changes), raised)
 
@@ -145,11 +156,8 @@ class Reactions(ScalarTerm):
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for name, field in self.layout.scalars.items():
-            sources = self.sources(name, flow)
-            for column in self.columns(sources, flow):
-                masses = (
-                    cells.mass(source.slopes[column]) for cells, source in zip(self.space.cells, sources)
-                )
+            for column, slopes in self.slopes(name, "source", flow):
+                masses = map(Cells.mass, self.space.cells, slopes)
                 yield Block(field, column, self.space.graph.sum_cells(masses), -1)
 
 
@@ -171,12 +179,9 @@ class Storage(ScalarTerm):
         for block in self.mass(flow) if flow.parameters.mass_shift else ():
             yield block._replace(factor=flow.parameters.mass_shift)
             name, runs = self.layout.scalar_names[block.field - self.layout.components], self.space.cells
-            capacities = self.materials.of(name, "capacity", flow)
-            for column in self.columns(capacities, flow) if flow.anchor is not None else ():
+            for column, slopes in self.slopes(name, "capacity", flow) if flow.anchor is not None else ():
                 change = flow.state[:, block.field] - flow.anchor[:, block.field]  # type: ignore[index]
-                masses = (
-                    c.mass(m.slopes[column] * c.values(c.gather(change))) for c, m in zip(runs, capacities)
-                )
+                masses = (c.mass(slope * c.values(c.gather(change))) for c, slope in zip(runs, slopes))
                 yield Block(
                     block.field, column, self.space.graph.sum_cells(masses), flow.parameters.mass_shift
                 )
@@ -203,7 +208,7 @@ class CarriedCapacity(ScalarTerm):
         return any(name in problem.derived.carriers for name in problem.scalars)
 
     def add_residual(self, flow: Sample, residual: Array) -> None:
-        for field, capacities in self._capacities(flow):
+        for _, field, capacities in self._capacities(flow):
             residual[:, field] += self.space.sum_at_nodes(
                 (at.cells.nodes, at.cells.against_basis((m.values - 1) * self._change(at, field)))
                 for at, m in zip(flow.runs, capacities)
@@ -211,7 +216,7 @@ class CarriedCapacity(ScalarTerm):
 
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         sum_cells, dim = self.space.graph.sum_cells, self.space.dim
-        for field, capacities in self._capacities(flow):
+        for name, field, capacities in self._capacities(flow):
             runs = list(zip(flow.runs, capacities))
             yield Block(
                 field, field, sum_cells(at.cells.convection((m.values - 1) * at.wind[:dim]) for at, m in runs)
@@ -222,14 +227,14 @@ class CarriedCapacity(ScalarTerm):
                     b,
                     sum_cells(at.cells.mass((m.values - 1) * at.gradient[b, field]) for at, m in runs),
                 )
-            for column in self.columns(capacities, flow):
-                masses = (at.cells.mass(m.slopes[column] * self._change(at, field)) for at, m in runs)
+            for column, slopes in self.slopes(name, "carried", flow):
+                masses = (at.cells.mass(s * self._change(at, field)) for at, s in zip(flow.runs, slopes))
                 yield Block(field, column, sum_cells(masses))
 
-    def _capacities(self, flow: Sample) -> Iterator[tuple[int, list[Coefficient]]]:
+    def _capacities(self, flow: Sample) -> Iterator[tuple[str, int, list[Coefficient]]]:
         for name, field in self.layout.scalars.items():
             if name in self.problem.derived.carriers:
-                yield field, self.materials.of(name, "carried", flow)
+                yield name, field, self.materials.of(name, "carried", flow)
 
     def _change(self, at: AtPoints, field: int) -> Array:
         """Return a·∇c."""
@@ -251,7 +256,8 @@ class BoundaryExchange(ScalarTerm):
     def linearisation(self, flow: Sample) -> Iterator[Block]:
         for name, field in self.layout.scalars.items():
             fluxes, others = self._fluxes(name, flow), self.problem.dependencies(name) | {name}
-            for column in (column for other, column in self.layout.scalars.items() if other in others):
+            columns = sorted(field_of(self.problem, other) for other in others)
+            for column in (column for column in columns if flow.newton or column not in self.components):
                 masses = {
                     s: s.cells.mass(flux.slopes[column])
                     for s, flux in fluxes.items()

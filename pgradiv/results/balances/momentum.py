@@ -170,4 +170,4 @@ class MomentumBalance:
 
     @cached_property
     def _is_braked(self) -> bool:
-        return any(isinstance(term, RigidBrake) and term.has_far_coupling for term in self._equations.terms)
+        return any(isinstance(term, RigidBrake) and term.is_active for term in self._equations.terms)

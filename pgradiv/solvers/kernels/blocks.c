@@ -51,12 +51,10 @@ INLINE column row_times(const block *values, const int32_t *columns, int64_t fir
     return sum;
 }
 
-/* y −= A x. */
-int64_t subtract_product(int64_t n, const int64_t *starts, const int32_t *columns, const block *values,
-                         const number *x, number *y) {
+/* y = A x. */
+int64_t multiply(int64_t n, const int64_t *starts, const int32_t *columns, const block *values, const number *x, number *y) {
     FLUSH_TO_ZERO;
-    for (int64_t i = 0; i < n; i++)
-        store(y + B * i, load(y + B * i) - row_times(values, columns, starts[i], starts[i + 1], x));
+    for (int64_t i = 0; i < n; i++) store(y + B * i, row_times(values, columns, starts[i], starts[i + 1], x));
     RESTORE_MODE;
     return 0;
 }
@@ -299,40 +297,16 @@ int64_t copy_gradient(int64_t count, const block *values, number (*gradient)[B -
     return 0;
 }
 
-/* This rank's share of the residual's other fields, less Bᵀ p. */
-int64_t less_gradient(int64_t n, int64_t owned, const int64_t *starts, const int32_t *columns,
-                      const number (*gradient)[B - 1], const number *p, const number (*residual)[B], number (*rest)[B - 1]) {
+/* y = Bᵀ p. */
+int64_t multiply_gradient(int64_t n, const int64_t *starts, const int32_t *columns, const number (*gradient)[B - 1],
+                          const number *p, number (*y)[B - 1]) {
     FLUSH_TO_ZERO;
     for (int64_t i = 0; i < n; i++) {
-        column sum = i < owned ? load(residual[i]) : (column){0};
-        for (int64_t e = starts[i]; e < starts[i + 1]; e++) sum -= load(gradient[e]) * p[columns[e]];
-        EACH(r, B - 1) rest[i][r] = sum[r];
+        column sum = {0};
+        for (int64_t e = starts[i]; e < starts[i + 1]; e++) sum += load(gradient[e]) * p[columns[e]];
+        EACH(r, B - 1) y[i][r] = sum[r];
     }
     RESTORE_MODE;
-    return 0;
-}
-
-int64_t join_fields(int64_t n, const number (*others)[B - 1], const number *p, number (*state)[B]) {
-    for (int64_t i = 0; i < n; i++) {
-        EACH(r, B - 1) state[i][r] = others[i][r];
-        state[i][B - 1] = p[i];
-    }
-    return 0;
-}
-
-/* The products of `count` vectors, which are `stride` apart, in double precision. */
-int64_t gram_matrix(int64_t count, int64_t length, int64_t stride, const number *vectors, double *gram) {
-    for (int64_t a = 0; a < count; a++)
-        for (int64_t b = 0; b <= a; b++) {
-            const number *x = vectors + a * stride, *y = vectors + b * stride;
-            double sums[16] = {0}, sum = 0;
-            int64_t i = 0;
-            for (; i + 16 <= length; i += 16)
-                for (int k = 0; k < 16; k++) sums[k] += (double)x[i + k] * y[i + k];
-            for (; i < length; i++) sum += (double)x[i] * y[i];
-            for (int k = 0; k < 16; k++) sum += sums[k];
-            gram[a * count + b] = gram[b * count + a] = sum;
-        }
     return 0;
 }
 #endif

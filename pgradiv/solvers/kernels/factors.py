@@ -1,8 +1,6 @@
-"""Solvers for a matrix of blocks that is spread over the ranks.
+"""The LU factors of a `BlockMatrix` that is spread over the ranks, as PETSc PCs of type `python`."""
 
-Each is given this rank's share of the matrix, and of a right side. It may overwrite the latter, and returns
-the solution on the local nodes.
-"""
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,28 +9,20 @@ import scipy.sparse
 from pgradiv.fem import mumps
 from pgradiv.fem.assembler import Assembler
 from pgradiv.fem.graph import Graph, banded_order
-from pgradiv.fem.mumps import SingularError
 from pgradiv.fem.overlap import Overlap
 from pgradiv.runtime import crossovers, petsc_options
 from pgradiv.runtime.compiled import Kernels
+from pgradiv.runtime.errors import SolverError
 from pgradiv.runtime.parallel import global_any, global_sum
-from pgradiv.runtime.petsc import MPI, Array, Comm, PETSc
-from pgradiv.solvers.kernels.blocks import COMPLETE, Factors, floats
+from pgradiv.runtime.petsc import MPI, PC, Array, PETSc, Vec
+from pgradiv.runtime.timing import event
+from pgradiv.solvers.kernels.blocks import COMPLETE, Factors, floats, required_kernels
+from pgradiv.solvers.kernels.matrix import Part, as_share, put_owned
 
 _PREFIX = "light_coarse_"
 
 
-def complete_factors(
-    graph: Graph, size: int, dim: int, code: Kernels
-) -> "CompleteLU | ReplicatedLU | MumpsLU":
-    if suits_complete_lu(graph, size, dim):
-        return CompleteLU(graph, size, code)
-    if graph.node_count <= crossovers.LIGHT_REPLICATED[dim]:
-        return ReplicatedLU(graph, size, code)
-    return MumpsLU(graph, size, dim)
-
-
-def suits_complete_lu(graph: Graph, size: int, dim: int) -> bool:
+def suits_substructuring(graph: Graph, size: int, dim: int) -> bool:
     interface = size * global_sum(graph.comm, int((graph.shared_nodes < graph.owned_count).sum()))
     return (
         interface <= crossovers.LIGHT_INTERFACE[dim] and graph.node_count <= crossovers.LIGHT_OWN_FACTORS[dim]
@@ -40,50 +30,105 @@ def suits_complete_lu(graph: Graph, size: int, dim: int) -> bool:
 
 
 class IncompleteLU:
-    """Each rank factors the matrix on its local nodes, and on so many `layers` of nodes beyond. At shared
-    nodes the solutions are averaged."""
+    """Each rank factors the matrix on its local nodes, and on `-pc_asm_overlap` layers of nodes beyond.
 
-    def __init__(self, graph: Graph, size: int, code: Kernels, level: int, layers: int = 0) -> None:
-        self._graph, self._overlap = graph, Overlap(graph, layers)
-        pattern, self.size = self._overlap.pattern(), self._overlap.size
-        order = graph.banded_order if self.size == graph.size else banded_order(pattern)
-        order = order if level else np.arange(self.size)  # without fill, the order matters little
-        self._factors = Factors(pattern, size, code, level, order, sources=pattern.data - 1)
-        degrees = np.diff(graph.starts)[graph.shared_nodes].astype(float)
-        self._shares = (degrees / graph.sum_over_ranks(degrees))[:, None]
+    `-sub_pc_factor_levels` is the level of fill. At shared nodes the ranks' solutions are averaged.
+    """
 
-    def factor(self, blocks: Array, growth: Array | float = 1.0, additions: Array | None = None) -> None:
-        """The diagonal blocks are multiplied by `growth`. `additions` go on the diagonal, by node."""
-        graph, diagonal = self._graph, blocks[self._graph.diagonal]
-        changed = diagonal * np.float32(growth)
-        if additions is not None:
-            np.einsum("naa->na", changed)[: graph.owned_count] += additions[: graph.owned_count]
+    is_regular = True
+    _factors: Factors | None = None
+
+    @event("factors")
+    def setUp(self, pc: PC) -> None:
+        given = pc.getOperators()[1].getPythonContext()
+        self._matrix = matrix = given.whole if isinstance(given, Part) else given
+        graph, blocks = matrix.graph, matrix.blocks
+        self._factors = self._factors or self._analysed(
+            PETSc.Options(pc), matrix.size - (matrix is not given)
+        )
+        diagonal = blocks[graph.diagonal]
+        changed = diagonal * np.float32(matrix.growth)
+        if matrix.damping is not None:
+            np.einsum("naa->na", changed)[: graph.owned_count] += matrix.damping[: graph.owned_count]
         blocks[graph.diagonal] = changed
         whole = self._overlap.whole_rows(blocks)
         (further := floats(*whole.shape))[:] = whole
-        is_regular = self._factors.factor(blocks, further)
+        self.is_regular = not global_any(graph.comm, not self._factors.factor(blocks, further))
         blocks[graph.diagonal] = diagonal
-        _require_regular(graph.comm, is_regular)
 
-    def solve(self, share: Array) -> Array:
-        """`share` has `size` rows."""
-        self._overlap.add_up(share)
-        return self.solve_whole(share)
+    def apply(self, pc: PC, given: Vec, result: Vec) -> None:
+        assert self._factors is not None
+        graph, shared = self._matrix.graph, self._matrix.graph.shared_nodes
+        self._overlap.add_up(as_share(graph, given, self._right_side))
+        self._factors.solve_lower(self._right_side)
+        solution = self._factors.solve_upper()
+        solution[shared] = graph.sum_over_ranks(self._weights * solution[shared])
+        put_owned(graph, solution, result, 1 / self._matrix.unit)
 
-    def solve_whole(self, right_side: Array) -> Array:
-        """For a right side that has been added up over the ranks."""
-        graph, shared = self._graph, self._graph.shared_nodes
-        self._factors.solve_lower(right_side)
-        solution = self._factors.solve_upper()[: graph.size]
-        solution[shared] = graph.sum_over_ranks(self._shares * solution[shared])
-        return solution
+    def view(self, pc: PC, viewer: Any) -> None:
+        viewer.printfASCII(f"  block ILU({self._fill}) on each rank, with {self._layers} layers of overlap\n")
+
+    def _analysed(self, options: Any, size: int) -> Factors:
+        self._fill, self._layers = (
+            options.getInt(key, 0) for key in ("sub_pc_factor_levels", "pc_asm_overlap")
+        )
+        graph = self._matrix.graph
+        self._overlap = overlap = Overlap(graph, self._layers)
+        pattern, self._right_side = overlap.pattern(), floats(overlap.size, size)
+        order = graph.banded_order if overlap.size == graph.size else banded_order(pattern)
+        order = order if self._fill else np.arange(overlap.size)  # Without fill the order matters little.
+        degrees = np.diff(graph.starts)[graph.shared_nodes].astype(float)
+        self._weights = (degrees / graph.sum_over_ranks(degrees))[:, None]
+        code = required_kernels(graph.comm, size)
+        return Factors(pattern, size, code, self._fill, order, sources=pattern.data - 1)
 
 
 class CompleteLU:
+    """It picks the quickest of three ways for the matrix's size.
+
+    Each way takes this rank's share of the matrix and of a right side, and solves on the local nodes.
+    """
+
+    is_regular = True
+    _way: "_Substructured | _Replicated | _Mumps | None" = None
+
+    @event("factors")
+    def setUp(self, pc: PC) -> None:
+        self._matrix = matrix = pc.getOperators()[1].getPythonContext()
+        graph, size, dim, last = matrix.graph, matrix.size, matrix.dim, matrix.blocks[:, -1, -1]
+        if self._way is None:
+            self._share = floats(graph.size, size, kind=matrix.kind)
+            if suits_substructuring(graph, size, dim):
+                self._way = _Substructured(graph, size, matrix.code, matrix.kind)
+            elif graph.node_count <= crossovers.LIGHT_REPLICATED[dim]:
+                self._way = _Replicated(graph, size, matrix.code)
+            else:
+                self._way = _Mumps(graph, size, dim)
+        unpinned = last.copy()
+        last += matrix.pin
+        self.is_regular = not global_any(graph.comm, not self._way.factor(matrix.blocks))
+        last[:] = unpinned
+
+    def apply(self, pc: PC, given: Vec, result: Vec) -> None:
+        assert self._way is not None
+        graph = self._matrix.graph
+        put_owned(graph, self._way.solve(as_share(graph, given, self._share)), result, 1 / self._matrix.unit)
+
+    def view(self, pc: PC, viewer: Any) -> None:
+        viewer.printfASCII(f"  block LU: {type(self._way).__name__.strip('_').lower()}\n")
+        if isinstance(self._way, _Mumps):
+            self._way.ksp.view(viewer)
+
+    def destroy(self, pc: PC) -> None:
+        if isinstance(self._way, _Mumps):
+            self._way.destroy()
+
+
+class _Substructured:
     """Each rank eliminates the nodes that it alone has. That leaves a dense matrix on the shared nodes, which
     every rank factors whole. So it suits only few ranks."""
 
-    def __init__(self, graph: Graph, size: int, code: Kernels, kind: type = np.float32) -> None:
+    def __init__(self, graph: Graph, size: int, code: Kernels, kind: type) -> None:
         self._comm, self._size, shared = graph.comm, size, graph.shared_nodes
         inner = np.setdiff1d(np.arange(graph.size), shared)
         pattern = graph.local_matrix(np.ones(len(graph.columns)))
@@ -93,15 +138,16 @@ class CompleteLU:
         interface = np.unique(np.concatenate(self._comm.allgather(numbers)))
         self._places, self._count = np.searchsorted(interface, numbers), len(interface)
 
-    def factor(self, blocks: Array) -> None:
-        _require_regular(self._comm, self._factors.factor(blocks))
+    def factor(self, blocks: Array) -> bool:
+        is_regular = self._factors.factor(blocks)
         if self._count:
             parts, rows, columns = self._factors.complement()
             dense = np.zeros((self._count, self._size) * 2)
             dense[self._places[columns], :, self._places[rows]] = parts
             self._comm.Allreduce(MPI.IN_PLACE, dense)
             *self._dense, fault = scipy.linalg.lapack.dgetrf(dense.reshape(self._count * self._size, -1).T)
-            _require_regular(self._comm, fault == 0)
+            is_regular &= fault == 0
+        return is_regular
 
     def solve(self, share: Array) -> Array:
         kept = self._factors.solve_lower(share)
@@ -114,11 +160,8 @@ class CompleteLU:
             ]
         return self._factors.solve_upper()
 
-    def destroy(self) -> None:
-        """It holds nothing of PETSc's."""
 
-
-class ReplicatedLU:
+class _Replicated:
     """Every rank factors the whole of a small matrix."""
 
     def __init__(self, graph: Graph, size: int, code: Kernels) -> None:
@@ -132,15 +175,12 @@ class ReplicatedLU:
         self._factors = Factors(pattern, size, code, COMPLETE, _fill_reducing_order(pattern))
         self._blocks, self._right_side = floats(len(distinct), size, size), floats(count, size)
 
-    def factor(self, blocks: Array) -> None:
-        _require_regular(self._comm, self._factors.factor(self._summed(self._blocks, self._places, blocks)))
+    def factor(self, blocks: Array) -> bool:
+        return self._factors.factor(self._summed(self._blocks, self._places, blocks))
 
     def solve(self, share: Array) -> Array:
         self._factors.solve_lower(self._summed(self._right_side, self._numbers, share))
         return np.take(self._factors.solve_upper(), self._numbers, axis=0, out=share)
-
-    def destroy(self) -> None:
-        """It holds nothing of PETSc's."""
 
     def _summed(self, whole: Array, places: Array, share: Array) -> Array:
         whole[:] = 0
@@ -149,36 +189,40 @@ class ReplicatedLU:
         return whole
 
 
-class MumpsLU:
+class _Mumps:
     def __init__(self, graph: Graph, size: int, dim: int) -> None:
         self._graph, self._assembler, self._fields = graph, Assembler(graph), range(size)
         self._matrix = self._assembler.create(size, size, blocked=True)
-        self._ksp = PETSc.KSP().create(graph.comm)
+        self.ksp = PETSc.KSP().create(graph.comm)
         self._vectors = self._matrix.createVecs()
         ours = (
             {"ksp_type": "preonly"} | mumps.options(graph.node_count, dim, size) | {"mat_mumps_icntl_14": 100}
         )
         self._options = petsc_options.prefixed(_PREFIX, ours)
-        self._ksp.setOptionsPrefix(_PREFIX)
-        self._ksp.setOperators(self._matrix)
+        self.ksp.setOptionsPrefix(_PREFIX)
+        self.ksp.setOperators(self._matrix)
         with petsc_options.defaults(self._options):
-            self._ksp.setFromOptions()
+            self.ksp.setFromOptions()
 
-    def factor(self, blocks: Array) -> None:
+    def factor(self, blocks: Array) -> bool:
         entries = {(row, column): blocks[:, column, row] for row in self._fields for column in self._fields}
         self._assembler.fill(self._matrix, entries, self._fields, self._fields)
         with petsc_options.defaults(self._options):
-            mumps.set_up(self._ksp, self._graph.comm)
+            try:
+                mumps.set_up(self.ksp, self._graph.comm)
+            except SolverError:  # An exception would leave the PETSc solvers above this one half set up.
+                return False
+        return True
 
     def solve(self, share: Array) -> Array:
         (solution, right), halo, result = self._vectors, self._graph.nodes.halo, floats(*share.shape)
         right.array_w[:] = halo.reduce(share).ravel()
-        self._ksp.solve(right, solution)
+        self.ksp.solve(right, solution)
         result[:] = halo.extend(solution.array_r.reshape(-1, len(self._fields)))
         return result
 
     def destroy(self) -> None:
-        for part in (self._ksp, self._matrix, *self._vectors):
+        for part in (self.ksp, self._matrix, *self._vectors):
             part.destroy()
 
 
@@ -194,8 +238,3 @@ def _fill_reducing_order(pattern: scipy.sparse.csr_matrix) -> Array:
     for part in (*sets, matrix):
         part.destroy()
     return order
-
-
-def _require_regular(comm: Comm, is_regular: bool) -> None:
-    if global_any(comm, not is_regular):
-        raise SingularError("the LU factors have a zero pivot.")

@@ -6,10 +6,10 @@ import scipy.sparse
 from pgradiv.fem.coarsening import Coarsening
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.space import Space
-from pgradiv.runtime.arrays import Array
-from pgradiv.runtime.compiled import Kernels, Struct
+from pgradiv.runtime.compiled import Struct
+from pgradiv.runtime.petsc import Array, Mat, Vec
 from pgradiv.solvers.aggregation import aggregates_of
-from pgradiv.solvers.kernels.blocks import floats
+from pgradiv.solvers.kernels.matrix import BlockMatrix, as_share, put_owned
 
 
 def galerkin_levels(space: Space, depth: int) -> list[Coarsening]:
@@ -23,38 +23,49 @@ def galerkin_levels(space: Space, depth: int) -> list[Coarsening]:
 
 
 class Transfer:
-    """Between a level and the next coarser one. It acts on a rank's own arrays, with no communication."""
+    """A Mat of type `python` that interpolates from a Galerkin level to the next finer one."""
 
-    def __init__(self, coarsening: Coarsening, code: Kernels) -> None:
-        self.coarsening, self.graph, self._code = coarsening, coarsening.graph, code
+    def __init__(self, coarsening: Coarsening, fine: BlockMatrix) -> None:
+        self.coarsening, self.graph, self._fine = coarsening, coarsening.graph, fine
         self._up, self._down = (_weights(rows) for rows in (coarsening.weights, coarsening.weights.T.tocsr()))
         self._owned = abs(coarsening.weights[: coarsening.fine.owned_count]).T.tocsr()
         self._counts = self.graph.nodes.halo.combine(self._owned @ np.ones((self._owned.shape[1], 1)))
+        self.coarse = BlockMatrix(self.graph, fine.dim, fine.size, fine.unit)
 
-    def restricted(self, share: Array) -> Array:
-        return self._applied(self._down, share, self.graph.size)
+    def mult(self, mat: Mat, given: Vec, result: Vec) -> None:
+        local, fine = as_share(self.graph, given, self.coarse.local), self._fine
+        self.graph.add_up(local)
+        fine.code.call("apply_weights", fine.graph.owned_count, self._up, local, fine.local)
+        put_owned(fine.graph, fine.local, result)
 
-    def prolonged(self, local: Array) -> Array:
-        return self._applied(self._up, local, self.coarsening.fine.size)
+    def multTranspose(self, mat: Mat, given: Vec, result: Vec) -> None:
+        share, fine = self.coarse.local, self._fine
+        fine.code.call(
+            "apply_weights", len(share), self._down, as_share(fine.graph, given, fine.local), share
+        )
+        self.graph.add_up(share)
+        put_owned(self.graph, share, result)
 
-    def galerkin(self, starts: Array, blocks: Array, coarse_starts: Array, coarse_blocks: Array) -> None:
-        fine = (self._down, starts, self.coarsening.fine.columns, blocks, self._up)
-        coarse = (coarse_starts, self.graph.columns, coarse_blocks, np.empty(self.graph.size, dtype=np.int64))
-        if not self._code.call("galerkin_product", self.graph.size, *fine, *coarse):
+    def fill_coarse(self) -> None:
+        """Take the Galerkin product of this rank's share, which needs no communication."""
+        fine, coarse = self._fine, self.coarse
+        given = (self._down, fine.starts, fine.graph.columns, fine.blocks, self._up)
+        product = (
+            coarse.starts,
+            self.graph.columns,
+            coarse.blocks,
+            np.empty(self.graph.size, dtype=np.int64),
+        )
+        if not fine.code.call("galerkin_product", self.graph.size, *given, *product):
             raise MemoryError
 
     def mean(self, values: Array) -> Array:
         """Over the finer nodes that each local node reaches."""
         return self.graph.nodes.halo.combine(self._owned @ values[: self._owned.shape[1]]) / self._counts
 
-    def coarser_damping(self, damping: Array, dim: int) -> Array:
+    def coarser_damping(self, damping: Array) -> Array:
         """It grows like a node's cross-section, and about half of a smooth function's square is left."""
-        return self.mean(damping) * self._counts ** (1 - 1 / dim) / 2
-
-    def _applied(self, weights: Struct, given: Array, count: int) -> Array:
-        result = floats(count, given.shape[1])
-        self._code.call("apply_weights", count, weights, given, result)
-        return result
+        return self.mean(damping) * self._counts ** (1 - 1 / self._fine.dim) / 2
 
 
 def _weights(rows: scipy.sparse.csr_matrix) -> Struct:

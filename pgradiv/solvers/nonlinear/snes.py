@@ -26,8 +26,7 @@ class SnesOptions:
         return residuals[-1] <= max((self._rtol or 0) * residuals[0], self._atol or 0)
 
     def monitor(self, residuals: Sequence[float]) -> None:
-        if petsc_options.any_given(f"{self._prefix}snes_monitor"):
-            self._given("monitor")  # so that -options_left does not list it
+        if any(self._given(name) is not None for name in ("monitor", "monitor_short")):
             self._print(f"{len(residuals) - 1:3} SNES Function norm {residuals[-1]:14.12e}")
 
     def report_end(self, converged: bool, steps: int) -> None:
