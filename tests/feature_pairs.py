@@ -5,6 +5,7 @@ As a script it checks the seeds from its first argument up to its second, and li
 
 import sys
 import traceback
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -22,13 +23,17 @@ def solve(case, units=PLAIN, time=None, **keys):
     assert solution.converged
     faults = [text for text in solution.results["warnings"] if "tolerance does not explain" in text]
     assert faults == [] and {"mass", "momentum"} <= set(solution.results["balances"]), (time, faults)
+    return solution, sampled(case, solution, units)
+
+
+def sampled(case, solution, units=PLAIN):
     places = np.random.default_rng(0).uniform(0.05, 0.95, (30, case.dim)) * [2, 1, 1][: case.dim]
     places *= units.length
     values = [*solution.evaluate(places)[0].T / units.speed]
     values += [
         (solution.evaluate_scalar(name, places) - units.zero) / units.unit for name in solution.scalars
     ]
-    return solution, np.array(values)
+    return np.array(values)
 
 
 def check(seed, features=None, degree=None):
@@ -54,7 +59,13 @@ def check(seed, features=None, degree=None):
             assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max(), "units or walls, in time"
             assert abs(other.results["time"]["steps"] - plain.results["time"]["steps"]) <= 1, "steps"
         settled = solve(case, time={"end": 30 * case.slowest_time, "step": case.slowest_time})[1]
-        assert np.abs(settled - values).max() < 1e-3 * size, "a run in time ends at the steady flow"
+        solved = copy(steady)  # A run in time does not level its scalars to their bounds.
+        solved.scalars = {
+            name: steady.state[:, field] for name, field in steady.equations.layout.scalars.items()
+        }
+        assert np.abs(settled - sampled(case, solved)).max() < 1e-3 * size, (
+            "a run in time ends at the steady flow"
+        )
     if "frozen" in case:
         check_frozen(steady, solve(case, time=briefly | {"flow": "frozen"})[0])
     if "table" in case:

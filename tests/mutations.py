@@ -60,9 +60,13 @@ def scale(term, residual_factor, matrix_factor):
             note("matrix", left)
             yield (left if depth[0] else matrix_factor * left), right
 
-    methods = {"linearisation": linearisation, "low_rank": low_rank}
+    def far_couplings(self, flow, method=term.far_couplings):
+        for far in method(self, flow):
+            note("matrix", 1)
+            yield lambda *arguments, far=far: matrix_factor * far(*arguments)
+
+    methods = {"linearisation": linearisation, "low_rank": low_rank, "far_couplings": far_couplings}
     methods["add_residual"] = adding("residual", term.add_residual, residual_factor)
-    methods["add_far_coupling"] = adding("matrix", term.add_far_coupling, matrix_factor)
     if hasattr(term, "add_jacobian"):
         methods["add_jacobian"] = adding("matrix", term.add_jacobian, matrix_factor)
     return methods
@@ -93,7 +97,7 @@ def run_tests(arguments, **variables):
 
 def main(names):
     with tempfile.NamedTemporaryFile("r", encoding="utf-8") as file:
-        folders = [str(TESTS / folder) for folder in ("equations", "problems", "analysis", "studies")]
+        folders = [str(TESTS / folder) for folder in ("equations", "problem", "setup", "results", "studies")]
         if (whole := run_tests(["-n", "2", "-m", "not slow", *folders], USES=file.name)).returncode:
             return f"The tests fail without any fault:\n{whole.stdout[-2000:]}"
         uses = sorted(map(json.loads, file))

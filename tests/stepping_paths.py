@@ -43,7 +43,8 @@ def paths():
         ),
         "stalled light": (
             "stalled",
-            coarse + [patch.object(light.LightPreconditioner, "_cycle", lambda s, _, r: 1 + 0 * r)],
+            coarse
+            + [patch.object(light.LightPreconditioner, "__call__", lambda _, residual: 1 + 0 * residual)],
         ),
         "LU": ("LU on all of K.", plain),
         "MUMPS": ("MUMPS on all of K", plain + limits(crossovers, REPLICATED_FOR_MANY=SMALL)),

@@ -4,45 +4,27 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pgradiv.cases.fluid_keys import FLUID_KEYS, read_fluid_keys
+from pgradiv.cases.mesh_keys import as_in_a_file, find_file, read_source
 from pgradiv.cases.overrides import apply_overrides, plain_numbers, read_parameters
-from pgradiv.cases.reader import Reader
-from pgradiv.cases.scalar_sections import read_scalars, read_zones
-from pgradiv.cases.tables import read_tables
-from pgradiv.cases.toml_values import Table, boolean, list_of, named_entries, read_toml, text
+from pgradiv.cases.reader import Reader, Section
+from pgradiv.cases.sections import read_flow, read_zones
+from pgradiv.cases.toml_values import named_entries, read_toml
 from pgradiv.cases.unused import unused_names
 from pgradiv.mesh.base import Mesh
-from pgradiv.mesh.reading import Source, is_geometry
-from pgradiv.meshing import CAD_MODELS, SCRIPTS, SURFACES
-from pgradiv.problem.catalogue import require_discretization
-from pgradiv.problem.expressions import field_names
+from pgradiv.mesh.reading import Source
+from pgradiv.meshing import CAD_MODELS, SCRIPTS
+from pgradiv.problem.expressions import field_names, table_key
+from pgradiv.problem.keys import MESH_KEYS
 from pgradiv.problem.problem import Problem
-from pgradiv.runtime.errors import InputError, errors_in, find_name, require_positive
+from pgradiv.problem.tables import Table
+from pgradiv.runtime.errors import InputError, errors_in, require_positive
 from pgradiv.runtime.parallel import on_root
 from pgradiv.runtime.petsc import Comm, as_mpi_comm
 from pgradiv.setup.define import box, define
 from pgradiv.setup.variants import at_reynolds
-
-_MESH_KEYS = ("mesh", "region", "facets", "scale", "mesh_size", "cell_size", "layers", "extend", *FLUID_KEYS)
-_NUMBERS = ("density", "gamma", "speed", "length")
-_KEYS = (
-    *_MESH_KEYS,
-    "box",
-    "degree",
-    "viscosity",
-    *_NUMBERS,
-    "force",
-    "drag",
-    "inertial_drag",
-    "stabilization",
-    "axisymmetric",
-)
-_MAX_LAYERS, _MAX_EXTENSION = 12, 100
-_TABLES = ("parameters", "table", "boundary", "scalar", "zone", "time", "report")
 
 
 def load_case(
@@ -82,22 +64,12 @@ def read_mesh(
     verbose: bool = False,
     comm: Comm = None,
 ) -> Mesh:
-    """With the case keys of the same names. Those from `degree` to `ports` are for a geometry."""
-    files = Path(path), None if region is None else str(region), None if facets is None else Path(facets)
-    source = Source(
-        *files,
-        scale,
-        degree,
-        mesh_size,
-        cell_size,
-        layers,
-        extend,
-        tuple(map(str, [solids] if isinstance(solids, str) else solids)),
-        **read_fluid_keys(dict(zip(FLUID_KEYS, (fluid, domain, seed, ports)))),
-    )
-    return _checked(
-        replace(source, progress=print_progress if verbose else None), comm := as_mpi_comm(comm)
-    ).read(comm)
+    """The arguments are the case keys of the same names. `degree` to `ports` are for a geometry."""
+    keys = {key: value for key, value in locals().items() if key in MESH_KEYS and key != "facets"}
+    table, comm = Section(Reader({}), as_in_a_file(keys)), as_mpi_comm(comm)
+    source = read_source(table, comm, Path(path), None if facets is None else Path(facets), degree)
+    names = tuple(map(str, [solids] if isinstance(solids, str) else solids))
+    return replace(source, solids=names, progress=print_progress if verbose else None).read(comm)
 
 
 def print_progress(line: str) -> None:
@@ -109,39 +81,37 @@ class Case:
     def __init__(
         self, path: Path, comm: Comm, overrides: Mapping[str, Any], degree: int | None = None
     ) -> None:
-        self.path, self._comm = path, comm
+        self.path, self._comm, self._overrides, self._given_degree = path, comm, overrides, degree
         with errors_in(str(path)):
-            content = on_root(comm, lambda: read_toml(path))
+            self._content = content = on_root(comm, lambda: read_toml(path))
             apply_overrides(content, overrides)
-            self._table = table = Table(content, "", (*_KEYS, *_TABLES))
-            constants, find_file = (
-                plain_numbers(table.raw("parameters")),
-                partial(_find_file, path.parent, ""),
-            )
-            tables = on_root(comm, lambda: read_tables(table.raw("table"), constants, find_file))
+            table = Section(Reader({}), content)
+            tables = on_root(comm, lambda: self._read_tables(plain_numbers(table.raw("parameters"))))
             scalars = field_names(named_entries(table.raw("scalar"), "scalar"))
-            self._parameters = read_parameters(table.raw("parameters"), 3, {**tables, **scalars})
-            self._numbers = Reader(self._parameters)
+            self._names = read_parameters(table.raw("parameters"), 3, {**tables, **scalars})
+            self._table = table = Section(Reader(self._names, 3, has_time=True), content)
             # Such a case can be checked, which tells what to write in the rest of it.
             self.has_only_mesh = "viscosity" not in table and "boundary" not in table
-            if not self.has_only_mesh:
-                table.required("viscosity", lambda value: value)
-            in_file = table.optional("degree", self._numbers.integer)
-            self.degree = next(value for value in (degree, in_file, 2) if value is not None)
+            if not self.has_only_mesh and "viscosity" not in table:
+                raise InputError("viscosity is missing. Add it.")
+            self.degree = table.get("degree", 2) if degree is None else degree
             if ("mesh" in table) == ("box" in table):
                 raise InputError('give either mesh = "FILE" or a [box] table.')
             self.has_time = "time" in table
             self.source = self._source() if "mesh" in table else None
-            self._content = content
+
+    def at(self, **values: Any) -> "Case":
+        """Return the same case with other values of some parameters or keys."""
+        return Case(self.path, self._comm, {**self._overrides, **values}, self._given_degree)
 
     def mesh(self, **changes: Any) -> Mesh:
-        """`changes` are to its source."""
+        """Make or read the mesh, with these `changes` to its source."""
         with errors_in(str(self.path)):
             return self._box() if self.source is None else replace(self.source, **changes).read(self._comm)
 
     @property
     def mesh_keys(self) -> dict[str, Any]:
-        return {key: self._table.raw(key) for key in (*_MESH_KEYS, "degree") if key in self._table}
+        return {key: self._table.raw(key) for key in (*MESH_KEYS, "degree") if key in self._table}
 
     def require_flow(self) -> None:
         if self.has_only_mesh:
@@ -150,35 +120,19 @@ class Case:
             )
 
     def problem(self, mesh: Mesh, refine: int = 0, gamma: float | None = None) -> Problem:
-        table = self._table
         self.require_flow()
         with errors_in(str(self.path)):
-            axisymmetric = bool(table.optional("axisymmetric", boolean))
-            read = Reader(self._parameters, mesh.dim, axisymmetric, "time" in table)
-            zones = read_zones(read, table.raw("zone"))
-            read = replace(read, has_solids=any(zone.solid for zone in zones.values()))
-            arguments = table.given(
-                force=read.vector,
-                drag=read.datum,
-                inertial_drag=read.datum,
-                stabilization=lambda value: text(value).lower(),
-                viscosity=read.viscosity,
-                **dict.fromkeys(_NUMBERS, read.number),
+            axisymmetric = self._table.get("axisymmetric", False)
+            arguments = read_flow(
+                Section(Reader(self._names, mesh.dim, axisymmetric, self.has_time), self._content)
             )
-            if gamma is not None:
-                arguments["gamma"] = gamma
-            scalars, boundaries = read_scalars(read, table.raw("scalar"), table.raw("boundary"))
+            arguments |= {} if gamma is None else {"gamma": gamma}
             problem = define(
                 mesh,
-                boundaries=read.conditions(boundaries),
-                scalars=scalars,
-                zones=zones,
                 degree=self.degree,
                 refine=refine,
-                report=read.report(table.raw("report")),
                 name=self.path.stem,
                 axisymmetric=axisymmetric,
-                time=read.time(table.raw("time")) if "time" in table else None,
                 **arguments,
             )
         problem = problem.with_origin(
@@ -200,74 +154,36 @@ class Case:
             is_misled = is_script and key.startswith("parameters")
             yield f"nothing uses {key}." + " A parameter does not reach the geometry's file." * is_misled
 
+    def _read_tables(self, constants: Mapping[str, str]) -> dict[str, Table]:
+        """Read the measured data, as names for expressions. Only one rank calls this."""
+        tables: dict[str, Table] = {}
+        for name, section in Section(Reader(constants), self._content).tables("table").items():
+            keys: dict[str, Any] = dict(section) | self._files(section, "file", prefix=f"table.{name}.")
+            with errors_in(f"table.{name}"):
+                tables[table_key(name, tables)] = Table(**keys)
+        return tables
+
+    def _files(self, section: Section, *keys: str, prefix: str = "") -> dict[str, Path]:
+        files = {}
+        for key, name in section.given(*keys).items():
+            with errors_in(prefix + key):
+                files[key] = find_file(self.path.parent, name)
+        return files
+
     def _source(self) -> Source:
-        table = self._table
-        names = table.given(mesh=text, facets=text)
-        files = on_root(
-            self._comm, lambda: {key: _find_file(self.path.parent, key, n) for key, n in names.items()}
-        )
-        lengths = dict.fromkeys(("scale", "mesh_size", "cell_size", "extend"), self._numbers.number)
-        sizes = table.given(layers=self._numbers.integer, **lengths)
-        region = table.optional("region", text)
-        zones = read_zones(Reader(self._parameters, 3, has_time=True), table.raw("zone"))
-        sizes |= read_fluid_keys(
-            {key: table.raw(key) for key in FLUID_KEYS if key in table}, self._numbers.number
-        )
-        if files["mesh"].suffix.lower() in CAD_MODELS or sizes.get("fluid", "inside") != "inside":
-            sizes["solids"] = tuple(name for name, zone in zones.items() if zone.solid and zone.where is None)
-        return _checked(
-            Source(files["mesh"], region, files.get("facets"), degree=self.degree, **sizes), self._comm
+        files = on_root(self._comm, lambda: self._files(self._table, "mesh", "facets"))
+        source = read_source(self._table, self._comm, files["mesh"], files.get("facets"), self.degree)
+        if source.path.suffix.lower() not in CAD_MODELS and source.fluid in (None, "inside"):
+            return source
+        zones = read_zones(self._table).items()
+        return replace(
+            source, solids=tuple(name for name, zone in zones if zone.solid and zone.where is None)
         )
 
     def _box(self) -> Mesh:
-        table, read = self._table, self._numbers
-        for key in (key for key in _MESH_KEYS if key != "scale"):
-            if key in table:
-                raise InputError(f"a box has no {key}. Leave that key out.")
-        sizes = Table(table.raw("box"), "box", ("lower", "upper", "cells"))
-        scale = table.optional("scale", read.number)
-        require_positive("scale", scale := 1.0 if scale is None else scale)
-        lower, upper = (
-            [scale * x for x in sizes.required(key, list_of(read.number))] for key in ("lower", "upper")
-        )
-        return box(lower, upper, sizes.required("cells", list_of(read.integer)), comm=self._comm)
-
-
-def _checked(source: Source, comm: Comm) -> Source:
-    source = replace(source, is_geometry=on_root(comm, lambda: is_geometry(source.path)))
-    require_positive("scale", source.scale)
-    require_positive("mesh_size", source.mesh_size)
-    require_discretization(source.degree, None)
-    if source.mesh_size != 1 and not source.is_geometry:
-        raise InputError(
-            "mesh_size is for a Gmsh geometry, a surface or a CAD model. To refine a mesh, use --refine."
-        )
-    if source.facets is not None and source.is_geometry:
-        raise InputError("facets is for a mesh file. A geometry has its own groups.")
-    suffix = source.path.suffix.lower() if source.is_geometry else ""
-    for key in ("cell_size", "layers", "fluid"):
-        if key in source.settings and suffix not in SURFACES + CAD_MODELS:
-            raise InputError(f"{key} is for a surface or a CAD model. Leave it out.")
-    if source.extend and suffix not in SURFACES:
-        raise InputError("extend is for a surface with open ends. Leave it out.")
-    if source.cell_size is not None:
-        require_positive("cell_size", source.cell_size)
-    if source.layers not in (None, *range(_MAX_LAYERS + 1)):
-        raise InputError(f"layers must be a whole number from 0 to {_MAX_LAYERS}, not {source.layers}.")
-    if not 0 <= (source.extend or 0) <= _MAX_EXTENSION:
-        raise InputError(f"extend must be from 0 to {_MAX_EXTENSION} diameters, not {source.extend}.")
-    return source
-
-
-def _find_file(folder: Path, key: str, name: str) -> Path:
-    """Also by a name from Windows, in another letter case or with backslashes."""
-    path = folder
-    for part in Path(os.path.expanduser(name.replace("\\", "/"))).parts:
-        if not os.path.exists(path / part) and os.path.isdir(path):
-            part = find_name(part, os.listdir(path)) or part
-        path /= part
-    if not os.path.exists(path):
-        raise InputError(
-            f"{key}{': ' * bool(key)}there is no file {path}. Its name counts from the case file's folder."
-        )
-    return path
+        for key in (key for key in MESH_KEYS if key in self._table and key != "scale"):
+            raise InputError(f"a box has no {key}. Leave that key out.")
+        sizes, scale = self._table.table("box"), self._table.get("scale", 1.0)
+        require_positive("scale", scale)
+        lower, upper = ([scale * x for x in sizes[key]] for key in ("lower", "upper"))
+        return box(lower, upper, sizes["cells"], comm=self._comm)

@@ -2,12 +2,12 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pgradiv.problem.expressions import Expression, Names
-from pgradiv.runtime.errors import InputError, errors_in, suggest
+from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.text import decode
 
 if sys.version_info >= (3, 11):
@@ -40,41 +40,6 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"it is not valid TOML: {reason}. Put text and expressions in quotes, "
             'as also a name with signs in it, like [boundary."wall:1"]. Write numbers as 0.5 or 1e-3.'
         ) from None
-
-
-class Table:
-    """Errors name the key by its whole path."""
-
-    def __init__(self, content: Any, path: str, known: Iterable[str]) -> None:
-        self._prefix = f"{path}." if path else ""
-        self._values: dict[str, Any] = {}
-        known = list(known)
-        for key, value in named_entries(content, path).items():
-            plain = key.strip().lower()
-            if plain not in known:
-                raise InputError(f"unknown key '{self._prefix}{key}'. {suggest(key, known)}")
-            if plain in self._values:
-                raise InputError(f"{self._prefix}{plain} is given twice. Keep one.")
-            self._values[plain] = value
-
-    def __contains__(self, key: str) -> bool:
-        return key in self._values
-
-    def raw(self, key: str) -> Any:
-        return self._values.get(key, {})
-
-    def optional(self, key: str, convert: Callable[[Any], Value]) -> Value | None:
-        with errors_in(self._prefix + key):
-            return convert(self._values[key]) if key in self else None
-
-    def required(self, key: str, convert: Callable[[Any], Value]) -> Value:
-        value = self.optional(key, convert)
-        if value is None:
-            raise InputError(f"{self._prefix}{key} is missing. Add it.")
-        return value
-
-    def given(self, **converters: Callable[[Any], Any]) -> dict[str, Any]:
-        return {key: self.required(key, convert) for key, convert in converters.items() if key in self}
 
 
 def named_entries(content: Any, path: str) -> dict[str, Any]:

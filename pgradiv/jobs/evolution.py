@@ -16,11 +16,10 @@ from pgradiv.output.stored import StoredState, past_datasets
 from pgradiv.output.stored_report import stale_places
 from pgradiv.output.xdmf import Drawing
 from pgradiv.results.averages import Averages, change_averaged_report, is_averaged
-from pgradiv.results.balances.latent import LatentHeat
 from pgradiv.results.balances.ledger import Ledger
-from pgradiv.results.checks import Checks
-from pgradiv.results.history import history_row, with_changed_report
-from pgradiv.results.numbers import Place
+from pgradiv.results.checks.every import Checks
+from pgradiv.results.history import result_columns, with_changed_report
+from pgradiv.results.readings import Readings
 from pgradiv.results.reporter import Reporter
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.errors import Interrupted
@@ -56,9 +55,8 @@ class TimeWatch(Watch):
         equations, settings, path = self.final, self.job.settings, self.job.output
         past = self.past or first_past(equations, settings, self, guess)
         self._checks = Checks(equations, past.findings)
-        self._checks.start_from(past.states[0])
-        self._ledger = Ledger(equations, self._reporter, settings, past.findings.setdefault("balances", {}))
-        self._latent = LatentHeat(equations, past.findings.setdefault("latent heat", {}))
+        self._checks.start_from(past)
+        self._ledger = Ledger(equations, settings, past.findings.setdefault("balances", {}))
         self._averages = Averages(equations, self._reporter, past) if is_averaged(equations) else None
         if self._averages is not None:
             self._averages.begin()
@@ -72,8 +70,8 @@ class TimeWatch(Watch):
             self.note(f"Resuming from the checkpoint in {path}, at t = {past.time:.6g}.")
         self._plan = plan_for(equations.coupled, settings)
         self._history = History(self.comm, path, past.step_count)
-        if stored is not None and past.step_count and not self.has_same_report(stored):
-            self._change_report(past, stale_places(self.stored_report(stored), equations.problem.report))
+        if stored is not None and past.step_count:
+            self._follow_report(past, stored)
         self._forecast, self._reached = Forecast(self._time.horizon), past.time
         if path is not None:
             drawing = Drawing(self._reporter.shown_spaces, list(equations.problem.zones))
@@ -88,18 +86,21 @@ class TimeWatch(Watch):
         self.try_checkpoint(outcome.converged)
         solution = Solution(equations, outcome, settings)
         solution.add_past(past, self._history.columns())
-        warnings = [*self._checks.warnings(outcome.flow, past), *self._latent.warnings()]
+        warnings = self._checks.warnings(outcome.flow, past)
         solution.more_results["warnings"] = warnings + solution.results["warnings"]
         return solution
 
-    def _change_report(self, past: Past, stale: list[Place]) -> None:
-        self.note(f"The report has changed. Its new numbers are in the history from t = {past.time:.6g} on.")
-        results = self._reporter.numbers_of(last_flow(self.final, past))
-        self._history.replace(
-            with_changed_report(self._history.columns(), history_row(past.time, results), stale)
-        )
+    def _follow_report(self, past: Past, stored: StoredState) -> None:
+        """Fit the history and the averages to today's results, which a report or a release may change."""
+        results = Readings(self._reporter, last_flow(self.final, past)).results
+        stale = stale_places(self.stored_report(stored), self.final.problem.report)
         change_averaged_report(past, results, stale)
-        self.checkpoint()
+        if not self.has_same_report(stored):
+            self.note(
+                f"The report has changed. Its new numbers are in the history from t = {past.time:.6g} on."
+            )
+            self._history.replace(with_changed_report(self._history.columns(), results, stale))
+            self.checkpoint()
 
     def _datasets(self, converged: bool) -> dict[str, Array]:
         assert self.past is not None
@@ -113,15 +114,13 @@ class TimeWatch(Watch):
     def _after_step(self, flow: Flow, past: Past) -> None:
         for warning in self._checks.after_step(flow, past):
             self.note(f"Warning: {warning}")
-        pressure, residual = self._reporter.pressure(flow), self.final.full_residual(flow, only_boundary=True)
-        results = self._reporter.numbers(flow, pressure, residual)
-        self._history.append(history_row(past.time, results))
-        self._latent.follow(past)
+        readings = Readings(self._reporter, flow)
+        self._history.append({"time": past.time, **result_columns(readings.results)})
         if self._ledger.is_due(past.step_count):
-            self._ledger.enter(flow, pressure, residual, results)
+            self._ledger.enter(readings)
         before, self._reached, compared = self._reached, past.time, len(past.cycle_changes)
         if self._averages is not None:
-            self._averages.after_step(flow, before, results, pressure, residual)
+            self._averages.after_step(readings, before)
         if len(past.cycle_changes) > compared:
             change = f"{100 * past.cycle_changes[-1]:.2g}%"
             count = whole_cycles(self._time, past.time)
@@ -155,8 +154,8 @@ class TimeWatch(Watch):
 
     def _snapshot(self, past: Past, flow: Flow) -> None:
         assert self._files
-        stress = self._reporter.wall_shear_stress(flow, self.final.full_residual(flow, only_boundary=True))
-        fields = self._reporter.fields(flow, self._reporter.pressure(flow), stress, is_snapshot=True)
+        readings = Readings(self._reporter, flow)
+        fields = self._reporter.fields(flow, readings.pressure, readings.wall_shear_stress, is_snapshot=True)
         fields = self._reporter.with_solids(fields, self._reporter.solid_scalars(flow))
         self._files[1].append(flow.parameters.time, fields)
         past.snapshots += 1

@@ -16,7 +16,8 @@ from pgradiv.output.summary import stored_summary
 from pgradiv.problem.identity import differences
 from pgradiv.problem.problem import Problem
 from pgradiv.results.averages import change_averaged_report
-from pgradiv.results.history import history_row, with_changed_report
+from pgradiv.results.history import with_changed_report
+from pgradiv.results.readings import Readings
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.parallel import on_root
@@ -92,10 +93,10 @@ def _in_time(stored: StoredState, equations: Equations, report: dict[str, Any]) 
     history = on_root(equations.comm, lambda: read_history(stored.path.parent / HISTORY, past.step_count))
     if report != as_record(equations.problem.report) and past.step_count:
         results, stale = (
-            solution.reporter.numbers_of(outcome.flow),
+            Readings(solution.reporter, outcome.flow).results,
             stale_places(report, equations.problem.report),
         )
-        history = with_changed_report(history, history_row(past.time, results), stale)
+        history = with_changed_report(history, results, stale)
         change_averaged_report(past, results, stale)
     solution.add_past(past, history)
     return solution

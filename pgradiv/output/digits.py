@@ -4,9 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pgradiv.results.numbers import kind_of, label_of, numbers_in
-
-_NEGLIGIBLE = 1e-9  # of the largest of its kind
 _MAX_COLUMNS = 6
 
 
@@ -22,21 +19,6 @@ def with_bar(value: float, bar: float | None) -> str:
         return f"{value:.{-place}f} ± {bar:.{-place}f}"
     digits = max(math.floor(math.log10(abs(value))) - place, 0) if value else 0
     return f"{value:.{digits}e} ± {bar:.2g}" if value else f"0 ± {bar:.2g}"
-
-
-def estimate_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    values, bars = numbers_in(summary), numbers_in(summary["errors"])
-    largest = {
-        kind: max(abs(v) for p, v in values.items() if kind_of(p) == kind) for kind in map(kind_of, values)
-    }
-    is_closed = {
-        p: "flux" in kind_of(p) and abs(v) <= _NEGLIGIBLE * largest[kind_of(p)] for p, v in values.items()
-    }
-    return [
-        (label_of(place), with_bar(value, bars.get(place)))
-        for place, value in values.items()
-        if not is_closed[place]
-    ]
 
 
 def notable(rows: Sequence[Mapping[str, Any]]) -> list[str]:

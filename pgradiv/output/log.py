@@ -1,18 +1,17 @@
 """What a run prints. Each line is flushed, so that it reads well in a batch log."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.open_boundaries import dampable_outflows
-from pgradiv.output.digits import estimate_rows
 from pgradiv.output.folder import DESCRIPTION
+from pgradiv.output.rows import result_rows
 from pgradiv.problem.conditions import Outflow
-from pgradiv.runtime.errors import format_point
-from pgradiv.runtime.petsc import ROUNDING, Comm
+from pgradiv.runtime.petsc import Comm
 from pgradiv.solvers.progress import Iterate, Observer, Step
 
 
@@ -28,7 +27,6 @@ class Log(Observer):
     def __init__(self, final: Equations, verbosity: int) -> None:
         self.comm, self.final, self._verbosity = final.comm, final, verbosity
         self.history: list[Step] = []
-        self._flux_unit = final.problem.speed * final.problem.area
         self._started = time.perf_counter()
 
     def note(self, message: str) -> None:
@@ -88,10 +86,12 @@ class Log(Observer):
         )
 
     def results(self, summary: Mapping[str, Any], folder: Path | None) -> None:
-        rows = (estimate_rows(summary) if "errors" in summary else self._plain_rows(summary)) + _study_rows(
-            summary
-        )
-        rows += _balance_rows(summary.get("balances", {}))
+        rows = result_rows(summary, self.final.problem)
+        rows += [
+            (f"{row}, averaged", text)
+            for row, text in result_rows(summary.get("averages", {}), self.final.problem)
+        ]
+        rows += _study_rows(summary) + _balance_rows(summary.get("balances", {}))
         width = max(len(label) for label, _ in rows)
         self.note("\n".join(f"  {label:{width}}  {value}" for label, value in rows))
         for remark in (
@@ -103,48 +103,6 @@ class Log(Observer):
             self.note(f"Wrote {', '.join(summary['files'])} in {folder}")
             self.note(f"Open {folder / DESCRIPTION} in ParaView, with its XDMF Reader.")
 
-    def _plain_rows(self, summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-        rows = [("kinetic energy", f"{summary['kinetic_energy']:.9g}")]
-        for key in ("reattachment", "primary_vortex"):
-            if key in summary:
-                values = (
-                    f"{name} = {'none' if x is None else f'{x:.6g}'}" for name, x in summary[key].items()
-                )
-                rows.append((key.replace("_", " "), ", ".join(values)))
-        rows += [(f"force on {name}", format_point(force)) for name, force in summary["forces"].items()]
-        rows += [(f"torque on {name}", format_point(torque)) for name, torque in summary["torques"].items()]
-        rows += [("driving force", format_point(summary[key])) for key in ["driving_force"] if key in summary]
-        largest = max(map(abs, summary["fluxes"].values()), default=0)
-        crossed = [
-            name
-            for name, x in summary["fluxes"].items()
-            if abs(x) > max(ROUNDING * largest, 1e-12 * self._flux_unit)
-        ]
-        rows += [(f"flux out of {name}", f"{summary['fluxes'][name]:.6g}") for name in crossed]
-        rows += [(f"mean pressure on {name}", f"{summary['mean_pressures'][name]:.8g}") for name in crossed]
-        for probe in summary["probes"]:
-            text = f"velocity {format_point(probe['velocity'])}, pressure {probe['pressure']:.8g}"
-            text += "".join(f", {name} {probe[name]:.6g}" for name in summary.get("scalars", ()))
-            rows.append((f"at {format_point(probe['point'])}", text))
-        for name, crossings in summary.get("separation", {}).items():
-            rows += [(f"{c['kind']} on {name}", format_point(c["point"])) for c in crossings]
-        for name, parts in summary.get("scalars", {}).items():
-            by_flow = {key: f", weighted by the flow {x:.6g}" for key, x in parts["flow_means"].items()}
-            most = max(map(abs, parts["fluxes"].values()))
-            rows += [
-                (
-                    f"{name} on {key}",
-                    f"outward flux {flux:.6g}, mean {parts['means'][key]:.6g}" + by_flow.get(key, ""),
-                )
-                for key, flux in parts["fluxes"].items()
-                if abs(flux) > ROUNDING * most
-            ]
-            rows += [
-                (f"{name} in {key}", "mean {mean:.6g}, from {min:.6g} to {max:.6g}".format(**zone))
-                for key, zone in parts.get("zones", {}).items()
-            ]
-        return rows
-
 
 def _balance_rows(balances: Mapping[str, Any]) -> list[tuple[str, str]]:
     shares = {key: balances[key]["imbalance"] for key in ("mass", "momentum") if key in balances}
@@ -154,27 +112,10 @@ def _balance_rows(balances: Mapping[str, Any]) -> list[tuple[str, str]]:
     return [("balances are off by", ", ".join(parts))] * bool(shares)
 
 
-def _average_rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    means = summary["averages"]
-    largest = max(map(abs, [*means["fluxes"].values(), *summary["fluxes"].values()]), default=0)
-    for name, flux in means["fluxes"].items():
-        if max(abs(flux), abs(summary["fluxes"].get(name, 0))) > ROUNDING * largest:
-            yield f"averages on {name}", f"flux out {flux:.6g}, pressure {means['mean_pressures'][name]:.6g}"
-    for name, wall in means["walls"].items():
-        parts = (
-            f"{key.upper()} {wall[key]['mean']:.4g}, at most {wall[key]['max']:.4g}"
-            for key in ("tawss", "osi")
-            if key in wall
-        )
-        yield f"averages on {name}", "; ".join(parts)
-
-
 def _study_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     rows: list[tuple[str, str]] = []
     if "time" in summary:
         frequency = summary["time"]["frequency"]
-        if "averages" in summary:
-            rows += _average_rows(summary)
         rows.append(("frequency", "no settled oscillation" if frequency is None else f"{frequency:.6g}"))
     for number, (growth, omega) in enumerate(summary.get("eigenvalues", ()), start=1):
         rows.append((f"mode {number}", f"growth rate {growth:.6g}, angular frequency {omega:.6g}"))

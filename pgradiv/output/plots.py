@@ -92,7 +92,7 @@ def sample_raster(solution: Solution) -> Raster:
     flow, walls = solution.fields["velocity"][:, axes], np.zeros(1)
     if space.dim == 2:
         flow = solution.fields["streamfunction"]
-        walls = np.cumsum(solution.outline.flux[solution.outline.outer_loops()[0]])
+        walls = np.cumsum(solution.readings.outline.flux[solution.readings.outline.outer_loops()[0]])
     label = next(iter(solution.scalars), "pressure")
     mine = np.array_split(points.reshape(-1, space.dim), space.comm.size)[space.comm.rank]
     values = solution.sample(np.column_stack([solution.fields[label], flow]), mine, unfolded=True)
@@ -194,7 +194,7 @@ def _centre_line_figure(solution: Solution, lines: dict[str, tuple[Array, Array]
 
 def _shear_figure(solution: Solution, points: dict[str, float | None]) -> Figure:
     figure = Figure(figsize=(9, 4.4), layout="constrained")
-    axes, outline = figure.subplots(), solution.outline
+    axes, outline = figure.subplots(), solution.readings.outline
     # The upper wall's edges run against the flow.
     for name, sign in (("bottom", 1), ("top", -1)):
         edges = outline.chains(name)[0]

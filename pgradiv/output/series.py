@@ -12,7 +12,6 @@ import numpy as np
 
 from pgradiv.output import hdf5, xdmf
 from pgradiv.output.folder import HISTORY, SERIES, SNAPSHOTS
-from pgradiv.results.history import FLOW_MEAN
 from pgradiv.runtime.errors import InputError, SolverError
 from pgradiv.runtime.parallel import on_root
 from pgradiv.runtime.petsc import Array, Comm
@@ -48,7 +47,7 @@ class History:
 
     def append(self, row: Mapping[str, float]) -> None:
         if self._columns:
-            if any(key not in self._columns and f"_{FLOW_MEAN}_" not in key for key in row):
+            if any(key not in self._columns for key in row):
                 blank = np.full(len(self._columns["time"]), np.nan)
                 self.replace(self.columns() | {key: blank for key in row if key not in self._columns})
             row = {key: row.get(key, np.nan) for key in self._columns}

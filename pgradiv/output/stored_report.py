@@ -9,7 +9,7 @@ import numpy as np
 
 from pgradiv.output.csv_files import file_name
 from pgradiv.problem.problem import Report
-from pgradiv.results.numbers import Place
+from pgradiv.results.nesting import Place
 
 
 def as_record(report: Report) -> dict[str, Any]:

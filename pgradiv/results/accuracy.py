@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pgradiv.results.estimate import Estimate, estimate
-from pgradiv.results.numbers import Place, label_of
+from pgradiv.results.nesting import Place
 from pgradiv.results.sizes import for_the_mesher, wanted_sizes
 from pgradiv.results.solution import Solution
 from pgradiv.setup.variants import refined, with_viscosity
@@ -94,7 +94,7 @@ def refine_until(
 def _relative_bar(found: Estimate, place: Place) -> float:
     if (bar := found.bars[place]) is None:
         return np.inf
-    return bar / found.relative_to(place, _SMALL if abs(found.values[place]) > bar else _MAYBE_ZERO)
+    return bar / found.relative_to(place, _SMALL if abs(found.results[place].value) > bar else _MAYBE_ZERO)
 
 
 def _is_worse(row: dict[str, Any], other: dict[str, Any]) -> bool:
@@ -125,17 +125,13 @@ def _finer(problem: Problem, sizes: Array | None) -> Equations:
 
 def _judged(problem: Problem, found: Estimate) -> list[Place]:
     """What the report names, or else a built-in problem's own results, or else all that have a limit."""
-    report, places = problem.report, list(found.values)
-    keys = {"torques", "probes", "separation", "reattachment", "primary_vortex"}
-    keys |= {key for key in ("forces", "fluxes") if getattr(report, key) is not None}
+    results = found.results.items()
     named = [
-        p
-        for p in places
-        if p[0] in keys or (p[0] == "scalars" and p[2] == "fluxes" and p[3] in (report.fluxes or ()))
+        place
+        for place, result in results
+        if (key := result.kind.asked_by) == "any" or (key and result.names["boundary"] in (getattr(problem.report, key) or ()))
     ]
-    return named or [
-        p for p in places if p not in found.singular and p[0] != "mean_pressures" and "flow_means" not in p
-    ]
+    return named or [place for place, result in results if result.kind.is_judged and place not in found.singular]
 
 
 def _row(solution: Solution, found: Estimate, places: list[Place], error: float) -> dict[str, Any]:
@@ -143,6 +139,6 @@ def _row(solution: Solution, found: Estimate, places: list[Place], error: float)
         "cells": solution.space.mesh.cell_count,
         "unknowns": solution.equations.unknowns,
         "error": float(error) if np.isfinite(error) else None,
-        "values": {label_of(place): found.values[place] for place in places},
-        "errors": {label_of(place): found.bars[place] for place in places},
+        "values": {found.results[place].label: found.results[place].value for place in places},
+        "errors": {found.results[place].label: found.bars[place] for place in places},
     }

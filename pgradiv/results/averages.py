@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.results.numbers import Place, leaves, with_leaves
+from pgradiv.results.readings import Readings
+from pgradiv.results.nesting import Place, leaves, with_leaves
 from pgradiv.results.reporter import Reporter, in_three_dimensions
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
@@ -33,12 +34,11 @@ def is_averaged(equations: Equations) -> bool:
     return time is not None and (time.period is not None or time.average_from is not None)
 
 
-def change_averaged_report(past: Past, results: dict[str, Any], stale: list[Place]) -> None:
-    """Give the sums the shape of these results. A number that was not averaged so far has no average."""
+def change_averaged_report(past: Past, shape: dict[str, Any], stale: list[Place]) -> None:
+    """Give the sums the `shape` of new results. A number that was not averaged so far has no average."""
     kept = past.averaging
     if "shape" not in kept:
         return
-    shape = results | {"walls": kept["shape"]["walls"]}
     old = [
         None if any(place[: len(start)] == start for start in stale) else place
         for place in leaves(kept["shape"])
@@ -82,19 +82,18 @@ class Averages:
         past.averaging, past.arrays = {"asked": asked, "start": start, "times": [], "samples": []}, {}
         past.cycle_changes.clear()
 
-    def after_step(
-        self, flow: Flow, before: float, results: dict[str, Any], pressure: Array, residual: Array
-    ) -> None:
+    def after_step(self, readings: Readings, before: float) -> None:
+        flow = readings.flow
         past, kept, now = self._past, self._past.averaging, flow.parameters.time
         if now + _LEAD * (now - before) < kept["start"]:
             return
-        stress = self._reporter.wall_shear_stress(flow, residual)
+        stress = readings.wall_shear_stress
         sample = np.column_stack([flow.state, stress])
-        sample[:, self._layout.pressure] = pressure
+        sample[:, self._layout.pressure] = readings.pressure
         sample = np.vstack(
             [sample, *(np.pad(s.state, ((0, 0), (0, stress.shape[1]))) for s in flow.parts[1:])]
         )
-        kept["shape"] = results | {"walls": self._reporter.walls(np.linalg.norm(stress, axis=1))}
+        kept["shape"] = readings.results
         # No polynomial follows an impulsive start, or a jump after which the method starts afresh.
         count = max(min(_SAMPLES, len(kept["times"]) + 1, len(past.times), past.step_count - 2), 1)
         kept["times"] = [now, *kept["times"]][:count]
@@ -129,7 +128,7 @@ class Averages:
             "rrt": np.divide(1, np.maximum(net, _STILL * largest), out=0 * net, where=tawss > 0),
         }
         for key in ("tawss", "osi"):
-            for name, both in self._reporter.walls(
+            for name, both in self._reporter.on_walls(
                 on_walls[key][: self._equations.space.owned_count]
             ).items():
                 results["walls"].setdefault(name, {})[key] = both

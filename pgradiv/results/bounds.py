@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgradiv.results.symptoms import worst_place
+from pgradiv.results.checks.symptoms import worst_place
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.runtime.parallel import extent_of, global_any

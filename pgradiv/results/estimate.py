@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pgradiv.results.jumps import jumps_inside_cells
-from pgradiv.results.numbers import Place, kind_of, label_of, numbers_in, shaped_like
+from pgradiv.results.checks.jumps import jumps_inside_cells
+from pgradiv.results.kinds import Result, largest_by_measure, natural_size, numbers_in, shaped_like
+from pgradiv.results.nesting import Place
 from pgradiv.results.singular import singular_places
 from pgradiv.results.solution import Solution
 from pgradiv.results.sources import flow_sources
@@ -31,16 +32,16 @@ _IRREGULAR_NUMBER = 0.5  # a bar, over the largest number of its kind
 
 @dataclass
 class Estimate:
-    values: dict[Place, float]
+    results: dict[Place, Result]
     bars: dict[Place, float | None]
-    scales: dict[str, float]  # by kind
+    scales: dict[Place, float]  # the size of all the numbers that each can be compared with
     singular: set[Place]
     enriched: Enriched
 
     def relative_to(self, place: Place, near_zero: float) -> float:
         """The number's size, but at least this share of its kind's. An offset, as of 1 atm, is left out."""
-        scale = self.scales[kind_of(place)]
-        return float(np.clip(abs(self.values[place]), near_zero * scale, scale))
+        scale = self.scales[place]
+        return float(np.clip(abs(self.results[place].value), near_zero * scale, scale))
 
 
 @phase("estimate")
@@ -53,11 +54,9 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
         if [c["kind"] for c in crossings] != [c["kind"] for c in rich.results["separation"][name]]:
             better = {place: value for place, value in better.items() if place[:2] != ("separation", name)}
     moves = {
-        place: abs(better[place] - value)
-        for place, value in values.items()
-        if np.isfinite(better.get(place, np.nan))
+        place: abs(better[place].value - result.value) for place, result in values.items() if place in better and result.kind.has_limit
     }
-    scales, singular = _scales(solution, values), singular_places(solution.equations, list(values))
+    scales, singular = _scales(solution, values), singular_places(solution.equations, values.values())
     jumps = [key for key, _ in jumps_inside_cells(solution.problem, solution.space)]
     near_probes, is_regular = _moves_near_probes(solution, rich, enriched), _is_regular(enriched)
     bars: dict[Place, float | None] = dict.fromkeys(values)
@@ -65,21 +64,21 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
         alike = [
             other
             for key, other in moves.items()
-            if key[:-1] == place[:-1] and place[0] in ("forces", "torques", "driving_force")
+            if key[:-1] == place[:-1] and values[place].is_component and "number" not in values[place].names
         ]
         move = max(
             move,
             _BY_CHANCE["vector"] * max(alike, default=0),
             _BY_CHANCE["probe"] * near_probes.get(place, 0),
         )
-        scale = scales[kind_of(place)]
+        scale = scales[place]
         # The iteration stops a tenth under its tolerance.
         bar = SAFETY * move + 0.1 * (solution.settings.rtol or DEFAULT_RTOL) * scale
         bars[place] = bar if place not in singular and bar <= _IRREGULAR_NUMBER * scale else None
-    unsettled = [place for place, bar in bars.items() if bar is None and place not in singular]
+    unsettled = [place for place, bar in bars.items() if bar is None and place not in singular and values[place].kind.has_limit]
     solution.more_results |= {
         "errors": shaped_like(solution.results, bars),
-        "error_notes": _notes(solution, singular, unsettled, is_regular, jumps),
+        "error_notes": _notes(solution, values, singular, unsettled, is_regular, jumps),
     }
     solution.more_fields["error"] = flow_sources(enriched)
     return Estimate(values, bars, scales, singular, enriched)
@@ -93,47 +92,21 @@ def _is_regular(enriched: Enriched) -> bool:
     return enriched.outcome.converged and equations.rms_speed(enriched.change) <= allowed
 
 
-def _scales(solution: Solution, values: dict[Place, float]) -> dict[str, float]:
-    """The largest of each kind, or a field's range. Where all are next to 0, what the flow's units give."""
-    problem, comm = solution.problem, solution.space.comm
+def _scales(solution: Solution, results: dict[Place, Result]) -> dict[Place, float]:
+    """Take a field's range, or else the largest number of the same measure, and at least its natural size."""
 
     def span(field: Array) -> float:
-        return float(np.ptp(extent_of(comm, field[np.isfinite(field), None])))
+        return float(np.ptp(extent_of(solution.space.comm, field[np.isfinite(field), None])))
 
-    area = problem.area
-    stress = problem.density * problem.speed * problem.viscosity / problem.length
-    scales = {
-        "velocity": max(solution.equations.speed_of(solution.state), 1e-3 * problem.speed),
-        "pressure": max(span(solution.pressure), stress),
+    spans: dict[tuple[str, str | None], float] = {
+        ("speed", None): solution.equations.speed_of(solution.state),
+        ("pressure", None): span(solution.pressure),
+        ("length", None): solution.space.mesh.size,
     }
-    scales |= {"position": solution.space.mesh.size}
-    scales |= {
-        f"value of {name}": max(
-            span(np.append(field, solution.solid_fields.get(name, []))),
-            1e-3 * problem.derived.extents[name].size,
-        )
-        for name, field in solution.scalars.items()
-    }
-    least = {
-        "forces": stress * area,
-        "torques": stress * area * problem.length,
-        "fluxes": problem.speed * area / 10,
-    }
-    least |= {
-        f"flux of {name}": s.unit
-        * (extent := problem.derived.extents[name]).diffusivity
-        * extent.size
-        * area
-        / problem.length
-        / 10
-        for name, s in problem.scalars.items()
-    }
-    for kind in set(map(kind_of, values)) - set(scales):
-        scales[kind] = max(
-            least.get(kind, 1e-300),
-            *(abs(value) for place, value in values.items() if kind_of(place) == kind),
-        )
-    return scales
+    for name, field in solution.scalars.items():
+        spans["value", name] = span(np.append(field, solution.solid_fields.get(name, [])))
+    spans = largest_by_measure(r for r in results.values() if r.kind.has_limit) | spans
+    return {place: max(spans.get(r.measure, 0), natural_size(r, solution.problem)) for place, r in results.items()}
 
 
 def _moves_near_probes(solution: Solution, rich: Solution, enriched: Enriched) -> dict[Place, float]:
@@ -157,13 +130,13 @@ def _moves_near_probes(solution: Solution, rich: Solution, enriched: Enriched) -
 
 
 def _notes(
-    solution: Solution, singular: set[Place], unsettled: list[Place], is_regular: bool, jumps: list[str]
+    solution: Solution, results: dict[Place, Result], singular: set[Place], unsettled: list[Place], is_regular: bool, jumps: list[str]
 ) -> list[str]:
     def listed(places: set[Place] | list[Place]) -> str:
         return "; ".join(
             sorted(
                 {
-                    label_of(place).removesuffix(", x").removesuffix(", y").removesuffix(", z")
+                    results[place].label[: -3 if results[place].is_component else None]
                     for place in places
                 }
             )

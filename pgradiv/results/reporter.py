@@ -1,4 +1,4 @@
-"""The numbers that a problem's report asks for. A run in time takes them at every step."""
+"""What measuring needs again for each flow of one problem: its surfaces, probes and projections."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -28,91 +28,35 @@ _SNAPSHOT_RTOL = 1e-4  # of the projected fields, which is far under their error
 
 class Reporter:
     def __init__(self, equations: Equations) -> None:
-        self._equations, self._space, self._problem = equations, equations.space, equations.problem
+        self.equations, self._space, self._problem = equations, equations.space, equations.problem
         self.surfaces = Surfaces(equations)
-        self._scalar_report = ScalarReport(self.surfaces)
+        self.scalar_report = ScalarReport(self.surfaces)
         self._bounded: tuple[Array, dict[str, Array]] | None = None  # the last state, and its scalars
 
     def pressure(self, flow: Flow) -> Array:
         """As it is reported: times the density, and for degree 2 projected."""
-        solved = flow.state[:, self._equations.layout.pressure]
+        solved = flow.state[:, self.equations.layout.pressure]
         if self._space.degree == 2:
-            known = self._equations.hydrostatics(flow.parameters.time)
+            known = self.equations.hydrostatics(flow.parameters.time)
             rough = (known.potential - known.unfiltered)[: len(solved)]
             solved = self._filter(solved + rough) - rough
-        return self._problem.density * (solved + self._equations.pressure_offset(flow))
-
-    def numbers(
-        self, flow: Flow, pressure: Array, residual: Array, report: Report | None = None
-    ) -> dict[str, Any]:
-        problem, report, space, surfaces = (
-            self._problem,
-            report or self._problem.report,
-            self._space,
-            self.surfaces,
-        )
-        velocity = flow.state[:, self._equations.layout.velocity]
-        tractions = Tractions(surfaces, flow, residual)
-        local_velocity, local_pressure = space.halo.extend(velocity), space.halo.extend(pressure)
-        real = [name for name, condition in problem.conditions.items() if not isinstance(condition, Axis)]
-        loaded = [name for name in real if not isinstance(problem.conditions[name], Periodic)]
-        loaded = loaded if report.forces is None else list(report.forces)
-        dry = problem.derived.solid_faces
-        crossed = real if report.fluxes is None else [name for name in report.fluxes if name not in dry]
-        numbers: dict[str, Any] = {
-            "kinetic_energy": fields.kinetic_energy(space, velocity),
-            "forces": dict(zip(loaded, (problem.density * tractions.forces(loaded)).tolist())),
-            "torques": {
-                name: (problem.density * tractions.torque(name, report.centre)).tolist()
-                for name in report.torques
-            },
-            "fluxes": surfaces.fluxes(crossed, local_velocity),
-            "mean_pressures": surfaces.means([*dict.fromkeys(real + crossed)], local_pressure),
-            "probes": self._probes(flow, pressure, report),
-        }
-        if pairs := driven_pairs(problem):
-            forces = self._equations.lumped(flow)
-            numbers["driving_force"] = np.sum(
-                [forces[force_key(n)] * e for n, (_, e) in pairs.items()], axis=0
-            ).tolist()
-        if problem.scalars:
-            measured = list(dict.fromkeys([*real, *crossed, *dry]))
-            numbers["scalars"] = self._scalar_report.numbers(flow, residual, measured, self.scalars(flow))
-        return numbers
-
-    def numbers_of(self, flow: Flow) -> dict[str, Any]:
-        return self.numbers(flow, self.pressure(flow), self._equations.full_residual(flow, only_boundary=True))
+        return self._problem.density * (solved + self.equations.pressure_offset(flow))
 
     def at_probes(self, state: Array, in_solids: Array | None) -> list[dict[str, Any]]:
         """Probe a state that has the reported pressure in it, as the means over time do."""
-        parameters = self._equations.parameters
+        parameters = self.equations.parameters
         flow = Flow(state, parameters, solid=None if in_solids is None else Flow(in_solids, parameters))
-        return self._probes(flow, state[:, self._equations.layout.pressure], self._problem.report)
+        return self.probes(flow, state[:, self.equations.layout.pressure])
 
-    def _probes(self, flow: Flow, pressure: Array, report: Report) -> list[dict[str, Any]]:
-        values = self._probed(flow, pressure) if len(report.probes) else {}
+    def probes(self, flow: Flow, pressure: Array) -> list[dict[str, Any]]:
+        points = self._problem.report.probes
+        values = self._probed(flow, pressure) if len(points) else {}
         return [
             {"point": [float(x) for x in point], **{name: own[index] for name, own in values.items()}}
-            for index, point in enumerate(report.probes)
+            for index, point in enumerate(points)
         ]
 
-    def on_all_boundaries(
-        self, flow: Flow, pressure: Array, residual: Array, numbers: Mapping[str, Any]
-    ) -> Mapping[str, Any]:
-        """Complete the reported `numbers` with the forces and the fluxes that the report leaves out."""
-        problem = self._problem
-        if problem.report.forces is not None or problem.report.fluxes is not None:
-            more = self.numbers(flow, pressure, residual, Report())
-            numbers = {**numbers, **{key: more[key] | numbers[key] for key in ("forces", "fluxes")}}
-        if problem.origin.is_built_in:
-            forces = Tractions(self.surfaces, flow, residual).forces(list(numbers["forces"]), adds_up=True)
-            numbers = {**numbers, "forces": dict(zip(numbers["forces"], problem.density * forces))}
-        return numbers
-
-    def wall_shear_stress(self, flow: Flow, residual: Array) -> Array:
-        return self._problem.density * Tractions(self.surfaces, flow, residual).wall_shear()
-
-    def walls(self, sizes: Array) -> dict[str, dict[str, float]]:
+    def on_walls(self, sizes: Array) -> dict[str, dict[str, float]]:
         """By wall, the mean and the greatest of these nodal values."""
         local = self._space.halo.extend(sizes)
         return {
@@ -127,12 +71,12 @@ class Reporter:
         if self._bounded is None or self._bounded[0] is not flow.state:
             self._bounded = (
                 flow.state,
-                {n: within_bounds(self._equations, flow, n) for n in self._problem.scalars},
+                {n: within_bounds(self.equations, flow, n) for n in self._problem.scalars},
             )
         return self._bounded[1]
 
     def _solved_scalars(self, flow: Flow) -> dict[str, Array]:
-        places = self._equations.layout.scalars
+        places = self.equations.layout.scalars
         return {
             name: flow.state[:, field] + self._problem.derived.extents[name].offset
             for name, field in places.items()
@@ -146,11 +90,11 @@ class Reporter:
     @property
     def shown_spaces(self) -> list[Space]:
         """The fluid's and any solids', with both sides of each periodic boundary."""
-        return [part.space.unfolded for part in self._equations.parts]
+        return [part.space.unfolded for part in self.equations.parts]
 
     def with_solids(self, fields: Mapping[str, Array], in_solids: Mapping[str, Array]) -> dict[str, Array]:
         """The fields on all `shown_spaces`. Where a solid lacks one, a vector is 0 and a number NaN."""
-        if (solid := self._equations.solid) is None:
+        if (solid := self.equations.solid) is None:
             return dict(fields)
         count, result = solid.space.unfolded.owned_count, {}
         for name, own in fields.items():
@@ -164,7 +108,7 @@ class Reporter:
         self, flow: Flow, pressure: Array, stress: Array, is_snapshot: bool = False
     ) -> dict[str, Array]:
         """Those that every snapshot has. A periodic boundary has its nodes on both sides here."""
-        space, velocity = self._space, flow.state[:, self._equations.layout.velocity]
+        space, velocity = self._space, flow.state[:, self.equations.layout.velocity]
         project = (
             self._rough_projection if is_snapshot else projection(space, space.matrices.mass, "vorticity_")
         )
@@ -194,11 +138,11 @@ class Reporter:
 
     @cached_property
     def _at_probes(self) -> list[Interpolation]:
-        return [at_root_points(part.space, self._problem.report.probes) for part in self._equations.parts]
+        return [at_root_points(part.space, self._problem.report.probes) for part in self.equations.parts]
 
     def _probed(self, flow: Flow, pressure: Array) -> dict[str, list]:
         """In a solid the velocity is 0, and the pressure NaN."""
-        in_solids, velocity = self.solid_scalars(flow), flow.state[:, self._equations.layout.velocity]
+        in_solids, velocity = self.solid_scalars(flow), flow.state[:, self.equations.layout.velocity]
         result = {"velocity": self._at_probes[0](velocity), "pressure": sampled(self._at_probes, [pressure])}
         for name, values in self.scalars(flow).items():
             result[name] = sampled(self._at_probes, [values, *([in_solids[name]] if in_solids else [])])
@@ -208,7 +152,7 @@ class Reporter:
     def _in_solids(self) -> dict[str, Array]:
         return {
             name: solid.lives_at(name)
-            for solid in self._equations.parts[1:]
+            for solid in self.equations.parts[1:]
             for name in self._problem.scalars
         }
 

@@ -4,12 +4,13 @@ Where the given velocity jumps, the stress goes like 1/r, so the forces and mean
 have no limit. The same holds for a scalar's flux where its given value jumps.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import combinations
 
 import numpy as np
 
-from pgradiv.results.numbers import Place
+from pgradiv.results.kinds import Result
+from pgradiv.results.nesting import Place
 from pgradiv.equations.system import Equations
 from pgradiv.fem.space import Space
 from pgradiv.runtime.parallel import gather_everywhere, shared_errors
@@ -22,7 +23,7 @@ _SAME_PLACE = 1e-6  # of the flow's length
 _JUMP = 0.05  # of the field's size. Less is put down to a curved rim's facets.
 
 
-def singular_places(equations: Equations, places: list[Place]) -> set[Place]:
+def singular_places(equations: Equations, results: Iterable[Result]) -> set[Place]:
     problem, space = equations.problem, equations.space
 
     def velocity(name: str, points: Array) -> Array:
@@ -42,8 +43,7 @@ def singular_places(equations: Equations, places: list[Place]) -> set[Place]:
         bool(len(points)) and np.linalg.norm(points - probe, axis=1).min() < _SAME_PLACE * problem.length
         for probe in problem.report.probes
     ]
-    found = {p for p in places if p[0] in ("forces", "torques", "mean_pressures") and p[1] in names}
-    found |= {p for p in places if p[0] == "probes" and at_jump[int(p[1])]}
+    jumping: dict[str | None, set[str]] = {None: names}  # the boundaries, for the velocity and for each scalar
     for scalar, given in problem.scalars.items():
 
         def value(name: str, points: Array, scalar: str = scalar) -> Array:
@@ -53,11 +53,13 @@ def singular_places(equations: Equations, places: list[Place]) -> set[Place]:
                 / problem.derived.extents[scalar].size
             )
 
-        found |= {
-            ("scalars", scalar, "fluxes", name)
-            for name in _jumps(space, dict(given.conditions(Value)), value)[0]
-        }
-    return found & set(places)
+        jumping[scalar] = _jumps(space, dict(given.conditions(Value)), value)[0]
+    return {
+        r.place
+        for r in results
+        if (r.kind.feels_jumps and r.names["boundary"] in jumping[r.names.get("scalar")])
+        or (r.place[0] == "probes" and at_jump[int(r.place[1])])
+    }
 
 
 def _jumps(

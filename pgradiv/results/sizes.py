@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pgradiv.results.numbers import Place
+from pgradiv.results.kinds import numbers_in
+from pgradiv.results.nesting import Place
 from pgradiv.results.solution import Solution
 from pgradiv.results.sources import own_sources
-from pgradiv.results.symptoms import worst_place
+from pgradiv.results.checks.symptoms import worst_place
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import between
 from pgradiv.mesh.shapes import PRISM
@@ -51,7 +52,8 @@ def wanted_sizes(
     comm, linear, dim = solution.space.comm, solution.space.linear, solution.space.dim
     graph, points, sizes = linear.graph, linear.coordinates[: linear.owned_count], _present_sizes(solution)
     gaps = np.linalg.norm(linear.coordinates[graph.rows] - linear.coordinates[graph.columns], axis=1)
-    centres = {p: at for p in excess if np.isfinite(excess[p]) and (at := _centre_of(solution, p))}
+    points_of = {p: r.neighbours_in(solution.results).get("point") for p, r in numbers_in(solution.results).items()}
+    centres = {p: at for p in excess if np.isfinite(excess[p]) and (at := points_of[p])}
     distances = {place: np.linalg.norm(points - centre, axis=1) for place, centre in centres.items()}
     demands = _demands(solution, enriched, excess, {p: d > _NEAR * sizes for p, d in distances.items()})
 
@@ -91,13 +93,6 @@ def for_the_mesher(comm: Comm, mine: Array) -> Array:
     # Of two rows for one point, the smaller size holds.
     table = table[np.argsort(table[:, dim])]
     return table[np.unique(np.round(table[:, :dim] / (0.1 * table[0, dim])), axis=0, return_index=True)[1]]
-
-
-def _centre_of(solution: Solution, place: Place) -> list[float]:
-    """Empty, unless the number belongs to one point."""
-    if place[0] == "separation":
-        return solution.results["separation"][place[1]][place[2]]["point"]
-    return solution.results["probes"][place[1]]["point"] if place[0] == "probes" else []
 
 
 def _demands(

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from pgradiv.results.averages import Averages, is_averaged
 from pgradiv.results.balances.ledger import Ledger
-from pgradiv.results.checks import Checks
+from pgradiv.results.checks.every import Checks
 from pgradiv.results.history import time_results
 from pgradiv.results.outline import Outline, reattachment
+from pgradiv.results.readings import Readings
 from pgradiv.results.reporter import Reporter, sampled
 from pgradiv.results.streamfunction import primary_vortex, streamfunction
 from pgradiv.equations.flow import Flow
@@ -58,26 +59,16 @@ class Solution:
         self.more_fields: dict[str, Array] = {}
 
     @cached_property
+    def readings(self) -> Readings:
+        return Readings(self.reporter, self.equations.with_lumped(self.outcome.flow), is_final=True)
+
+    @cached_property
     def pressure(self) -> Array:
-        return self.reporter.pressure(self.outcome.flow)
+        return self.readings.pressure
 
     @cached_property
     def wall_shear_stress(self) -> Array:
-        return self.reporter.wall_shear_stress(self._reported_flow, self._residual)
-
-    @cached_property
-    def _reported_flow(self) -> Flow:
-        return self.equations.with_lumped(self.outcome.flow)
-
-    @cached_property
-    def _residual(self) -> Array:
-        return self.equations.full_residual(self._reported_flow)
-
-    @cached_property
-    def outline(self) -> Outline:
-        # Where the shear changes sign a thinning fluid has a stiff film, which spoils the velocity's slope.
-        stress = None if self.problem.thinning is None else unfold(self.space, self.wall_shear_stress)
-        return Outline(self.space.unfolded, unfold(self.space, self.velocity), stress)
+        return self.readings.wall_shear_stress
 
     @property
     def fields(self) -> dict[str, Array]:
@@ -96,12 +87,8 @@ class Solution:
         if space.degree == 2:
             result["pressure_raw"] = unfold(space, self.pressure_raw)
         if space.dim == 2:
-            result["streamfunction"] = self._streamfunction
+            result["streamfunction"] = self.readings.streamfunction
         return result
-
-    @cached_property
-    def _streamfunction(self) -> Array:
-        return streamfunction(self.space.unfolded, unfold(self.space, self.velocity[:, :2]), self.outline)
 
     def evaluate(self, points: ArrayLike) -> tuple[Array, Array]:
         """Velocity (point, direction) and pressure (point,), NaN outside the domain.
@@ -145,7 +132,7 @@ class Solution:
     def add_past(self, past: Past, history: dict[str, Array]) -> None:
         """Of a run in time."""
         self.past, self.history = past, history
-        self.more_results["time"] = time_results(self.problem, history, past)
+        self.more_results["time"] = time_results(self.problem, self.readings.results, history, past)
         if is_averaged(self.equations):
             averages, fields = Averages(self.equations, self.reporter, past).results()
             count = self.space.owned_count
@@ -173,30 +160,12 @@ class Solution:
     @cached_property
     @phase("analysis")
     def _own_results(self) -> dict[str, Any]:
-        problem, report = self.problem, self.problem.report
-        results = self.reporter.numbers(self._reported_flow, self.pressure, self._residual)
-        results["walls"] = self.reporter.walls(np.linalg.norm(self.wall_shear_stress, axis=1))
-        flow, findings = (
-            self._reported_flow,
-            deepcopy(self.past.findings.get("balances", {})) if self.past else {},
-        )
-        ledger = Ledger(self.equations, self.reporter, self.settings, findings)
+        problem, flow = self.problem, self.readings.flow
+        findings = deepcopy(self.past.findings.get("balances", {})) if self.past else {}
+        ledger = Ledger(self.equations, self.settings, findings)
         if problem.time is None or flow.anchor is not None:  # A run's first state solves no equation.
-            ledger.enter(flow, self.pressure, self._residual, results)
-        results["balances"] = ledger.results()
-        is_checked = problem.time is None and self.converged  # a run in time brings its own
-        results["warnings"] = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
-        results["warnings"] += ledger.warnings() if self.converged else ()
-        if "reattachment" in problem.origin.features:
-            results["reattachment"] = reattachment(self.outline)
-        if "primary_vortex" in problem.origin.features:
-            results["primary_vortex"] = primary_vortex(self.space.unfolded, self._streamfunction)
-        if report.separation:
-            results["separation"] = {
-                name: [
-                    {"point": c.point.tolist(), "kind": "separation" if c.is_separation else "reattachment"}
-                    for c in self.outline.crossings(name)
-                ]
-                for name in report.separation
-            }
-        return results
+            ledger.enter(self.readings)
+        is_checked = problem.time is None and self.converged  # A run in time brings its own warnings.
+        warnings = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
+        warnings += ledger.warnings() if self.converged else ()
+        return self.readings.results | {"balances": ledger.results(), "warnings": warnings}

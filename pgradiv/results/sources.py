@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgradiv.results.numbers import Place
+from pgradiv.results.nesting import Place
 from pgradiv.results.solution import Solution
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.stokes import stabilization_weight

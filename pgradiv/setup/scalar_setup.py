@@ -8,6 +8,7 @@ import numpy as np
 
 from pgradiv.equations.materials import facets_of
 from pgradiv.problem.conditions import Axis, Condition, Outflow, Periodic, Slip, Wall
+from pgradiv.problem.keys import KEYS
 from pgradiv.problem.problem import Problem
 from pgradiv.problem.scalars import Entering, Flux, Scalar, ScalarCondition
 from pgradiv.runtime.errors import InputError, find_name, require_positive, suggest, toml_key
@@ -15,18 +16,9 @@ from pgradiv.runtime.parallel import global_sum
 from pgradiv.setup.arguments import Arguments
 
 # The output's fields and columns, a probe's keys, and a boundary's.
-TAKEN = {
-    *(
-        "velocity",
-        "pressure",
-        "pressure_raw",
-        "vorticity",
-        "streamfunction",
-        "wall_shear_stress",
-        "viscosity",
-    ),
-    *("error", "point", "distance", "time", "x", "y", "z", "u", "v", "w", "p"),
-    *("type", "where", "flow_rate", "profile", "backflow", "with"),
+TAKEN = {"pressure_raw", "vorticity", "streamfunction", "wall_shear_stress", "viscosity", "error", "point"}
+TAKEN |= {"distance", "time", *"xyzuvwp"} | {
+    name for name, key in KEYS["boundary.NAME"].items() if key.is_reserved
 }
 
 

@@ -84,9 +84,6 @@ def test_the_kernels_are_the_sum_of_their_terms(kind, degree, viscosity, is_revo
         entries = plain.linearisation(about, with_pressure=False) | plain.linearisation(
             about, with_pressure=True
         )
-        entries |= {
-            (a, layout.pressure): graph.transposed(entries[layout.pressure, a]) for a in range(mesh.dim)
-        }
         reentry = summed(plain.term(Reentry).linearisation(plain.sample(about)))  # it has no kernel
         for row, column in np.ndindex(scales.shape):
             is_held_fixed = row in layout.scalars.values() and row != column and about.anchor is not None

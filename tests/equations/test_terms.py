@@ -1,176 +1,51 @@
+import sys
 from dataclasses import replace
 
+import every_term
 import meshes
 import numpy as np
 import pytest
-from support import DATA
+from support import ROOT, execute
 
 import pgradiv
 from pgradiv import (
-    Flux,
-    Material,
     Outflow,
-    Periodic,
     Scalar,
-    Slip,
-    Time,
-    Transfer,
     Value,
-    Velocity,
     Wall,
-    Zone,
 )
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.equations.terms import TERMS
 from pgradiv.equations.terms.base import Term
-from pgradiv.equations.terms.corners import CornerConservation
-from pgradiv.equations.terms.load import Load
 from pgradiv.equations.terms.pressure_inlet import PressureInlet
-from pgradiv.equations.terms.reentry import Reentry
-from pgradiv.equations.terms.rigid import RigidBrake
-from pgradiv.equations.terms.stokes import Incompressibility
-from pgradiv.equations.terms.streamline import Conservation, Streamline
-from pgradiv.equations.terms.transport import Diffusion, Reactions
-from pgradiv.equations.terms.upwinding import Upwinding
 from pgradiv.solvers.levels import MeshLevel
 from pgradiv.solvers.operators import CoupledOperator, NestedOperator
+from pgradiv.solvers.solver import LinearSolver
 
 
-def with_everything(kind, degree, viscosity):
-    """Between them, these and the reactor have every term."""
-    mesh = meshes.read(kind, 2, 2, lambda points: meshes.wavy(points) + 0.1 * points[:, ::-1] ** 2 + 1)
-    boundaries = dict.fromkeys(meshes.SIDES[: 2 * mesh.dim], Wall())
-    boundaries |= {
-        "xmin": Velocity([1, 0, 1]),
-        "xmax": Outflow("y", backflow=True, level="mean"),
-        "ymax": Slip(),
-    }
-    heat = {"xmin": Value("y"), "ymin": Flux(1), "ymax": Transfer("x", 2)}
-    return pgradiv.define(
-        mesh,
-        viscosity=viscosity,
-        degree=degree,
-        boundaries=boundaries,
-        force=["y", "x*y", 0],
-        drag="x",
-        axisymmetric=mesh.dim == 2,
-        scalars={"heat": Scalar(0.05, heat, source="x", buoyancy=[1, 2, 3][: mesh.dim])},
-    )
+def test_the_jacobian_is_exact_and_has_its_transpose():
+    every_term.check_every_term()
 
 
-def reactor(material):
-    foam = Zone(where="x < 0.5", inertial_drag=2, scalars={"a": Material(diffusivity=0.3)})
-    return pgradiv.define(
-        pgradiv.box([0, 0], [1, 1], [4, 2]),
-        viscosity="0.1*exp(a/9)",
-        boundaries={
-            "xmin": Periodic("xmax", flow_rate=1),
-            "ymin": Velocity([0, 1]),
-            "ymax": Outflow(resistance=3),
-            "branch": Outflow(where="y == 1 and x < 0.5", share=0.4),
-        },
-        scalars={
-            "a": Scalar(material.format("b"), {"ymin": Value(1), "ymax": Flux("-a*b")}, source="-a^2*b + u"),
-            "b": Scalar(None, {"ymin": Value(2)}, source="a*b", conductivity=2, capacity=3),
-        },
-        zones={"foam": replace(foam, scalars=foam.scalars | {"b": Material(capacity=material.format("a"))})},
-        time=Time(1),
-    )
+@pytest.mark.slow
+def test_the_same_holds_on_three_ranks():
+    execute([sys.executable, str(ROOT / "tests/every_term.py")], ranks=3)
 
 
-def cornered():
-    mesh, heat = pgradiv.read_mesh(DATA / "books/duct3.msh"), Scalar(1, {"in": Value(0)})
-    boundaries = {
-        "in": Velocity([1, 0, 0], "x < 1e-6"),
-        "out": Outflow(where="x > 1.999"),
-        "walls": Wall(rest=True),
-    }
-    return pgradiv.define(mesh, viscosity=1, boundaries=boundaries, scalars={"heat": heat})
-
-
-def exchanger():
-    """Two fluids with a solid between them."""
-    oil = Zone(where="y > 2/3", scalars={"heat": Material(conductivity=1, capacity="2 + heat^2")})
-    return pgradiv.define(
-        pgradiv.box([0, 0], [1, 1], [2, 3]),
-        viscosity=1,
-        boundaries={
-            "in": Velocity([1, 0], where="x == 0 and not 1/3 < y < 2/3"),
-            "out": Outflow(where="x == 1 and not 1/3 < y < 2/3"),
-            "walls": Wall(rest=True),
-        },
-        scalars={"heat": Scalar(None, {"in": Value("y")}, conductivity=2, capacity=3)},
-        zones={"oil": oil, "sheet": Zone(solid=True, where="1/3 < y < 2/3")},
-    )
-
-
-def between_pressures():
-    mesh = meshes.read("mixed", 2, 2, lambda points: meshes.wavy(points) + 0.1 * points[:, ::-1])
-    boundaries = {"xmin": Outflow(1), "xmax": Outflow(), "walls": Wall(rest=True)}
-    return pgradiv.define(mesh, viscosity=1, boundaries=boundaries)
-
-
-def frictionless():
-    boundaries = {"xmin": Periodic("xmax"), "walls": Slip(rest=True)}
-    return pgradiv.define(pgradiv.box([0, 0], [1, 1], [3, 2]), viscosity=1, boundaries=boundaries)
-
-
-def product_and_difference(equations, term, random):
-    """Return a term's linearisation times a random direction, and its residual's slope that way."""
-    state, anchor, direction = random.normal(size=(3, *equations.rest().shape))
-    flow = Flow(state, replace(equations.parameters, mass_shift=3.0, upwinding=0.25), anchor=anchor)
-    flow = replace(flow, lumped_anchor={"none of them": 0.0})  # Without a past, outlets would be steady.
-    if type(term) is RigidBrake:  # It acts only in a steady flow.
-        flow = Flow(state, equations.parameters)
-    # These hold the wind or the pressure fixed, or leave the pressure to whoever transposes B.
-    if type(term) in (Upwinding, PressureInlet):
-        flow = replace(flow, wind=1 + anchor[:, equations.layout.velocity] / 3)
-    if type(term) in (Conservation, CornerConservation, Incompressibility):
-        direction[:, equations.layout.pressure] = 0
-    if type(term) is Conservation:
-        term.problem = replace(term.problem, scalars={"heat": Scalar(1)})
-    product, difference = np.zeros((2, *state.shape))
-    # `Reactions` linearises the source, which is in the residual of `Diffusion`.
-    pair = [other for other in equations.terms if type(other) in (Diffusion, Reactions)]
-    terms = pair if term in pair else [term]
-    for row, column, entries, factor in (b for t in terms for b in t.linearisation(equations.sample(flow))):
-        product[:, row] += factor * (equations.space.graph.local_matrix(entries) @ direction[:, column])
-    if term.has_far_coupling:
-        term.add_far_coupling(equations.sample(flow), direction, product)
-    for left, right in term.low_rank(equations.sample(flow)):
-        product += np.vdot(right, direction) * left
-    for sign in (-1, 1):
-        difference *= -1
-        terms[0].add_residual(
-            equations.sample(replace(flow, state=state + sign * 1e-6 * direction)), difference
-        )
-    return product, difference / 2e-6
-
-
-def test_every_linearisation_matches_finite_differences():
-    random, active = np.random.default_rng(0), set()
-    for problem in [
-        with_everything("mixed", 2, 0.1),
-        with_everything("mixed", 2, pgradiv.CarreauYasuda(1, 0.01, 2, 0.4)),
-        with_everything("hybrid", 1, 0.1),
-        with_everything("wedge", 2, pgradiv.PowerLaw(0.1, 1.5)),
-        reactor("1 + x"),
-        *(varying := [reactor("1 + {}^2"), exchanger()]),
-        cornered(),
-        between_pressures(),
-        frictionless(),
-    ]:
-        equations = Equations(problem)
-        for term in equations.terms:
-            holds_materials = type(term) in (Streamline, Conservation, CornerConservation, Reentry)
-            if holds_materials and any(problem is other for other in varying):
-                continue
-            product, difference = product_and_difference(equations, term, random)
-            assert np.abs(product - difference).max() <= 1e-7 * np.abs(product).max(), term
-            if product.any():
-                active.add(type(term))
-    assert active == set(TERMS) - {Load}  # which does not depend on the state
+@pytest.mark.parametrize("degree", [1, 2])
+def test_newtons_method_converges_quadratically_with_buoyancy(degree):
+    heat = Scalar(1, {"xmin": Value(1), "xmax": Value(0)}, buoyancy=[0, 7.1e4], reference=0.5)
+    walls, mesh = dict.fromkeys(meshes.SIDES[:4], Wall()), pgradiv.box([0, 0], [1, 1], [8, 8])
+    problem = pgradiv.define(mesh, viscosity=0.71, degree=degree, boundaries=walls, scalars={"T": heat})
+    solution = pgradiv.solve(problem, solver="direct", rtol=1e-11)
+    equations, exact = solution.equations, solution.outcome.flow
+    flow, errors = replace(exact, state=equations.constraints.impose(1.1 * exact.state)), []
+    for _ in range(3):
+        with LinearSolver(equations, solution.outcome.plan) as linear:
+            update = linear.solve(flow, equations.residual(flow), 1e-12).solution
+        flow = replace(flow, state=flow.state - update)
+        errors.append(equations.size_of(flow.state - exact.state) / equations.size_of(exact.state))
+    assert errors[1] < 10 * errors[0] ** 2 and errors[2] < 1e-8, errors
 
 
 @pytest.mark.parametrize("kind", ["mixed", "hybrid"])

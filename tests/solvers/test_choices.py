@@ -9,7 +9,7 @@ from support import ROOT, needs_hypre, petsc_options, python, run, slow, summary
 
 import pgradiv
 from pgradiv.runtime import crossovers
-from pgradiv.solvers import levels, multigrid
+from pgradiv.solvers import levels, presets
 
 CHOICES = [
     {},
@@ -200,7 +200,7 @@ def test_an_unstable_wake_takes_few_steps():
 
 def test_auto_leaves_a_slow_multigrid(monkeypatch, capfd):
     monkeypatch.setitem(crossovers.MULTIGRID_FROM, 2, 1000)
-    monkeypatch.setattr(multigrid, "SMOOTHING_STEPS", 1)
+    monkeypatch.setattr(presets, "SMOOTHING_STEPS", 1)
     monkeypatch.setattr(levels, "_DAMPING", 100)
     problem = tight("cavity", 1, "1/21").problem.with_origin(keeps_block_triangular=False)
     solution = pgradiv.solve(problem, verbose=True)

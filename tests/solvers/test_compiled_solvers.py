@@ -6,7 +6,7 @@ from support import ROOT, python, slow
 
 import pgradiv
 from pgradiv.runtime import crossovers
-from pgradiv.solvers.block_multigrid import BlockHierarchy
+from pgradiv.solvers.kernels.factors import IncompleteLU
 
 FLOWS = """
 import sys
@@ -48,7 +48,7 @@ assert equations.size_of(ours.state - theirs.state) < 1e-8 * equations.size_of(t
 
 direction = equations.constraints.project(np.random.default_rng(0).normal(size=ours.state.shape))
 direction, rest = direction * equations.field_scales, Flow(equations.rest(), equations.parameters)
-for is_adjoint in (False,) if problem.scalars else (False, True):
+for is_adjoint in (False, True):
     flow, products, counts = replace(ours.outcome.flow, is_adjoint=is_adjoint), [], []
     for each in (plan, replace(plan, is_compiled=False)):
         with LinearSolver(equations, each) as linear:
@@ -69,7 +69,7 @@ def test_compiled_multigrid_gives_the_direct_solution(name, ranks):
 
 def test_a_breakdown_falls_back_on_petscs_multigrid(monkeypatch):
     monkeypatch.setitem(crossovers.COMPILED_FROM, 2, 1000)
-    monkeypatch.setattr(BlockHierarchy, "_cycle", lambda self, index, residual: np.nan * residual)
+    monkeypatch.setattr(IncompleteLU, "apply", lambda self, pc, given, result: result.set(np.nan))
     solution = pgradiv.solve(pgradiv.builtin("cavity", Re=100, h=1 / 40))
     assert solution.converged and solution.outcome.plan.description.endswith("on all of K")
     assert solution.outcome.plan.depth > 0

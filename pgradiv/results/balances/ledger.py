@@ -9,7 +9,7 @@ from pgradiv.results.balances.account import Account, covering_boundaries
 from pgradiv.results.balances.mass import MassBalance
 from pgradiv.results.balances.momentum import MomentumBalance
 from pgradiv.results.balances.transport import ScalarBalance
-from pgradiv.results.reporter import Reporter
+from pgradiv.results.readings import Readings
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.runtime.arrays import Array
@@ -27,9 +27,9 @@ class Ledger:
     """`findings` keep the worst so far, as plain data that a checkpoint can hold."""
 
     def __init__(
-        self, equations: Equations, reporter: Reporter, settings: Settings, findings: dict[str, Any]
+        self, equations: Equations, settings: Settings, findings: dict[str, Any]
     ) -> None:
-        self._equations, self._reporter, self._worst = equations, reporter, findings
+        self._equations, self._worst = equations, findings
         is_rough = equations.problem.time is not None or settings.paper
         self._limit = max(_ROUGH_LIMIT if is_rough else _STEADY_LIMIT, _OVER_RTOL * (settings.rtol or 0))
         self._latest: list[Account] = []
@@ -39,9 +39,10 @@ class Ledger:
         return step_count % _STRIDE == 3
 
     @phase("balances")
-    def enter(self, flow: Flow, pressure: Array, residual: Array, results: Mapping[str, Any]) -> None:
-        """Check the `results` that are reported of a solved flow."""
-        self._latest = list(self._accounts(flow, pressure, residual, results))
+    def enter(self, readings: Readings) -> None:
+        """Check the results that are reported of a solved flow."""
+        flow = readings.flow
+        self._latest = list(self._accounts(flow, readings.on_all_boundaries()))
         for account in self._latest:
             worst = self._worst.setdefault(json.dumps(account.key), {"gross": 0.0, "span": 0.0})
             # A flow may pass through rest, so the terms count as no smaller than they are on average.
@@ -77,10 +78,9 @@ class Ledger:
             )
 
     def _accounts(
-        self, flow: Flow, pressure: Array, residual: Array, results: Mapping[str, Any]
+        self, flow: Flow, results: Mapping[str, Any]
     ) -> Iterator[Account]:
         equations = self._equations
-        results = self._reporter.on_all_boundaries(flow, pressure, residual, results)
         samples = [part.sample(own) for part, own in zip(equations.parts, flow.parts)]
         yield from self._mass.accounts(samples[0], results, self._boundaries or list(results["fluxes"]))
         if self._boundaries is not None:

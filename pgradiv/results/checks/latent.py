@@ -15,17 +15,19 @@ from pgradiv.equations.system import Equations
 from pgradiv.runtime.parallel import global_sum, shared_errors
 from pgradiv.problem.evaluation import call, fields_of
 from pgradiv.runtime.arrays import Array
+from pgradiv.equations.flow import Flow
+from pgradiv.results.checks.base import Check
 from pgradiv.studies.bdf import Past
 
 _SAMPLES = 24  # of the capacity, along each point's change within a step
 _LIMIT = 0.02  # of all the heat that has been stored or given back
 
 
-class LatentHeat:
-    """`sums` keep the missed and the moved heat by scalar, as plain data that a checkpoint can hold."""
+class LatentHeat(Check):
 
-    def __init__(self, equations: Equations, sums: dict[str, Any]) -> None:
-        self._equations, self._sums, problem = equations, sums, equations.problem
+    def __init__(self, equations: Equations, findings: dict[str, Any]) -> None:
+        super().__init__(equations, findings)
+        problem, self._sums = equations.problem, findings.setdefault("latent heat", {})  # missed, and moved
         self._regions = {
             name: [region for part in equations.parts for region in regions_of(part, name)]
             for name in problem.scalars
@@ -33,8 +35,10 @@ class LatentHeat:
             if any(name in fields_of(datum) for _, datum in problem.material_data(name, "capacity", is_solid))
         }
 
-    def follow(self, past: Past) -> None:
+    def look(self, flow: Flow, past: Past | None) -> None:
         """Compare the last step's integral of the capacity with the trapezoidal rule's."""
+        if past is None:
+            return
         parts = zip(self._equations.parts, (past.states, past.solids)) if self._regions else ()
         states = [[part.space.halo.extend(state) for state in own[:2]] for part, own in parts]
         for name in self._regions if len(past.states) > 1 else ():
@@ -43,7 +47,7 @@ class LatentHeat:
             missed, moved = global_sum(self._equations.comm, mine) + self._sums.get(name, [0, 0])
             self._sums[name] = [float(missed), float(moved)]
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self, flow: Flow, past: Past | None) -> Iterator[str]:
         for name, (missed, moved) in self._sums.items():
             if missed > _LIMIT * moved:
                 yield (

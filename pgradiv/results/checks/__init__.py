@@ -1,0 +1,1 @@
+"""What every run checks of itself, and the warnings that it gives."""
