@@ -9,7 +9,10 @@ from pgradiv.runtime.errors import InputError, errors_in, find_name, suggest
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
-    """From KEY=VALUE. A value that is not TOML is text, so that the shell needs no second pair of quotes."""
+    """Read assignments of the form KEY=VALUE.
+
+    A value that is not TOML is text, so that the shell needs no second pair of quotes.
+    """
     result = {}
     for assignment in assignments:
         key, equals, value = (part.strip() for part in assignment.partition("="))
@@ -56,7 +59,7 @@ def read_parameters(content: Any, dim: int, tables: Names) -> dict[str, Any]:
 
 
 def plain_numbers(content: Any) -> dict[str, str]:
-    """The parameters that a table may use."""
+    """Return the parameters that a table may use."""
     entries = named_entries(content, "parameters").items()
     return {name: repr(value) for name, value in entries if type(value) in (int, float)}
 

@@ -144,7 +144,7 @@ def _proven_skin(
 
 
 def _are_fluid(bodies: Solids, solids: tuple[str, ...]) -> list[bool]:
-    """By body. If none is, the problem will say so."""
+    """Tell for each body whether it is fluid. If none is, the problem will say so."""
     keys = ([name, str(number)] for number, (name, _) in enumerate(bodies, start=1))
     dry = {own[0] for own in keys if any(find_name(solid, own) for solid in solids)}
     are_fluid = [name not in dry for name, _ in bodies]
@@ -168,7 +168,7 @@ def _layer_count(request: Request, fluids: int, passages: Passages, things: Smal
 
 
 def _sizes(request: Request, passages: Passages, layers: int, notes: list[str]) -> tuple[Array, Field | None]:
-    """At the samples of the walls and, if they are not just to follow from those, inside."""
+    """Return the sizes at the walls' samples and, unless they just follow from those, inside."""
     if request.sizes is not None:
         given = Field(request.sizes[:, :3], request.sizes[:, 3])
         return passages.graded(given(passages.points)), given
@@ -186,7 +186,7 @@ def _sizes(request: Request, passages: Passages, layers: int, notes: list[str]) 
 
 
 def _faults(surface: Surface, solids: Solids) -> Array:
-    """The places where a solid's surface is not closed, folds or crosses itself."""
+    """Return the places where a solid's surface is not closed, folds or crosses itself."""
     places = [surface.centres[crossing(surface)]]
     for _, patches in solids:
         own = mending.oriented(surface.only(np.isin(surface.patches, patches)))

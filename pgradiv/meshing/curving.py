@@ -12,7 +12,7 @@ _MAX_ROUNDS = 30
 
 
 def all_points() -> Array:
-    """By Gmsh's number of the node."""
+    """Return the points by Gmsh's numbers of the nodes."""
     tags, places, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     points = np.zeros((int(tags.max(initial=0)) + 1, 3))
     points[tags] = places.reshape(-1, 3)
@@ -20,7 +20,7 @@ def all_points() -> Array:
 
 
 def bend_edges(ends: Array, bulges: Array) -> None:
-    """Moves the middle node of each of these edges, given by its two nodes."""
+    """Move the middle node of each of these edges, given by its two nodes."""
     points, order = all_points(), np.argsort(edge_keys(ends))
     keys, moved = edge_keys(ends)[order], dict[int, int]()
     for _, nodes, weights in _cells(3):
@@ -68,7 +68,7 @@ def _are_tangled(tags: Array) -> Array:
 
 
 def _cells(dim: int) -> Iterator[tuple[Array, Array, Array]]:
-    """For each type: the cells' numbers, their nodes, and the corners' weights in each node if straight."""
+    """Yield for each type the cells' numbers, their nodes, and the corners' weights in a straight cell."""
     mesh = gmsh.model.mesh
     for kind, tags, nodes in zip(*mesh.getElements(dim)):
         _, _, _, count, reference, corners = mesh.getElementProperties(kind)

@@ -54,12 +54,12 @@ main(sys.argv[2])
 
 
 def generate(request: Request, progress: Progress = None) -> bytes:
-    """A Gmsh file's content."""
+    """Return a Gmsh file's content."""
     return _run("mesh", request, progress)
 
 
 def project(request: Request) -> Array:
-    """Its facets, (facet, node, direction), moved onto the curved surfaces of its geometry."""
+    """Move the facets, (facet, node, direction), onto the curved surfaces of their geometry."""
     assert request.facets is not None
     return np.frombuffer(_run("project", request)).reshape(request.facets.shape)
 
@@ -102,7 +102,7 @@ def _run(task: str, request: Request, progress: Progress = None) -> bytes:
 
 
 def _wait_for(worker: subprocess.Popen, stages: Path, progress: Progress) -> str:
-    """Returns its last stage. A queue may signal this rank alone, or all of the job's processes."""
+    """Return its last stage. A queue may signal this rank alone, or all of the job's processes."""
     start = began = spoke = time.monotonic()
     present, told = {"stage": "", "limit": None}, ""
     try:

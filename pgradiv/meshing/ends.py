@@ -53,7 +53,7 @@ class _Rim:
 
     @cached_property
     def area_vector(self) -> Array:
-        """Of its lid, whose normal agrees with the surface's."""
+        """Return the area vector of its lid, whose normal agrees with the surface's."""
         rays = self.points - self.centre
         return np.cross(np.roll(rays, -1, axis=0), rays).sum(axis=0) / 2
 
@@ -75,12 +75,12 @@ class _Rim:
 
     @property
     def cosines(self) -> Array:
-        """Between its lid and each triangle round it."""
+        """Return the cosines between its lid and each triangle round it."""
         return self.surface.normals[self.sides // 3] @ unit(self.area_vector)
 
     @property
     def is_folded(self) -> bool:
-        """Whether a part of the wall would lie on the lid."""
+        """Tell whether a part of the wall would lie on the lid."""
         return self.cosines.min() < -0.99
 
     @property
@@ -115,7 +115,7 @@ def with_holes_filled(surface: Surface, notes: list[str]) -> Surface:
 
 
 def loosely_capped(surface: Surface) -> Surface:
-    """Closed well enough to tell its inside. The new triangles come last."""
+    """Close the surface well enough to tell its inside. The new triangles come last."""
     for rim in _rims(surface):
         fan = np.c_[np.roll(rim.nodes, -1), rim.nodes, np.full(len(rim.nodes), len(surface.points))]
         surface = surface.added(rim.centre, fan, rim.patches)
@@ -142,7 +142,7 @@ def with_blunt_ends_opened(surface: Surface, notes: list[str]) -> Surface:
 
 
 def capped(surface: Surface, extend: float, notes: list[str]) -> Surface:
-    """With a flat cap on each open end, `extend` diameters further out. They are named from the largest."""
+    """Put a flat cap on each open end, `extend` diameters further out. They are named from the largest."""
     for rim in (rim for rim in _rims(surface) if not rim.is_flat or rim.is_folded):
         normal = unit(rim.area_vector)
         origin = rim.centre + (rim.heights.min() - 10 * _FLAT_RIM * rim.radius) * normal
@@ -175,7 +175,7 @@ def _rims(surface: Surface) -> list[_Rim]:
 
 
 def _lid(surface: Surface, nodes: Array) -> Array:
-    """Triangles over a hole. The smallest goes in first, so that a slit closes like a zip."""
+    """Return triangles over a hole. The smallest goes in first, so that a slit closes like a zip."""
     taken, lid = edge_keys(surface.sides[np.isin(surface.sides, nodes).all(axis=1)]), []
     while len(nodes) > 2:
         ears = np.column_stack([np.roll(nodes, -1), nodes, np.roll(nodes, 1)])
@@ -189,7 +189,7 @@ def _lid(surface: Surface, nodes: Array) -> Array:
 
 
 def _blunt_tip(surface: Surface, region: Array) -> tuple[Array, Array, Array] | None:
-    """If these triangles are the top of a tube: their nodes, and a point and the normal of a plane below."""
+    """If these triangles top a tube, return their nodes, and a point and the normal of a plane below."""
     vector, areas = surface.area_vectors[region].sum(axis=0), surface.areas[region]
     centre, normal = np.average(surface.centres[region], axis=0, weights=areas), unit(vector)
     radius, nodes = np.sqrt(np.linalg.norm(vector) / np.pi), np.unique(surface.triangles[region])
@@ -207,14 +207,14 @@ def _blunt_tip(surface: Surface, region: Array) -> tuple[Array, Array, Array] | 
 
 
 def _beyond(surface: Surface, seeds: Array, origin: Array, normal: Array) -> Array:
-    """A mask of the points that can be reached from the seeds without crossing a plane."""
+    """Mark the points that can be reached from the seeds without crossing a plane."""
     is_above = (surface.points - origin) @ normal > 0
     labels = connected(surface.sides[is_above[surface.sides].all(axis=1)], len(is_above))
     return is_above & np.isin(labels, labels[seeds])
 
 
 def _cut(surface: Surface, is_cut: Array, origin: Array, normal: Array) -> Surface:
-    """Without those points. Triangles that had some of them now end on the plane."""
+    """Remove those points from the surface. Triangles that had some of them now end on the plane."""
     edges = edges_of(surface.triangles)
     edges = edges[is_cut[edges].sum(axis=1) == 1]
     surface = split_surface(
@@ -224,7 +224,7 @@ def _cut(surface: Surface, is_cut: Array, origin: Array, normal: Array) -> Surfa
 
 
 def _lengthened(surface: Surface, rim: _Rim, length: float) -> tuple[Surface, Array]:
-    """By a straight tube that ends square. Also returns the nodes of its new rim."""
+    """Lengthen an end by a straight tube that ends square. Also returns the nodes of its new rim."""
     normal, points, walls = (
         unit(rim.area_vector),
         surface.points[rim.nodes],

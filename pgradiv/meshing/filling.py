@@ -106,7 +106,7 @@ def _generate(surface: Surface, bounds: list[Array], sizes: Sizes | None, follow
 
 
 def _parted(surface: Surface, bounds: list[Array], layers: Layers) -> tuple[Surface, Array]:
-    """With the fluid's surface moved inwards, and any other solid's as it was, on points of its own.
+    """Move the fluid's surface inwards, and leave any other solid's in place, on points of its own.
 
     Also gives each point's index on the latter, or -1. A patch that they shared is now two, in `bounds` too.
     """
@@ -139,7 +139,7 @@ def _add_patches(surface: Surface) -> None:
 
 
 def _add_prisms(layers: Layers, outer: Array) -> Array:
-    """Returns Gmsh's nodes as (face of a layer, point), from the wall inwards, and 0 where there is none."""
+    """Return Gmsh's nodes as (face of a layer, point), from the wall inwards, and 0 where there is none."""
     mesh, surface, body = gmsh.model.mesh, layers.surface, layers.bodies[0] + 1
     is_wall = ~layers.is_opening[surface.patches]
     walls, on_wall = surface.triangles[is_wall], np.unique(surface.triangles[is_wall])

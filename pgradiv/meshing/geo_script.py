@@ -35,7 +35,7 @@ def named_files(geometry: Path) -> list[Path]:
 
 
 def prepared(geometry: Path, scratch: Path, depth: int = 0) -> Path:
-    """The file itself or, if it or a script that it includes has to change, a copy in `scratch`."""
+    """Return the file itself or, if it or a script in it has to change, a copy in `scratch`."""
     if depth > _DEEPEST:
         raise InputError("its files include each other.")
     original = geometry.read_bytes()

@@ -215,7 +215,10 @@ def _in_faces(surface: Surface) -> Surface:
 
 
 def _in_cad_faces(surface: Surface) -> Surface:
-    """Likewise. Rough triangles cannot tell a rounded edge from a chamfer, so the model's normals decide."""
+    """Give the surface a patch for each face of the CAD model.
+
+    Rough triangles cannot tell a rounded edge from a chamfer, so the model's normals decide.
+    """
     pairs = np.sort(surface.patches[surface.neighbours], axis=1)
     pairs, edges = np.unique(pairs, axis=0, return_index=True)
 

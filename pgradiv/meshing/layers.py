@@ -21,13 +21,13 @@ _MAX_THINNINGS = 10
 
 
 def depths_of(count: int) -> Array:
-    """Of the layers' faces from the wall, from 0 to 1."""
+    """Return the depths of the layers' faces from the wall, from 0 to 1."""
     depths = np.cumsum([0, *_GROWTH ** np.arange(count)])
     return depths / depths[-1] if count else depths
 
 
 def likely_openings(surface: Surface, widths: Field) -> Array:
-    """A mask of the patches that look like the flat end of a passage. The layers run into those.
+    """Mark the patches that look like the flat end of a passage. The layers run into those.
 
     The mesh does not depend on the boundary conditions. A wrong guess only costs some resolution.
     """
@@ -119,7 +119,7 @@ def _freedoms(openings: Surface, guides: Array | None) -> Array:
 
 
 def _directions(walls: Surface, freedoms: Array, images: Array) -> Array:
-    """At each point of a wall, a unit vector that leads inwards from all of the triangles round it."""
+    """Find at each point of a wall a unit vector that leads inwards from all triangles round it."""
     nodes, inward = walls.triangles.ravel(), np.repeat(-walls.normals, 3, axis=0)
 
     def summed(vectors: Array) -> Array:
@@ -138,7 +138,7 @@ def _directions(walls: Surface, freedoms: Array, images: Array) -> Array:
 
 
 def _are_skewed(corners: Array, moves: Array, worst: float) -> Array:
-    """Whether the prism between each triangle and its moved copy is inside out anywhere, or nearly so."""
+    """Tell whether the prism between each triangle and its moved copy is inside out anywhere, or nearly so."""
     areas = np.linalg.norm(area_vectors(corners), axis=1)[:, None]
     volumes = [-dot(area_vectors(corners + depth * moves)[:, None], unit(moves)) for depth in (0, 0.5, 1)]
     return (np.min(volumes, axis=0) < worst * areas).any(axis=1)

@@ -42,7 +42,7 @@ def outline_of(surface: Surface, patches: list[int]) -> Surface:
 
 
 def oriented(surface: Surface) -> Surface:
-    """With neighbours that go round in the same sense."""
+    """Orient the triangles so that neighbours go round in the same sense."""
     count, (one, other) = len(surface), surface.neighbours.T
     disagree = surface.sides[surface.twins[:, 0], 0] == surface.sides[surface.twins[:, 1], 0]
     # Each triangle stands twice in this graph: as it is, and flipped.
@@ -84,7 +84,10 @@ def without_flat_triangles(surface: Surface) -> Surface:
 
 
 def facing_outwards(surface: Surface) -> Surface:
-    """A closed, oriented surface whose normals point out of the fluid. A shell within another is a body."""
+    """Turn a closed, oriented surface so that its normals point out of the fluid.
+
+    A shell within another is a body.
+    """
     shell_of = connected(surface.neighbours, len(surface))
     volumes = np.bincount(shell_of, surface.volumes)
     shells = [surface.corners[shell_of == shell] for shell in range(len(volumes))]
@@ -137,7 +140,7 @@ def rims(surface: Surface, borders: Array | None = None) -> Iterator[Array]:
 
 
 def _joined(surface: Surface, among: Array, gap: float) -> Surface:
-    """With nearby points made one, and without the triangles that then collapse or repeat."""
+    """Make nearby points one, and drop the triangles that then collapse or repeat."""
     pairs = among[cKDTree(surface.points[among]).query_pairs(gap, output_type="ndarray")]
     _, first, group = np.unique(connected(pairs, len(surface.points)), return_index=True, return_inverse=True)
     surface = replace(surface, triangles=first[group][surface.triangles])
@@ -150,7 +153,7 @@ def _joined(surface: Surface, among: Array, gap: float) -> Surface:
 
 
 def _manifold(surface: Surface, notes: list[str]) -> Surface:
-    """Without flaps that hang on an edge of the surface, and without points where two holes touch."""
+    """Remove the flaps that hang on an edge, and the points where two holes touch."""
     removed = []
     for _ in range(_MAX_ROUNDS):
         sharing = surface.sharing.reshape(-1, 3)

@@ -45,7 +45,7 @@ def onto_faces(facets: Array) -> Array:
 
 
 def onto_triangles(surface: Surface, facets: Array) -> Array:
-    """Likewise, for a surface's patches."""
+    """Move the facets onto a surface's patches."""
     from pgradiv.meshing.proximity import nearest_on  # SciPy's trees are slow to import
 
     patches, moved = surface.patches[nearest_on(surface.corners, facets.mean(axis=1))[1]], facets.copy()

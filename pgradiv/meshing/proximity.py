@@ -14,7 +14,7 @@ _GRAZING = 1e-7  # a side that passes so near to a triangle's edge, or ends so n
 
 
 def nearest_in_triangles(corners: Array, points: Array) -> Array:
-    """In each triangle, (triangle, corner, direction), the place that is nearest to its own point."""
+    """Find in each triangle, (triangle, corner, direction), the place nearest to its own point."""
     sides, offsets = np.roll(corners, -1, axis=1) - corners, points[..., None, :] - corners
     shares = (dot(offsets, sides) / dot(sides, sides).clip(1e-300)).clip(0, 1)
     gaps = offsets - shares[..., None] * sides
@@ -25,7 +25,7 @@ def nearest_in_triangles(corners: Array, points: Array) -> Array:
 
 
 def nearest_on(corners: Array, points: Array) -> tuple[Array, Array]:
-    """For each point, the nearest place in any of the triangles, and which one that is."""
+    """Find for each point the nearest place in any of the triangles, and which one that is."""
     if len(points) == 0:
         return points, np.arange(0)
     # Long triangles are found by the centres of their pieces, of about the points' own spacing there.
@@ -64,7 +64,7 @@ def halved_until(
 
 
 def crossing(surface: Surface) -> Array:
-    """A mask of the triangles that pass through another one."""
+    """Mark the triangles that pass through another one."""
     corners, centres = surface.corners, surface.centres
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     # Of two triangles that meet, the larger has the other's centre within twice its own radius.
@@ -80,7 +80,7 @@ def crossing(surface: Surface) -> Array:
 
 
 def _pierces(needles: Array, sheets: Array) -> Array:
-    """Whether a side of each of the first triangles passes through its own one of the second."""
+    """Tell whether a side of each of the first triangles passes through its own one of the second."""
     normals = area_vectors(sheets)
     squared = dot(normals, normals).clip(1e-300)
     heights = dot(needles - sheets[:, :1], normals[:, None]) / squared[:, None] ** 0.75  # over its size
@@ -105,6 +105,6 @@ def distance_along(corners: Array, point: Array, direction: Array) -> float:
 
 
 def is_inside(shell: Array, point: Array) -> bool:
-    """By the solid angle of a closed shell, (triangle, corner, direction), as van Oosterom and Strackee."""
+    """Judge by the solid angle of a closed shell, as van Oosterom and Strackee do."""
     a, b, c = unit(shell - point).swapaxes(0, 1)
     return abs(np.arctan2(dot(a, np.cross(b, c)), 1 + dot(a, b) + dot(b, c) + dot(c, a)).sum()) > np.pi

@@ -108,7 +108,10 @@ def _in_cells(ends: Array, sizes: Sizes) -> Array:
 
 
 def _with_short_edges(surface: Surface, creases: Array, sizes: Sizes) -> tuple[Surface, Array]:
-    """The same shape. Mmg would take a large flat triangle beside a rounded edge for a dome."""
+    """Split the long edges, which keeps the shape.
+
+    Mmg would take a large flat triangle beside a rounded edge for a dome.
+    """
     for _ in range(_MAX_SPLITS):
         edges = surface.sides[surface.twins[:, 0]]
         edges = edges[_in_cells(surface.points[edges], sizes) > _LONGEST_EDGE]

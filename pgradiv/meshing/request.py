@@ -131,7 +131,7 @@ class Request:
         )
 
     def announce(self, stage: str, unknowns: float | None = 0) -> None:
-        """Tells the waiting process what comes next, and how long it may take. None sets no limit."""
+        """Tell the waiting process what comes next, and how long it may take. None sets no limit."""
         limit = None if unknowns is None else _PATIENCE + _PATIENCE_PER_UNKNOWN * unknowns
         print(json.dumps({"stage": stage, "limit": limit}), flush=True)
 

@@ -49,7 +49,10 @@ def _is_only_triangles(face: tuple[int, int]) -> bool:
 
 
 def _fewest_unknowns(request: Request) -> float:
-    """With the largest cells that the script allows. Only OpenCASCADE knows a volume before it is meshed."""
+    """Count the unknowns with the largest cells that the script allows.
+
+    Only OpenCASCADE knows a volume before it is meshed.
+    """
     largest = np.prod([gmsh.option.getNumber(f"Mesh.MeshSize{name}") for name in ("Max", "Factor")])
     volume = sum(gmsh.model.occ.getMass(*solid) for solid in gmsh.model.occ.getEntities(3))
     return 3 * volume * (request.degree / largest) ** 3

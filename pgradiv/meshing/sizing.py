@@ -109,7 +109,7 @@ class Passages:
 
 
 def _sampled(solid: Surface) -> tuple[Array, ...]:
-    """First evenly, and then again more closely where the passage proved narrow."""
+    """Sample the walls evenly, and then more closely where the passage proved narrow."""
     spacing = 2.5 * np.sqrt(solid.areas.sum() / _SAMPLES)
     pieces, parents = halved_until(solid.corners, np.full(len(solid), spacing))
     points, normals, patches, areas = _thinned(solid, pieces, parents, np.full(len(pieces), spacing / 3))

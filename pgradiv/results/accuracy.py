@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv.equations.system import Equations
+from pgradiv.problem.problem import Problem
 from pgradiv.results.estimate import Estimate, estimate
 from pgradiv.results.nesting import Place
 from pgradiv.results.sizes import for_the_mesher, wanted_sizes
 from pgradiv.results.solution import Solution
-from pgradiv.setup.variants import refined, with_viscosity
-from pgradiv.equations.system import Equations
+from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.memory import available_bytes, release_memory
-from pgradiv.problem.problem import Problem
-from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.settings import Settings
-from pgradiv.studies.enrichment import enriched_bytes
+from pgradiv.setup.variants import refined, with_viscosity
 from pgradiv.solvers.progress import Observer
+from pgradiv.studies.enrichment import enriched_bytes
 from pgradiv.studies.steady import DEFAULT_RTOL, solve_flow
 from pgradiv.studies.transfer import as_guess
 
@@ -129,9 +129,12 @@ def _judged(problem: Problem, found: Estimate) -> list[Place]:
     named = [
         place
         for place, result in results
-        if (key := result.kind.asked_by) == "any" or (key and result.names["boundary"] in (getattr(problem.report, key) or ()))
+        if (key := result.kind.asked_by) == "any"
+        or (key and result.names["boundary"] in (getattr(problem.report, key) or ()))
     ]
-    return named or [place for place, result in results if result.kind.is_judged and place not in found.singular]
+    return named or [
+        place for place, result in results if result.kind.is_judged and place not in found.singular
+    ]
 
 
 def _row(solution: Solution, found: Estimate, places: list[Place], error: float) -> dict[str, Any]:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.results.readings import Readings
-from pgradiv.results.nesting import Place, leaves, with_leaves
-from pgradiv.results.reporter import Reporter, in_three_dimensions
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.outlets import capacitor_key
-from pgradiv.runtime.errors import InputError
 from pgradiv.fem.space import Space
+from pgradiv.results.nesting import Place, leaves, with_leaves
+from pgradiv.results.readings import Readings
+from pgradiv.results.reporter import Reporter, in_three_dimensions
+from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.parallel import global_sum
 from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.studies.bdf import Past, lagrange

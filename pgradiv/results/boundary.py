@@ -12,8 +12,8 @@ from pgradiv.fem.normals import node_normals
 from pgradiv.fem.scalar import MASS_SOLVER, ScalarSolver
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
-from pgradiv.runtime.parallel import global_sum
 from pgradiv.problem.conditions import Outflow, Periodic, Wall
+from pgradiv.runtime.parallel import global_sum
 from pgradiv.runtime.petsc import ROUNDING, Array
 
 Integrand = Callable[[Sides], Array | float]

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgradiv.results.checks.symptoms import worst_place
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.runtime.parallel import extent_of, global_any
+from pgradiv.results.checks.symptoms import worst_place
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import extent_of, global_any
 
 LARGE_OVERSHOOT = 0.1  # of a scalar's range. SUPG leaves a few percent beside a layer that is just resolved.
 _MARGIN = 0.005  # of that range. A smaller excess is left alone.

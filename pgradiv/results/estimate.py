@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pgradiv.equations.boundary.slip import is_curved
+from pgradiv.fem.interpolation import at_root_points
 from pgradiv.results.checks.jumps import jumps_inside_cells
 from pgradiv.results.kinds import Result, largest_by_measure, natural_size, numbers_in, shaped_like
 from pgradiv.results.nesting import Place
 from pgradiv.results.singular import singular_places
 from pgradiv.results.solution import Solution
 from pgradiv.results.sources import flow_sources
-from pgradiv.equations.boundary.slip import is_curved
-from pgradiv.fem.interpolation import at_root_points
 from pgradiv.runtime.parallel import extent_of
 from pgradiv.runtime.petsc import ROUNDING, Array
-from pgradiv.studies.enrichment import Enriched, enrich
-from pgradiv.solvers.progress import Observer
-from pgradiv.studies.steady import DEFAULT_RTOL
 from pgradiv.runtime.timing import phase
+from pgradiv.solvers.progress import Observer
+from pgradiv.studies.enrichment import Enriched, enrich
+from pgradiv.studies.steady import DEFAULT_RTOL
 
 # The bar over the move, which is a number's change in the richer space. At first order, as behind a
 # re-entrant corner, the error is twice the move. docs/validation.md tests this factor.
@@ -54,7 +54,9 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
         if [c["kind"] for c in crossings] != [c["kind"] for c in rich.results["separation"][name]]:
             better = {place: value for place, value in better.items() if place[:2] != ("separation", name)}
     moves = {
-        place: abs(better[place].value - result.value) for place, result in values.items() if place in better and result.kind.has_limit
+        place: abs(better[place].value - result.value)
+        for place, result in values.items()
+        if place in better and result.kind.has_limit
     }
     scales, singular = _scales(solution, values), singular_places(solution.equations, values.values())
     jumps = [key for key, _ in jumps_inside_cells(solution.problem, solution.space)]
@@ -75,7 +77,11 @@ def estimate(solution: Solution, observer: Observer) -> Estimate:
         # The iteration stops a tenth under its tolerance.
         bar = SAFETY * move + 0.1 * (solution.settings.rtol or DEFAULT_RTOL) * scale
         bars[place] = bar if place not in singular and bar <= _IRREGULAR_NUMBER * scale else None
-    unsettled = [place for place, bar in bars.items() if bar is None and place not in singular and values[place].kind.has_limit]
+    unsettled = [
+        place
+        for place, bar in bars.items()
+        if bar is None and place not in singular and values[place].kind.has_limit
+    ]
     solution.more_results |= {
         "errors": shaped_like(solution.results, bars),
         "error_notes": _notes(solution, values, singular, unsettled, is_regular, jumps),
@@ -106,7 +112,9 @@ def _scales(solution: Solution, results: dict[Place, Result]) -> dict[Place, flo
     for name, field in solution.scalars.items():
         spans["value", name] = span(np.append(field, solution.solid_fields.get(name, [])))
     spans = largest_by_measure(r for r in results.values() if r.kind.has_limit) | spans
-    return {place: max(spans.get(r.measure, 0), natural_size(r, solution.problem)) for place, r in results.items()}
+    return {
+        place: max(spans.get(r.measure, 0), natural_size(r, solution.problem)) for place, r in results.items()
+    }
 
 
 def _moves_near_probes(solution: Solution, rich: Solution, enriched: Enriched) -> dict[Place, float]:
@@ -130,16 +138,16 @@ def _moves_near_probes(solution: Solution, rich: Solution, enriched: Enriched) -
 
 
 def _notes(
-    solution: Solution, results: dict[Place, Result], singular: set[Place], unsettled: list[Place], is_regular: bool, jumps: list[str]
+    solution: Solution,
+    results: dict[Place, Result],
+    singular: set[Place],
+    unsettled: list[Place],
+    is_regular: bool,
+    jumps: list[str],
 ) -> list[str]:
     def listed(places: set[Place] | list[Place]) -> str:
         return "; ".join(
-            sorted(
-                {
-                    results[place].label[: -3 if results[place].is_component else None]
-                    for place in places
-                }
-            )
+            sorted({results[place].label[: -3 if results[place].is_component else None] for place in places})
         )
 
     notes = []

@@ -6,9 +6,9 @@ from pgradiv.equations.terms.thinning import Strain
 from pgradiv.fem.interpolation import between
 from pgradiv.fem.scalar import MASS_SOLVER, ScalarSolver
 from pgradiv.fem.space import Space
+from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.layout import RADIAL, SWIRL
 from pgradiv.runtime.parallel import global_sum
-from pgradiv.runtime.arrays import Array
 
 
 def projection(space: Space, mass: Array, prefix: str, rtol: float | None = None) -> ScalarSolver:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv.problem.problem import Problem
 from pgradiv.results.frequency import settled_frequency
 from pgradiv.results.kinds import results_in
 from pgradiv.results.nesting import Place
-from pgradiv.problem.problem import Problem
 from pgradiv.runtime.arrays import Array
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.cycles import repeats, whole_cycles
@@ -20,7 +20,9 @@ def result_columns(results: Mapping[str, Any]) -> dict[str, float]:
     return {column: result.value for result in results_in(results) if (column := result.column)}
 
 
-def with_changed_report(history: Mapping[str, Array], results: Mapping[str, Any], stale: list[Place]) -> dict[str, Array]:
+def with_changed_report(
+    history: Mapping[str, Array], results: Mapping[str, Any], stale: list[Place]
+) -> dict[str, Array]:
     """Fit a history to new last results. New columns are NaN before them, and stale ones get another name."""
     row = result_columns(results)
     taken = {r.column for r in results_in(results) if any(r.place[: len(start)] == start for start in stale)}
@@ -33,7 +35,9 @@ def with_changed_report(history: Mapping[str, Array], results: Mapping[str, Any]
     return columns | {name: np.append(blank, value) for name, value in row.items() if name not in columns}
 
 
-def time_results(problem: Problem, last: Mapping[str, Any], history: Mapping[str, Array], past: Past) -> dict[str, Any]:
+def time_results(
+    problem: Problem, last: Mapping[str, Any], history: Mapping[str, Array], past: Past
+) -> dict[str, Any]:
     assert problem.time is not None
     if past.step_count == 0:
         return {"end": 0.0, "steps": 0, "frequency": None}

@@ -24,7 +24,9 @@ class Kind(NamedTuple):
     row: str = ""  # of the log, which other numbers may share. By default it is the label.
     word: str = ""  # which stands before the number in that row
     gate: str = ""  # The log leaves it out if the number at this place is 0.
-    asked_by: str = ""  # the key of [report] that names it for --accuracy, or "any" if it exists only if asked
+    asked_by: str = (
+        ""  # the key of [report] that names it for --accuracy, or "any" if it exists only if asked
+    )
     is_judged: bool = True  # by --accuracy, if nothing is named
     feels_jumps: bool = False  # It has no limit where the given velocity or value jumps.
     has_limit: bool = True  # as the mesh is refined. Else it gets no bar.
@@ -35,8 +37,12 @@ _FLUX, _AT = "fluxes/{boundary}", "at {point}"
 
 def _on_walls(key: str, name: str, column: str, dimension: str = "shear") -> list[Kind]:
     row = f"{name} on {{boundary}}"
-    mean = Kind(f"{{boundary}}/{key}mean", dimension, f"mean {row}", f"{column}_{{boundary}}_mean", row, "mean")
-    most = Kind(f"{{boundary}}/{key}max", dimension, f"greatest {row}", f"{column}_{{boundary}}_max", row, "at most")
+    mean = Kind(
+        f"{{boundary}}/{key}mean", dimension, f"mean {row}", f"{column}_{{boundary}}_mean", row, "mean"
+    )
+    most = Kind(
+        f"{{boundary}}/{key}max", dimension, f"greatest {row}", f"{column}_{{boundary}}_max", row, "at most"
+    )
     return [mean._replace(is_judged=False, feels_jumps=True), most._replace(is_judged=False, has_limit=False)]
 
 
@@ -50,15 +56,42 @@ KINDS: dict[str, list[Kind]] = {
     "kinetic_energy": [Kind("", "energy", "kinetic energy", "kinetic_energy")],
     "reattachment": [Kind("{r}", "length", "reattachment {r}", "{r}", "reattachment", "{r} =", "", "any")],
     "primary_vortex": [
-        Kind(key, dimension, f"primary vortex {key}", f"vortex_{key}", "primary vortex", f"{key} =", "", "any")
+        Kind(
+            key, dimension, f"primary vortex {key}", f"vortex_{key}", "primary vortex", f"{key} =", "", "any"
+        )
         for key, dimension in (("psi", "stream_function"), ("x", "length"), ("y", "length"))
     ],
     "forces": [
-        Kind("{boundary}/{axis}", "force", "force on {boundary}, {axis}", "force_{boundary}_{axis}", asked_by="forces", feels_jumps=True)
+        Kind(
+            "{boundary}/{axis}",
+            "force",
+            "force on {boundary}, {axis}",
+            "force_{boundary}_{axis}",
+            asked_by="forces",
+            feels_jumps=True,
+        )
     ],
-    "fluxes": [Kind("{boundary}", "flow_rate", "flux out of {boundary}", "flux_{boundary}", gate=_FLUX, asked_by="fluxes")],
+    "fluxes": [
+        Kind(
+            "{boundary}",
+            "flow_rate",
+            "flux out of {boundary}",
+            "flux_{boundary}",
+            gate=_FLUX,
+            asked_by="fluxes",
+        )
+    ],
     "probes": [
-        Kind(f"{{number}}/{key}", dimension, f"probe {{number}}, {name}", f"probe{{number}}_{short}", _AT, word, "", "any")
+        Kind(
+            f"{{number}}/{key}",
+            dimension,
+            f"probe {{number}}, {name}",
+            f"probe{{number}}_{short}",
+            _AT,
+            word,
+            "",
+            "any",
+        )
         for key, dimension, name, short, word in (
             ("velocity/{component}", "speed", "{component}", "{component}", "velocity"),
             ("pressure", "pressure", "pressure", "p", "pressure"),
@@ -66,19 +99,48 @@ KINDS: dict[str, list[Kind]] = {
         )
     ],
     "torques": [
-        Kind("{boundary}/{axis}", "torque", "torque on {boundary}, {axis}", "torque_{boundary}_{axis}", asked_by="any", feels_jumps=True)
+        Kind(
+            "{boundary}/{axis}",
+            "torque",
+            "torque on {boundary}, {axis}",
+            "torque_{boundary}_{axis}",
+            asked_by="any",
+            feels_jumps=True,
+        )
     ],
     "mean_pressures": [
-        Kind("{boundary}", "pressure", "mean pressure on {boundary}", "mean_pressure_{boundary}", gate=_FLUX, is_judged=False, feels_jumps=True)
+        Kind(
+            "{boundary}",
+            "pressure",
+            "mean pressure on {boundary}",
+            "mean_pressure_{boundary}",
+            gate=_FLUX,
+            is_judged=False,
+            feels_jumps=True,
+        )
     ],
     "separation": [
-        Kind("{boundary}/{number}/point/{axis}", "length", "crossing {number} on {boundary}, {axis}", "", "{kind} {number} on {boundary}", asked_by="any")
+        Kind(
+            "{boundary}/{number}/point/{axis}",
+            "length",
+            "crossing {number} on {boundary}, {axis}",
+            "",
+            "{kind} {number} on {boundary}",
+            asked_by="any",
+        )
     ],
     "scalars": [
         _of_scalars("fluxes", "transport", "outward flux", "flux", asked_by="fluxes", feels_jumps=True),
         _of_scalars("means", "value", "mean", "mean"),
         _of_scalars("flow_means", "value", "flow-weighted mean", "flow_mean", is_judged=False),
-        Kind("{scalar}/zones/{zone}/{key}", "value", "{key} of {scalar} in {zone}", "scalar_{scalar}_zone_{zone}_{key}", "{scalar} in {zone}", "{key}"),
+        Kind(
+            "{scalar}/zones/{zone}/{key}",
+            "value",
+            "{key} of {scalar} in {zone}",
+            "scalar_{scalar}_zone_{zone}_{key}",
+            "{scalar} in {zone}",
+            "{key}",
+        ),
     ],
     "driving_force": [Kind("{axis}", "acceleration", "driving force, {axis}", "driving_force_{axis}")],
     "walls": [
@@ -129,7 +191,11 @@ class Result(NamedTuple):
 
 def results_in(nested: Mapping[str, Any]) -> list[Result]:
     numbers = leaves({key: nested[key] for key in KINDS if key in nested}).items()
-    return [Result(place, math.nan if x is None else x, *found) for place, x in numbers if (found := _matched(place))]
+    return [
+        Result(place, math.nan if x is None else x, *found)
+        for place, x in numbers
+        if (found := _matched(place))
+    ]
 
 
 def numbers_in(nested: Mapping[str, Any]) -> dict[Place, Result]:
@@ -142,8 +208,16 @@ def shaped_like(nested: Mapping[str, Any], numbers: Mapping[Place, float | None]
 
     def rebuilt(value: Any, place: Place) -> Any:
         if isinstance(value, Mapping):
-            parts = ((key, part, leaves(part, (*place, key))) for key, part in value.items() if not isinstance(part, str))
-            return {key: rebuilt(part, (*place, key)) for key, part, own in parts if not own or any(map(_matched, own))}
+            parts = (
+                (key, part, leaves(part, (*place, key)))
+                for key, part in value.items()
+                if not isinstance(part, str)
+            )
+            return {
+                key: rebuilt(part, (*place, key))
+                for key, part, own in parts
+                if not own or any(map(_matched, own))
+            }
         if isinstance(value, list):
             return [rebuilt(part, (*place, index)) for index, part in enumerate(value)]
         return numbers.get(place)
@@ -152,7 +226,10 @@ def shaped_like(nested: Mapping[str, Any], numbers: Mapping[Place, float | None]
 
 
 def largest_by_measure(results: Iterable[Result]) -> dict[tuple[str, str | None], float]:
-    return {r.measure: abs(r.value) for r in sorted((r for r in results if not math.isnan(r.value)), key=lambda r: abs(r.value))}
+    return {
+        r.measure: abs(r.value)
+        for r in sorted((r for r in results if not math.isnan(r.value)), key=lambda r: abs(r.value))
+    }
 
 
 def natural_size(result: Result, problem: Problem) -> float:

@@ -12,10 +12,10 @@ from pgradiv.fem.interpolation import unfold
 from pgradiv.problem.conditions import Axis, Periodic
 from pgradiv.problem.problem import Report
 from pgradiv.results import fields
-from pgradiv.results.outline import Outline, reattachment
-from pgradiv.results.streamfunction import primary_vortex, streamfunction
 from pgradiv.results.kinds import KINDS
+from pgradiv.results.outline import Outline, reattachment
 from pgradiv.results.reporter import Reporter
+from pgradiv.results.streamfunction import primary_vortex, streamfunction
 from pgradiv.results.tractions import Tractions
 from pgradiv.runtime.arrays import Array
 
@@ -94,7 +94,9 @@ class Readings:
         if not (pairs := driven_pairs(self.problem)):
             return None
         forces = self.equations.lumped(self.flow)
-        return np.sum([forces[force_key(name)] * along for name, (_, along) in pairs.items()], axis=0).tolist()
+        return np.sum(
+            [forces[force_key(name)] * along for name, (_, along) in pairs.items()], axis=0
+        ).tolist()
 
     def walls(self) -> dict[str, dict[str, float]]:
         return self.reporter.on_walls(np.linalg.norm(self.wall_shear_stress, axis=1))
@@ -127,7 +129,9 @@ class Readings:
 
     @property
     def _real(self) -> list[str]:
-        return [name for name, condition in self.problem.conditions.items() if not isinstance(condition, Axis)]
+        return [
+            name for name, condition in self.problem.conditions.items() if not isinstance(condition, Axis)
+        ]
 
     @property
     def _wetted(self) -> list[str]:

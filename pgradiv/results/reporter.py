@@ -6,22 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
+from pgradiv.fem.interpolation import Interpolation, at_root_points, unfold
+from pgradiv.fem.scalar import ScalarSolver
+from pgradiv.fem.space import Space
 from pgradiv.results import fields
 from pgradiv.results.boundary import Surfaces
 from pgradiv.results.bounds import within_bounds
 from pgradiv.results.fields import PressureFilter, projection
 from pgradiv.results.scalar_fluxes import ScalarReport
-from pgradiv.results.tractions import Tractions
-from pgradiv.equations.flow import Flow
-from pgradiv.equations.system import Equations
-from pgradiv.equations.terms.driving import driven_pairs, force_key
-from pgradiv.fem.interpolation import Interpolation, at_root_points, unfold
-from pgradiv.fem.scalar import ScalarSolver
-from pgradiv.fem.space import Space
-from pgradiv.runtime.parallel import global_max, shared_errors
-from pgradiv.problem.conditions import Axis, Periodic
-from pgradiv.problem.problem import Report
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_max, shared_errors
 
 _SNAPSHOT_RTOL = 1e-4  # of the projected fields, which is far under their error in space
 
@@ -151,9 +147,7 @@ class Reporter:
     @cached_property
     def _in_solids(self) -> dict[str, Array]:
         return {
-            name: solid.lives_at(name)
-            for solid in self.equations.parts[1:]
-            for name in self._problem.scalars
+            name: solid.lives_at(name) for solid in self.equations.parts[1:] for name in self._problem.scalars
         }
 
 

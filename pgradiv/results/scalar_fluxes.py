@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.results.boundary import Patch, Surfaces
 from pgradiv.equations.flow import Flow, Sample
 from pgradiv.equations.materials import contacts_of, facets_of, material_on, zone_weights
 from pgradiv.equations.terms.reentry import Reentry
 from pgradiv.equations.terms.transport import diffusivity, inward_flux
 from pgradiv.fem.sides import Sides
 from pgradiv.mesh.parts import CONTACT
-from pgradiv.runtime.parallel import extent_of, global_sum, shared_errors
 from pgradiv.problem.conditions import Periodic, Wall
 from pgradiv.problem.problem import Problem
 from pgradiv.problem.scalars import Flux, Transfer, Value
+from pgradiv.results.boundary import Patch, Surfaces
+from pgradiv.runtime.parallel import extent_of, global_sum, shared_errors
 from pgradiv.runtime.petsc import ROUNDING, Array
 
 _REST = "fluid"  # the name of the cells that are in no zone
@@ -35,7 +35,10 @@ class ScalarReport:
         """Return them by scalar. The `reactions` and the values that are `shown` are the fluid's."""
         problem, equations, result = self._problem, self._equations, dict[str, dict[str, Any]]()
         samples = [part.sample(own) for part, own in zip(equations.parts, flow.parts)]
-        rows = [residual, *(part.full_residual(own) for part, own in zip(equations.parts[1:], flow.parts[1:]))]
+        rows = [
+            residual,
+            *(part.full_residual(own) for part, own in zip(equations.parts[1:], flow.parts[1:])),
+        ]
         for name, field in equations.layout.scalars.items():
             count = 1 + problem.is_conjugate(name)
             parts = [
@@ -55,9 +58,7 @@ class ScalarReport:
                 result[name]["zones"] = dict(self._in_zones(parts, shown[name]))
         return result
 
-    def _fluxes(
-        self, parts: list["_Part"], residual: list[Array], boundaries: list[str]
-    ) -> dict[str, float]:
+    def _fluxes(self, parts: list["_Part"], residual: list[Array], boundaries: list[str]) -> dict[str, float]:
         """Outward, carried and diffused together.
 
         What enters the solids is taken from their side alone, so that all the fluxes balance.

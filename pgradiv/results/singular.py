@@ -9,15 +9,15 @@ from itertools import combinations
 
 import numpy as np
 
-from pgradiv.results.kinds import Result
-from pgradiv.results.nesting import Place
 from pgradiv.equations.system import Equations
 from pgradiv.fem.space import Space
-from pgradiv.runtime.parallel import gather_everywhere, shared_errors
 from pgradiv.problem.conditions import FlowRate, Velocity, Wall
 from pgradiv.problem.evaluation import evaluate_scalar, evaluate_vector
 from pgradiv.problem.scalars import Value
+from pgradiv.results.kinds import Result
+from pgradiv.results.nesting import Place
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import gather_everywhere, shared_errors
 
 _SAME_PLACE = 1e-6  # of the flow's length
 _JUMP = 0.05  # of the field's size. Less is put down to a curved rim's facets.
@@ -43,7 +43,9 @@ def singular_places(equations: Equations, results: Iterable[Result]) -> set[Plac
         bool(len(points)) and np.linalg.norm(points - probe, axis=1).min() < _SAME_PLACE * problem.length
         for probe in problem.report.probes
     ]
-    jumping: dict[str | None, set[str]] = {None: names}  # the boundaries, for the velocity and for each scalar
+    jumping: dict[str | None, set[str]] = {
+        None: names
+    }  # the boundaries, for the velocity and for each scalar
     for scalar, given in problem.scalars.items():
 
         def value(name: str, points: Array, scalar: str = scalar) -> Array:

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pgradiv.fem.cells import Cells
+from pgradiv.fem.interpolation import between
+from pgradiv.mesh.shapes import PRISM
+from pgradiv.results.checks.symptoms import worst_place
 from pgradiv.results.kinds import numbers_in
 from pgradiv.results.nesting import Place
 from pgradiv.results.solution import Solution
 from pgradiv.results.sources import own_sources
-from pgradiv.results.checks.symptoms import worst_place
-from pgradiv.fem.cells import Cells
-from pgradiv.fem.interpolation import between
-from pgradiv.mesh.shapes import PRISM
 from pgradiv.runtime.parallel import Exchange, extent_of, global_sum
 from pgradiv.runtime.petsc import Array, Comm
 from pgradiv.studies.enrichment import Enriched
@@ -52,7 +52,9 @@ def wanted_sizes(
     comm, linear, dim = solution.space.comm, solution.space.linear, solution.space.dim
     graph, points, sizes = linear.graph, linear.coordinates[: linear.owned_count], _present_sizes(solution)
     gaps = np.linalg.norm(linear.coordinates[graph.rows] - linear.coordinates[graph.columns], axis=1)
-    points_of = {p: r.neighbours_in(solution.results).get("point") for p, r in numbers_in(solution.results).items()}
+    points_of = {
+        p: r.neighbours_in(solution.results).get("point") for p, r in numbers_in(solution.results).items()
+    }
     centres = {p: at for p in excess if np.isfinite(excess[p]) and (at := points_of[p])}
     distances = {place: np.linalg.norm(points - centre, axis=1) for place, centre in centres.items()}
     demands = _demands(solution, enriched, excess, {p: d > _NEAR * sizes for p, d in distances.items()})

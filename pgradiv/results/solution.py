@@ -8,27 +8,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pgradiv.equations.system import Equations
+from pgradiv.fem.interpolation import Interpolation, at_points, unfold
+from pgradiv.fem.space import Space
 from pgradiv.results.averages import Averages, is_averaged
 from pgradiv.results.balances.ledger import Ledger
 from pgradiv.results.checks.every import Checks
 from pgradiv.results.history import time_results
-from pgradiv.results.outline import Outline, reattachment
 from pgradiv.results.readings import Readings
 from pgradiv.results.reporter import Reporter, sampled
-from pgradiv.results.streamfunction import primary_vortex, streamfunction
-from pgradiv.equations.flow import Flow
-from pgradiv.equations.system import Equations
-from pgradiv.runtime.errors import InputError, suggest
-from pgradiv.fem.interpolation import Interpolation, at_points, unfold
-from pgradiv.fem.space import Space
-from pgradiv.runtime.parallel import shared_errors
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import InputError, suggest
+from pgradiv.runtime.parallel import shared_errors
 from pgradiv.runtime.settings import Settings
+from pgradiv.runtime.timing import phase
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.critical import Trial
 from pgradiv.studies.stability import Spectrum
 from pgradiv.studies.steady import Outcome
-from pgradiv.runtime.timing import phase
 
 
 class Solution:

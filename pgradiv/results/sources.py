@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgradiv.results.nesting import Place
-from pgradiv.results.solution import Solution
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.stokes import stabilization_weight
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import at_points, at_root_points, is_nested
 from pgradiv.fem.matrices import fluctuation_products
-from pgradiv.runtime.parallel import global_sum
 from pgradiv.problem.conditions import Outflow
+from pgradiv.results.nesting import Place
+from pgradiv.results.solution import Solution
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_sum
 from pgradiv.studies.adjoint import adjoints
 from pgradiv.studies.enrichment import Enriched
 

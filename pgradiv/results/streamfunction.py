@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pgradiv.results.outline import Outline
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import at_shared_points
 from pgradiv.fem.scalar import solve_poisson
 from pgradiv.fem.space import Space
+from pgradiv.results.outline import Outline
 from pgradiv.runtime.arrays import Array
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from pgradiv.fem.space import space_on
 from pgradiv.mesh.base import Groups, Mesh
-from pgradiv.runtime.parallel import extent_of, global_sum
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import extent_of, global_sum
 
 _FLAT = 0.95  # the projected area over the area, above which a boundary has a normal
 _MAX_PATCHES = 30

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pgradiv.results.boundary import Load, Surfaces, loads_on, moments
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.terms.mean_level import MeanLevel
 from pgradiv.equations.terms.open_boundaries import CurvedSlip, damped_outflows
 from pgradiv.equations.terms.outlets import pressure_key
 from pgradiv.equations.terms.thinning import Strain
 from pgradiv.fem.sides import Sides
+from pgradiv.problem.conditions import Outflow, Slip, Wall
+from pgradiv.results.boundary import Load, Surfaces, loads_on, moments
+from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.layout import RADIAL, SWIRL
 from pgradiv.runtime.parallel import global_sum
-from pgradiv.problem.conditions import Outflow, Slip, Wall
-from pgradiv.runtime.arrays import Array
 
 
 class Tractions:

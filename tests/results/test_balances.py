@@ -9,9 +9,9 @@ from support import DATA, run, slow, summary
 
 import pgradiv
 from pgradiv import FlowRate, Flux, Material, Outflow, Scalar, Slip, Time, Value, Zone
-from pgradiv.results.tractions import Tractions
 from pgradiv.equations.terms.drag import Drag
 from pgradiv.equations.terms.transport import CarriedCapacity, Storage
+from pgradiv.results.tractions import Tractions
 
 
 def heated_channel(time=None):

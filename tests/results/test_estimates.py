@@ -6,14 +6,14 @@ import pytest
 from support import ROOT, field, python, read_rows, run, summary
 
 import pgradiv
+from pgradiv.equations.flow import Flow
+from pgradiv.output.digits import with_bar
 from pgradiv.results import accuracy
 from pgradiv.results.sources import body_motion
 from pgradiv.setup.builtin import kovasznay_flow
-from pgradiv.equations.flow import Flow
-from pgradiv.output.digits import with_bar
+from pgradiv.solvers.progress import Observer
 from pgradiv.studies.adjoint import adjoints
 from pgradiv.studies.enrichment import enrich
-from pgradiv.solvers.progress import Observer
 
 RING = """
 SetFactory("OpenCASCADE");
@@ -129,7 +129,9 @@ def test_the_adjoint_weights_the_residual_to_the_true_error():
     rich, outcome = enriched.equations, enriched.outcome
     plain = Flow(outcome.state - enriched.change, rich.parameters)
     goals = [(body_motion(rich, ("forces", "cylinder", axis)), 0 * plain.state) for axis in (0, 1)]
-    weighted = [-(z * rich.full_residual(plain)).sum() for z in adjoints(rich, outcome.flow, outcome.plan, goals)]
+    weighted = [
+        -(z * rich.full_residual(plain)).sum() for z in adjoints(rich, outcome.flow, outcome.plan, goals)
+    ]
     exact = np.array([5.57953523384, 0.010618948146]) / 500  # Nabh (1998)
     errors = exact - solution.results["forces"]["cylinder"]
     assert (np.abs(weighted - exact) < 0.1 * np.abs(errors)).all()

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.runtime.parallel import global_sum
 from pgradiv.problem.problem import Problem
+from pgradiv.runtime.parallel import global_sum
 
 STILL = 1e-3  # A flow that is slower than this share of the problem's speed is measured against that.
 

@@ -5,14 +5,13 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
+from pgradiv.equations.flow import Flow
+from pgradiv.equations.system import Equations
 from pgradiv.results.balances.account import Account, covering_boundaries
 from pgradiv.results.balances.mass import MassBalance
 from pgradiv.results.balances.momentum import MomentumBalance
 from pgradiv.results.balances.transport import ScalarBalance
 from pgradiv.results.readings import Readings
-from pgradiv.equations.flow import Flow
-from pgradiv.equations.system import Equations
-from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.settings import Settings
 from pgradiv.runtime.timing import phase
 
@@ -26,9 +25,7 @@ _STRIDE = 23  # A run in time is checked at every so many steps. A prime seldom 
 class Ledger:
     """`findings` keep the worst so far, as plain data that a checkpoint can hold."""
 
-    def __init__(
-        self, equations: Equations, settings: Settings, findings: dict[str, Any]
-    ) -> None:
+    def __init__(self, equations: Equations, settings: Settings, findings: dict[str, Any]) -> None:
         self._equations, self._worst = equations, findings
         is_rough = equations.problem.time is not None or settings.paper
         self._limit = max(_ROUGH_LIMIT if is_rough else _STEADY_LIMIT, _OVER_RTOL * (settings.rtol or 0))
@@ -77,9 +74,7 @@ class Ledger:
                 "tolerance does not explain. Do not trust those results."
             )
 
-    def _accounts(
-        self, flow: Flow, results: Mapping[str, Any]
-    ) -> Iterator[Account]:
+    def _accounts(self, flow: Flow, results: Mapping[str, Any]) -> Iterator[Account]:
         equations = self._equations
         samples = [part.sample(own) for part, own in zip(equations.parts, flow.parts)]
         yield from self._mass.accounts(samples[0], results, self._boundaries or list(results["fluxes"]))

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.results.balances.account import STILL, Account
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.system import Equations
 from pgradiv.fem.normals import Crossings
 from pgradiv.problem.conditions import Axis, Slip, Wall
+from pgradiv.results.balances.account import STILL, Account
 
 # A curved slip wall is tight at its nodes, whose normals are not quite its facets'. A built-in problem has
 # plain nodal data, whose fluxes need not cancel. Either may miss this share of the flow.

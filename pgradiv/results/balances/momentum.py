@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.results.balances.account import STILL, Account
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.materials import by_zone
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.rigid import RigidBrake
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.normals import flux_shares
-from pgradiv.runtime.parallel import global_sum, shared_errors
 from pgradiv.problem.evaluation import evaluate_vector, varies_in_time
+from pgradiv.results.balances.account import STILL, Account
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_sum, shared_errors
 
 # The equations take a force as the gradient of its interpolated work. Its integral may therefore miss this
 # share of how much the force varies within the cells.

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from pgradiv.results.scalar_fluxes import region_label
 from pgradiv.equations.materials import zone_runs, zone_weights
 from pgradiv.equations.system import Equations
 from pgradiv.fem.cells import Cells
 from pgradiv.mesh.parts import CONTACT, contact_with
-from pgradiv.runtime.parallel import global_any, global_sum
 from pgradiv.problem.conditions import Slip, Wall
 from pgradiv.problem.problem import Problem
 from pgradiv.problem.scalars import Value
+from pgradiv.results.scalar_fluxes import region_label
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_any, global_sum
 
 
 @dataclass

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.results.balances.account import STILL, Account
-from pgradiv.results.balances.regions import Region, links_of, regions_of
 from pgradiv.equations.flow import Sample
 from pgradiv.equations.materials import evaluate, zones_on
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.transport import inward_flux
-from pgradiv.runtime.parallel import global_sum, shared_errors
 from pgradiv.problem.conditions import Outflow
 from pgradiv.problem.scalars import Flux, Transfer
+from pgradiv.results.balances.account import STILL, Account
+from pgradiv.results.balances.regions import Region, links_of, regions_of
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_sum, shared_errors
 
 _MINOR = 0.01  # A zone that passes less than this share of the busiest one's flux is measured against that.
 # The share of its fluxes that a scalar may miss: in a periodic cell, whose sink is given by hand, and where

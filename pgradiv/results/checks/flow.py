@@ -2,30 +2,26 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pgradiv.results.checks import symptoms
-from pgradiv.results.bounds import LARGE_OVERSHOOT, overshoot_of
-from pgradiv.results.checks.jumps import jumps_inside_cells
 from pgradiv.equations.flow import Flow
-from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.corners import CornerPressure
 from pgradiv.equations.terms.mean_level import Outlet
-from pgradiv.runtime.errors import format_point
-from pgradiv.runtime.parallel import extent_of, global_max
 from pgradiv.problem.conditions import FlowRate, Outflow
 from pgradiv.problem.evaluation import varies_in_space
 from pgradiv.problem.rheology import WIDEST_RATIO
-from pgradiv.problem.scalars import Entering, Flux, Value
-from pgradiv.runtime.petsc import ROUNDING, Array
+from pgradiv.problem.scalars import Entering, Value
+from pgradiv.results.checks import symptoms
+from pgradiv.results.checks.base import Check
+from pgradiv.results.checks.jumps import jumps_inside_cells
+from pgradiv.runtime.errors import format_point
+from pgradiv.runtime.parallel import global_max
+from pgradiv.runtime.petsc import ROUNDING
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.cycles import has_ended, repeats, whole_cycles
-from pgradiv.studies.openings import Openings, Passages
-from pgradiv.runtime.timing import phase
+from pgradiv.studies.openings import Openings
 
-from pgradiv.results.checks.base import Check
 # The ratios above which it warns. symptoms.py defines them.
 _LIMITS = {"leak": 0.05, "wiggles": 0.4, "divergence": 0.1, "distortion": 0.3}
 _BACKFLOW = 1e-6, 0.01  # of what leaves, in a steady flow and over a run in time
@@ -46,8 +42,13 @@ class Input(Check):
 
 class Backflow(Check):
     def warnings(self, flow: Flow, past: Past | None) -> Iterator[str]:
-        is_in_time, passages = past is not None, past.volumes if past else Openings(self._equations).rates(flow.state)
-        passages = {name: both for name, both in passages.items() if is_in_time or self._enters_steeply(name, flow)}
+        is_in_time, passages = (
+            past is not None,
+            past.volumes if past else Openings(self._equations).rates(flow.state),
+        )
+        passages = {
+            name: both for name, both in passages.items() if is_in_time or self._enters_steeply(name, flow)
+        }
         is_pulsing = is_in_time and any(
             c.profile == "womersley" for _, c in self._problem.boundaries(FlowRate)
         )
@@ -182,7 +183,13 @@ class ClippedViscosity(Check):
 class Repetition(Check):
     def warnings(self, flow: Flow, past: Past | None) -> Iterator[str]:
         time = self._problem.time
-        if time is not None and past is not None and time.period and has_ended(time, past) and not repeats(time, past):
+        if (
+            time is not None
+            and past is not None
+            and time.period
+            and has_ended(time, past)
+            and not repeats(time, past)
+        ):
             count = whole_cycles(time, past.time)
             if past.averaging.get("is_storing"):
                 yield (
@@ -199,4 +206,3 @@ class Repetition(Check):
                 if past.cycle_changes
                 else "the averages are of the first cycle, with the start in it. Give a later end, or none."
             )
-

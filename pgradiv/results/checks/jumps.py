@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.setup.pulses import boundary_data, volume_data
 from pgradiv.fem.space import Space, space_on
-from pgradiv.runtime.parallel import global_max, shared_errors
 from pgradiv.problem.evaluation import call, varies_in_space, varies_in_time
 from pgradiv.problem.problem import Problem
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_max, shared_errors
+from pgradiv.setup.pulses import boundary_data, volume_data
 
 # Samples are drawn this far in from the nodes, so that a jump on a cell's side is none inside it.
 _INSIDE = 0.998

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from pgradiv.results.balances.regions import regions_of
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.materials import field_values
 from pgradiv.equations.system import Equations
-from pgradiv.runtime.parallel import global_sum, shared_errors
 from pgradiv.problem.evaluation import call, fields_of
-from pgradiv.runtime.arrays import Array
-from pgradiv.equations.flow import Flow
+from pgradiv.results.balances.regions import regions_of
 from pgradiv.results.checks.base import Check
+from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_sum, shared_errors
 from pgradiv.studies.bdf import Past
 
 _SAMPLES = 24  # of the capacity, along each point's change within a step
@@ -24,7 +24,6 @@ _LIMIT = 0.02  # of all the heat that has been stored or given back
 
 
 class LatentHeat(Check):
-
     def __init__(self, equations: Equations, findings: dict[str, Any]) -> None:
         super().__init__(equations, findings)
         problem, self._sums = equations.problem, findings.setdefault("latent heat", {})  # missed, and moved

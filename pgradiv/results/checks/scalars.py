@@ -2,31 +2,19 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pgradiv.results.checks import symptoms
-from pgradiv.results.bounds import LARGE_OVERSHOOT, overshoot_of
-from pgradiv.results.checks.jumps import jumps_inside_cells
 from pgradiv.equations.flow import Flow
-from pgradiv.equations.system import Equations
-from pgradiv.equations.terms.corners import CornerPressure
-from pgradiv.equations.terms.mean_level import Outlet
+from pgradiv.problem.problem import Problem
+from pgradiv.problem.scalars import Flux
+from pgradiv.results.bounds import LARGE_OVERSHOOT, overshoot_of
+from pgradiv.results.checks import symptoms
+from pgradiv.results.checks.base import Check
 from pgradiv.runtime.errors import format_point
 from pgradiv.runtime.parallel import extent_of, global_max
-from pgradiv.problem.conditions import FlowRate, Outflow
-from pgradiv.problem.evaluation import varies_in_space
-from pgradiv.problem.rheology import WIDEST_RATIO
-from pgradiv.problem.scalars import Entering, Flux, Value
-from pgradiv.runtime.petsc import ROUNDING, Array
+from pgradiv.runtime.petsc import Array
 from pgradiv.studies.bdf import Past
-from pgradiv.studies.cycles import has_ended, repeats, whole_cycles
-from pgradiv.studies.openings import Openings, Passages
-from pgradiv.runtime.timing import phase
-
-from pgradiv.results.checks.base import Check
-from pgradiv.problem.problem import Problem
 
 _NOISE = 1e-6  # of a scalar's size, which the iteration may leave
 
@@ -36,7 +24,9 @@ def _is_bounded(problem: Problem, name: str) -> bool:
     rates = [source for part in (False, True) for _, source in problem.material_data(name, "source", part)]
     rates += [condition.flux for _, condition in problem.scalars[name].conditions(Flux)]
     # The range is followed in the fluid alone, so it would miss what a solid is given later on.
-    return all(not callable(rate) and rate == 0 for rate in rates) and not (problem.time and problem.is_conjugate(name))
+    return all(not callable(rate) and rate == 0 for rate in rates) and not (
+        problem.time and problem.is_conjugate(name)
+    )
 
 
 class Overshoot(Check):
@@ -68,14 +58,18 @@ class Overshoot(Check):
             low, high = self._findings.get(f"range {name}") or (0, 0)
             if excess > LARGE_OVERSHOOT * (high - low) + _NOISE * self._problem.derived.extents[name].size:
                 yield (
-                        f"{name} is {excess:.3g} outside the range of its data, {low:.6g} to {high:.6g}, "
-                        f"near {format_point(place)}{self._when(time)}. Refine the mesh there, or smooth a "
-                        "sudden change in the data."
+                    f"{name} is {excess:.3g} outside the range of its data, {low:.6g} to {high:.6g}, "
+                    f"near {format_point(place)}{self._when(time)}. Refine the mesh there, or smooth a "
+                    "sudden change in the data."
                 )
 
     @cached_property
     def _bounded(self) -> dict[str, int]:
-        return {name: field for name, field in self._problem.layout.scalars.items() if _is_bounded(self._problem, name)}
+        return {
+            name: field
+            for name, field in self._problem.layout.scalars.items()
+            if _is_bounded(self._problem, name)
+        }
 
     def _widen(self, name: str, values: Array) -> None:
         extent = self._problem.derived.extents[name]
@@ -107,7 +101,9 @@ class Undershoot(Check):
             ]
 
     def warnings(self, flow: Flow, past: Past | None) -> Iterator[str]:
-        for name in (name for name in self._problem.derived.positive_scalars if not _is_bounded(self._problem, name)):
+        for name in (
+            name for name in self._problem.derived.positive_scalars if not _is_bounded(self._problem, name)
+        ):
             depth, place, time, highest = self._findings.get(f"undershoot {name}", [0, [], 0, 0])
             if depth > LARGE_OVERSHOOT * highest + _NOISE * self._problem.derived.extents[name].size:
                 yield (
@@ -129,4 +125,3 @@ class OneSidedOvershoot(Check):
                         f"{name} is {excess:.3g} outside the range of its data, which keep it on one side of "
                         f"{min(bounds, key=abs):.6g}, near {format_point(place)}. Refine the mesh there."
                     )
-
