@@ -17,7 +17,7 @@ from pgradiv.problem.conditions import (
     Wall,
     Windkessel,
 )
-from pgradiv.problem.keys import BOUNDARY_TYPES, KEYS
+from pgradiv.problem.keys import BOUNDARY_TYPES, KEYS, MESH_KEYS
 from pgradiv.problem.problem import Line, Report, Time
 from pgradiv.problem.rheology import CarreauYasuda, PowerLaw
 from pgradiv.problem.scalars import Entering, Flux, Scalar, ScalarCondition, Transfer, Value
@@ -37,7 +37,7 @@ _CONDITION_KEYS = tuple(dict.fromkeys(key for keys in BOUNDARY_TYPES.values() fo
 _SCALAR_CONDITIONS = {
     tuple(part.name for part in fields(kind)): kind for kind in (Value, Flux, Transfer, Entering)
 }
-_PLAIN_KEYS = ("force", "drag", "inertial_drag", "stabilization", "density", "gamma", "speed", "length")
+_READ_APART = (*MESH_KEYS, "degree", "viscosity", "axisymmetric")
 
 
 def read_flow(case: Section) -> dict[str, Any]:
@@ -46,8 +46,9 @@ def read_flow(case: Section) -> dict[str, Any]:
     scalars, boundaries = _scalars_and_boundaries(case)
     partners = {table["with"]: name for name, table in boundaries.items() if "with" in table}
     has_solids = any(zone.solid for zone in zones.values())
+    plain = [name for name, key in KEYS[""].items() if key.kind != "table" and name not in _READ_APART]
     lines = {name: Line(**line) for name, line in report.tables("lines").items()}
-    return case.given(*_PLAIN_KEYS) | {
+    return case.given(*plain) | {
         "viscosity": _law(case.table("viscosity"))
         if isinstance(case.raw("viscosity"), dict)
         else case["viscosity"],

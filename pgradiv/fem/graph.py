@@ -142,7 +142,8 @@ class CellGraph(Graph):
             (np.ones(len(members), dtype=bool), members, starts), shape=(len(starts) - 1, size)
         )
         super().__init__(comm, numbering, incidence.T.tocsr() @ incidence)
-        self.cell_entries = np.concatenate([self.entries_of(nodes) for nodes in numbering.cell_nodes])
+        entries = [self.entries_of(nodes).astype(self.starts.dtype) for nodes in numbering.cell_nodes]
+        self.cell_entries = np.concatenate(entries)
 
     def entries_of(self, nodes: Array) -> Array:
         """The entry of each (cell, i, j), flattened."""

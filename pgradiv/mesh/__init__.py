@@ -1,1 +1,1 @@
-"""Distributed meshes: boxes from DMDA, files through DMPlex."""
+"""Distributed meshes: boxes from a DMDA, and files that we read and partition."""

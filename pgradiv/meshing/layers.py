@@ -138,7 +138,7 @@ def _directions(walls: Surface, freedoms: Array, images: Array) -> Array:
 
 
 def _are_skewed(corners: Array, moves: Array, worst: float) -> Array:
-    """Tell whether the prism between each triangle and its moved copy is inside out anywhere, or nearly so."""
+    """Mark the triangles whose prism up to their moved copy is inside out anywhere, or nearly so."""
     areas = np.linalg.norm(area_vectors(corners), axis=1)[:, None]
     volumes = [-dot(area_vectors(corners + depth * moves)[:, None], unit(moves)) for depth in (0, 0.5, 1)]
     return (np.min(volumes, axis=0) < worst * areas).any(axis=1)

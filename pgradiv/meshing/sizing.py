@@ -97,7 +97,7 @@ class Passages:
         return sizes
 
     def unknowns(self, sizes: Array, degree: int, layers: int) -> int:
-        """Roughly, from the vertices of even triangles and tetrahedra."""
+        """Estimate the unknowns from the vertices of even triangles and tetrahedra."""
         areas = np.where(self.is_fluid, 1, 0.1) * self.areas  # a solid has no flow and no layers
         on_walls, inside = areas @ (1.25 / sizes**2), areas @ (0.55 * self.depths / sizes**3)
         nodes = degree**2 * (0.2 + 0.9 * degree * layers) * on_walls + degree**3 * inside
@@ -126,8 +126,9 @@ def _sampled(solid: Surface) -> tuple[Array, ...]:
 
 
 def _thinned(solid: Surface, pieces: Array, parents: Array, spacings: Array) -> tuple[Array, ...]:
-    """One of the pieces' centres in each box of about that spacing, with its normal and its patch, and the
-    area that it stands for."""
+    """Keep one centre in each box of about that spacing, with its normal, its patch and the area that it
+    stands for.
+    """
     centres, levels = pieces.mean(axis=1), np.round(np.log2(spacings))
     normals, patches = solid.normals[parents], solid.patches[parents]
     boxes = np.column_stack([np.floor(centres / 2 ** levels[:, None]), levels, np.round(normals), patches])
@@ -169,7 +170,10 @@ def _widths(points: Array, normals: Array, size: float) -> Array:
 
 
 def _curvatures(tree: cKDTree, normals: Array, patches: Array, widths: Array) -> Array:
-    """From how far the normal turns within about a cell. Finer roughness and sharp edges do not count."""
+    """Estimate the curvatures from how far the normal turns within about a cell.
+
+    Finer roughness and sharp edges do not count.
+    """
     points, result, frames = tree.data, np.zeros((len(normals), 2)), across(normals)
     for step in np.concatenate([frames, -frames], axis=1).swapaxes(0, 1):
         other = tree.query(points + widths[:, None] / 5 * step)[1]

@@ -74,7 +74,7 @@ class Surface:
 
     @cached_property
     def sides(self) -> Array:
-        """(3 × triangle, end): each triangle's three sides, in its own direction."""
+        """Return each triangle's three sides in its own direction, as (3 × triangle, end)."""
         return self.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
 
     @cached_property
@@ -83,33 +83,33 @@ class Surface:
 
     @cached_property
     def sharing(self) -> Array:
-        """For each side, the number of triangles that have it."""
+        """Count for each side the triangles that have it."""
         _, edge_of, counts = np.unique(edge_keys(self.sides), return_inverse=True, return_counts=True)
         return counts[edge_of]
 
     @cached_property
     def twins(self) -> Array:
-        """(edge, 2): the two sides that make each edge between exactly two triangles."""
+        """Return as (edge, 2) the two sides that make each edge between exactly two triangles."""
         shared = np.flatnonzero(self.sharing == 2)
         return shared[np.argsort(edge_keys(self.sides[shared]), kind="stable")].reshape(-1, 2)
 
     @property
     def neighbours(self) -> Array:
-        """(edge, 2): the two triangles at each of those edges."""
+        """Return as (edge, 2) the two triangles at each edge of `twins`."""
         return self.twins // 3
 
     def sums(self, values: Array) -> Array:
-        """By patch, of values on the triangles."""
+        """Sum values on the triangles by patch."""
         return sums_by(self.patches, values, len(self.names))
 
     @cached_property
     def is_flat(self) -> Array:
-        """By patch."""
+        """Tell for each patch whether it is flat."""
         projected = np.linalg.norm(self.sums(self.area_vectors), axis=1)
         return projected > (1 - _FLAT) * self.sums(self.areas)
 
     def in_smooth_patches(self) -> "Surface":
-        """With each patch split at its sharp edges, where those go all the way round."""
+        """Split each patch at its sharp edges, where those go all the way round."""
         one, other = self.neighbours.T
         is_smooth = dot(self.normals[one], self.normals[other]) > SHARP
         joined = self.neighbours[is_smooth & (self.patches[one] == self.patches[other])]
@@ -134,7 +134,7 @@ def area_vectors(corners: Array) -> Array:
 
 
 def edge_keys(ends: Array) -> Array:
-    """Equal for the same two points in either order."""
+    """Return keys that are equal for the same two points in either order."""
     return ends.min(axis=-1).astype(np.int64) * 2**31 + ends.max(axis=-1)
 
 
@@ -145,13 +145,13 @@ def sums_by(labels: Array, values: Array, count: int) -> Array:
 
 
 def connected(pairs: Array, count: int) -> Array:
-    """A label for each of `count` things, shared by those that the pairs connect."""
+    """Return a label for each of `count` things, shared by those that the pairs connect."""
     graph = scipy.sparse.coo_matrix((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
 
 
 def across(normal: Array) -> Array:
-    """(..., 2, direction): two unit vectors that make a right-handed frame with a unit normal."""
+    """Return two unit vectors, (..., 2, direction), that make a right-handed frame with a normal."""
     first = unit(np.cross(normal, np.eye(3)[np.abs(normal).argmin(axis=-1)]))
     return np.stack([first, np.cross(normal, first)], axis=-2)
 
@@ -163,7 +163,7 @@ def winds_round(loop: Array, normal: Array, places: Array) -> Array:
 
 
 def spread_directions(count: int) -> Array:
-    """Nearly even over the sphere, on Fibonacci's spiral."""
+    """Spread directions nearly evenly over the sphere, on Fibonacci's spiral."""
     height, turn = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
     return np.column_stack(
         [np.sqrt(1 - height**2) * [np.cos(turn), np.sin(turn)][i] for i in (0, 1)] + [height]

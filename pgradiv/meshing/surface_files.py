@@ -36,7 +36,7 @@ def read_surface(path: Path) -> Surface:
 
 
 def is_plane_mesh(path: Path) -> bool:
-    """Whether the file is no surface to fill, but a 2D mesh as it stands."""
+    """Tell whether the file is no surface to fill, but a 2D mesh as it stands."""
     try:
         surface = read_surface(path)
     except (InputError, OSError):

@@ -43,7 +43,7 @@ class Specification:
 
     @property
     def breaks(self) -> list[list[float]]:
-        """The coordinates along each axis that must be grid lines."""
+        """Return the coordinates along each axis that must be grid lines."""
         outlet = self.length or 0.0
         by_name: dict[str, list[list[float]]] = {
             "cavity": [[-1.0, 1]] * 2,

@@ -20,7 +20,7 @@ class _Picked:
 
     @property
     def is_open(self) -> bool:
-        """Whether fluid may pass."""
+        """Tell whether fluid may pass."""
         return isinstance(self, Velocity | FlowRate | Outflow)
 
 
@@ -80,7 +80,7 @@ class Outflow(_Picked):
 
     @property
     def resistances(self) -> tuple[float, float]:
-        """Before and behind any capacitance."""
+        """Return the resistances before and behind any capacitance."""
         return (
             (self.windkessel.proximal, self.windkessel.distal)
             if self.windkessel

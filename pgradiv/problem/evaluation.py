@@ -41,7 +41,7 @@ def with_fields(value: Any, known: Iterable[str], leading: int) -> Any:
 
 
 def fields_of(value: Any) -> tuple[str, ...]:
-    """The scalars and components that a datum depends on."""
+    """Return the scalars and components that a datum depends on."""
     return value.fields if isinstance(value, Expression | OfFields) else ()
 
 
@@ -58,7 +58,7 @@ def varies_in_time(value: Any) -> bool:
 
 
 def varies_in_space(value: Any) -> bool:
-    """A Python function is taken to."""
+    """Tell whether a datum depends on the place, as a Python function is taken to."""
     if isinstance(value, list | tuple):
         return any(map(varies_in_space, value))
     return bool(value.variables - {"t"}) if isinstance(value, Expression) else callable(value)
@@ -74,7 +74,10 @@ def call(value: Any, points: Array, time: float, fields: Mapping[str, Any] | Non
 
 
 def evaluate_scalar(value: Datum, points: Array, what: str, time: float = 0.0) -> Array:
-    """`value` at points given as (direction, ...). A function is never called without points."""
+    """Evaluate a datum at points that are given as (direction, ...).
+
+    A function is never called without points.
+    """
     if 0 in points.shape[1:]:
         return np.zeros(points.shape[1:])
     result = call(value, points, time)
@@ -95,7 +98,10 @@ def evaluate_scalar(value: Datum, points: Array, what: str, time: float = 0.0) -
 
 
 def evaluate_vector(value: Vector, points: Array, what: str, time: float = 0.0, width: int = 0) -> Array:
-    """(component, ...). With a `width` above the dimension, the last is a swirl that may be left out."""
+    """Evaluate a vector as (component, ...).
+
+    With a `width` above the dimension, the last is a swirl that may be left out.
+    """
     dim, width = len(points), width or len(points)
     if 0 in points.shape[1:]:
         return np.zeros((width, *points.shape[1:]))
@@ -106,19 +112,19 @@ def evaluate_vector(value: Vector, points: Array, what: str, time: float = 0.0, 
 
 
 def evaluate_at(value: Datum, what: str, time: float) -> float:
-    """Of a datum that has no place, such as a flow rate."""
+    """Evaluate a datum that has no place, such as a flow rate."""
     return float(evaluate_scalar(value, np.zeros((0, 1)), what, time)[0])
 
 
 def evaluate_in_time(value: Datum, what: str, times: Array) -> Array:
-    """The same at many times."""
+    """Evaluate a datum that has no place at many times."""
     if isinstance(value, Expression) and np.isfinite(values := value(t=times)).all():  # all times at once
         return np.broadcast_to(values, times.shape).astype(float)
     return np.array([evaluate_at(value, what, time) for time in times.tolist()])
 
 
 def parsed(value: Any, dim: int, has_time: bool, names: Names | None = None, has_fields: bool = False) -> Any:
-    """With text, also in a list, made an expression. A table stands for its value at the time."""
+    """Turn text, also in a list, into an expression. A table stands for its value at the time."""
     if isinstance(value, str):
         return Expression(value, dim, names, has_time, has_fields)
     if isinstance(value, Table):

@@ -89,7 +89,7 @@ def _as_parsed(name: str) -> str:
 
 
 def field_names(scalars: Iterable[str]) -> dict[str, str]:
-    """For the scalars and the velocity's components."""
+    """Return the names by which expressions know the scalars and the velocity's components."""
     usable = (name for name in (*"uvw", *scalars) if name.isidentifier() and name not in RESERVED)
     return {f"{_FIELD}{_as_parsed(name)}()": name for name in usable}
 
@@ -172,13 +172,13 @@ class Expression:
 
     @property
     def tables(self) -> list[tuple[Table, ast.expr]]:
-        """Those that it calls, each with its argument."""
+        """List the tables that it calls, each with its argument."""
         calls = (node for node in ast.walk(self._tree) if isinstance(node, ast.Call))
         found = ((self._parameters.get(f"{ast.unparse(call.func)}()"), call.args[0]) for call in calls)
         return [(table, argument) for table, argument in found if isinstance(table, Table)]
 
     def tables_in_time(self, times: Array) -> list[tuple[Table, Array]]:
-        """Those whose argument depends on the time alone, each with that argument at these times."""
+        """List the tables whose argument depends on the time alone, each with it at these times."""
         return [
             (table, self._value(argument, _CONSTANTS | {"t": times}, 0))
             for table, argument in self.tables

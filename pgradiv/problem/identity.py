@@ -37,7 +37,7 @@ def describe(value: Any) -> str:
 def differences(
     there: Mapping[str, Any], here: Mapping[str, Any], ignoring: Container[str] = ()
 ) -> dict[str, str]:
-    """Of a stored identity from this one: each key that differs, with a phrase that says how."""
+    """Return each key in which a stored identity differs from this one, with a phrase for how."""
     keys = [
         key
         for key in {**here, **there}

@@ -47,7 +47,7 @@ class Report:
 
     @property
     def centre(self) -> Array:
-        """The origin, in three dimensions."""
+        """Return the origin, in three dimensions."""
         return np.array([*(() if self.origin is None else self.origin), 0, 0, 0][:3], dtype=float)
 
 
@@ -67,12 +67,12 @@ class Time:
 
     @property
     def span(self) -> float:
-        """The time that steps and snapshots are measured against."""
+        """Return the time that steps and snapshots are measured against."""
         return self.period or self.end or 0.0
 
     @property
     def horizon(self) -> float:
-        """Up to which the data are searched for their sizes."""
+        """Return the time up to which the data are searched for their sizes."""
         return self.end or _USUAL_CYCLES * self.span
 
 
@@ -173,7 +173,7 @@ class Problem:
 
     @property
     def meshes(self) -> list[Mesh]:
-        """The fluid's, and any solids'."""
+        """List the fluid's mesh, and any solids'."""
         return [self.mesh] if self.solid_mesh is None else [self.mesh, self.solid_mesh]
 
     def with_meshes(self, change: Callable[[Mesh], Mesh]) -> "Problem":
@@ -181,7 +181,7 @@ class Problem:
 
     @property
     def area(self) -> float:
-        """A typical area, which scales forces and fluxes."""
+        """Return a typical area, which scales forces and fluxes."""
         return self.length ** (2 if self.mesh.traits.is_axisymmetric else self.mesh.dim - 1)
 
     @property
@@ -193,7 +193,7 @@ class Problem:
         return self.time is not None and self.time.flow == "frozen"
 
     def drags(self, key: str) -> dict[str | None, Datum]:
-        """The "drag" or the "inertial_drag", by zone. None is for the cells in no other."""
+        """Return the "drag" or the "inertial_drag", by zone. None is for the cells in no other."""
         data = {name: getattr(part, key) for name, part in [(None, self), *self.zones.items()]}
         return {
             name: datum for name, datum in data.items() if datum is not None and not self.derived.is_solid
@@ -206,7 +206,7 @@ class Problem:
     def material_data(
         self, name: str, key: str, in_solids: bool | None = None
     ) -> Iterator[tuple[str | None, Datum]]:
-        """A scalar's "conduction", "capacity", "source" or "initial", likewise. By default on `mesh`.
+        """Yield a scalar's "conduction", "capacity", "source" or "initial" by zone. By default on `mesh`.
 
         The key "carried" gives the moving fluid's capacity, which in a porous zone is not the zone's.
         """
@@ -225,13 +225,13 @@ class Problem:
                     yield zone_name, usual if own is None else own
 
     def dependencies(self, name: str) -> set[str]:
-        """The fields that are in a scalar's data."""
+        """Return the fields that are in a scalar's data."""
         keys, fluxes = ("conduction", "capacity", "source"), self.scalars[name].conditions(Flux)
         data = [d for key in keys for part in (False, True) for _, d in self.material_data(name, key, part)]
         return {other for datum in (*data, *(c.flux for _, c in fluxes)) for other in fields_of(datum)}
 
     def starts_in_balance(self, name: str) -> bool:
-        """Whether a steady solve finds this scalar: as the result, or as the start of a run in time."""
+        """Tell whether a steady solve finds this scalar: as the result, or as the start of a run in time."""
         if self.time is None or (name in self.acting_scalars and (self.starts_steady or self.is_frozen)):
             return True
         return self.starts_steady and not self.scalars[name].has_initial
@@ -244,12 +244,12 @@ class Problem:
         return len(data) == 2 and not self.derived.is_solid and not any(callable(datum) for _, datum in data)
 
     def is_plain(self, name: str) -> bool:
-        """Whether a scalar's equation is linear, with one material and in the fluid alone."""
+        """Tell whether a scalar's equation is linear, with one material and in the fluid alone."""
         return self.has_uniform_material(name) and not (self.dependencies(name) or self.is_conjugate(name))
 
     @property
     def acting_scalars(self) -> list[str]:
-        """Those that act on the flow, by buoyancy or on the viscosity, and all that they react with."""
+        """List the scalars that act on the flow, and all that they react with."""
         acting = {name for name, scalar in self.scalars.items() if scalar.is_buoyant}
         acting |= set(self.thinning.typical_fields if self.thinning else ())
         groups = (group for group in self.reacting_groups(list(self.scalars)) if acting & set(group))
@@ -268,7 +268,7 @@ class Problem:
 
     @property
     def offset_force(self) -> Array:
-        """The buoyancy of the scalars' offsets, which is uniform."""
+        """Return the buoyancy of the scalars' offsets, which is uniform."""
         forces = (
             np.multiply(s.buoyancy, self.derived.extents[n].offset - s.reference)
             for n, s in self.scalars.items()
@@ -278,21 +278,24 @@ class Problem:
 
     @property
     def sample_times(self) -> Array:
-        """Where data that vary in time are sampled. Uneven spacing keeps periodic data from aliasing."""
+        """Return the times at which data that vary in time are sampled.
+
+        Uneven spacing keeps periodic data from aliasing.
+        """
         if self.time is None:
             return np.zeros(1)
         shares = np.concatenate([[0, 0.5, 1], np.arange(1, 30) * GOLDEN_RATIO % 1])
         return np.concatenate([self.time.horizon * shares, self.derived.pulse_times])
 
     def few_times(self, count: int) -> Array:
-        """The first few sample times and the pulses, for data that are costly to evaluate."""
+        """Return the first few sample times and the pulses, for data that are costly to evaluate."""
         return np.concatenate([self.sample_times[:count], self.derived.pulse_times])
 
     def boundaries(self, kind: Any) -> Iterator[tuple[str, Any]]:
-        """The names and conditions of this kind."""
+        """Return the names and conditions of this kind."""
         return ((name, c) for name, c in self.conditions.items() if isinstance(c, kind))
 
     def facets_with(self, kind: Any, mesh: Mesh) -> Array:
-        """A mask of the facets with this kind of condition, on the problem's mesh or a coarser one."""
+        """Mark the facets with this kind of condition, on the problem's mesh or a coarser one."""
         masks = [mesh.groups[name] for name, _ in self.boundaries(kind)]
         return np.any([np.zeros(len(mesh.facets), dtype=bool), *masks], axis=0)

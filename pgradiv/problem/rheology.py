@@ -102,6 +102,6 @@ class Thinning:
         return np.nan_to_num(values, nan=WIDEST_RATIO).clip(1 / WIDEST_RATIO, WIDEST_RATIO)
 
     def slope(self, rate: Array, fields: Mapping[str, Any] | None = None) -> Array:
-        """The derivative, over the rate."""
+        """Return the derivative, over the rate."""
         faster, slower = (self((1 + step) * rate, fields) for step in (_STEP, -_STEP))
         return (faster - slower) / (2 * _STEP * (rate**2).clip(1e-200))

@@ -70,7 +70,7 @@ class Scalar:
 
     @property
     def unit(self) -> float:
-        """What its equation is divided by."""
+        """Return what its equation is divided by."""
         return self.capacity or 1.0
 
     @property

@@ -26,7 +26,7 @@ Row = tuple[int, list[str]]  # a line's number, and its fields
 
 
 def read_columns(path: Path, column: str | int | None) -> tuple[list[int], list[tuple[float, float]]]:
-    """The numbers of the lines, and on each the argument with the chosen column."""
+    """Return the numbers of the lines, and on each the argument with the chosen column."""
     try:
         with open(path, "rb") as file:
             data = file.read(_LARGEST_FILE + 1)
@@ -96,7 +96,7 @@ def _is_number(field: str) -> bool:
 
 
 def _is_data(fields: list[str], usual_count: int) -> bool:
-    """A title may start with a number too, but it has no second one, nor as many fields as the data."""
+    """Tell data from a title, which has no second number, nor as many fields as the data."""
     starts_as_data, has_value = _is_number(fields[0]), any(map(_is_number, fields[1:]))
     if len(fields) == usual_count > 1:
         return starts_as_data or (has_value and bool(_NO_TITLE.fullmatch(fields[0])))
@@ -104,7 +104,7 @@ def _is_data(fields: list[str], usual_count: int) -> bool:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one after which the most lines have begun with a number."""
+    """Pick the delimiter after which the most lines have begun with a number."""
 
     def count(delimiter: str) -> int:
         rows = (_split(line, delimiter) for line in lines[:: len(lines) // 500 + 1])
@@ -127,7 +127,7 @@ def _is_simvascular_header(rows: list[Row], path: Path) -> bool:
 
 
 def _require_one_form(rows: list[Row], headers: list[list[str]], delimiter: str) -> None:
-    """Or else its commas could mean two things."""
+    """Refuse rows of several forms, whose commas could mean two things."""
     (first, model), marks = rows[0], dict[str, int]()
     for number, fields in rows:
         if len(fields) != len(model):

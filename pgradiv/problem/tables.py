@@ -73,7 +73,7 @@ class Table:
         return f"{'periodic ' * self.periodic}table {digest}, {kind}"
 
     def knots_between(self, low: float, high: float) -> Array:
-        """The arguments at which it has a point, also in its repeats."""
+        """Return the arguments at which it has a point, also in its repeats."""
         if self.harmonics is not None:
             return np.zeros(0)
         first, last = np.floor((np.array([low, high]) - self.arguments[0]) / self.span) * self.periodic
@@ -82,7 +82,7 @@ class Table:
 
     @cached_property
     def noise(self) -> float:
-        """The scatter of its points about a smooth curve, over its largest value."""
+        """Return the scatter of its points about a smooth curve, over its largest value."""
         x, y = self.arguments, self.values
         if self.harmonics is not None or len(y) < _FEWEST_FOR_NOISE or not y.any():
             return 0.0

@@ -33,5 +33,5 @@ class Zone:
     scalars: Mapping[str, Material] = field(default_factory=dict)
 
     def holds(self, scalar: str) -> bool:
-        """Whether the scalar lives in it."""
+        """Tell whether the scalar lives in it."""
         return not self.solid or self.scalars.get(scalar, Material()).conduction is not None

@@ -41,7 +41,10 @@ def refine_until(
     guess: Array | None = None,
     rows: list[dict[str, Any]] | None = None,
 ) -> Iterator[Solution]:
-    """Ever better solutions, with the study so far in their results. `rows` are from before a resumed run."""
+    """Yield ever better solutions, with the study so far in their results.
+
+    `rows` are from before a resumed run.
+    """
     if not 1e-8 <= target < 1:
         raise InputError(f"the accuracy must lie between 1e-8 and 1, such as 0.1% or 1e-3, not {target:g}.")
     settings = replace(
@@ -124,7 +127,7 @@ def _finer(problem: Problem, sizes: Array | None) -> Equations:
 
 
 def _judged(problem: Problem, found: Estimate) -> list[Place]:
-    """What the report names, or else a built-in problem's own results, or else all that have a limit."""
+    """List what the report names, or else a built-in problem's own results, or else the rest."""
     results = found.results.items()
     named = [
         place

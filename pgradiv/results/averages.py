@@ -67,7 +67,7 @@ class Averages:
         self._time, self._layout = equations.problem.time, equations.layout
 
     def begin(self) -> None:
-        """Unless the run has been taking these averages already."""
+        """Start the averages, unless the run has been taking them already."""
         time, past, asked = self._time, self._past, [self._time.period, self._time.average_from]
         if past.averaging.get("asked") == asked:
             return
@@ -106,7 +106,7 @@ class Averages:
                 self._end_cycle(flow)
 
     def results(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The summary's `averages`, and the fields. Both are empty before there is any."""
+        """Return the summary's `averages`, and the fields. Both are empty before there is any."""
         kept, layout, problem = self._past.averaging, self._layout, self._equations.problem
         if ("means" if self._time.period else "sums") not in kept:
             return {}, {}
@@ -230,7 +230,7 @@ class Averages:
         return stored_scalars(self._equations.problem)
 
     def _change(self, difference: Array, state: Array) -> float:
-        """Its root mean square: the velocity's over the cycle's greatest, or a scalar's over its range."""
+        """Return a change's root mean square, over the cycle's top speed or a scalar's range."""
         equations, layout, space = self._equations, self._layout, self._equations.space
         parts = zip(equations.parts, np.split(difference[:, layout.carried], [space.owned_count]))
         squares = np.max([_mean_squares(part.space, rows) for part, rows in parts], axis=0)

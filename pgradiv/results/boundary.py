@@ -45,7 +45,10 @@ class Patch:
         self._rim = space.sides(chosen & is_held & (self._share[space.facet_nodes] < 1).any(axis=1))
 
     def loads(self, residual: Array, estimate: Integrand, takes_all: bool = False) -> Iterator[Load]:
-        """Our part of the reactions. With `takes_all`, what is left of a shared one is all ours."""
+        """Yield this patch's part of the reactions.
+
+        With `takes_all`, what is left of a shared one is all ours.
+        """
         share = self._is_on if takes_all else self._share
         yield self._nodes[:, None], (residual[self._nodes].T * share[self._nodes])[..., None]
         for runs, own in ((self._rim, 1.0), (self._neighbours, 0.0)):
@@ -53,12 +56,12 @@ class Patch:
                 yield nodes, values * (own - share[nodes])
 
     def part_of(self, residual: Array, estimate: Integrand) -> Array:
-        """The same as (owned node, component)."""
+        """Return this patch's part of the reactions as (owned node, component)."""
         return self._space.halo.reduce(self._space.sum_at_nodes(self.loads(residual, estimate)))
 
     @cached_property
     def integration_weights(self) -> tuple[Array, Array]:
-        """Local nodes, and their integrals on this rank's facets: of φ, of φ unrevolved, and of φ n."""
+        """Return local nodes, and their integrals on this rank's facets of φ, φ unrevolved and φ n."""
         space = self._space
         parts = (
             (
@@ -95,7 +98,7 @@ class Walls:
         self._lumped = linear.halo.reduce(linear.graph.local_matrix(self._mass) @ np.ones(linear.local_count))
 
     def along(self, moments: Array) -> Array:
-        """Its part along the walls."""
+        """Return the part of the stress that lies along the walls."""
         space, is_on = self._space, self.patch.is_on[:, None]
         right_sides = self._spread.transposed(moments * is_on)
         if space.degree == 1:  # a lumped mass damps the noise of an uneven mesh
@@ -134,7 +137,7 @@ class Surfaces:
 
     @cached_property
     def walls(self) -> Walls:
-        """The fixed ones, and those that move along themselves."""
+        """Collect the fixed walls, and those that move along themselves."""
         fixed = (name for name, _ in self.equations.problem.boundaries(Wall))
         moving = self.equations.constraints.moving_walls
         names = (*fixed, *moving)
@@ -142,7 +145,7 @@ class Surfaces:
         return Walls(self.space, names, chosen, Patch(self.space, chosen, self._is_held), bool(moving))
 
     def sides(self, chosen: Array) -> list[Sides]:
-        """Of these facets. They are kept."""
+        """Return the sides of these facets. They are kept."""
         if (key := np.packbits(chosen).tobytes()) not in self._sides:
             self._sides[key] = self.space.sides(chosen)
         return self._sides[key]
@@ -153,7 +156,7 @@ class Surfaces:
         return self._tables[sides]
 
     def fluxes(self, names: list[str], local_velocity: Array) -> dict[str, float]:
-        """The net volume that leaves."""
+        """Return the net volume that leaves."""
         mine = np.zeros(len(names))
         for index, name in enumerate(names):
             nodes, (_, _, *weights) = self.patch(name).integration_weights
@@ -164,7 +167,7 @@ class Surfaces:
         return self.means([name], local)[name]
 
     def means(self, names: list[str], local: Array) -> dict[str, float]:
-        """Over the area. The axis has none, so there it is over the length."""
+        """Take each mean over the area. The axis has none, so there it is over the length."""
         mine = np.zeros((len(names), 2, 2))
         for totals, name in zip(mine, names):
             nodes, weights = self.patch(name).integration_weights
@@ -185,6 +188,6 @@ def loads_on(runs: list[Sides], integrand: Integrand) -> Iterator[Load]:
 def moments(
     space: Space, runs: list[Sides], integrand: Integrand, width: int | None = None, squared: bool = False
 ) -> Array:
-    """The integrals over these facets against each owned node's basis function, or its square."""
+    """Return the integrals over these facets against each owned node's basis function, or its square."""
     parts = ((s.cells.nodes, (integrand(s) * s.cells.dx) @ s.cells.basis ** (1 + squared)) for s in runs)
     return space.halo.reduce(space.sum_at_nodes(parts, width))

@@ -39,14 +39,17 @@ class Estimate:
     enriched: Enriched
 
     def relative_to(self, place: Place, near_zero: float) -> float:
-        """The number's size, but at least this share of its kind's. An offset, as of 1 atm, is left out."""
+        """Return the number's size, but at least this share of its kind's.
+
+        An offset, as of 1 atm, is left out.
+        """
         scale = self.scales[place]
         return float(np.clip(abs(self.results[place].value), near_zero * scale, scale))
 
 
 @phase("estimate")
 def estimate(solution: Solution, observer: Observer) -> Estimate:
-    """The solution's results and fields gain it too."""
+    """Estimate the errors, and add them to the solution's results and fields."""
     enriched = enrich(solution.equations, solution.outcome.flow, observer)
     rich = Solution(enriched.equations, enriched.outcome, solution.settings)
     values, better = numbers_in(solution.results), numbers_in(rich.results)
@@ -118,7 +121,7 @@ def _scales(solution: Solution, results: dict[Place, Result]) -> dict[Place, flo
 
 
 def _moves_near_probes(solution: Solution, rich: Solution, enriched: Enriched) -> dict[Place, float]:
-    """The mean size of the move at the nodes round each probe."""
+    """Return the mean size of the move at the nodes round each probe."""
     space, probes = rich.space, solution.problem.report.probes
     around = at_root_points(solution.space, probes).absolute()
     gather = enriched.from_plain.absolute().transposed

@@ -12,13 +12,13 @@ from pgradiv.runtime.parallel import global_sum
 
 
 def projection(space: Space, mass: Array, prefix: str, rtol: float | None = None) -> ScalarSolver:
-    """From a field's integrals against the owned nodes' basis functions to its values."""
+    """Make the solver that turns a field's integrals against the basis into its values."""
     ours = MASS_SOLVER | ({} if rtol is None else {"ksp_rtol": rtol})
     return ScalarSolver(space.assembler, prefix, ours).set_up(mass)
 
 
 def vorticity_moments(space: Space, velocity: Array) -> Array:
-    """(node,) for a velocity of two components, and (node, 3) for one of three."""
+    """Return (node,) for a velocity of two components, and (node, 3) for one of three."""
     local = np.asfortranarray(space.halo.extend(velocity))
 
     def derivative(component: int, direction: int) -> Array:

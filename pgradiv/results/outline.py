@@ -64,7 +64,7 @@ class Outline:
         self.groups = {name: everywhere(chosen) for name, chosen in space.mesh.groups.items()}
 
     def outer_loops(self) -> list[Array]:
-        """The edges round each piece of fluid, from the lowest vertex, and of those the leftmost."""
+        """Return the edges round each piece of fluid, from the lowest vertex, and of those the leftmost."""
         starts, loops = self.points[:, 0], []
         successors = self._successors(np.ones(len(starts), dtype=bool))
         for piece in np.unique(self._piece):
@@ -76,7 +76,10 @@ class Outline:
         return loops
 
     def chains(self, name: str) -> list[Array]:
-        """The edges of each connected piece of a boundary. A closed piece ends with its first edge again."""
+        """Return the edges of each connected piece of a boundary.
+
+        A closed piece ends with its first edge again.
+        """
         left = self.groups[name].copy()
         successors, result = self._successors(left), []
         has_predecessor = successors.getnnz(axis=0) > 0
@@ -109,13 +112,13 @@ class Outline:
 
 
 def reattachment(outline: Outline) -> dict[str, float | None]:
-    """The step's r1, where the lower eddy ends, and r2 and r3, where the upper one starts and ends."""
+    """Find the step's r1, where the lower eddy ends, and r2 and r3, which bound the upper one."""
     lower, upper = (_longest_eddy(outline, name) for name in ("bottom", "top"))
     return {"r1": lower[1], "r2": upper[0], "r3": upper[1]}
 
 
 def _longest_eddy(outline: Outline, name: str) -> tuple[float | None, float | None]:
-    """Where it starts and ends in x. None for an end that is not on this wall."""
+    """Find where the longest eddy starts and ends in x. None for an end that is not on this wall."""
     x = outline.centres[outline.groups[name], 0]
     crossings = sorted(outline.crossings(name), key=lambda crossing: crossing.point[0])
     if not crossings:
@@ -128,7 +131,7 @@ def _longest_eddy(outline: Outline, name: str) -> tuple[float | None, float | No
 
 
 def _half_edge_shares(degree: int) -> Array:
-    """How much of each quadrature point's part of an edge's integral falls in the first half."""
+    """Return the share of each quadrature point's integral that falls in an edge's first half."""
     points, weights = cell_rule(LINE, degree)
     powers = np.arange(1, len(points) + 1)
     return np.linalg.solve(points[:, 0] ** (powers[:, None] - 1), 0.5**powers / powers) / weights

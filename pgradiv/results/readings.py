@@ -1,4 +1,4 @@
-"""Measuring one flow. Each key of `kinds.KINDS` is a method here, which gives None where it does not apply."""
+"""Measuring one flow. Each key of `kinds.KINDS` is a method here, which gives None if it does not apply."""
 
 from collections.abc import Mapping
 from functools import cached_property

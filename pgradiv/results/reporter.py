@@ -30,7 +30,7 @@ class Reporter:
         self._bounded: tuple[Array, dict[str, Array]] | None = None  # the last state, and its scalars
 
     def pressure(self, flow: Flow) -> Array:
-        """As it is reported: times the density, and for degree 2 projected."""
+        """Return the reported pressure: times the density, and for degree 2 projected."""
         solved = flow.state[:, self.equations.layout.pressure]
         if self._space.degree == 2:
             known = self.equations.hydrostatics(flow.parameters.time)
@@ -53,7 +53,7 @@ class Reporter:
         ]
 
     def on_walls(self, sizes: Array) -> dict[str, dict[str, float]]:
-        """By wall, the mean and the greatest of these nodal values."""
+        """Return by wall the mean and the greatest of these nodal values."""
         local = self._space.halo.extend(sizes)
         return {
             name: {"mean": self.surfaces.mean(name, local), "max": global_max(self._space.comm, sizes[is_on])}
@@ -79,17 +79,23 @@ class Reporter:
         }
 
     def solid_scalars(self, flow: Flow) -> dict[str, Array]:
-        """At the solids' owned nodes, and NaN where a scalar does not live. Empty without solids."""
+        """Return the scalars at the solids' owned nodes, and NaN where one does not live.
+
+        Empty without solids.
+        """
         scalars = {} if flow.solid is None else self._solved_scalars(flow.solid)
         return {name: np.where(self._in_solids[name], values, np.nan) for name, values in scalars.items()}
 
     @property
     def shown_spaces(self) -> list[Space]:
-        """The fluid's and any solids', with both sides of each periodic boundary."""
+        """List the fluid's space and any solids', with both sides of each periodic boundary."""
         return [part.space.unfolded for part in self.equations.parts]
 
     def with_solids(self, fields: Mapping[str, Array], in_solids: Mapping[str, Array]) -> dict[str, Array]:
-        """The fields on all `shown_spaces`. Where a solid lacks one, a vector is 0 and a number NaN."""
+        """Return the fields on all `shown_spaces`.
+
+        Where a solid lacks one, a vector is 0 and a number NaN.
+        """
         if (solid := self.equations.solid) is None:
             return dict(fields)
         count, result = solid.space.unfolded.owned_count, {}
@@ -103,7 +109,7 @@ class Reporter:
     def fields(
         self, flow: Flow, pressure: Array, stress: Array, is_snapshot: bool = False
     ) -> dict[str, Array]:
-        """Those that every snapshot has. A periodic boundary has its nodes on both sides here."""
+        """Return the fields that every snapshot has. A periodic boundary has its nodes on both sides here."""
         space, velocity = self._space, flow.state[:, self.equations.layout.velocity]
         project = (
             self._rough_projection if is_snapshot else projection(space, space.matrices.mass, "vorticity_")
@@ -152,7 +158,7 @@ class Reporter:
 
 
 def sampled(interpolations: list[Interpolation], parts: list[Array]) -> Array:
-    """From the fluid's nodal values or, outside it, from the solids'. NaN outside both."""
+    """Interpolate the fluid's nodal values or, outside it, the solids'. NaN outside both."""
     result = np.full((len(interpolations[0].found), *parts[0].shape[1:]), np.nan)
     for interpolation, nodal in reversed([*zip(interpolations, parts)]):
         result[interpolation.found] = interpolation(nodal)[interpolation.found]

@@ -59,7 +59,7 @@ class ScalarReport:
         return result
 
     def _fluxes(self, parts: list["_Part"], residual: list[Array], boundaries: list[str]) -> dict[str, float]:
-        """Outward, carried and diffused together.
+        """Return the outward fluxes, carried and diffused together.
 
         What enters the solids is taken from their side alone, so that all the fluxes balance.
         """
@@ -105,7 +105,7 @@ def region_label(problem: Problem, zone: str | None) -> str:
 
 
 def _mean(parts: list["_Part"], key: str) -> float:
-    """NaN on a solid that the scalar does not enter."""
+    """Return the mean on a boundary, or NaN on a solid that the scalar does not enter."""
     if len(parts) == 1 and key not in parts[0].problem.derived.solid_faces:
         return parts[0].surfaces.mean(key, parts[0].local)
     sums = [
@@ -143,7 +143,7 @@ class _Part:
         return (self._diffusivity(sides) * slope)[None]
 
     def share(self, key: str, residual: Array, held: tuple[str, ...]) -> float:
-        """What diffuses in through a boundary, of the reactions on those that are `held`."""
+        """Return what diffuses in through a boundary, of the reactions on those that are `held`."""
         loads = self.surfaces.patch(key, held).loads(residual[:, None], self.diffusing_in)
         return sum(part.sum() for _, part in loads)
 
@@ -173,7 +173,7 @@ class _Part:
         return outward
 
     def flow_mean(self, key: str, at_rest: float) -> float:
-        """Weighted by the speed through the boundary, whichever way it goes."""
+        """Weight the mean by the speed through the boundary, whichever way it goes."""
         weights = [(s, np.abs(s.normal_component(self._flow.state)) * s.cells.dx) for s in self.sides(key)]
         sums = np.sum([[0.0, 0.0], *([(self.values(s) * w).sum(), w.sum()] for s, w in weights)], axis=0)
         total, rate = global_sum(self.space.comm, sums)

@@ -67,7 +67,7 @@ def singular_places(equations: Equations, results: Iterable[Result]) -> set[Plac
 def _jumps(
     space: Space, boundaries: Mapping[str, object], given: Callable[[str, Array], Array]
 ) -> tuple[set[str], Array]:
-    """The boundaries that meet another with a different value, and where."""
+    """Return the boundaries that meet another with a different value, and where."""
     on = {name: space.nodes_on(space.mesh.groups[name]) for name in boundaries}
     names, places = set(), [np.zeros((0, space.dim))]
     for one, other in combinations(boundaries, 2):

@@ -104,7 +104,7 @@ def _demands(
     space, to_vertices = solution.space, between(solution.space.linear, solution.space).transposed
 
     def shares_of(sources: Array) -> Array:
-        """Summed with their signs over each vertex's cells, in which much cancels."""
+        """Sum them with their signs over each vertex's cells, in which much cancels."""
         return np.abs(to_vertices(sources))
 
     # A number that only just holds could fail on the next mesh, which is made anew.
@@ -125,7 +125,7 @@ def _demands(
 
 
 def _ratios(comm: Comm, demand: _Demand, budget: float, dim: int) -> Array:
-    """New sizes over old, for the fewest cells, if a cell's error goes like h^(order + dim).
+    """Find new sizes over old, for the fewest cells, if an error goes like h^(order + dim).
 
     The cells multiply by `budget` at most.
     """
@@ -143,7 +143,7 @@ def _ratios(comm: Comm, demand: _Demand, budget: float, dim: int) -> Array:
 
 
 def _present_sizes(solution: Solution) -> Array:
-    """At each owned vertex, the size that Gmsh would have been asked for, to make the cells round it."""
+    """Find at each owned vertex the size that Gmsh would need, to make the cells round it."""
     linear = solution.space.linear
 
     def sums(cells: Cells) -> Array:

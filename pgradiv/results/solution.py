@@ -69,7 +69,7 @@ class Solution:
 
     @property
     def fields(self) -> dict[str, Array]:
-        """What the output holds, by name. A periodic boundary has its nodes on both sides here."""
+        """Return what the output holds, by name. A periodic boundary has its nodes on both sides here."""
         return self._own_fields | {
             name: unfold(self.space, values) for name, values in self.more_fields.items()
         }
@@ -88,7 +88,7 @@ class Solution:
         return result
 
     def evaluate(self, points: ArrayLike) -> tuple[Array, Array]:
-        """Velocity (point, direction) and pressure (point,), NaN outside the domain.
+        """Return the velocity, (point, direction), and the pressure, or NaN outside the domain.
 
         Each rank gives its own points, which may lie anywhere, or none.
         """
@@ -116,7 +116,7 @@ class Solution:
 
     @property
     def results(self) -> dict[str, Any]:
-        """The physical part of summary.json."""
+        """Return the physical part of summary.json."""
         return self._own_results | self.more_results
 
     @classmethod
@@ -127,7 +127,7 @@ class Solution:
         return solution
 
     def add_past(self, past: Past, history: dict[str, Array]) -> None:
-        """Of a run in time."""
+        """Add the history and the averages of a run in time."""
         self.past, self.history = past, history
         self.more_results["time"] = time_results(self.problem, self.readings.results, history, past)
         if is_averaged(self.equations):

@@ -23,7 +23,7 @@ _COHERENT = 4  # the stabilization's errors have mostly one sign, so they count 
 
 
 def flow_sources(enriched: Enriched) -> Array:
-    """Of the error of the flow as a whole, which is the weight too. They sum to 1."""
+    """Find the sources of the whole flow's error, which is their weight too. They sum to 1."""
     equations = enriched.equations
     weighted = enriched.residual * enriched.change * equations.row_scales / equations.field_scales
     shares = enriched.from_plain.absolute().transposed(np.abs(weighted).sum(axis=1))
@@ -31,7 +31,7 @@ def flow_sources(enriched: Enriched) -> Array:
 
 
 def own_sources(solution: Solution, enriched: Enriched, places: Sequence[Place]) -> dict[Place, Array]:
-    """With their signs, for the first few of these numbers that have an adjoint.
+    """Find the signed sources for the first few of these numbers that have an adjoint.
 
     The weight is the part of the adjoint that the plain mesh cannot hold. The stabilization adds its own.
     """
@@ -59,7 +59,7 @@ def own_sources(solution: Solution, enriched: Enriched, places: Sequence[Place])
 
 
 def body_motion(equations: Equations, place: Place) -> Array:
-    """The state by which the reactions sum to a component of a force or a torque."""
+    """Return the state by which the reactions sum to a component of a force or a torque."""
     (kind, name, axis), space = place, equations.space
     direction, points = np.eye(3)[int(axis)], space.coordinates[: space.owned_count]
     if kind == "torques":
@@ -71,7 +71,7 @@ def body_motion(equations: Equations, place: Place) -> Array:
 
 
 def _stabilized(solution: Solution, adjoint_pressure: Array) -> Array:
-    """s(p, z)/(ν + γ), which the plain equations have and the true ones lack."""
+    """Return s(p, z)/(ν + γ), which the plain equations have and the true ones lack."""
     space, flow = solution.space, solution.outcome.flow
     p, z = map(space.halo.extend, (flow.state[:, solution.equations.layout.pressure], adjoint_pressure))
 
@@ -95,7 +95,10 @@ def _has_adjoint(equations: Equations, place: Place) -> bool:
 
 
 def _mean_round_probe(solution: Solution, enriched: Enriched, place: Place) -> Array:
-    """Its derivative. The value at the point itself would have an adjoint that no mesh resolves."""
+    """Return the derivative of the mean round a probe.
+
+    The value at the point itself would have an adjoint that no mesh resolves.
+    """
     rich = enriched.equations.coupled
     at_point = at_root_points(solution.space, solution.problem.report.probes[int(place[1])]).absolute()
     hat = enriched.from_plain.absolute()(at_point.transposed(np.ones(len(at_point.found))))

@@ -34,7 +34,7 @@ def streamfunction(space: Space, velocity: Array, outline: Outline) -> Array:
 
 
 def primary_vortex(space: Space, psi: Array) -> dict[str, float]:
-    """The largest |ψ|, found by sampling ever closer round the node that has it."""
+    """Return the largest |ψ|, found by sampling ever closer round the node that has it."""
     best = int(np.argmax(np.abs(psi))) if len(psi) else None
     mine = (-1.0, (0.0, 0.0)) if best is None else (abs(psi[best]), tuple(space.coordinates[best]))
     centre, value = np.array(max(space.comm.allgather(mine))[1]), 0.0

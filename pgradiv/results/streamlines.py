@@ -12,9 +12,10 @@ _SHORTEST_STEP = 1 / 16  # of the usual one: a line that needs less to stay in t
 
 
 def trace(solution: Solution, seeds: Array, path: float) -> Array:
-    """(step, line, column): the points and the speed there. `path` is a typical distance through the flow.
+    """Return the points and the speed there, as (step, line, column).
 
-    Rank 0 gives the seeds, and the others none. A line that has ended repeats its last point.
+    `path` is a typical distance through the flow. Rank 0 gives the seeds, and the others none. A line that
+    has ended repeats its last point.
     """
     comm, longest = solution.space.comm, _LONGEST * max(path, solution.space.mesh.size)
     usual = max(min(_STEP * solution.problem.length, longest / 100), longest / _MAX_STEPS)

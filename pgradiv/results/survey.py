@@ -15,7 +15,7 @@ _MAX_PATCHES = 30
 
 
 def survey(mesh: Mesh, groups: Mapping[str, Array]) -> dict[str, dict[str, Any]]:
-    """By name: its facets, bounds, area and centre, a point on it, and its outward normal if it is flat."""
+    """Give each boundary its facets, bounds, area and centre, a point on it, and any normal."""
     measures, corners = np.zeros((len(mesh.facets), 1 + 2 * mesh.dim)), mesh.facet_corners()
     space, centres = space_on(mesh, mesh.blocks[0].geometry_degree), mesh.facet_centres()
     for sides in space.sides(np.ones(len(mesh.facets), dtype=bool)):
@@ -52,7 +52,7 @@ def survey(mesh: Mesh, groups: Mapping[str, Array]) -> dict[str, dict[str, Any]]
 
 
 def unnamed_patches(mesh: Mesh) -> Groups:
-    """The largest patches between sharp edges, of the facets that no group tells apart."""
+    """Return the largest patches between sharp edges, of the facets that no group tells apart."""
     comm = mesh.comm
     telling = [mask for mask in mesh.listed_groups.values() if global_sum(comm, int((~mask).sum()))]
     is_named = np.any([np.zeros(len(mesh.facets), dtype=bool), *telling], axis=0)

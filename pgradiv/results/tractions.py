@@ -64,7 +64,7 @@ class Tractions:
         return global_sum(space.comm, mine)
 
     def wall_shear(self) -> Array:
-        """The stress along fixed and moving walls, at owned nodes, and 0 elsewhere."""
+        """Return the stress along fixed and moving walls, at owned nodes, and 0 elsewhere."""
         walls = self._surfaces.walls
 
         def without_pressure(sides: Sides) -> Array:
@@ -76,7 +76,7 @@ class Tractions:
         return walls.along(viscous)
 
     def _loads(self, name: str, adds_up: bool = False) -> Iterator[Load]:
-        """What the boundary does to the fluid."""
+        """Yield what the boundary does to the fluid."""
         patch = self._surfaces.patch(name)
         yield from patch.loads(
             self._residual, self._traction, self._problem.origin.is_built_in and not adds_up
@@ -116,7 +116,7 @@ class Tractions:
         return traction
 
     def _traction(self, sides: Sides) -> Array:
-        """The weak form's own, from the fields at the boundary."""
+        """Return the weak form's own traction, from the fields at the boundary."""
         gradient = sides.cells.gradients(sides.cells.gather(self._state[:, self._layout.velocity]))
         traction = self._viscosity(sides) * (gradient * sides.normal[:, None]).sum(axis=0)
         if (is_full := self._is_full[sides.facets, None]).any():
@@ -124,7 +124,7 @@ class Tractions:
         return traction + self._along_normal(sides, self._isotropic(sides))
 
     def _isotropic(self, sides: Sides) -> Array:
-        """γ div u − p."""
+        """Return γ div u − p."""
         cells, gathered = sides.cells, sides.cells.gather(self._state)
         divergence = np.trace(cells.gradients(gathered[: cells.dim]))
         if cells.radius is not None:

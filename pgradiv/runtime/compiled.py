@@ -95,7 +95,7 @@ def why_no_kernels(comm: Comm) -> str | None:
 
 
 def compiler() -> tuple[str, ...]:
-    """The command, which is empty if there is none. An empty PGRADIV_CC turns the kernels off."""
+    """Return the command, which is empty if there is none. An empty PGRADIV_CC turns the kernels off."""
     given = os.environ.get("PGRADIV_CC")
     return _usual_compiler() if given is None else tuple(shlex.split(given))
 
@@ -179,7 +179,7 @@ def has_instructions(name: str) -> bool:
 
 @cache
 def _processor() -> list[str]:
-    """A cluster's nodes share their cache, and may differ in their instructions."""
+    """Describe this processor, as a cluster's nodes share their cache and may differ."""
     with suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as file:
         return [
             platform.machine(),

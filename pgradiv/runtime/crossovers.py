@@ -34,6 +34,6 @@ LEAST_FOR_A_RANK = 1_000
 
 
 def on_ranks(limit: float, ranks: int) -> float:
-    """A limit of factorisations, for a job on many ranks. Their speed grows only like the root of that
+    """Lower a limit of factorisations for a job on many ranks. Their speed grows only like the root of that
     number, and multigrid's like the number itself, while each rank has enough to do."""
     return min(limit, max(limit * math.sqrt(FEW_RANKS / ranks), LEAST_FOR_A_RANK * ranks))

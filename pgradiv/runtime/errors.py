@@ -20,7 +20,7 @@ class Interrupted(Exception):
 
 
 def is_shared(error: BaseException) -> bool:
-    """Whether every rank has raised it."""
+    """Tell whether every rank has raised it."""
     return isinstance(error, InputError | SolverError | Interrupted) or hasattr(error, "is_on_every_rank")
 
 
@@ -39,13 +39,13 @@ def require_positive(what: str, value: float) -> None:
 
 
 def find_name(word: str, known: Iterable[str]) -> str | None:
-    """The word itself, or the only known name that differs from it in letter case or outer spaces alone."""
+    """Find the word itself, or the only name that differs from it in case or outer spaces."""
     alike = {name for name in known if name.strip().casefold() == word.strip().casefold()}
     return word if word in alike else alike.pop() if len(alike) == 1 else None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence offering the nearest known name, and then all of them."""
+    """Return a sentence offering the nearest known name, and then all of them."""
     by_lower = {name.lower(): name for name in known}
     if not by_lower:
         return "There are none."
@@ -55,7 +55,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def toml_key(name: str) -> str:
-    """As a case file must spell it."""
+    """Spell a name as a case file must."""
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
 
 

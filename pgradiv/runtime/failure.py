@@ -28,14 +28,14 @@ def all_arrive(comm: Any) -> bool:
 
 
 def abort(comm: Any, status: int) -> None:
-    """After a pause, or the launcher might drop what this rank has just printed, and the others too."""
+    """Abort after a pause, or the launcher might drop what the ranks have just printed."""
     sys.stdout.flush()
     time.sleep(PATIENCE / 3)
     comm.Abort(status)
 
 
 def abort_on_uncaught_errors() -> None:
-    """Otherwise a script's rank would wait in MPI_Finalize for the others, and they for it, for ever."""
+    """Abort all ranks, or one would wait in MPI_Finalize for the others, and they for it."""
     earlier, comm = sys.excepthook, world()
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:

@@ -28,7 +28,7 @@ class Layout:
 
     @property
     def carried(self) -> slice:
-        """The fields that the flow carries, which are the unknowns of A_γ: all but the pressure."""
+        """Return the fields that the flow carries, which are the unknowns of A_γ: all but the pressure."""
         return slice(0, self.pressure)
 
     @property
@@ -36,7 +36,7 @@ class Layout:
         return slice(0, self.size)
 
     def places_in(self, wider: "Layout") -> list[int]:
-        """Where its fields are in a layout with more scalars."""
+        """List where its fields are in a layout with more scalars."""
         return [
             *fields_in(self.velocity),
             *(wider.scalars[name] for name in self.scalar_names),

@@ -24,12 +24,15 @@ def matrix_bytes(unknowns: int, dim: int, degree: int, is_smoothed: bool, is_com
 
 
 def factor_bytes(unknowns: int, dim: int) -> float:
-    """Of all of K. Nested dissection fills n log n entries in 2D and n^(4/3) in 3D."""
+    """Estimate the bytes of the factors of all of K.
+
+    Nested dissection fills n log n entries in 2D and n^(4/3) in 3D.
+    """
     return (130 * math.log2(unknowns + 1) if dim == 2 else 700 * unknowns ** (1 / 3)) * unknowns
 
 
 def available_bytes(comm: Comm) -> float:
-    """Over all of the job's nodes."""
+    """Sum the free memory over all of the job's nodes."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = _node_bytes() / node.size
     node.Free()
@@ -53,12 +56,15 @@ def require_least_memory(comm: Comm, unknowns: int, dim: int, degree: int) -> No
 
 
 def most_unknowns(comm: Comm, dim: int, degree: int) -> float:
-    """Beyond which no solver could hold a mesh."""
+    """Return the size beyond which no solver could hold a mesh."""
     return _OVERESTIMATE * available_bytes(comm) / _COMPILED[dim, degree]
 
 
 def release_memory(comm: Comm) -> None:
-    """Of meshes that are no longer used. They refer to their spaces and those to them, so Python waits."""
+    """Free the memory of meshes that are no longer used.
+
+    They refer to their spaces and those to them, so Python waits.
+    """
     gc.collect()
     PETSc.garbage_cleanup(comm)
 
@@ -69,7 +75,7 @@ def peak_megabytes(comm: Comm) -> float:
 
 
 def _node_bytes() -> float:
-    """Physical memory, or less where Slurm or a control group says so."""
+    """Return the physical memory, or less where Slurm or a control group says so."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for variable, count in (
         ("SLURM_MEM_PER_NODE", "1"),

@@ -60,13 +60,13 @@ def on_root(comm: Comm, work: Callable[[], Result]) -> Result:
 
 
 def global_max(comm: Comm, values: Array) -> float:
-    """The largest of non-negative values, or infinity if any is NaN."""
+    """Return the largest of non-negative values, or infinity if any is NaN."""
     largest = float(np.max(values, initial=0))
     return _reduced(comm, np.array(np.inf if np.isnan(largest) else largest), MPI.MAX)
 
 
 def global_sum(comm: Comm, values: Any) -> Any:
-    """Of numbers or arrays, with one shape on all ranks. Integers stay integers."""
+    """Sum numbers, or arrays that have one shape on all ranks. Integers stay integers."""
     given = np.asarray(values)
     # A rank with no cells may have summed nothing to an integer 0, so all ranks send floating-point numbers.
     total = _reduced(comm, given.astype(np.result_type(given, float), order="C"), MPI.SUM)
@@ -80,18 +80,18 @@ def global_any(comm: Comm, is_so: bool) -> bool:
 
 
 def _reduced(comm: Comm, values: Array, operation: Any) -> Any:
-    """One collective operation. mpi4py's own for Python objects takes three."""
+    """Reduce the values in one collective operation. mpi4py's own for Python objects takes three."""
     comm.Allreduce(MPI.IN_PLACE, values.reshape(-1), operation)
     return values if values.ndim else values.item()
 
 
 def local_extent(points: Array) -> Array:
-    """(low or high, direction). Infinite and inside out without points."""
+    """Return this rank's bounds as (low or high, direction). Infinite and inside out without points."""
     return np.array([[x.min(initial=np.inf) for x in points.T], [x.max(initial=-np.inf) for x in points.T]])
 
 
 def extent_of(comm: Comm, points: Array) -> Array:
-    """Of all ranks' points."""
+    """Return the bounds of all ranks' points."""
     extremes = local_extent(points) * [[1], [-1]]
     comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
     return extremes * [[1], [-1]]
@@ -108,7 +108,7 @@ def gather_on_root(comm: Comm, rows: Array) -> Array:
 
 
 def offsets_of(comm: Comm, count: int) -> Array:
-    """Where each rank's share starts, and the total at the end."""
+    """Return where each rank's share starts, and the total at the end."""
     return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
 
 
@@ -133,7 +133,7 @@ class Exchange:
 
     @property
     def sources(self) -> Array:
-        """The rank that each received row came from, in ascending order."""
+        """Return the rank that each received row came from, in ascending order."""
         return np.repeat(np.arange(self.comm.size), self._received)
 
     def send(self, rows: Array) -> Array:
@@ -171,7 +171,7 @@ class Halo:
             self._forest.setUp()
 
     def extend(self, owned: Array) -> Array:
-        """Owned values followed by the ghosts' values."""
+        """Return the owned values, followed by the ghosts' values."""
         if self._forest is None:
             return owned.copy()
         local = np.empty((self.owned_count + self._ghost_count, *owned.shape[1:]))
@@ -182,7 +182,7 @@ class Halo:
         return local.astype(owned.dtype, copy=False)
 
     def reduce(self, local: Array) -> Array:
-        """Owned values, with what other ranks hold for them added."""
+        """Return the owned values, with what other ranks hold for them added."""
         owned = np.array(local[: self.owned_count], dtype=float, order="C")
         ghosts = np.ascontiguousarray(local[self.owned_count :], dtype=float)
         if self._forest is not None:
@@ -191,7 +191,7 @@ class Halo:
         return owned.astype(local.dtype, copy=False)
 
     def combine(self, local: Array) -> Array:
-        """The sum over all ranks, for owned rows and ghosts alike."""
+        """Return the sum over all ranks, for owned rows and ghosts alike."""
         return self.extend(self.reduce(local))
 
 
@@ -205,7 +205,7 @@ class Nodes:
 
 
 def localized(comm: Comm, offsets: Array, indices: Array) -> tuple[Nodes, Array]:
-    """The owned nodes with the ghosts that global `indices` need, and their local numbers."""
+    """Return the owned nodes with the ghosts that global `indices` need, and their local numbers."""
     first, stop = offsets[comm.rank : comm.rank + 2]
     local, is_remote = indices - first, (indices < first) | (indices >= stop)
     ghosts, ghost_of = np.unique(indices[is_remote], return_inverse=True)

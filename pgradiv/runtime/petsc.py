@@ -38,7 +38,7 @@ def hold_for_petsc(comm: Comm) -> None:
 
 
 def as_mpi_comm(comm: Comm | None) -> Comm:
-    """An mpi4py communicator from mpi4py's, petsc4py's or None (all ranks)."""
+    """Return an mpi4py communicator from mpi4py's, petsc4py's or None (all ranks)."""
     if comm is None:
         return MPI.COMM_WORLD
     return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm

@@ -11,7 +11,7 @@ _PRINTS = re.compile(r"_(view|monitor|converged_reason|converged_rate|log)")
 
 
 def given(name: str) -> str | None:
-    """The value of an option that is set."""
+    """Return the value of an option that is set."""
     database = PETSc.Options()
     return database.getString(name, "") if database.hasName(name) else None
 

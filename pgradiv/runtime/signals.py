@@ -23,7 +23,7 @@ def install() -> None:
 
 @contextmanager
 def caught() -> Iterator[None]:
-    """For a run within a user's script, whose own handlers come back afterwards."""
+    """Catch the signals for a while. A user's script gets its own handlers back afterwards."""
     earlier = {number: signal.getsignal(number) for number in _NUMBERS}
     if _note in earlier.values() or threading.current_thread() is not threading.main_thread():
         yield
@@ -40,5 +40,5 @@ def caught() -> Iterator[None]:
 
 
 def were_received() -> bool:
-    """On this rank."""
+    """Tell whether this rank has received a signal."""
     return bool(_received)

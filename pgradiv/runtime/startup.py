@@ -11,7 +11,7 @@ from pgradiv.runtime.errors import InputError
 
 
 def set_default_environment() -> None:
-    """Must run before NumPy, HDF5 or MPI is loaded."""
+    """Set our defaults, which must happen before NumPy, HDF5 or MPI is loaded."""
     # BLAS threads on top of MPI ranks slow everything.
     threads = os.environ.setdefault("OMP_NUM_THREADS", "1")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -30,7 +30,7 @@ def set_default_environment() -> None:
 
 
 def load_petsc(options: Sequence[str] = ()) -> Any:
-    """The PETSc module, initialised with `options` unless it already is."""
+    """Return the PETSc module, initialised with `options` unless it already is."""
     if "petsc4py.PETSc" not in sys.modules:
         if importlib.util.find_spec("dolfinx_solver"):
             importlib.import_module("dolfinx_solver")  # that wheel's petsc4py loads only after it

@@ -11,7 +11,10 @@ _MARKS = [
 
 
 def decode(data: bytes) -> str:
-    """With plain line ends. Without a mark, zero bytes mean UTF-16, and invalid UTF-8 Windows-1252."""
+    """Decode a file's bytes, and give it plain line ends.
+
+    Without a mark, zero bytes mean UTF-16, and invalid UTF-8 Windows-1252.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -55,7 +55,7 @@ class Arguments:
         return value
 
     def coefficient(self, value: Any, what: str) -> Any:
-        """A material's. It is a number if it can be."""
+        """Check a material's coefficient. It is a number if it can be."""
         value = _as_number(self.datum(value, what, of_fields=True))
         if value is not None and not callable(value):
             require_positive(what, value)
@@ -122,7 +122,7 @@ def _as_number(value: Any) -> Any:
 
 
 def has_swirl(problem: Problem) -> bool:
-    """Whether any vector of an axisymmetric flow has a third component."""
+    """Tell whether any vector of an axisymmetric flow has a third component."""
     mesh = problem.mesh
     if not mesh.traits.is_axisymmetric:
         return False

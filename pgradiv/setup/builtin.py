@@ -35,7 +35,7 @@ class _Layout:
 
 
 def kovasznay_flow(reynolds: float, x: Array, y: Array) -> tuple[Array, Array, Array]:
-    """u, v and, up to a constant, p of Kovasznay (1948)."""
+    """Return u, v and, up to a constant, p of Kovasznay (1948)."""
     rate = reynolds / 2 - math.hypot(reynolds / 2, 2 * math.pi)
     decay, angle = np.exp(rate * x), 2 * math.pi * y
     return 1 - decay * np.cos(angle), rate / (2 * math.pi) * decay * np.sin(angle), -(decay**2) / 2

@@ -43,7 +43,10 @@ STABILIZATIONS = {"paper": 1.0, "strong": 4.0}
 
 @phase("mesh")
 def box(lower: Sequence[float], upper: Sequence[float], cells: Sequence[int], *, comm: Comm = None) -> Mesh:
-    """A box of equal quads or hexahedra. Its sides are the groups xmin, xmax, ymin, ymax, zmin and zmax."""
+    """Make a box of equal quads or hexahedra.
+
+    Its sides are the groups xmin, xmax, ymin, ymax, zmin and zmax.
+    """
     if not len(lower) == len(upper) == len(cells) or len(cells) not in (2, 3):
         raise InputError("box: lower, upper and cells need 2 numbers each, or 3 each.")
     if not all(-np.inf < low < high < np.inf for low, high in zip(lower, upper)):
@@ -79,7 +82,7 @@ def define(
     zones: Mapping[Any, Zone] | None = None,
     inertial_drag: Datum | str | None = None,
 ) -> Problem:
-    """The problem that a case file with the same keys describes. docs/cases.md explains them."""
+    """Make the problem that a case file with the same keys describes. docs/cases.md explains them."""
     arguments = {key: value for key, value in locals().items() if key != "mesh"}
     given = Arguments(mesh.dim, time, tables, scalars or ())
     nu = given.viscosity(viscosity)

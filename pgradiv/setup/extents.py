@@ -69,7 +69,7 @@ def _data_of(problem: Problem, name: str) -> Iterator[_Placed]:
 
 
 def _samples(problem: Problem, part: _Placed, fields: Mapping[str, float] | None = None) -> Array:
-    """(time, cell, point)."""
+    """Sample a datum as (time, cell, point)."""
     points = part.cells.positions()
     times = problem.few_times(8) if varies_in_time(part.datum) else [0.0]
     if fields_of(part.datum) and points.size:
@@ -78,7 +78,7 @@ def _samples(problem: Problem, part: _Placed, fields: Mapping[str, float] | None
 
 
 def _range(problem: Problem, data: list[_Placed]) -> Range:
-    """Of its given values."""
+    """Find the range of a scalar's given values."""
     values, in_time = [np.zeros(0)], problem.time is not None
     with shared_errors(problem.mesh.comm):
         for part in data:
@@ -96,7 +96,7 @@ def _range(problem: Problem, data: list[_Placed]) -> Range:
 def _extent(
     problem: Problem, name: str, data: list[_Placed], given: Range, middles: Mapping[str, float]
 ) -> Extent:
-    """From its given values, and from what its fluxes and sources would build up across the flow."""
+    """Find a scalar's extent from its given values, and what its fluxes and sources build up."""
     comm, scalar, length = problem.mesh.comm, problem.scalars[name], problem.length
     volume = space_on(problem.mesh, problem.degree).volume
     fluxes, from_solids, conduction = [np.zeros(1)], 0.0, 0.0
@@ -141,7 +141,7 @@ def _bounds(problem: Problem, data: list[_Placed], given: Range) -> tuple[float,
 
 
 def _stays_positive(problem: Problem, name: str, data: list[_Placed], ranges: Mapping[str, Range]) -> bool:
-    """Whether no given value is negative, and nothing takes from the scalar once it is used up."""
+    """Tell whether no given value is negative, and nothing takes from the scalar once it is used up."""
     trials = [
         dict.fromkeys("uvw", sign) | {other: (given or (0, 0))[end] or end for other, given in ranges.items()}
         for end, sign in enumerate((-1.0, 1.0))

@@ -13,7 +13,10 @@ from pgradiv.runtime.errors import InputError
 
 
 def with_levels(problem: Problem) -> Problem:
-    """In a periodic cell a scalar may lack one, and then keeps a mean of 0. Elsewhere that is refused."""
+    """Find the scalars that lack a level, as in a periodic cell. They keep a mean of 0.
+
+    Elsewhere that is refused.
+    """
     floating = []
     for name in filter(problem.starts_in_balance, problem.scalars):
         is_fixed = _fixed_pieces(problem, name)
@@ -39,7 +42,7 @@ def has_level(problem: Problem, name: str) -> bool:
 
 
 def _fixed_pieces(problem: Problem, name: str) -> Array:
-    """For each connected piece that the scalar lives in, whether its level is fixed."""
+    """Tell for each connected piece that the scalar lives in whether its level is fixed."""
     spaces = [space_on(mesh, problem.degree) for mesh in problem.meshes]
     if not problem.is_conjugate(name):
         return spaces[0].pieces.sums(_fixing_nodes(problem, name, spaces[0])) > 0
@@ -58,7 +61,7 @@ def _fixed_pieces(problem: Problem, name: str) -> Array:
 
 
 def _fixing_nodes(problem: Problem, name: str, space: Space) -> Array:
-    """1 at the owned nodes with a given value, or with a flux or a source that depends on the scalar."""
+    """Mark the owned nodes with a given value, or a flux or source that depends on the scalar."""
     mesh, conditions = space.mesh, problem.scalars[name].boundaries
     keys = (key for key, c in conditions.items() if not isinstance(c, Flux) or name in fields_of(c.flux))
     masks = (facets_of(problem, mesh, name, key) for key in keys)

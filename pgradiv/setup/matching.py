@@ -58,7 +58,7 @@ class Boundaries:
 
     @property
     def stray_facets(self) -> dict[str, Array]:
-        """By boundary, the centres of its group's facets that are no cell's side."""
+        """Return by boundary the centres of its group's facets that are no cell's side."""
         groups = self._whole.stray_facets
         return {name: groups[source] for name in self.conditions if (source := self._sources[name]) in groups}
 
@@ -74,7 +74,7 @@ class Boundaries:
         return tuple(np.array(seam_between(self._mesh, *pair, picked).shift) for pair in pairs)
 
     def named(self, keys: Iterable[Any], what: str) -> list[str]:
-        """Names from a report: boundaries with a condition, or any other group of the mesh."""
+        """Spell a report's names, of boundaries with a condition or of any other group."""
         names = [find_name(str(key), self._sources) or self._spelling(str(key)) for key in keys]
         for name in names:
             if name not in self._sources:
@@ -86,8 +86,10 @@ class Boundaries:
         return names
 
     def grouped(self) -> tuple[Mesh, Mesh | None]:
-        """The fluid and any solids, with these boundaries as their groups. A boundary within another is taken
-        out of it. Those on solids alone are `SolidFace` from now on."""
+        """Return the fluid and any solids, with these boundaries as their groups.
+
+        A boundary within another is taken out of it. Those on solids alone are `SolidFace` from now on.
+        """
         mesh, comm = self._mesh, self._mesh.comm
         with shared_errors(comm):
             picked = self._pick(mesh.facet_centres(), mesh.groups)
@@ -129,7 +131,7 @@ class Boundaries:
         return regrouped(mesh), self._solid and regrouped(self._solid)
 
     def _suited(self, name: str, picked: Groups, is_wet: bool) -> Condition:
-        """Its condition, for whether it touches the fluid."""
+        """Fit a boundary's condition to whether it touches the fluid."""
         condition, mesh = self.conditions[name], self._mesh
         place = {key: getattr(condition, key) for key in ("where", "near", "rest")}
         if not is_wet and (condition.is_open or isinstance(condition, Periodic)):
@@ -188,7 +190,7 @@ class Boundaries:
         return pairs
 
     def _add_axis(self, picked: Groups) -> str | None:
-        """The facets on y = 0. They keep the name of a boundary that has no others."""
+        """Return the facets on y = 0. They keep the name of a boundary that has no others."""
         mesh = self._mesh
         tolerance = _ON_AXIS * mesh.size
         if mesh.dim != 2 or mesh.bounds[0, 1] < -tolerance:
@@ -209,7 +211,7 @@ class Boundaries:
         return axis
 
     def _overlaps(self, picked: Groups, axis: str | None) -> list[tuple[str, str]]:
-        """Pairs of which the first gives its common facets to the second."""
+        """List the pairs of which the first gives its common facets to the second."""
         masks = np.array(list(picked.values()), dtype=float, ndmin=2)
         shared = global_sum(self._mesh.comm, masks @ masks.T)
         index = {name: i for i, name in enumerate(picked)}

@@ -15,7 +15,7 @@ _FARTHEST = 0.5  # of the mesh's size: a point further from it is likely in othe
 
 
 def picked_near(mesh: Mesh, near: Array, what: str) -> dict[str, str | Callable[..., Any]]:
-    """For each point the smallest group at the nearest facet or, without one, a test for its patch.
+    """Pick for each point the smallest group at the nearest facet, or else a test for its patch.
 
     The keys say what they are, for the log.
     """

@@ -61,7 +61,7 @@ def with_pulses(problem: Problem) -> Problem:
 
 
 def _brief_peaks(table: Table, times: Array, arguments: Array) -> list[float]:
-    """The times of its points that stand out from the curve round them, the highest first."""
+    """Return the times of its points that stand out from the curve round them, the highest first."""
     window = np.lib.stride_tricks.sliding_window_view(
         np.pad(table(arguments), _BRIEF, "edge"), 2 * _BRIEF + 1
     )
@@ -133,7 +133,7 @@ def _sets_speed(problem: Problem, datum: Any) -> bool:
 
 
 def boundary_data(problem: Problem) -> Iterator[tuple[str, str, Any]]:
-    """The key, the boundary and the value of each datum that is a function of the place on a boundary."""
+    """Yield the key, the boundary and the value of each datum that may vary along a boundary."""
     for name, condition in problem.boundaries(Velocity):
         yield f"boundary.{name}.velocity", name, condition.value
     for name, condition in problem.boundaries(Outflow):
@@ -177,7 +177,7 @@ def _some_of(space: Space, is_chosen: Array) -> Array:
 
 
 def _extremes(datum: Any, points: Array, times: Array) -> Array:
-    """(2, time): the greatest value of any component, and the least with its sign turned."""
+    """Return as (2, time) the greatest value of any component, and minus the least."""
     if isinstance(datum, list | tuple):
         return np.max([_extremes(part, points, times) for part in datum if varies_in_time(part)], axis=0)
     if isinstance(datum, Expression):  # which takes all times at once

@@ -21,7 +21,7 @@ _MAX_STEPS = 1e9
 
 
 def check_report(report: Report, *spaces: Space) -> None:
-    """Of the fluid, and of any solids."""
+    """Check the report against the fluid's space, and any solids'."""
     dim = spaces[0].dim
     if report.separation and dim != 2:
         raise InputError("report.separation is for 2D flows only. Leave it out.")
@@ -130,7 +130,10 @@ def check_outflow_nodes(problem: Problem, space: Space) -> None:
 
 
 def notes_on_strays(stray_facets: Mapping[str, Array], space: Space) -> Iterator[str]:
-    """Facets with a condition that are no cell's side. Within the flow, the condition would be lost."""
+    """Tell of facets with a condition that are no cell's side.
+
+    Within the flow, the condition would be lost.
+    """
     for name, centres in stray_facets.items():
         if (is_inside := _are_inside(space, centres)).any():
             raise InputError(

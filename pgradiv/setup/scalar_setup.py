@@ -23,7 +23,7 @@ TAKEN |= {"distance", "time", *"xyzuvwp"} | {
 
 
 def checked_scalars(scalars: Mapping[str, Scalar], given: Arguments, dim: int) -> dict[str, Scalar]:
-    """All but their conditions."""
+    """Check all of the scalars but their conditions."""
     result: dict[str, Scalar] = {}
     for name, scalar in scalars.items():
         require_free_name(name, result)
@@ -53,7 +53,7 @@ def checked_scalars(scalars: Mapping[str, Scalar], given: Arguments, dim: int) -
 def with_scalars(
     problem: Problem, scalars: Mapping[str, Scalar], conditions: Mapping[str, Condition], given: Arguments
 ) -> Problem:
-    """With these, and their conditions checked."""
+    """Give the problem these scalars, and check their conditions."""
     checked = {}
     for name, scalar in scalars.items():
         boundaries = dict(_condition(key, name, c, conditions, given) for key, c in scalar.boundaries.items())

@@ -20,7 +20,7 @@ _BUOYANT_SHARE = 0.2  # of a free fall's speed, which is what a heated cavity re
 
 
 def typical_length(problem: Problem, space: Space) -> float:
-    """Twice the volume over the surface, which is a channel's height, or a smaller obstacle's width."""
+    """Take twice the volume over the surface, as a channel's height, or an obstacle's width."""
     surface = space.area(~problem.facets_with(Periodic, space.mesh))
     periods = [np.linalg.norm(seam.shift) for seam in space.mesh.traits.seams]
     height = 2 * space.volume / surface if surface else min(periods)
@@ -30,7 +30,7 @@ def typical_length(problem: Problem, space: Space) -> float:
 def with_scales(
     problem: Problem, space: Space, law: Law | None, speed: float | None, length: float | None
 ) -> Problem:
-    """With its speed and length unless they are given, its scalars' extents, and its law's typical value."""
+    """Give the problem its speed, its length, its scalars' extents and its law's typical value."""
     problem = problem.with_derived(length=length or typical_length(problem, space))
     problem = with_extents(problem)
     typical = {name: problem.derived.extents[name].offset for name in fields_of(law)}
@@ -55,7 +55,7 @@ def with_scales(
 def _typical_speed(
     problem: Problem, space: Space, viscosity_at: Callable[[float], float], given: float
 ) -> float:
-    """The largest given speed or, without one, what the force and the pressure differences would drive."""
+    """Take the largest given speed, or else what the force and the pressures would drive."""
     length, size = problem.length, space.mesh.size
 
     def driven_by(push: float) -> float:
@@ -88,7 +88,7 @@ def _typical_speed(
 
 
 def _given_speeds(problem: Problem, space: Space) -> tuple[float, float]:
-    """On the boundary, and at the start."""
+    """Return the largest speeds on the boundary and at the start."""
     velocities = GivenVelocities(problem, space)
     times = problem.sample_times if velocities.varies else [0.0]
     speeds = [np.linalg.norm(velocities.nodal(time), axis=1).max(initial=0) for time in times]
@@ -121,7 +121,7 @@ def _pressure_inlets(problem: Problem, space: Space) -> tuple[str, ...]:
 
 
 def _push(known: Hydrostatics, space: Space, size: float) -> float:
-    """The force per unit mass that no pressure balances."""
+    """Return the force per unit mass that no pressure balances."""
     force = max((np.linalg.norm(force, axis=0).max(initial=0) for force in known.forces), default=0)
     drop = max((excess.max() for excess in known.plain_excesses), default=0)
     return global_max(space.comm, np.array(force)) + global_max(space.comm, np.array(drop)) / size

@@ -9,7 +9,7 @@ from pgradiv.setup.builtin import conditions_of
 
 
 def at_reynolds(problem: Problem, reynolds: float) -> Problem:
-    """With the viscosity that gives this Re for the same speed and length."""
+    """Change the viscosity so that the same speed and length give this Re."""
     require_positive("Re", reynolds)
     if problem.origin.is_built_in:
         changed = with_viscosity(problem, problem.viscosity * problem.reynolds / reynolds, reynolds)
@@ -26,7 +26,7 @@ def with_viscosity(problem: Problem, viscosity: float, reynolds: float) -> Probl
 
 
 def refined(problem: Problem) -> Problem:
-    """On cells of half the size."""
+    """Put the problem on cells of half the size."""
     identity = problem.origin.identity
     finer = problem.with_meshes(lambda mesh: mesh.refined()).with_origin(keeps_block_triangular=False)
     if problem.origin.is_built_in:

@@ -66,7 +66,7 @@ def _material(material: Any, scalar: Scalar, zone: Zone, given: Arguments, what:
 
 
 def with_zones(mesh: Mesh, zones: Mapping[str, Zone]) -> Mesh:
-    """With these as its only groups of cells."""
+    """Make these zones the mesh's only groups of cells."""
     cell_groups = mesh.traits.cell_groups
     for name, zone in zones.items():
         if zone.where is None and not find_name(name, cell_groups):
@@ -108,7 +108,7 @@ def with_zones(mesh: Mesh, zones: Mapping[str, Zone]) -> Mesh:
 
 
 def parts_of(mesh: Mesh, zones: Mapping[str, Zone]) -> Parts | None:
-    """None without solids."""
+    """Part the fluid from the solids. Return None if there are none."""
     if not (solids := [name for name, zone in zones.items() if zone.solid]):
         return None
     parts = split(with_zones(mesh, zones), solids)

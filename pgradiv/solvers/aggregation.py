@@ -23,7 +23,7 @@ _PREFIX = "aggregate_"
 
 
 def aggregates_of(space: Space, count: int, follows_thin_cells: bool = True) -> list[Coarsening]:
-    """From fine to coarse. Fewer than `count` if the nodes run out.
+    """List the levels of aggregates, from fine to coarse. Fewer than `count` if the nodes run out.
 
     Aggregates that follow thin cells join nodes only across those cells, and so are smaller.
     """
@@ -67,7 +67,7 @@ class AggregateLevel(Level):
         return None if entries is None else self.coarsening.galerkin(entries)
 
     def damping(self) -> Array:
-        """Like a mass over a length, which is longer by the root of the number of nodes in an aggregate."""
+        """Scale the finer damping like a mass over a length, which grows with an aggregate."""
         owned = self._weights[: self.finer.graph.owned_count]
         squares = owned.power(2).T
         ones = np.ones(owned.shape[0])

@@ -26,7 +26,7 @@ class Coarser:
         return between(self.equations.space, self._fine)
 
     def sampled(self, field: Array) -> Array:
-        """A finer field's values at the coarser nodes."""
+        """Return a finer field's values at the coarser nodes."""
         if is_nested(self.equations.space, self._fine):
             return self.prolongation.inject(field)
         return self._at_coarser_nodes(field)
@@ -45,7 +45,7 @@ _made: WeakKeyDictionary[Equations, Coarser] = WeakKeyDictionary()
 
 
 def coarser(equations: Equations) -> Coarser:
-    """Of any but the last of `coarsenings`."""
+    """Return the next coarser equations. They must exist."""
     next(other for other in coarsenings(equations) if other is not equations)
     return _made[equations]
 
@@ -63,12 +63,12 @@ def coarsenings(equations: Equations) -> Iterator[Equations]:
 
 
 def usable_coarsenings(equations: Equations) -> Iterator[Equations]:
-    """As far down as the boundaries are the problem's own."""
+    """Yield the coarser equations for as long as their boundaries are the problem's own."""
     return takewhile(lambda other: other.space.mesh.keeps_boundaries, coarsenings(equations))
 
 
 def carried_up(state: Array, source: Equations, target: Equations) -> Array:
-    """Interpolates a state from one of the target's coarser meshes."""
+    """Interpolate a state from one of the target's coarser meshes."""
     if source is target:
         return state
     below = coarser(target)

@@ -50,11 +50,11 @@ class Level:
 
     @cached_property
     def carried(self) -> Entries:
-        """A_γ."""
+        """Return the entries of A_γ."""
         return self._carried()
 
     def coupling(self) -> Entries:
-        """B and −C."""
+        """Return the entries of B and −C."""
         raise NotImplementedError
 
     def pin(self) -> Array:
@@ -63,15 +63,15 @@ class Level:
         raise NotImplementedError
 
     def schur(self) -> Array:
-        """Ŝ = M/(ν+γ) + C."""
+        """Return the entries of Ŝ = M/(ν+γ) + C."""
         raise NotImplementedError
 
     def darcy(self) -> Array | None:
-        """The Schur complement where a short time step or a drag outweighs viscosity, if there is either."""
+        """Return the Schur complement of any short time step or drag, which outweighs viscosity."""
         raise NotImplementedError
 
     def damping(self) -> Array:
-        """By owned node, what incomplete factors need on their diagonal to be stable at high Re."""
+        """Return by owned node what incomplete factors need on their diagonal at high Re."""
         raise NotImplementedError
 
     def project(self, owned: Array, part: slice) -> Array:
@@ -162,7 +162,7 @@ class MeshLevel(Level):
 
     @property
     def pressure_scale(self) -> float:
-        """Of the Schur complement."""
+        """Return the scale of the Schur complement."""
         return self.row_scales[self.layout.pressure] * self.field_scales[self.layout.pressure]
 
     def _carried(self) -> Entries:
@@ -171,12 +171,12 @@ class MeshLevel(Level):
         )
 
     def _stabilization(self) -> Array:
-        """C."""
+        """Return the entries of C."""
         weight = stabilization_weight(self.equations.problem, self.flow.parameters)
         return self.pressure_scale * (weight * self.equations.stabilization)
 
     def _viscous_schur(self) -> Array:
-        """M/(ν + γ), with the local ν."""
+        """Return M/(ν + γ), with the local ν."""
         equations, space, parameters = self.equations, self.equations.space, self.flow.parameters
         if not self.has_varying_viscosity:
             return space.matrices.mass / (parameters.nu + parameters.gamma)
@@ -184,7 +184,7 @@ class MeshLevel(Level):
         return space.graph.sum_cells(cells.mass(1 / (nu + parameters.gamma)) for cells, nu in runs)
 
     def _darcy_schur(self) -> Array | None:
-        """−div(∇p/r), held at the outflows, for a resistance r to the velocity itself. None without one."""
+        """Return −div(∇p/r), held at the outflows, for a resistance r to the velocity. None without one."""
         equations, space, sample = self.equations, self.equations.space, self.equations.sample(self.flow)
         parts = [term.resistance(sample) for term in equations.terms]
         uniform = sum(part for part in parts if not isinstance(part, list))
@@ -211,14 +211,14 @@ class MeshLevel(Level):
 
 
 def pinned_nodes(equations: Equations) -> Array:
-    """The owned nodes at which a factorisation may fix the pressure of an enclosed flow."""
+    """Return the owned nodes at which a factorisation may fix the pressure of an enclosed flow."""
     space = equations.space
     natural = space.numbering.natural_index[: space.owned_count]
     return np.flatnonzero(np.isin(natural, space.pieces.first_nodes[equations.is_closed]))
 
 
 def damping_of(equations: Equations, flow: Flow, least_speed: float = 0.0) -> Array:
-    """By owned node, what incomplete factors need on the velocity's diagonal to be stable at high Re."""
+    """Return by owned node what incomplete factors need on the diagonal to be stable at high Re."""
     space, graph = equations.space, equations.space.graph
     neighbours = graph.local_matrix(np.ones(len(graph.columns)))
     squares = space.halo.extend((flow.wind_in(equations.layout) ** 2).sum(axis=1))

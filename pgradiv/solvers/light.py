@@ -72,7 +72,7 @@ class LightPreconditioner:
             )
 
     def make_safer(self) -> bool:
-        """From the next renewal on. Returns whether there was a way left."""
+        """Raise the diagonals from the next renewal on. Returns whether there was a way left."""
         if not self._is_for_flow or self._failures == _MAX_FAILURES:
             return False
         self._failures += 1
@@ -80,7 +80,7 @@ class LightPreconditioner:
 
     @phase("preconditioner")
     def renew(self, flow: Flow) -> None:
-        """Raises SolverError if the factors break down."""
+        """Raise SolverError if the factors break down."""
         equations, layout, coarsest = self._equations, self._equations.layout, self._matrices[-1]
         diagonal = self._linearise(flow)
         growth, additions = np.ones((self._size, self._size)), np.zeros_like(diagonal)
@@ -122,7 +122,7 @@ class LightPreconditioner:
         return correction.array_r.reshape(residual.shape) * self._field_scales
 
     def low_rank(self, flow: Flow) -> LowRank:
-        """The correction for the part of K that it lacks."""
+        """Return the correction for the part of K that it lacks."""
         pairs = Remote(self._equations, flow).pairs if self._is_for_flow else []
         return LowRank(self._equations.comm, pairs).prepare(self)
 
@@ -131,7 +131,7 @@ class LightPreconditioner:
             part.destroy()
 
     def _linearise(self, flow: Flow) -> Array:
-        """Fills the finest level, and returns the size of its diagonal by local node and field."""
+        """Fill the finest level, and returns the size of its diagonal by local node and field."""
         equations, space, blocks = self._equations, self._equations.space, self._matrices[0].blocks
         # With no units left, the numbers stay within single precision's range.
         speed = equations.problem.speed
@@ -151,7 +151,10 @@ class LightPreconditioner:
         return diagonal
 
     def _schur_weights(self, momentum: Array) -> Array:
-        """About 1/(ν + γ + σh²). For the shortest waves, the Schur complement is the mass times these."""
+        """Return about 1/(ν + γ + σh²).
+
+        For the shortest waves, the Schur complement is the mass times these.
+        """
         divergence_scale = self._row_scales[self._equations.layout.pressure] * self._field_scales[0]
         return divergence_scale**2 * self._diagonals[:, 1] / momentum
 
@@ -168,13 +171,13 @@ class LightPreconditioner:
 
     @cached_property
     def _diagonals(self) -> Array:
-        """(local node, 2): of the mass matrix and of the Laplacian."""
+        """Return the diagonals of the mass matrix and of the Laplacian, as (local node, 2)."""
         space = self._equations.space
         return space.halo.combine(space.matrices.diagonals)
 
     @cached_property
     def _in_corners(self) -> Array:
-        """(p − p̄, q − q̄) in those cells with two sides on the boundary, where p̄ is a cell's mean."""
+        """Return (p − p̄, q − q̄) in the cells with two sides on the boundary. p̄ is a cell's mean."""
         space = self._equations.space
         graph, facets, entries = space.graph, space.mesh.facets, np.zeros(len(space.graph.columns))
         for index, (block, nodes) in enumerate(zip(space.mesh.blocks, space.cell_nodes)):
@@ -193,7 +196,7 @@ class LightPreconditioner:
 
     @cached_property
     def _squared_distances(self) -> Array:
-        """Between the two nodes of each entry of degree 1."""
+        """Measure between the two nodes of each entry of degree 1."""
         space, graph = self._equations.space, self._transfers[0].graph
         is_same_node = self._transfers[0].coarsening.weights > 1 - ROUNDING
         points = is_same_node.T @ space.coordinates
@@ -201,7 +204,7 @@ class LightPreconditioner:
 
     @cached_property
     def _pin(self) -> Array:
-        """On the coarsest level: what fixes the pressure of an enclosed flow at one of the finest nodes."""
+        """Return the coarsest level's entries that fix an enclosed flow's pressure at a finest node."""
         graph = self._matrices[0].graph
         entries = np.zeros(len(graph.columns))
         entries[graph.diagonal[pinned_nodes(self._equations)]] = 1

@@ -27,20 +27,21 @@ class LowRank:
         return self
 
     def times(self, state: Array) -> Array:
-        """L Rᵀ."""
+        """Multiply by L Rᵀ."""
         return sum(amount * left for amount, (left, _) in zip(self._amounts(state), self._pairs))
 
     def corrected(self, state: Array) -> Array:
-        """W."""
+        """Apply the Woodbury correction W."""
         if not self.responses:
             return state
         weights = np.linalg.solve(self._capacitance, self._amounts(state))
         return state - sum(weight * response for weight, response in zip(weights, self.responses))
 
     def split(self, right_side: Array) -> tuple[Array, Array, Array]:
-        """The right side as L β and a rest. Returns that rest, Z β, and the load L α that Z β comes to.
+        """Split the right side into L β and a rest.
 
-        W Z β = Z α answers L β. Where R is large, α is far smaller than β, and gives the solution's size.
+        Returns that rest, Z β, and the load L α that Z β comes to. W Z β = Z α answers L β. Where R is large,
+        α is far smaller than β, and gives the solution's size.
         """
         lefts = np.array([left.ravel() for left, _ in self._pairs])
         products = global_sum(self._comm, np.vstack([lefts, right_side.ravel()]) @ lefts.T)
@@ -52,7 +53,10 @@ class LowRank:
         return right_side - rest, np.tensordot(beta, self.responses, axes=1), load
 
     def solve(self, apply: Callable[[Array], Array], right_side: Array) -> Array:
-        """With the `apply` that gave Z. That may be in single precision, so it does not get the large L β."""
+        """Solve with the `apply` that gave Z.
+
+        That may be in single precision, so it does not get the large L β.
+        """
         if not self.responses:
             return apply(right_side)
         rest, response, _ = self.split(right_side)

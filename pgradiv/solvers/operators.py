@@ -59,7 +59,7 @@ class Operator:
             vector.destroy()
 
     def read(self, vector: Vec) -> Array:
-        """A copy, by node and field."""
+        """Return a copy, by node and field."""
         return np.take(vector.array_r.reshape(-1, len(self.fields)), self.level.assembler.place, axis=0)
 
     def write(self, vector: Vec, nodal: Array) -> None:

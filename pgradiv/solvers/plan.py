@@ -135,7 +135,10 @@ def plan_for_start(equations: Equations, final: Plan) -> Plan:
 
 
 def with_kernels(plan: Plan, equations: Equations) -> Plan:
-    """For a steady flow. `equations` may be on a coarser mesh than the plan is for."""
+    """Give a steady flow's plan the compiled kernels, where they pay.
+
+    `equations` may be on a coarser mesh than the plan is for.
+    """
     is_suited = plan.depth > 0 or (
         equations.dim == 2
         and suits_substructuring(equations.space.graph, equations.layout.size, equations.dim)

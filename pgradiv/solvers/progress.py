@@ -42,13 +42,13 @@ class Iterate:
 
 class Observer(Listener):
     def step(self, step: Step, iterate: Iterate) -> None:
-        """May raise Interrupted."""
+        """Hear of a step. This may raise Interrupted."""
 
     def mesh_done(self, steps: list[Step], is_usable: bool) -> None:
-        """After the last step on a start mesh."""
+        """Hear that the last step on a start mesh is done."""
 
     def without_steps(self) -> "Observer":
-        """For a solve that is only a part of a study."""
+        """Return an observer for a solve that is only a part of a study."""
         return _Silent(self)
 
 

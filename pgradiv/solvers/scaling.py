@@ -8,8 +8,11 @@ _INERTIAL_LENGTH = 0.07  # of the flow's length: a time step's pressure is about
 
 
 def scales_for(equations: Equations, flow: Flow) -> tuple[Array, Array]:
-    """The row scales and field scales of a linear solve. In a short time step inertia sets the pressure,
-    and a residual norm that did not know this would all but ignore the continuity equation."""
+    """Return the row scales and field scales of a linear solve.
+
+    In a short time step inertia sets the pressure, and a residual norm that did not know this would all but
+    ignore the continuity equation.
+    """
     problem, pressure = equations.problem, equations.layout.pressure
     rows, fields = equations.row_scales.copy(), equations.field_scales.copy()
     if flow.anchor is not None:
@@ -19,8 +22,11 @@ def scales_for(equations: Equations, flow: Flow) -> tuple[Array, Array]:
 
 
 def error_weights(equations: Equations, flow: Flow) -> Array:
-    """By field, what makes an error relative. In a time step an error of the velocity goes with the
-    pressure that would accelerate it along the whole domain."""
+    """Return by field the weight that makes an error relative.
+
+    In a time step an error of the velocity goes with the pressure that would accelerate it along the whole
+    domain.
+    """
     problem, layout = equations.problem, equations.layout
     speed = max(equations.speed_of(flow.state), problem.speed)
     weights = 1 / (speed * equations.field_scales)

@@ -40,10 +40,10 @@ class Listener:
     """Its methods are called on all ranks."""
 
     def note(self, message: str) -> None:
-        """A choice that the solver made."""
+        """Hear of a choice that the solver made."""
 
     def should_stop(self) -> bool:
-        """Whether to abandon the step under way. Must agree on all ranks."""
+        """Tell whether to abandon the step under way. Must agree on all ranks."""
         return False
 
 
@@ -88,13 +88,13 @@ class LinearSolver:
             atexit.register(_release, self.equations.comm)
 
     def detached(self) -> "LinearSolver":
-        """A solver that takes over this one's factors, and so outlives its context."""
+        """Return a solver that takes over this one's factors, and so outlives its context."""
         heir = copy(self)
         self._preconditioner = None
         return heir
 
     def solve(self, flow: Flow, right_side: Array, rtol: float) -> LinearResult:
-        """With the linearisation about `flow`."""
+        """Solve with the linearisation about `flow`."""
         workspaces = iter(_WORKSPACES)
         if self._was_slow() and (better := with_cheap_remedy(self.plan, self.equations.comm)) is not None:
             self._listener.note(f"Multigrid is slow: changing to {better.description}.")
@@ -134,11 +134,11 @@ class LinearSolver:
 
     @property
     def is_sparse(self) -> bool:
-        """Whether the last solve's preconditioner knew all of its matrix."""
+        """Tell whether the last solve's preconditioner knew all of its matrix."""
         return self._whole is None
 
     def multiply(self, state: Array) -> Array:
-        """By the last solve's matrix."""
+        """Multiply by the last solve's matrix."""
         assert self._preconditioner is not None
         operator, level = self._preconditioner.operator, self._preconditioner.level
         with operator.vectors() as (given, product):
@@ -156,7 +156,7 @@ class LinearSolver:
             self._ksp.view()
 
     def destroy(self) -> None:
-        """Collective."""
+        """Free the solver. All ranks must call this together."""
         if self._preconditioner is not None:
             self._ksp.destroy()
             self._preconditioner.destroy()
@@ -246,7 +246,9 @@ class LinearSolver:
             return self._read(solution)
 
     def _is_near(self, flow: Flow, tolerance: float) -> bool:
-        """Whether the matrix is Newton's at a velocity that differs by less than this share of the speed."""
+        """Tell whether the matrix is Newton's at a velocity that differs by less than this share of the
+        speed.
+        """
         assert self._preconditioner is not None
         last = self._preconditioner.level.flow
         is_alike = flow.newton and last.newton and flow.parameters == last.parameters

@@ -61,8 +61,8 @@ def test_a_taken_folder():
 def test_an_unsuitable_petsc(patch, message):
     code = f"""if True:
         from unittest.mock import Mock
-        import pgradiv.cli, pgradiv.runtime
-        vars(pgradiv.runtime.PETSc).update({patch})
+        import pgradiv.cli, pgradiv.runtime.petsc
+        vars(pgradiv.runtime.petsc.PETSc).update({patch})
         raise SystemExit(pgradiv.cli.main("--problem step --velocity-solver hypre".split()))"""
     assert message in python(code, status=2).stderr
 

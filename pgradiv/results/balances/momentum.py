@@ -163,7 +163,7 @@ class MomentumBalance:
 
     @cached_property
     def _normals(self) -> dict[str, Array]:
-        """The integral of the outward normal over each boundary."""
+        """Return the integral of the outward normal over each boundary."""
         space, names = self._space, list(self._problem.conditions)
         mine = [flux_shares(space, space.sides(space.mesh.groups[name])).sum(axis=0) for name in names]
         return dict(zip(names, global_sum(space.comm, mine)))

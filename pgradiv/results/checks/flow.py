@@ -146,7 +146,7 @@ class Symptoms(Check):
 
     @cached_property
     def _outlets(self) -> dict[str, Outlet]:
-        """Those whose pressure is uniform, though the fluid's may have to vary."""
+        """Collect the outlets whose pressure is uniform, though the fluid's may have to vary."""
         problem = self._problem
         can_vary = (
             problem.mesh.dim == 3

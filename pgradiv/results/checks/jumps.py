@@ -19,7 +19,7 @@ _HALVINGS = 14  # of the way between two samples. A smooth datum has next to no 
 
 
 def jumps_inside_cells(problem: Problem, space: Space) -> Iterator[tuple[str, Array]]:
-    """The key of each datum that has one, and a place."""
+    """Return the key of each datum that has one, and a place."""
     for key, datum in volume_data(problem):
         if varies_in_space(datum):
             yield from _search(problem, key, datum, [cells.node_positions() for cells in space.cells])
@@ -59,7 +59,7 @@ def _search(problem: Problem, key: str, datum: Any, runs: list[Array]) -> Iterat
 def _located(
     evaluate: Callable[[Array], Array], points: Array, values: Array, least: float
 ) -> list[list[float]]:
-    """Follows the larger half of each cell's largest difference."""
+    """Follow the larger half of each cell's largest difference."""
     cells = np.flatnonzero(np.ptp(values, axis=1) > least)
     ends = [points[:, cells, pick(values[cells], axis=1)] for pick in (np.argmin, np.argmax)]
     low, high = values[cells].min(axis=1), values[cells].max(axis=1)

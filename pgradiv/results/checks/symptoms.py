@@ -30,7 +30,7 @@ class Ratio(NamedTuple):
 
 
 def worst_place(comm: Comm, candidates: Iterable[tuple[Array, Array]]) -> tuple[float, list[float]]:
-    """The largest of all ranks' values, and its point. `candidates` are pairs of values and points."""
+    """Return the largest of all ranks' values, and its point. `candidates` are pairs of values and points."""
     mine = [
         (float(values.max()), points[values.argmax()].tolist())
         for values, points in candidates
@@ -40,7 +40,7 @@ def worst_place(comm: Comm, candidates: Iterable[tuple[Array, Array]]) -> tuple[
 
 
 def leak(equations: Equations, flow: Sample) -> Ratio:
-    """The flux that the pressure's stabilization carries, over the velocity's, in the root mean square.
+    """Measure the flux that the pressure's stabilization carries, over the velocity's.
 
     Tested with a linear function, s(p, q) is that flux times the function's gradient. For degree 2 it is 0.
     """
@@ -56,7 +56,7 @@ def leak(equations: Equations, flow: Sample) -> Ratio:
 
 
 def wiggles(equations: Equations, flow: Sample) -> Ratio:
-    """How much the velocity's gradient jumps from cell to cell, over the gradient, in the mean.
+    """Measure how much the velocity's gradient jumps between cells, over the gradient itself.
 
     A resolved flow's gradient is nearly continuous. Wiggles make it change its sign in every cell.
     """
@@ -80,7 +80,7 @@ def wiggles(equations: Equations, flow: Sample) -> Ratio:
 
 
 def divergence(equations: Equations, flow: Sample) -> Ratio:
-    """|div u| over |∇u|, in the mean."""
+    """Measure |div u| over |∇u|, in the mean."""
     velocity, parts, whole = flow.state[:, equations.layout.velocity], [], _least_shear(equations)
     for cells in equations.space.cells:
         gathered = cells.gather(velocity)
@@ -94,7 +94,7 @@ def divergence(equations: Equations, flow: Sample) -> Ratio:
 
 
 def distortion(equations: Equations, flow: Sample, outlet: Outlet) -> Ratio:
-    """The variation of pressure that the fluid needs across an outlet, over its dynamic pressure."""
+    """Measure the pressure's variation that an outlet needs, over its dynamic pressure."""
     problem, comm = equations.problem, equations.comm
     needed = outlet.variation(flow.state) + flow.hydrostatics().potential
     values = np.concatenate([np.zeros(0), *(needed[sides.nodes].ravel() for sides in outlet.runs)])
@@ -112,7 +112,7 @@ def distortion(equations: Equations, flow: Sample, outlet: Outlet) -> Ratio:
 
 
 def _corner_nodes(space: Space) -> list[Array]:
-    """For each run of cells, their nodes of degree 1."""
+    """List for each run of cells their nodes of degree 1."""
     firsts, result = dict[str, int](), []
     by_shape = {block.shape.name: nodes for block, nodes in zip(space.mesh.blocks, space.linear.cell_nodes)}
     for cells in space.cells:
@@ -123,7 +123,7 @@ def _corner_nodes(space: Space) -> list[Array]:
 
 
 def _moments(cells: Cells, field: Array, basis: Array) -> Array:
-    """Its integrals against each basis function. A field that is constant in each cell has one point."""
+    """Integrate a field against each basis function. A field that is constant in each cell has one point."""
     return field * (cells.dx @ basis) if field.shape[-1] == 1 else (field * cells.dx) @ basis
 
 
@@ -132,7 +132,7 @@ def _lengths(vectors: Array) -> Array:
 
 
 def _densest(cells: Cells, by_cell: Array) -> tuple[Array, Array]:
-    """The greatest value for each volume and its cell's centre, as arrays that are empty without cells."""
+    """Return the greatest value per volume and its cell's centre, or empty arrays without cells."""
     densities = by_cell / cells.integrals(1.0)
     chosen = [densities.argmax()] if len(densities) else []
     return densities[chosen], cells.geometry[chosen, : len(cells.shape.corners)].mean(axis=1)

@@ -33,7 +33,7 @@ def required_kernels(comm: Comm, size: int, kind: type = np.float32) -> Kernels:
 
 
 def floats(*shape: int, kind: type = np.float32) -> Array:
-    """Zeros, with the spare ones after them that the kernels may read."""
+    """Return zeros, with the spare ones after them that the kernels may read."""
     count = math.prod(shape)
     return np.zeros(count + LARGEST_BLOCK**2, dtype=kind)[:count].reshape(shape)
 
@@ -45,7 +45,7 @@ def _starts(lengths: Array) -> Array:
 def eliminate_constraints(
     equations: Equations, code: Kernels, blocks: Array, part: slice, diagonal: Array
 ) -> None:
-    """Clears constrained rows and columns. `diagonal`, by node and field, goes on their diagonal."""
+    """Clear constrained rows and columns. `diagonal`, by node and field, goes on their diagonal."""
     constraints = equations.constraints
     entries, left, right = constraints.touched
     projectors = floats(len(constraints.projectors) + 1, *blocks.shape[1:])  # the last is a free node's
@@ -95,12 +95,12 @@ class Factors:
         self._work = floats(count, size, kind=kind)
 
     def factor(self, blocks: Array, further: Array | None = None) -> bool:
-        """Whether all pivots are regular. `further` blocks are numbered after the others."""
+        """Tell whether all pivots are regular. `further` blocks are numbered after the others."""
         given = blocks, len(blocks), further, blocks.shape[1]
         return bool(self._code.call("factor", self._struct, *self._matrix, *given))
 
     def solve_lower(self, right_side: Array) -> Array:
-        """Returns the kept nodes' right side, which must become their solution before `solve_upper`."""
+        """Return the kept nodes' right side, which must become their solution before `solve_upper`."""
         np.take(right_side, self._order, axis=0, out=self._work, mode="clip")
         self._code.call("solve_lower", self._struct, self._work)
         return self._work[self._pivots :]
@@ -116,14 +116,14 @@ class Factors:
         )
 
     def complement(self) -> tuple[Array, Array, Array]:
-        """The Schur complement on the kept nodes: its blocks, with their rows and columns among those."""
+        """Return the Schur complement on the kept nodes: its blocks, with their rows and columns."""
         kept = len(self._order) - self._pivots
         starts = self._upper_starts[: kept + 1]
         rows = np.repeat(np.arange(kept)[::-1], np.diff(starts))
         return self._upper_blocks[: len(rows)], rows, self._upper[: len(rows)] - self._pivots
 
     def _reordered(self, pattern: scipy.sparse.csr_matrix) -> tuple[Array, Array, Array]:
-        """The rows' starts, their columns, and the pattern's entry for each."""
+        """Return the rows' starts, their columns, and the pattern's entry for each."""
         old = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
         starts, (columns, sources) = (
             _starts(np.diff(old[0])[self._order]),

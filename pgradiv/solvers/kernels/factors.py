@@ -227,7 +227,7 @@ class _Mumps:
 
 
 def _fill_reducing_order(pattern: scipy.sparse.csr_matrix) -> Array:
-    """An order of elimination that makes little fill."""
+    """Return an order of elimination that makes little fill."""
     if pattern.shape[0] == 0:
         return np.zeros(0, dtype=int)
     pattern.sort_indices()

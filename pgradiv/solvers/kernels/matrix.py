@@ -3,6 +3,7 @@
 Compiled kernels fill and read it in place.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,9 +91,12 @@ class Part:
 class _Gradient(Part):
     """Each smoothing step multiplies by Bᵀ, so that has a compact copy of its own."""
 
+    @cached_property
+    def _entries(self) -> Array:
+        return floats(len(self.whole.blocks), self.whole.size - 1)
+
     def assemblyEnd(self, mat: Mat, kind: Any) -> None:
         whole = self.whole
-        self._entries = floats(len(whole.blocks), whole.size - 1)
         whole.code.call("copy_gradient", len(whole.blocks), whole.blocks, self._entries)
 
     def mult(self, mat: Mat, given: Vec, product: Vec) -> None:

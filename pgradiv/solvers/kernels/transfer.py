@@ -13,7 +13,10 @@ from pgradiv.solvers.kernels.matrix import BlockMatrix, as_share, put_owned
 
 
 def galerkin_levels(space: Space, depth: int) -> list[Coarsening]:
-    """Degree 1 below degree 2, and then aggregates. Incomplete factors need no help across thin cells."""
+    """List degree 1 below degree 2, and then aggregates.
+
+    Incomplete factors need no help across thin cells.
+    """
     if depth == 0 or space.degree == 1:
         return aggregates_of(space, depth, follows_thin_cells=False)
     result = [Coarsening(space.graph, between(space.linear, space).global_rows(), space.linear.owned_count)]
@@ -60,7 +63,7 @@ class Transfer:
             raise MemoryError
 
     def mean(self, values: Array) -> Array:
-        """Over the finer nodes that each local node reaches."""
+        """Average over the finer nodes that each local node reaches."""
         return self.graph.nodes.halo.combine(self._owned @ values[: self._owned.shape[1]]) / self._counts
 
     def coarser_damping(self, damping: Array) -> Array:

@@ -79,7 +79,7 @@ def iterate(comm: Comm, update_at: Callable[[Array], Array | None], start: Array
 
 
 def least_mixture(gram: Array) -> Array:
-    """For vectors with these products: the shares that sum to 1, and make their mixture smallest."""
+    """Find the shares, which sum to 1, that make a mixture of vectors with these products least."""
     lengths = np.sqrt(np.diag(gram))
     if not lengths.all():
         return np.eye(len(gram))[lengths.argmin()]

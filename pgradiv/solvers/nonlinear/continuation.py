@@ -22,7 +22,7 @@ def continue_in_reynolds(
     start: Iterate | None = None,
     may_restart: bool = True,
 ) -> Attempt:
-    """Newton at a large viscosity, and then at smaller ones from the secant through the last two flows.
+    """Run Newton at a large viscosity, then at smaller ones from the last two flows' secant.
 
     If the first Newton run fails, it may restart from rest, at larger viscosities still.
     """

@@ -32,7 +32,7 @@ class Corrector:
         raise NotImplementedError
 
     def solve(self, flow: Flow, iterate: Callable[[Flow], tuple[Flow, Mixed]]) -> Flow | None:
-        """Iterates from the predictor in `flow`, and renews M when that is due or the iteration fails."""
+        """Iterate from the predictor in `flow`, and renews M when that is due or the iteration fails."""
         is_fresh = self._is_due(flow)
         for _ in range(_MAX_RENEWALS + 1):
             if not is_fresh or self._renewed(flow):
@@ -68,7 +68,7 @@ class Corrector:
         raise NotImplementedError
 
     def _make_safer(self) -> bool:
-        """After a new M has failed. Returns whether the next one will differ."""
+        """Change M after a new one has failed. Returns whether the next one will differ."""
         return False
 
 

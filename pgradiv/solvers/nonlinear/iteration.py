@@ -32,7 +32,7 @@ class Attempt:
 
     @property
     def error(self) -> float:
-        """An estimate of the largest velocity error, over the flow's speed.
+        """Return an estimate of the largest velocity error, over the flow's speed.
 
         A step's update is the error that its residual stood for, so their ratio converts the next
         residual. The first step's ratio is too small after an interpolation, whose residual is rough.
@@ -72,7 +72,7 @@ class Iteration:
 
     @cached_property
     def residual_at_rest(self) -> float:
-        """The size of what drives the flow."""
+        """Return the size of what drives the flow."""
         equations = self.equations
         return equations.misfit(equations.residual(Flow(equations.rest(), equations.parameters)))
 
@@ -113,7 +113,7 @@ class Iteration:
             return residual, self.equations.misfit(residual)
 
     def _advance(self, flow: Flow, update: Array, bound: float) -> tuple[Flow, Array, float] | None:
-        """As much of the update as brings the residual under `bound`, or None."""
+        """Take as much of the update as brings the residual under `bound`, or return None."""
         length = self._options.damping
         for _ in range(_BACKTRACKS + 1):
             moved = replace(flow, state=self.equations.normalized(flow.state + length * update))

@@ -20,7 +20,7 @@ _LARGE, _WILD = 0.7, 3  # updates, over the flow's speed. Only a line search can
 
 def plain_rule(iteration: Iteration, is_newton: bool, rtol: float) -> Rule:
     def linear_rtol(attempt: Attempt) -> float:
-        """No further than the tolerance needs, nor than the linearisation is good for."""
+        """Solve no further than the tolerance needs, nor than the linearisation is good for."""
         if not attempt.updates:
             return _FIRST_LINEAR_RTOL
         expected = attempt.updates[-1] * attempt.residuals[-1] / attempt.residuals[-2]

@@ -20,7 +20,7 @@ class SnesOptions:
         return by_default if kind is None else kind not in ("basic", "none")
 
     def is_done(self, residuals: Sequence[float]) -> bool | None:
-        """None unless the options replace our stopping rule."""
+        """Return None unless the options replace our stopping rule."""
         if self._rtol is None and self._atol is None:
             return None
         return residuals[-1] <= max((self._rtol or 0) * residuals[0], self._atol or 0)

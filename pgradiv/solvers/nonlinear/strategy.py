@@ -69,7 +69,10 @@ def converge(
 
 
 def _stratified_rest(iteration: Iteration, flow: Flow) -> Array | None:
-    """Conduction alone, if its buoyancy moves nothing. On a coarse mesh Newton would never settle on it."""
+    """Return the state of conduction alone, if its buoyancy moves nothing.
+
+    On a coarse mesh Newton would never settle on it.
+    """
     equations = iteration.equations
 
     def moves(state: Array) -> bool:
