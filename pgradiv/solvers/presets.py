@@ -60,7 +60,11 @@ def _multigrid(plan: Plan, equations: Equations, flow: Flow) -> Options:
     # Where a time step's inertia outweighs viscosity within a cell, Ŝ alone would not smooth the pressure.
     pressure = INCOMPLETE if flow.anchor is None else _OURS
     pressure = _COMPILED_ILU | {"sub_pc_factor_levels": 0} if plan.is_compiled else pressure
-    smoother = _smoothing() | _split(_velocity_smoother(plan, equations), pressure)
+    # GCR takes the same steps as FGMRES with half the vectors, which counts beside single-precision matrices.
+    lean: Options = {"ksp_type": "gcr", "ksp_max_it": SMOOTHING_STEPS, "ksp_gcr_restart": SMOOTHING_STEPS}
+    smoother = (lean if plan.is_compiled else _smoothing()) | _split(
+        _velocity_smoother(plan, equations), pressure
+    )
     return _cycle(plan.depth, smoother, _factors(plan, equations, equations.layout.size))
 
 
