@@ -33,7 +33,7 @@ _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "of_time": ("expression of t", _NUMBER),
     "vector": ("expressions", _list_of(_NUMBER)),
     "start": ("word or expressions", {"anyOf": [{"enum": ["rest", "steady"]}, _list_of(_NUMBER)]}),
-    "viscosity": ("number, expression or table", _NUMBER),
+    "viscosity": ("number, expression of the scalars, or table", _NUMBER),
     "test": ("comparison", {"type": "string"}),
     "table": ("table", {"type": "object", "additionalProperties": _NUMBER}),
     "list": ("list of tables", {}),
@@ -42,11 +42,13 @@ _INTRODUCTION = """\
 # Every key
 
 This page lists every key of a [case file](cases.md). A number may be written as an
-[expression](cases.md#expressions) of the parameters. NAME and SCALAR stand for your own names.
+[expression](cases.md#expressions) of the parameters. An "expression" may also use x, y, z and, where
+it varies in time, t. NAME and SCALAR stand for your own names.
 
 An editor that knows JSON Schema completes and checks a case by [case.schema.json](case.schema.json).
 For Taplo, and for VS Code with Even Better TOML, start the case with the line
-`#:schema PATH/docs/case.schema.json`. The schema asks for the lower case that this page has.
+`#:schema PATH/docs/case.schema.json`. It checks the keys' names and types, in the spelling of this page.
+It takes any unknown key of a boundary for a scalar, and leaves the values' ranges to `--check`.
 """
 
 
@@ -54,7 +56,8 @@ def page() -> str:
     parts = [_INTRODUCTION]
     for path, keys in KEYS.items():
         table = markdown(["Key", "Type", "Dimension", "Default", "Meaning"], map(_row, keys, keys.values()))
-        parts.append(f"## {f'`[{path}]`' if path else 'The top level'}\n\n{table}")
+        title = "`[[ports]]`" if path == "ports" else f"`[{path}]`" if path else "The top level"
+        parts.append(f"## {title}\n\n{table}")
     return "\n".join(parts)
 
 

@@ -99,7 +99,8 @@ class Section(Mapping[str, Any]):
         self._values: dict[str, Any] = {}
         for key, value in named_entries(content, path).items():
             if (plain := key.strip().lower()) not in self._keys:
-                raise InputError(f"unknown key '{self._prefix}{key}'. {suggest(key, self._keys)}")
+                advice = "Move it above the first table." if plain in KEYS[""] else suggest(key, self._keys)
+                raise InputError(f"unknown key '{self._prefix}{key}'. {advice}")
             if plain in self._values:
                 raise InputError(f"{self._prefix}{plain} is given twice. Keep one.")
             self._values[plain] = value

@@ -75,6 +75,9 @@ def read_zones(case: Section) -> dict[str, Zone]:
             if isinstance(value, dict)
         }
         own = {key: value for key, value in entries.items() if key not in materials}
+        for word in (word for word in own if word.strip().lower() not in KEYS["zone.NAME"]):
+            if find_name(word, named_entries(case.raw("scalar"), "scalar")):
+                raise InputError(f"{path}.{word} must be a table, as in {word} = {{ diffusivity = … }}.")
         zones[name] = Zone(scalars=materials, **Section(case.read, own, "zone.NAME", path))
     return zones
 
@@ -103,7 +106,8 @@ def _condition(table: Section, path: str, partner: str | None, has_solids: bool)
             raise InputError(f"{path} has no condition. {NO_CONDITION}")
         return SolidFace(**place)
     if kind not in BOUNDARY_TYPES:
-        raise InputError(f"{path}.type: there is no type '{kind}'. {suggest(kind, BOUNDARY_TYPES)}")
+        meant = "wall" if kind.startswith("no") and kind.endswith("slip") else kind
+        raise InputError(f"{path}.type: there is no type '{kind}'. {suggest(meant, BOUNDARY_TYPES)}")
     if kind == "axis" and not table.read.is_axisymmetric:
         raise InputError(f"{path} is an axis, so add axisymmetric = true.")
     kind = "flow_rate" if kind == "velocity" and implied == "flow_rate" else kind

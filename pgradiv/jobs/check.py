@@ -18,7 +18,8 @@ from pgradiv.problem.problem import Problem
 from pgradiv.results.survey import survey, unnamed_patches
 from pgradiv.runtime.errors import errors_in, format_point
 from pgradiv.runtime.memory import available_bytes
-from pgradiv.runtime.petsc_options import given
+from pgradiv.runtime.petsc_options import given, tuning
+from pgradiv.solvers.multigrid import level_count
 from pgradiv.solvers.plan import (
     Plan,
     Size,
@@ -128,10 +129,19 @@ def _solver_options(plan: Plan, equations: Equations) -> str:
     flow = Flow(equations.rest(), equations.parameters)
     if equations.problem.time is not None:
         flow = Flow(flow.state, replace(flow.parameters, mass_shift=1.0), anchor=flow.state)
-    options = options_for(plan, equations, flow).items()
-    lines = ["The solver's PETSc options:", *(f"  -{name} {given(name) or ours}" for name, ours in options)]
+    ours = options_for(plan, equations, flow)
+    options = (
+        ours
+        | {name: given(name) for name in tuning("ksp_", "pc_", "mg_", "fieldsplit_", "mat_")}
+        | level_count(ours)
+    )
+    lines = ["The solver's PETSc options:", *(f"  -{name} {value}" for name, value in options.items())]
     return "\n".join(
-        lines + [f"If it stalls: {safer.description}." for safer in fallbacks(plan, equations.comm)]
+        lines
+        + [
+            f"If it stalls, in double precision: {safer.description}."
+            for safer in fallbacks(plan, equations.comm)
+        ]
     )
 
 

@@ -149,7 +149,7 @@ class Expression:
         if (self.fields or used & set(self._known_fields.values())) and not has_fields:
             raise InputError(
                 f"'{text}' depends on the solution, as only a source, a flux, a diffusivity, a conductivity, "
-                "a capacity or the viscosity may."
+                "a zone's capacity or the viscosity may."
             )
         self(*np.zeros((dim, 1)))  # finds what is not allowed
         self.variables = _variables_in(self._tree)
@@ -235,7 +235,7 @@ class Expression:
             case ast.Name(id=name):
                 if name not in names:
                     advice = suggest(name, [*names, *(key for key in self._parameters if key[-2:] != "()")])
-                    advice += " The time t needs a run in time, and is for boundary data and forces." * (
+                    advice += " Only boundary data, forces and sources may use t, in a run in time." * (
                         name == "t"
                     )
                     raise InputError(f"'{self._text}' uses the unknown name '{name}'. {advice}")

@@ -46,7 +46,7 @@ MESH_KEYS = {
     "fluid": Key("word", "Where the fluid is, as seen from the file's shape.", choices=FLUIDS),
     "domain": _table('The box for fluid = "around".'),
     "seed": Key("points", "A point in each of the part's passages that is meant.", "length"),
-    "ports": Key("list", "Where to cap a part's passage."),
+    "ports": Key("list", "Where to cap a part's passage: two or more."),
 }
 _CORNERS = {key: Key("point", f"The {key} corner.", "length", REQUIRED) for key in ("lower", "upper")}
 _DRAGS = {
@@ -57,7 +57,7 @@ _DRAGS = {
 }
 _MATERIAL = {
     "diffusivity": Key("of_fields", "How fast it diffuses. Give this or a conductivity.", "diffusivity"),
-    "conductivity": Key("of_fields", "For heat, k.", "conductivity"),
+    "conductivity": Key("of_fields", "For heat, k. It needs a capacity.", "conductivity"),
     "capacity": Key("of_fields", "For heat, ρ c_p.", "capacity"),
     "source": Key("of_fields", "What unit volume gains in unit time.", "source"),
     "initial": Key("datum", "Its value at the start of a run in time.", "value"),
@@ -67,7 +67,7 @@ _MATERIAL = {
 KEYS: dict[str, dict[str, Key]] = {
     "": MESH_KEYS
     | {
-        "box": _table("A box of equal cells, in place of a mesh."),
+        "box": _table("A box in place of a mesh, with the sides xmin, xmax, ymin and so on."),
         "degree": Key("integer", "The degree of the elements, 1 or 2.", "", 2),
         "viscosity": Key("viscosity", "The kinematic viscosity, or a law for it.", "viscosity", REQUIRED),
         "density": Key("number", "Scales given and reported pressures, and forces.", "density", 1),
@@ -82,7 +82,7 @@ KEYS: dict[str, dict[str, Key]] = {
             choices=("paper", "strong"),
         ),
         "axisymmetric": Key("boolean", "Makes x the axis, and y the radius.", "", False),
-        "parameters": _table("Names for use in any number or expression."),
+        "parameters": _table("Names for use in any number or expression. Each may use those above it."),
         "table": _table("Measured data, as functions for expressions."),
         "boundary": _table("The conditions, by the name of a group of the mesh."),
         "scalar": _table("Temperatures and concentrations."),
@@ -98,7 +98,11 @@ KEYS: dict[str, dict[str, Key]] = {
     },
     "viscosity": {
         "law": Key(
-            "word", "The law of the shear rate.", "", REQUIRED, ("power", "carreau-yasuda", "carreau")
+            "word",
+            "The power law needs consistency and n, and the other all but consistency and a.",
+            "",
+            REQUIRED,
+            ("power", "carreau-yasuda", "carreau"),
         ),
         "consistency": Key("number", "The power law's viscosity at a shear rate of 1.", "consistency"),
         "n": Key("number", "The exponent of either law."),
@@ -109,7 +113,7 @@ KEYS: dict[str, dict[str, Key]] = {
     },
     "table.NAME": {
         "file": Key("text", "A text file whose first column is the argument."),
-        "points": Key("points", "Pairs of an argument and a value, in place of a file."),
+        "points": Key("list_of_points", "Pairs of an argument and a value, in place of a file."),
         "column": Key("text", "The values' name or number: by default the second column."),
         "periodic": Key("boolean", "Repeats the table with its own span."),
         "interpolation": Key("word", "The curve between the points.", "", "cubic", ("cubic", "linear")),

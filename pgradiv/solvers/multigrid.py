@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pgradiv.runtime.petsc import KSP, PC, Mat, PETSc, Vec
-from pgradiv.runtime.petsc_options import Options
+from pgradiv.runtime.petsc_options import Options, given
 from pgradiv.solvers.aggregation import aggregated_levels
 from pgradiv.solvers.coarser import coarser
 from pgradiv.solvers.levels import Level, MeshLevel
@@ -32,8 +32,13 @@ def compose(pc: PC, matrices: Sequence[Mat], transfers: Sequence[object]) -> lis
 
 
 def level_count(options: Options) -> Options:
-    """Pick the option that the user's cannot replace, as the plan has made the levels already."""
-    return {name: count for name, count in options.items() if name.endswith("pc_mg_levels")}
+    """Pick the option that the user's cannot replace. PETSc would crash on a level that we have not made."""
+    names = (name.removesuffix("type") + "mg_levels" for name in options if name.endswith("pc_type"))
+    return {
+        name: options.get(name, 1)
+        for name in names
+        if given(name.removesuffix("mg_levels") + "type") == "mg" or name in options
+    }
 
 
 class Hierarchy:

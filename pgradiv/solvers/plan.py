@@ -27,8 +27,11 @@ _NODES_AN_AGGREGATE = {2: 4.5, 3: 20}
 _FINEST_OVER_FACTORED = {2: 20, 3: 1000}  # a coarsest level so much smaller costs little, and helps much
 _MIN_TO_AGGREGATE = 300  # unknowns
 _LARGEST_CELL_REYNOLDS = 80  # speed × node spacing / ν, on a coarser mesh that still resolves the flow
+# The options, with their values, that the compiled kernels obey or that only say what their preset does.
 _SUITS_KERNELS = re.compile(
-    r"(?<!sub_)ksp_|snes_|(pc_mg_(type|cycle_type|levels)|sub_pc_factor_levels|asm_overlap|schur_fact_type)$"
+    r"(?<!sub_)ksp_|snes_|(pc_mg_(type|cycle_type|levels)|sub_pc_factor_levels|asm_overlap|schur_fact_type) "
+    r"|^pc_type mg$|^mg_levels_pc_type fieldsplit$|pc_type python$|pc_python_type pgradiv|pc_use_amat 0$"
+    r"|pc_fieldsplit_(type schur|schur_precondition user)$"
 )
 
 
@@ -54,6 +57,7 @@ class Plan:
     is_double: bool = False  # whether those kernels factor in double precision
     # The number of the light preconditioner's coarser levels. If it is used, all the above is its fallback.
     light_depth: int | None = None
+    users_own: str | None = None  # the type of PETSc's preconditioner that the user has put in place of ours
 
     @property
     def coarser_meshes(self) -> int:
@@ -74,13 +78,16 @@ class Plan:
         if self.is_compiled:
             precision = "" if self.is_double else ", in single precision"
             return f"{multigrid if self.depth else 'LU'} on all of K{precision}"
+        own = self.users_own and f"PETSc's {self.users_own}"
         if settings.solver != "fieldsplit":
-            return f"{multigrid if self.depth else 'LU' if self.is_replicated else 'MUMPS'} on all of K"
+            return (
+                f"{own or (multigrid if self.depth else 'LU' if self.is_replicated else 'MUMPS')} on all of K"
+            )
         schur = settings.schur if isinstance(settings.schur, str) else "custom"
         velocity = {"mumps": "MUMPS", "multigrid": multigrid}.get(
             settings.velocity_solver, settings.velocity_solver
         )
-        return f"block triangular: {velocity} on the velocity, {schur} on the pressure"
+        return f"block triangular: {own or velocity} on the velocity, {schur} on the pressure"
 
     @property
     def factored_unknowns(self) -> int:
@@ -104,10 +111,6 @@ class Plan:
         if len(meshes) + aggregations == 1 and settings.velocity_solver == "multigrid":
             settings = replace(settings, velocity_solver="mumps")
         return replace(self, settings=settings, meshes=meshes, aggregations=aggregations)
-
-    def factored(self) -> "Plan":
-        """Return the plan for one solver of all of K, as when the user has chosen its type."""
-        return Plan(Settings(solver="direct", paper=self.settings.paper), self.meshes[:1])
 
 
 def sizes_of(equations: Equations) -> Iterator[Size]:
@@ -154,7 +157,10 @@ def with_kernels(plan: Plan, equations: Equations) -> Plan:
 
 def need_entries(*prefixes: str) -> bool:
     """Tell whether an option with such a prefix is for a solver that reads PETSc's own matrices."""
-    return any(not _SUITS_KERNELS.search(name) for name in petsc_options.tuning(*prefixes))
+    return any(
+        not _SUITS_KERNELS.search(f"{name} {petsc_options.given(name)}")
+        for name in petsc_options.tuning(*prefixes)
+    )
 
 
 def _is_untuned(plan: Plan) -> bool:
@@ -197,7 +203,7 @@ def with_light(plan: Plan, equations: Equations) -> Plan:
             final.unknowns // equations.layout.size, final.dim, final.degree, equations.comm.size
         )
     )
-    return replace(plan, light_depth=depth)
+    return replace(plan, light_depth=max(depth, int(petsc_options.given("pc_type") == "mg")))
 
 
 def light_depth_for_scalar(space: Space) -> int:
@@ -215,8 +221,18 @@ def _light_depth(nodes: float, dim: int, degree: int, ranks: int) -> int:
 def choose(problem: Problem, sizes: Iterable[Size], settings: Settings, many_solves: bool = False) -> Plan:
     """`sizes` are of the final mesh and ever coarser ones. `many_solves` is for time steps and modes."""
     sizes, memory = iter(sizes), available_bytes(problem.mesh.comm)
+    whole, velocity = map(petsc_options.given, ("pc_type", "fieldsplit_u_pc_type"))
+    if whole == "mg":
+        plan = _multigrid(problem, next(sizes), sizes, replace(settings, solver="multigrid"))
+        return replace(plan, is_automatic=settings.solver == "auto")
+    if whole not in (None, "fieldsplit", "python"):
+        return Plan(Settings(solver="direct", paper=settings.paper), (next(sizes),), users_own=whole)
+    if velocity not in (None, "mg") and settings.solver in ("auto", "fieldsplit"):
+        own = replace(settings, solver="fieldsplit", velocity_solver="mumps")
+        return Plan(own, (next(sizes),), users_own=velocity)
+    settings = replace(settings, velocity_solver="multigrid") if velocity == "mg" else settings
     if settings.solver == "auto":
-        is_tuned = petsc_options.tuning("fieldsplit_", "pc_fieldsplit_") or petsc_options.given("pc_type")
+        is_tuned = petsc_options.tuning("fieldsplit_", "pc_fieldsplit_") or whole == "fieldsplit"
         if not is_tuned and many_solves:
             return _fastest_for_many(problem, _fastest(problem, sizes, settings, memory), memory)
         if not is_tuned and not problem.origin.keeps_block_triangular:

@@ -28,8 +28,6 @@ class Preconditioner:
         is_plain, scales = callable(plan.settings.schur), scales_for(equations, flow)
         self.level = MeshLevel(equations, smoothed=plan.depth > 0, plain=is_plain, scales=scales)
         self.level.linearise(flow)
-        if plan.settings.solver == "fieldsplit" and self._given("pc_type") not in (None, "fieldsplit"):
-            self._plan = plan = plan.factored()
         self.operator = finest = self._operator()
         self._split: Split | None = None
         if plan.settings.solver == "fieldsplit" and isinstance(finest, NestedOperator):

@@ -85,9 +85,10 @@ def test_the_kernels_are_the_sum_of_their_terms(kind, degree, viscosity, is_revo
             about, with_pressure=True
         )
         reentry = summed(plain.term(Reentry).linearisation(plain.sample(about)))  # it has no kernel
+        in_fixed_flow = reentry | plain.linearisation(replace(about, newton=False), with_pressure=False)
         for row, column in np.ndindex(scales.shape):
-            is_held_fixed = row in layout.scalars.values() and row != column and about.anchor is not None
-            theirs = scales[column, row] * (reentry if is_held_fixed else entries).get((row, column), 0)
+            is_held_fixed = row in layout.scalars.values() and about.anchor is not None
+            theirs = scales[column, row] * (in_fixed_flow if is_held_fixed else entries).get((row, column), 0)
             assert np.abs(blocks[:, column, row] - theirs).max() <= 1e-5 * np.abs(theirs).max(), (row, column)
 
 

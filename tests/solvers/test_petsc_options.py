@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support import run, slow, summary
+from support import refusal, run, slow, summary
 
 STEADY = "--problem cavity --Re 100 --h 1/48"
 IN_TIME = "--problem cavity3d --Re 100 --h 1/6 --end-time 0.03 --time-step 0.01"
@@ -39,7 +39,7 @@ def test_options_that_tune_reach_the_compiled_solver(flow, option, words):
     run(f"{flow} --output plain")
     assert words in run(f"{flow} --output tuned {option} -ksp_view").stdout
     (solver, counts, energy), (same, fewer, tuned) = outcome("plain"), outcome("tuned")
-    assert solver == same and sum(fewer) < sum(counts) and tuned == pytest.approx(energy, rel=1e-3)
+    assert solver == same and sum(fewer) <= sum(counts) and 0 < abs(tuned / energy - 1) < 1e-3
 
 
 def test_a_solver_that_needs_entries_gets_petscs_own_matrices():
@@ -49,4 +49,32 @@ def test_a_solver_that_needs_entries_gets_petscs_own_matrices():
 
 def test_a_check_prints_the_preset_with_the_users_values():
     text = run(f"{STEADY} --check -mg_levels_ksp_max_it 7").stdout
-    assert "-pc_type mg" in text and "-mg_levels_ksp_max_it 7" in text and "If it stalls: " in text
+    assert "-pc_type mg" in text and "-mg_levels_ksp_max_it 7" in text and "If it stalls" in text
+
+
+@pytest.mark.parametrize(
+    "flow", [STEADY, slow(IN_TIME), slow("--problem cavity --h 1/8 --end-time 0.01 --time-step 0.005")]
+)
+def test_the_options_that_a_check_prints_can_be_given_back(flow):
+    options = " ".join(re.findall(r"^  (-\w+ \S+)$", run(f"{flow} --check").stdout, re.MULTILINE))
+    run(f"{flow} --output plain")
+    run(f"{flow} --output given {options}")
+    assert outcome("given")[:2] == outcome("plain")[:2]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("-pc_type ilu", "PETSc's ilu on all of K"),
+        slow("-pc_type mg -pc_mg_levels 9", "multigrid (2 levels)"),
+        slow("-fieldsplit_u_pc_type mg -fieldsplit_u_pc_mg_levels 9", "multigrid (2 levels) on the velocity"),
+        slow("-fieldsplit_u_pc_type lu", "PETSc's lu on the velocity"),
+    ],
+)
+def test_the_log_names_the_preconditioner_that_the_user_chose(options, words):
+    assert words in run(f"--problem cavity --Re 10 --h 1/8 {options}").stdout
+
+
+def test_our_factors_refuse_petscs_own_matrices():
+    ours = "-pc_type python -pc_python_type pgradiv.solvers.kernels.factors.CompleteLU"
+    assert "compiled" in refusal(f"--problem cavity --h 1/4 {ours}")

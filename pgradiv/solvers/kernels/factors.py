@@ -12,7 +12,7 @@ from pgradiv.fem.graph import Graph, banded_order
 from pgradiv.fem.overlap import Overlap
 from pgradiv.runtime import crossovers, petsc_options
 from pgradiv.runtime.compiled import Kernels
-from pgradiv.runtime.errors import SolverError
+from pgradiv.runtime.errors import InputError, SolverError
 from pgradiv.runtime.parallel import global_any, global_sum
 from pgradiv.runtime.petsc import MPI, PC, Array, PETSc, Vec
 from pgradiv.runtime.timing import event
@@ -40,7 +40,7 @@ class IncompleteLU:
 
     @event("factors")
     def setUp(self, pc: PC) -> None:
-        given = pc.getOperators()[1].getPythonContext()
+        given = _matrix_of(pc)
         self._matrix = matrix = given.whole if isinstance(given, Part) else given
         graph, blocks = matrix.graph, matrix.blocks
         self._factors = self._factors or self._analysed(
@@ -94,7 +94,7 @@ class CompleteLU:
 
     @event("factors")
     def setUp(self, pc: PC) -> None:
-        self._matrix = matrix = pc.getOperators()[1].getPythonContext()
+        self._matrix = matrix = _matrix_of(pc)
         graph, size, dim, last = matrix.graph, matrix.size, matrix.dim, matrix.blocks[:, -1, -1]
         if self._way is None:
             self._share = floats(graph.size, size, kind=matrix.kind)
@@ -224,6 +224,14 @@ class _Mumps:
     def destroy(self) -> None:
         for part in (self.ksp, self._matrix, *self._vectors):
             part.destroy()
+
+
+def _matrix_of(pc: PC) -> Any:
+    if (matrix := pc.getOperators()[1]).getType() != "python":
+        raise InputError(
+            "our own factors need compiled matrices, which this run lacks. Leave out -pc_python_type."
+        )
+    return matrix.getPythonContext()
 
 
 def _fill_reducing_order(pattern: scipy.sparse.csr_matrix) -> Array:
