@@ -21,6 +21,7 @@ _MODULES = {
     "studies.stability": ("Spectrum",),
     "problem.conditions": ("Wall", "Velocity", "FlowRate", "Outflow", "Slip", "Periodic", "Windkessel"),
     "problem.zones": ("Zone", "Material"),
+    "problem.regions": ("Region",),
     "problem.tables": ("Table",),
     "results.solution": ("Solution",),
     "solvers.user_blocks": ("Blocks",),

@@ -145,11 +145,18 @@ def blocks(problem: Problem, wind: Wind = None) -> Blocks:
 
 
 def save(
-    solution: Solution, folder: str | os.PathLike, *, overwrite: bool = False, plot: bool = False
+    solution: Solution,
+    folder: str | os.PathLike,
+    *,
+    overwrite: bool = False,
+    plot: bool = False,
+    report: bool = False,
 ) -> None:
     """Write the files that the command writes."""
     with Folder(solution.space.comm, Path(folder), may_be_taken=overwrite) as claimed:
-        write_results(claimed, solution, {}, plot, solution.outcome.steps, has_series=False)
+        write_results(
+            claimed, solution, {}, plot or report, solution.outcome.steps, has_series=False, report=report
+        )
 
 
 def _job(*, output: str | os.PathLike | None = None, verbose: bool = False, **options: Any) -> Job:

@@ -88,7 +88,8 @@ def _table(path: str) -> dict[str, Any]:
 def _entry(path: str, key: Key) -> dict[str, Any]:
     entry = {"enum": list(key.choices)} if key.choices else _KINDS[key.kind][1]
     if f"{path}.NAME" in KEYS:
-        entry = {"type": "object", "additionalProperties": _table(f"{path}.NAME")}
+        tables = {"type": "object", "additionalProperties": _table(f"{path}.NAME")}
+        entry = tables if key.kind == "table" else {"anyOf": [entry, tables]}
     elif path in KEYS:
         table = _table(path)
         entry = {"table": table, "list": _list_of(table)}.get(key.kind, {"anyOf": [entry, table]})

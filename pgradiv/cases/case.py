@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +12,22 @@ from pgradiv.cases.mesh_keys import as_in_a_file, find_file, read_source
 from pgradiv.cases.overrides import apply_overrides, plain_numbers, read_parameters
 from pgradiv.cases.reader import Reader, Section
 from pgradiv.cases.sections import read_flow, read_zones
-from pgradiv.cases.toml_values import named_entries, read_toml
+from pgradiv.cases.toml_values import named_entries, parse_toml, read_text
 from pgradiv.cases.unused import unused_names
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.reading import Source
 from pgradiv.meshing import CAD_MODELS, SCRIPTS
 from pgradiv.problem.expressions import field_names, table_key
+from pgradiv.problem.formulas import Formulas
 from pgradiv.problem.keys import MESH_KEYS
 from pgradiv.problem.problem import Problem
 from pgradiv.problem.tables import Table
+from pgradiv.problem.units import has_unit
 from pgradiv.runtime.errors import InputError, errors_in, require_positive
 from pgradiv.runtime.parallel import on_root
 from pgradiv.runtime.petsc import Comm, as_mpi_comm
 from pgradiv.setup.define import box, define
+from pgradiv.setup.unit_walk import converted, in_tables
 from pgradiv.setup.variants import at_reynolds
 
 
@@ -50,10 +54,10 @@ def read_mesh(
     *,
     region: str | int | None = None,
     facets: str | os.PathLike | None = None,
-    scale: float = 1.0,
+    scale: float | str = 1.0,
     degree: int = 2,
     mesh_size: float = 1.0,
-    cell_size: float | None = None,
+    cell_size: float | str | None = None,
     layers: int | None = None,
     extend: float | None = None,
     solids: Sequence[str] = (),
@@ -66,10 +70,13 @@ def read_mesh(
 ) -> Mesh:
     """The arguments are the case keys of the same names. `degree` to `ports` are for a geometry."""
     keys = {key: value for key, value in locals().items() if key in MESH_KEYS and key != "facets"}
-    table, comm = Section(Reader({}), as_in_a_file(keys)), as_mpi_comm(comm)
+    keys, conversion = converted(partial(in_tables, as_in_a_file(keys), names=[]), {}, None, False)
+    table, comm = Section(Reader({}), keys), as_mpi_comm(comm)
     source = read_source(table, comm, Path(path), None if facets is None else Path(facets), degree)
     names = tuple(map(str, [solids] if isinstance(solids, str) else solids))
-    return replace(source, solids=names, progress=print_progress if verbose else None).read(comm)
+    return replace(
+        source, solids=names, has_units=conversion is not None, progress=print_progress if verbose else None
+    ).read(comm)
 
 
 def print_progress(line: str) -> None:
@@ -83,12 +90,15 @@ class Case:
     ) -> None:
         self.path, self._comm, self._overrides, self._given_degree = path, comm, overrides, degree
         with errors_in(str(path)):
-            self._content = content = on_root(comm, lambda: read_toml(path))
+            self._text = on_root(comm, lambda: read_text(path))
+            self._content = content = parse_toml(self._text)
             apply_overrides(content, overrides)
+            content, conversion = self._in_si(None)
             table = Section(Reader({}), content)
-            tables = on_root(comm, lambda: self._read_tables(plain_numbers(table.raw("parameters"))))
+            parameters = table.raw("parameters") if conversion is None else conversion.parameters
+            tables = on_root(comm, lambda: self._read_tables(plain_numbers(parameters)))
             scalars = field_names(named_entries(table.raw("scalar"), "scalar"))
-            self._names = read_parameters(table.raw("parameters"), 3, {**tables, **scalars})
+            self._names = read_parameters(parameters, 3, {**tables, **scalars})
             self._table = table = Section(Reader(self._names, 3, has_time=True), content)
             # Such a case can be checked, which tells what to write in the rest of it.
             self.has_only_mesh = "viscosity" not in table and "boundary" not in table
@@ -111,7 +121,9 @@ class Case:
 
     @property
     def mesh_keys(self) -> dict[str, Any]:
-        return {key: self._table.raw(key) for key in (*MESH_KEYS, "degree") if key in self._table}
+        written = Section(Reader({}), self._content)
+        keys = {key: written.raw(key) for key in (*MESH_KEYS, "degree") if key in written}
+        return {key: value for key, value in keys.items() if key != "region" or not isinstance(value, dict)}
 
     def require_flow(self) -> None:
         if self.has_only_mesh:
@@ -123,9 +135,11 @@ class Case:
         self.require_flow()
         with errors_in(str(self.path)):
             axisymmetric = self._table.get("axisymmetric", False)
-            arguments = read_flow(
-                Section(Reader(self._names, mesh.dim, axisymmetric, self.has_time), self._content)
-            )
+            content, conversion = self._in_si(mesh.dim == 2 and not axisymmetric)
+            table = Section(Reader(self._names, mesh.dim, axisymmetric, self.has_time), content)
+            formulas = Formulas(named_entries(table.raw("quantities"), "quantities"))
+            formulas.names, formulas.conversion = self._names, conversion
+            arguments: dict[str, Any] = {**read_flow(table), "quantities": formulas}
             arguments |= {} if gamma is None else {"gamma": gamma}
             problem = define(
                 mesh,
@@ -136,7 +150,9 @@ class Case:
                 **arguments,
             )
         problem = problem.with_origin(
-            case_file=str(self.path), warnings=(*self._unused(), *problem.origin.warnings)
+            case_file=str(self.path),
+            case_text=self._text,
+            warnings=(*self._unused(), *problem.origin.warnings),
         )
         if self.source is None or not self.source.is_geometry:
             return problem
@@ -147,6 +163,17 @@ class Case:
         problem = problem.with_origin(geometry=self.source, remesh=remesh)
         # A resumed run takes the kept mesh, so the fingerprint would not show a changed mesh_size.
         return problem.with_identity(**self.source.settings)
+
+    def _in_si(self, is_plane: bool | None) -> tuple[dict[str, Any], Any]:
+        """Return the tables without units, and their conversion if they had any."""
+        table = Section(Reader({}), self._content)
+        parameters, formulas, scalars = (
+            named_entries(table.raw(key), key) for key in ("parameters", "quantities", "scalar")
+        )
+        has_units = "display" in table or any(map(has_unit, formulas.values()))
+        return converted(
+            partial(in_tables, self._content, names=list(scalars)), parameters, is_plane, has_units
+        )
 
     def _unused(self) -> Iterator[str]:
         is_script = self.source is not None and self.source.path.suffix.lower() in SCRIPTS
@@ -181,7 +208,9 @@ class Case:
         )
 
     def _box(self) -> Mesh:
-        for key in (key for key in MESH_KEYS if key in self._table and key != "scale"):
+        if "scale" in self._table and Section(Reader({}), self._content).raw("box") != self._table.raw("box"):
+            raise InputError("the box's corners have units, so leave out the scale.")
+        for key in (key for key in self.mesh_keys if key not in ("scale", "degree")):
             raise InputError(f"a box has no {key}. Leave that key out.")
         sizes, scale = self._table.table("box"), self._table.get("scale", 1.0)
         require_positive("scale", scale)

@@ -12,6 +12,7 @@ from pgradiv.cases.reader import Section
 from pgradiv.cases.toml_values import list_of
 from pgradiv.mesh.reading import Source, is_geometry
 from pgradiv.meshing import CAD_MODELS, SURFACES
+from pgradiv.meshing.cad_units import metres_of
 from pgradiv.meshing.request import FLUIDS
 from pgradiv.problem.catalogue import require_discretization
 from pgradiv.runtime.errors import InputError, find_name, require_positive, suggest
@@ -23,7 +24,14 @@ _SUITS = {"domain": "around", "seed": "passages", "ports": "passages"}
 
 
 def read_source(case: Section, comm: Comm, path: Path, facets: Path | None, degree: int) -> Source:
-    keys = case.given("region", "scale", "mesh_size", "cell_size", "layers", "extend", "fluid", "seed")
+    keys = case.given("mesh_size", "cell_size", "layers", "extend", "fluid", "seed")
+    keys["region"] = case.get(
+        "cells" if "cells" in case or isinstance(case.raw("region"), dict) else "region"
+    )
+    is_own = str(case.raw("scale")).strip().lower() == "file" and "file" not in case.read.parameters
+    keys["scale"] = on_root(comm, lambda: metres_of(path)) if is_own else case.get("scale", 1.0)
+    if keys["scale"] is None:
+        raise InputError(f'scale: {path.name} declares no unit. Give it, as in scale = "mm".')
     source = Source(path, facets=facets, degree=degree, **keys, **_box_and_ports(case))
     source = replace(source, is_geometry=on_root(comm, lambda: is_geometry(path)))
     require_positive("scale", source.scale)

@@ -19,6 +19,7 @@ from pgradiv.problem.conditions import (
 )
 from pgradiv.problem.keys import BOUNDARY_TYPES, KEYS, MESH_KEYS
 from pgradiv.problem.problem import Line, Report, Time
+from pgradiv.problem.regions import Region
 from pgradiv.problem.rheology import CarreauYasuda, PowerLaw
 from pgradiv.problem.scalars import Entering, Flux, Scalar, ScalarCondition, Transfer, Value
 from pgradiv.problem.zones import Material, Zone
@@ -46,6 +47,7 @@ def read_flow(case: Section) -> dict[str, Any]:
     scalars, boundaries = _scalars_and_boundaries(case)
     partners = {table["with"]: name for name, table in boundaries.items() if "with" in table}
     has_solids = any(zone.solid for zone in zones.values())
+    regions = case.tables("region") if isinstance(case.raw("region"), dict) else {}
     plain = [name for name, key in KEYS[""].items() if key.kind != "table" and name not in _READ_APART]
     lines = {name: Line(**line) for name, line in report.tables("lines").items()}
     return case.given(*plain) | {
@@ -60,6 +62,8 @@ def read_flow(case: Section) -> dict[str, Any]:
         },
         "scalars": scalars,
         "zones": zones,
+        "regions": {name: Region(**table) for name, table in regions.items()},
+        "display": named_entries(case.raw("display"), "display"),
         "report": Report(lines=lines, **report.given(*(key for key in report if key != "lines"))),
         "time": Time(**case.table("time")) if "time" in case else None,
     }

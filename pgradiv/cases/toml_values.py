@@ -19,7 +19,7 @@ Value = TypeVar("Value")
 _LARGEST_FILE = 1_000_000  # bytes
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_text(path: Path) -> str:
     try:
         with open(path, "rb") as file:
             data = file.read(_LARGEST_FILE + 1)
@@ -27,7 +27,10 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read it: {error.strerror}. Check the path.") from None
     if len(data) > _LARGEST_FILE:
         raise InputError("it is over 1 MB, and so no case file. Give the TOML file that names the mesh.")
-    text = decode(data)
+    return decode(data)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
     try:
         try:
             return tomllib.loads(text)

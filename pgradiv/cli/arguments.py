@@ -157,6 +157,7 @@ def _parser() -> _Parser:
     add("--checkpoint-interval", type=float, default=600, metavar="SECONDS", help="default: 600")
     add("--verbose", action="store_true", help="print a line for every step on the start meshes too")
     add("--plot", action="store_true", help="write PNG figures into DIR")
+    add("--report", action="store_true", help="write those, and report.html: one page with the whole run")
 
     add = parser.add_argument_group("without solving").add_argument
     add(

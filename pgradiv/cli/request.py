@@ -32,7 +32,16 @@ class Request:
             raise InputError(f"--{name} is for steady flows. Leave out either it or the time.")
         for spec in map(self._specification, self.reynolds_numbers) if options.case is None else ():
             require_least_memory(comm, spec.unknowns, len(spec.breaks), spec.degree)
-        keys = ("settings", "overwrite", "resume", "plot", "checkpoint_interval", "stability", "estimate")
+        keys = (
+            "settings",
+            "overwrite",
+            "resume",
+            "plot",
+            "report",
+            "checkpoint_interval",
+            "stability",
+            "estimate",
+        )
         self.job = Job(
             output=self._output(),
             verbosity=1 + options.verbose,

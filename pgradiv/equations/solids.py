@@ -9,6 +9,7 @@ from pgradiv.fem.junction import contact_nodes
 from pgradiv.fem.space import Space
 from pgradiv.mesh.parts import CONTACT, OUTSIDE
 from pgradiv.problem.conditions import Axis, Periodic, Wall
+from pgradiv.problem.formulas import Quantities
 from pgradiv.problem.problem import Problem, Report
 from pgradiv.problem.scalars import Entering, Value
 from pgradiv.runtime.arrays import Array
@@ -28,7 +29,9 @@ def solid_problem(problem: Problem) -> Problem:
     }
     conditions = {CONTACT: Wall(), OUTSIDE: Wall(), **dict(problem.boundaries(Periodic | Axis))}
     solid = replace(problem, mesh=problem.solid_mesh, solid_mesh=None, conditions=conditions, scalars=scalars)
-    return replace(solid, force=None, thinning=None, report=Report()).with_derived(is_solid=True)
+    return replace(solid, force=None, thinning=None, report=Report(), quantities=Quantities()).with_derived(
+        is_solid=True
+    )
 
 
 class ContactValues:

@@ -9,6 +9,7 @@ import numpy as np
 from pgradiv.mesh.shapes import LINE, PRISM, PYRAMID, QUAD, TRIANGLE, Shape
 from pgradiv.runtime.arrays import Array
 
+AT_NODES = -1  # in place of a degree: the rule whose points are the nodes of degree 2, for finding extremes
 _ROOT5, _ROOT15 = math.sqrt(5), math.sqrt(15)
 
 
@@ -36,6 +37,8 @@ _SIMPLEX_ORBITS = {
 @cache
 def cell_rule(shape: Shape, degree: int) -> tuple[Array, Array]:
     """Points and weights for elements of this degree: degree + 1 Gauss points a direction on tensor cells."""
+    if degree == AT_NODES:
+        return shape.nodes(2), np.zeros(len(shape.nodes(2)))
     if shape.is_simplex and shape.dim > 1:
         orbits = _SIMPLEX_ORBITS[shape.dim, min(degree, 2)]
         rows = np.array([(*p, share) for point, share in orbits for p in sorted(set(permutations(point)))])

@@ -44,6 +44,7 @@ class Space:
             self.coordinates[nodes] = block.node_points(degree)
         self.facet_nodes = mesh.facets.gather(mesh.blocks, self.cell_nodes, degree)
         self.aggregates: dict[tuple, list[Any]] = {}  # multigrid's coarsenings, kept for the next solver
+        self.domains: dict[Any, Any] = {}  # kept here by `domain_of`
         self.junction: Any = None  # kept here by `junction_of`
 
     @cached_property

@@ -35,8 +35,8 @@ def run_to_accuracy(problem: Problem, target: float, job: Job, initial: Initial 
             study = summary.get("accuracy", {})
             is_reached = study.get("reached") and study["meshes"][-1]["error"] <= target
             if not found and is_reached and stored and watch.has_same_report(stored):
-                watch.note(f"{path} holds this flow, to that accuracy: nothing to do.")
-                return Result(summary)
+                watch.note(f"{path} holds this flow, to that accuracy: nothing to solve.")
+                return Result(watch.shown_again(summary))
             if not found:
                 rows, initial = study.get("meshes", [])[:-1], path
                 equations = job.equations_of(as_fine_as(summary, problem))
@@ -58,7 +58,7 @@ def run_to_accuracy(problem: Problem, target: float, job: Job, initial: Initial 
     missed = f"Did not reach {percent(target)}, as {study['ending']}. The best result is kept."
     watch.note(f"Reached {percent(target)}." if study["reached"] else missed)
     if study["meshes"]:
-        watch.note(study_table(study["meshes"]) + "\n")
+        watch.note(study_table(study["meshes"], problem) + "\n")
     if summary:
         watch.results(summary, path)
     return Result(summary, solution)

@@ -11,13 +11,15 @@ from pgradiv.fem.space import node_count_after
 from pgradiv.jobs.job import Job
 from pgradiv.mesh.base import Groups, Mesh
 from pgradiv.mesh.remarks import part_warnings
-from pgradiv.output.folder import BOUNDARIES, Folder
+from pgradiv.output.folder import BOUNDARIES, REGIONS, Folder
 from pgradiv.output.log import Log
 from pgradiv.output.starter import boundary_lines, starter_case
 from pgradiv.problem.problem import Problem
+from pgradiv.problem.units import Units
 from pgradiv.results.survey import survey, unnamed_patches
 from pgradiv.runtime.errors import errors_in, format_point
 from pgradiv.runtime.memory import available_bytes
+from pgradiv.runtime.parallel import on_root
 from pgradiv.runtime.petsc_options import given, tuning
 from pgradiv.solvers.multigrid import level_count
 from pgradiv.solvers.plan import (
@@ -60,7 +62,7 @@ def check_mesh(mesh: Mesh, job: Job, keys: Mapping[str, Any] | None = None) -> d
             "\n".join([*remarks.notes, f"{mesh.cell_count:,} cells. A case to start from:\n", case]),
         )
     if job.plot:
-        _draw(mesh, mesh.listed_groups | patches, remarks.openings, job)
+        _draw(mesh, mesh.listed_groups | patches, remarks.openings, job, None)
     found = {"boundaries": boundaries, "patches": unnamed, "case": case, "warnings": warnings}
     return {
         "cells": mesh.cell_count,
@@ -92,7 +94,7 @@ def check(problem: Problem, job: Job, refine: int = 0) -> dict[str, Any]:
     labels = {name: f" ({boundary['type']})" for name, boundary in boundaries.items()}
     log.note("\n  ".join(["Conditions:", *boundary_lines(boundaries, labels)]))
     if job.plot:
-        _draw(mesh, groups, [], job)
+        _draw(mesh, groups, [], job, problem)
 
     sizes = chain(_refined_sizes(equations.coupled, refine), sizes_of(equations.coupled))
     plan = choose(problem, sizes, job.settings, many_solves=problem.time is not None)
@@ -160,11 +162,18 @@ def _refined_sizes(equations: Equations, refine: int) -> Iterator[Size]:
         yield Size(equations.layout.size * nodes, space.dim, space.degree, spacing)
 
 
-def _draw(mesh: Mesh, groups: Groups, first: Sequence[str], job: Job) -> None:
-    """Beside whatever the folder holds."""
+def _draw(mesh: Mesh, groups: Groups, first: Sequence[str], job: Job, problem: Problem | None) -> None:
+    """Draw the boundaries and any regions, beside whatever the folder holds."""
     from pgradiv.output.boundary_plot import write_boundary_plot  # Matplotlib is slow to load
+    from pgradiv.output.region_plots import regions_figure
 
     assert job.output is not None
     with Folder(mesh.comm, job.output, may_be_taken=True) as folder, folder.writing() as staging:
-        write_boundary_plot(mesh, groups, first, staging / BOUNDARIES)
-    job.say(mesh.comm, f"Wrote {job.output / BOUNDARIES}")
+        write_boundary_plot(mesh, groups, first, problem.units if problem else Units(), staging / BOUNDARIES)
+        if problem is not None and (has_regions := bool(problem.quantities.regions)):
+            figure = regions_figure(problem)
+            on_root(mesh.comm, lambda: figure().savefig(staging / REGIONS, dpi=130))
+    job.say(
+        mesh.comm,
+        f"Wrote {job.output / BOUNDARIES}" + f" and {REGIONS}" * (problem is not None and has_regions),
+    )

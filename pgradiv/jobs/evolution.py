@@ -8,6 +8,7 @@ from typing import Any
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.jobs.job import Job
+from pgradiv.jobs.snapshots import complete_from_snapshots
 from pgradiv.jobs.watch import Watch
 from pgradiv.output.folder import Folder
 from pgradiv.output.forecast import Forecast
@@ -15,11 +16,12 @@ from pgradiv.output.series import History, Series
 from pgradiv.output.stored import StoredState, past_datasets
 from pgradiv.output.stored_report import stale_places
 from pgradiv.output.xdmf import Drawing
-from pgradiv.results.averages import Averages, change_averaged_report, is_averaged
+from pgradiv.results.averages import Averages, change_averaged_report, is_averaged, sampled_results
 from pgradiv.results.balances.ledger import Ledger
 from pgradiv.results.checks.every import Checks
 from pgradiv.results.history import result_columns, with_changed_report
 from pgradiv.results.readings import Readings
+from pgradiv.results.reductions import OverTime, Reductions
 from pgradiv.results.reporter import Reporter
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.errors import Interrupted
@@ -27,7 +29,7 @@ from pgradiv.runtime.parallel import shared_errors
 from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.solvers.plan import plan_for
 from pgradiv.studies.bdf import MAX_STATES, Past
-from pgradiv.studies.cycles import has_ended, repeats, whole_cycles
+from pgradiv.studies.cycles import has_ended, is_at_cycle_end, repeats, whole_cycles
 from pgradiv.studies.evolution import evolve, last_flow
 from pgradiv.studies.first_state import first_past
 from pgradiv.studies.steady import Outcome
@@ -87,19 +89,20 @@ class TimeWatch(Watch):
         solution = Solution(equations, outcome, settings)
         solution.add_past(past, self._history.columns())
         warnings = self._checks.warnings(outcome.flow, past)
+        warnings += complete_from_snapshots(solution, path) if path else ()
         solution.more_results["warnings"] = warnings + solution.results["warnings"]
         return solution
 
     def _follow_report(self, past: Past, stored: StoredState) -> None:
         """Fit the history and the averages to today's results, which a report or a release may change."""
-        results = Readings(self._reporter, last_flow(self.final, past)).results
-        stale = stale_places(self.stored_report(stored), self.final.problem.report)
-        change_averaged_report(past, results, stale)
+        readings = Readings(self._reporter, last_flow(self.final, past))
+        stale = stale_places(self.stored_report(stored), self.final.problem)
+        change_averaged_report(past, sampled_results(readings), stale)
         if not self.has_same_report(stored):
             self.note(
                 f"The report has changed. Its new numbers are in the history from t = {past.time:.6g} on."
             )
-            self._history.replace(with_changed_report(self._history.columns(), results, stale))
+            self._history.replace(with_changed_report(self._history.columns(), readings.results, stale))
             self.checkpoint()
 
     def _datasets(self, converged: bool) -> dict[str, Array]:
@@ -115,12 +118,14 @@ class TimeWatch(Watch):
         for warning in self._checks.after_step(flow, past):
             self.note(f"Warning: {warning}")
         readings = Readings(self._reporter, flow)
-        self._history.append({"time": past.time, **result_columns(readings.results)})
         if self._ledger.is_due(past.step_count):
             self._ledger.enter(readings)
         before, self._reached, compared = self._reached, past.time, len(past.cycle_changes)
         if self._averages is not None:
             self._averages.after_step(readings, before)
+        self._history.append(
+            {"time": past.time, **result_columns(readings.results), **self._late_quantities(readings, past)}
+        )
         if len(past.cycle_changes) > compared:
             change = f"{100 * past.cycle_changes[-1]:.2g}%"
             count = whole_cycles(self._time, past.time)
@@ -142,6 +147,18 @@ class TimeWatch(Watch):
                 self._on_step(present)
         if self.should_stop() and not is_last:
             raise Interrupted
+
+    def _late_quantities(self, readings: Readings, past: Past) -> dict[str, float]:
+        """Those over time have a value only where a cycle or the run ends."""
+        asked, is_due = (
+            self.final.problem.quantities,
+            is_at_cycle_end(self._time, past.time) or has_ended(self._time, past),
+        )
+        if self._averages is None or not is_due or not any(step.is_averaged for step in asked.steps.values()):
+            return {}
+        timed, fields = self._averages.results()[1]
+        in_fluid = {name: own[: self.final.space.owned_count] for name, own in fields.items()}
+        return Reductions(readings, asked, OverTime(timed, in_fluid)).named()
 
     def _snapshot_times(self, before: float, now: float, is_last: bool) -> list[float]:
         interval = self._time.write_every or self._time.span / _SNAPSHOTS[self._time.period is not None]

@@ -30,6 +30,7 @@ class Job:
     overwrite: bool = False
     resume: bool = False
     plot: bool = False
+    report: bool = False
     checkpoint_interval: float = 600
     stability: int | None = None
     estimate: bool = False
@@ -38,8 +39,9 @@ class Job:
 
     def __post_init__(self) -> None:
         check_back_ends(self.settings)
+        object.__setattr__(self, "plot", self.plot or self.report)
         if self.output is None and (self.resume or self.plot):
-            raise InputError("resume and plot need an output folder.")
+            raise InputError("resume, plot and report need an output folder.")
         if self.stability is not None:
             require_mode_count(self.stability)
             load_slepc()

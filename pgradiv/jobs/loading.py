@@ -6,6 +6,7 @@ from typing import Any
 
 from pgradiv.equations.system import Equations
 from pgradiv.jobs.job import Job
+from pgradiv.jobs.snapshots import complete_from_snapshots
 from pgradiv.mesh.reading import Source
 from pgradiv.output import migrations
 from pgradiv.output.folder import CHECKPOINT, HISTORY, KEPT_MESH, SOLUTION
@@ -15,7 +16,7 @@ from pgradiv.output.stored_report import as_record, stale_places, stored_report
 from pgradiv.output.summary import stored_summary
 from pgradiv.problem.identity import differences
 from pgradiv.problem.problem import Problem
-from pgradiv.results.averages import change_averaged_report
+from pgradiv.results.averages import change_averaged_report, sampled_results
 from pgradiv.results.history import with_changed_report
 from pgradiv.results.readings import Readings
 from pgradiv.results.solution import Solution
@@ -30,18 +31,8 @@ from pgradiv.studies.evolution import last_flow, steps_of
 from pgradiv.studies.steady import Outcome
 
 # The results that the state alone does not give.
-_FROM_SUMMARY = (
-    "warnings",
-    "balances",
-    "time",
-    "errors",
-    "error_notes",
-    "accuracy",
-    "eigenvalues",
-    "stable",
-    "stability",
-    "critical",
-)
+_FROM_SUMMARY = ["warnings", "balances", "time", "errors", "error_notes", "accuracy"]
+_FROM_SUMMARY += ["eigenvalues", "stable", "stability", "critical"]
 
 
 def load(folder: Path, problem: Problem) -> Solution:
@@ -64,14 +55,15 @@ def load(folder: Path, problem: Problem) -> Solution:
     if found := differences(stored.identity, problem.origin.identity, excused) or stored.other_data(problem):
         raise InputError(f"{folder} holds another problem: {'; '.join(found.values())}.")
     equations = Equations(replace(problem, gamma=stored.identity["gamma"]))
-    there = stored_report(stored.record, summary, problem.report)
+    there = stored_report(stored.record, summary, problem)
     solution = _steady(stored, equations) if problem.time is None else _in_time(stored, equations, there)
-    stale = (
-        () if there == as_record(problem.report) or problem.origin.is_built_in else ("errors", "error_notes")
-    )
+    stale = () if there == as_record(problem) or problem.origin.is_built_in else ("errors", "error_notes")
     solution.more_results |= {
         key: summary[key] for key in _FROM_SUMMARY if key in summary and key not in stale
     }
+    for warning in complete_from_snapshots(solution, folder):
+        if warning not in solution.results["warnings"]:
+            solution.more_results["warnings"] = [*solution.results["warnings"], warning]
     return solution
 
 
@@ -91,13 +83,11 @@ def _in_time(stored: StoredState, equations: Equations, report: dict[str, Any]) 
     outcome = Outcome(last_flow(equations, past), stored.converged, steps_of(equations, past), plan)
     solution = Solution(equations, outcome, Settings())
     history = on_root(equations.comm, lambda: read_history(stored.path.parent / HISTORY, past.step_count))
-    if report != as_record(equations.problem.report) and past.step_count:
-        results, stale = (
-            Readings(solution.reporter, outcome.flow).results,
-            stale_places(report, equations.problem.report),
-        )
-        history = with_changed_report(history, results, stale)
-        change_averaged_report(past, results, stale)
+    if past.step_count:
+        readings, stale = Readings(solution.reporter, outcome.flow), stale_places(report, equations.problem)
+        change_averaged_report(past, sampled_results(readings), stale)
+        if report != as_record(equations.problem):
+            history = with_changed_report(history, readings.results, stale)
     solution.add_past(past, history)
     return solution
 

@@ -8,6 +8,7 @@ from pgradiv.jobs.evolution import OnStep, TimeWatch
 from pgradiv.jobs.initial import Initial, guess_from
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.watch import Watch
+from pgradiv.output.folder import REPORT
 from pgradiv.output.summary import stored_identity, stored_summary
 from pgradiv.problem.identity import differences
 from pgradiv.problem.problem import Problem
@@ -79,6 +80,7 @@ def _as_before(job: Job, summary: dict[str, Any]) -> Job:
         job,
         stability=job.stability or summary.get("stability", {}).get("wanted"),
         estimate=job.estimate or "errors" in summary,
+        report=job.report or REPORT in summary.get("files", ()),
         plot=job.plot or any(name.endswith(".png") for name in summary.get("files", ())),
     )
 
@@ -89,8 +91,10 @@ def _finished(watch: Watch, suits: Callable[[dict[str, Any]], bool] = bool) -> d
     has_modes = summary.get("stability", {}).get("wanted", 0) >= (job.stability or 0)
     if not (summary and suits(summary) and has_modes and ("errors" in summary or not job.estimate)):
         return {}
-    watch.note(f"{job.output} holds this flow, converged: nothing to do.")
-    return summary
+    watch.note(
+        f"{job.output} holds this flow, converged: {'only drawing it' if job.plot else 'nothing to do'}."
+    )
+    return watch.shown_again(summary)
 
 
 def _completed(watch: Watch, solution: Solution) -> Result:

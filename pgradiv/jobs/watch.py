@@ -6,10 +6,11 @@ from typing import Any
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.jobs.job import Job
+from pgradiv.jobs.loading import load
 from pgradiv.output import migrations
-from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, SOLUTION, SUMMARY, Folder
+from pgradiv.output.folder import CHECKPOINT, DESCRIPTION, REPORT, SOLUTION, SUMMARY, Folder
 from pgradiv.output.log import Log
-from pgradiv.output.results import write_checkpoint, write_results
+from pgradiv.output.results import add_pictures, write_checkpoint, write_results
 from pgradiv.output.stored import StoredState, identity_of, state_datasets, stored_in
 from pgradiv.output.stored_report import as_record, stored_report
 from pgradiv.output.summary import stored_summary, summarize
@@ -78,7 +79,7 @@ class Watch(Log):
 
     def stored_report(self, stored: StoredState) -> dict[str, Any]:
         summary = {} if "report" in stored.record else stored_summary(self.comm, stored.path.parent)
-        return stored_report(stored.record, summary, self.final.problem.report)
+        return stored_report(stored.record, summary, self.final.problem)
 
     def holds_same_data(self) -> bool:
         """Tell whether the folder's solution has this problem's functions and its report."""
@@ -89,7 +90,7 @@ class Watch(Log):
 
     def has_same_report(self, stored: StoredState) -> bool:
         problem = self.final.problem
-        return problem.origin.is_built_in or self.stored_report(stored) == as_record(problem.report)
+        return problem.origin.is_built_in or self.stored_report(stored) == as_record(problem)
 
     def solve(self, guess: Flow | None, stored: StoredState | None) -> Solution:
         equations, settings, latest = self.final, self.job.settings, self.latest
@@ -126,7 +127,25 @@ class Watch(Log):
         if self.folder is None:
             return summarize(solution, {}) | {"seconds": timing.report()} if self.job.verbosity else {}
         steps = self.history or solution.outcome.steps
-        return write_results(self.folder, solution, self.job.recorded, plot, steps, has_series=True)
+        return write_results(
+            self.folder,
+            solution,
+            self.job.recorded,
+            plot,
+            steps,
+            report=plot and self.job.report,
+            has_series=True,
+        )
+
+    def shown_again(self, summary: dict[str, Any]) -> dict[str, Any]:
+        """Print a finished run's results and draw any pictures, in the units that are asked for now."""
+        if self.job.plot and self.folder is not None:
+            solution = load(self.folder.path, self.final.problem)
+            summary = add_pictures(
+                self.folder, solution, summary, self.job.report or self.folder.holds(REPORT)
+            )
+        self.results(summary, None)
+        return summary
 
     def stop(self) -> None:
         if self.folder is not None:

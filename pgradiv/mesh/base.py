@@ -149,6 +149,7 @@ class Traits:
 
     obstacle_size: float = np.inf  # the width of the smallest body in the flow
     is_connected: bool = True
+    has_units: bool = False  # Then it is in metres.
     is_axisymmetric: bool = False  # then x is the axis, y the radius, and integrals cover the revolution
     seams: tuple[Seam, ...] = ()
     baffles: tuple[str, ...] = ()  # the groups along which it was cut open

@@ -43,6 +43,7 @@ class Source:
     rims: tuple[Rim, ...] = ()  # the problem's tests, which get cell sides
     shifts: tuple[Array, ...] = ()  # of the problem's periodic pairs
     is_geometry: bool = False
+    has_units: bool = False
     sizes: Array | None = None  # rows of a point and the cell size there, in the scaled units
     kept: Path | None = None  # a mesh that was made of it before
     progress: Callable[[str], None] | None = None  # gets a line now and then while it is meshed
@@ -93,6 +94,7 @@ class Source:
 
         mesh = load(comm, content, str(self.kept or self.path), self.region)
         mesh.generated = generated[0] if generated else None
+        mesh.traits = replace(mesh.traits, has_units=self.has_units)
         if self.is_geometry:
             mesh.traits, mesh.source = replace(mesh.traits, nearest_on_geometry=self._nearest), self
         return mesh

@@ -1,9 +1,12 @@
 """The unit that a CAD model declares, and how its coordinates are kept in that."""
 
 import re
+from pathlib import Path
 
-import gmsh
 import numpy as np
+
+from pgradiv.meshing.step_file import StepFile
+from pgradiv.runtime.text import decode
 
 # By OpenCASCADE's word for each: its name, and its length in metres.
 _UNITS = {
@@ -22,6 +25,8 @@ _IGES_FLAG_FIELD = 13  # of the global section, from 0. The unit's name follows 
 
 def keep_unit(metres: float | None, is_step: bool, notes: list[str]) -> None:
     """Stop the next import from converting to millimetres, and name the unit."""
+    import gmsh  # which only the mesher's own process may load
+
     if metres is None:
         notes.append("The model declares no unit.")
         return
@@ -32,6 +37,13 @@ def keep_unit(metres: float | None, is_step: bool, notes: list[str]) -> None:
         gmsh.option.setString("Geometry.OCCTargetUnit", word)
     else:
         gmsh.option.setNumber("Geometry.OCCScaling", _UNITS["MM"][1] / metres)
+
+
+def metres_of(path: Path) -> float | None:
+    """Return the length of a CAD model's unit, or None if the file declares none."""
+    if (suffix := path.suffix.lower()) in (".step", ".stp"):
+        return StepFile(decode(path.read_bytes())).metres
+    return iges_metres(path.read_bytes()) if suffix in (".iges", ".igs") else None
 
 
 def iges_metres(data: bytes) -> float | None:

@@ -7,18 +7,21 @@ import numpy as np
 
 from pgradiv.fem.space import space_on
 from pgradiv.mesh.base import Mesh
-from pgradiv.meshing.surface import Surface, area_vectors
+from pgradiv.meshing.surface import Surface
 from pgradiv.output.figure import Axes, Figure, LineCollection, colormaps, plain
-from pgradiv.output.scene import Shell, frame, paint, panels
+from pgradiv.output.scene import Shell, frame, is_visible, paint, panels
+from pgradiv.problem.units import Units
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.parallel import gather_everywhere, on_root
 
-_COLOURS = np.array(colormaps["Set3"].colors)[[0, 3, 4, 5, 6, 2, 7, 9, 1, 10, 11]]
+TAG_COLOURS = np.array(colormaps["Set3"].colors)[[0, 3, 4, 5, 6, 2, 7, 9, 1, 10, 11]]
 _MAX_LABELS = 40  # in one view
 _TRIED = 25  # places on a boundary, for one where its name is not hidden
 
 
-def write_boundary_plot(mesh: Mesh, groups: Mapping[str, Array], first: Sequence[str], path: Path) -> None:
+def write_boundary_plot(
+    mesh: Mesh, groups: Mapping[str, Array], first: Sequence[str], units: Units, path: Path
+) -> None:
     """The names in `first` are drawn even where there are too many."""
     sizes = {name: mesh.comm.allreduce(int(mask.sum())) for name, mask in groups.items()}
     groups = {name: groups[name] for name in sorted(sizes, key=lambda name: -sizes[name]) if sizes[name]}
@@ -28,7 +31,7 @@ def write_boundary_plot(mesh: Mesh, groups: Mapping[str, Array], first: Sequence
         }
         on_root(mesh.comm, lambda: _outline_figure(lines).savefig(path, dpi=130))
     else:
-        shell = Shell.gathered(space_on(mesh, mesh.blocks[0].geometry_degree).unfolded, groups, {})
+        shell = Shell.gathered(space_on(mesh, mesh.blocks[0].geometry_degree).unfolded, groups, {}, units)
         on_root(mesh.comm, lambda: _shell_figure(shell, first).savefig(path, dpi=130))
 
 
@@ -36,9 +39,9 @@ def _outline_figure(lines: Mapping[str, Array]) -> Figure:
     figure = Figure(figsize=(10, 6), layout="constrained")
     axes = figure.subplots()
     for index, (name, segments) in enumerate(lines.items()):
-        colour, centres = _COLOURS[index % len(_COLOURS)], segments.mean(axis=1)
+        colour, centres = TAG_COLOURS[index % len(TAG_COLOURS)], segments.mean(axis=1)
         axes.add_collection(LineCollection(segments, colors=[0.8 * colour], linewidths=3))
-        _label(axes, name, centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()], colour)
+        name_tag(axes, name, centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()], colour)
     axes.set(aspect=1, xlabel="x", ylabel="y")
     axes.autoscale()
     return figure
@@ -55,8 +58,8 @@ def _shell_figure(shell: Shell, first: Sequence[str]) -> Figure:
     figure, labelled = Figure(figsize=size, layout="constrained"), set()
     for index, (whole, side) in enumerate(views, start=1):
         axes, surface = figure.add_subplot(*grid, index), whole.only(side * whole.normals[:, 2] > 0)
-        paint(axes, surface, np.repeat(_COLOURS[surface.patches % len(_COLOURS), None], 3, axis=1))
-        frame(axes, whole, shell.view * ([[-1], [1], [-1]] if index == 2 else 1))
+        paint(axes, surface, np.repeat(TAG_COLOURS[surface.patches % len(TAG_COLOURS), None], 3, axis=1))
+        frame(axes, whole, shell.view * ([[-1], [1], [-1]] if index == 2 else 1), shell.units)
         axes.set_title(("from the front", "from behind", "opened")[index - 1], fontsize=10)
         places: list[Array] = []
         for patch in sorted(range(len(whole.names)), key=lambda patch: whole.names[patch] not in first):
@@ -74,31 +77,20 @@ def _shell_figure(shell: Shell, first: Sequence[str]) -> Figure:
             if place is not None and not (
                 is_crowded and (patch in labelled or len(whole.names) > _MAX_LABELS)
             ):
-                _label(axes, whole.names[patch], place, _COLOURS[patch % len(_COLOURS)])
+                name_tag(axes, whole.names[patch], place, TAG_COLOURS[patch % len(TAG_COLOURS)])
                 places.append(place)
                 labelled.add(patch)
     return figure
 
 
 def _visible_place(surface: Surface, patch: int) -> Array | None:
-    own, corners = surface.centres[surface.patches == patch], surface.corners
+    own = surface.centres[surface.patches == patch]
     if len(own) == 0:
         return None
-    own = own[np.argsort(np.linalg.norm(own - own.mean(axis=0), axis=1))]
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    for point in own[:: len(own) // _TRIED + 1]:
-        nearer = corners[
-            (low[:, 2] > point[2]) & ((low[:, :2] < point[:2]) & (point[:2] < high[:, :2])).all(axis=1)
-        ]
-        fans = [
-            np.stack([nearer[:, i - 1], nearer[:, i], 0 * nearer[:, i] + point], axis=1) for i in range(3)
-        ]
-        turns = np.sign([area_vectors(fan)[:, 2] for fan in fans])
-        if not (np.abs(turns.sum(axis=0)) == 3).any():
-            return point[:2]
-    return None
+    own = own[np.argsort(np.linalg.norm(own - own.mean(axis=0), axis=1))][:: len(own) // _TRIED + 1]
+    return next((point[:2] for point in own if is_visible(surface, point[None])[0]), None)
 
 
-def _label(axes: Axes, name: str, place: Array, colour: Array) -> None:
+def name_tag(axes: Axes, name: str, place: Array, colour: Array) -> None:
     box = {"boxstyle": "round,pad=0.2", "facecolor": colour, "edgecolor": "0.3", "linewidth": 0.5}
     axes.text(*place, plain(name), fontsize=9, ha="center", va="center", bbox=box)

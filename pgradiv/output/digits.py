@@ -4,13 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pgradiv.problem.problem import Problem
+
 _MAX_COLUMNS = 6
 
 
-def with_bar(value: float, bar: float | None) -> str:
-    """To the bar's first digit, or its second if the first is 1 or 2. The bar is rounded up."""
-    if bar is None:
-        return f"{value:.3g} (no bar)"
+def with_bar(value: float, bar: float | None, unit: str = "") -> str:
+    return (
+        f"{value:.3g} {unit}".strip() + " (no bar)"
+        if bar is None
+        else f"{_rounded(value, bar)} {unit}".strip()
+    )
+
+
+def _rounded(value: float, bar: float) -> str:
+    """Round to the bar's first digit, or its second if the first is 1 or 2. The bar is rounded up."""
     if bar == 0:
         return f"{value:.10g} ± 0"
     place = math.floor(math.log10(bar / 3))
@@ -28,16 +36,20 @@ def notable(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     ]
 
 
-def study_table(rows: Sequence[Mapping[str, Any]]) -> str:
-    """A row for each mesh, with the numbers that are not 0."""
-    names = notable(rows)[:_MAX_COLUMNS]
-    table = [["cells", "unknowns", "error", *names]]
+def study_cells(rows: Sequence[Mapping[str, Any]], problem: Problem) -> list[list[str]]:
+    """Return a header and a row for each mesh, with the numbers that are not 0."""
+    names, measures = notable(rows)[:_MAX_COLUMNS], rows[-1].get("measures", {})
+    units = {name: problem.units.of(*measures.get(name, [""])) for name in names}
+    table = [["cells", "unknowns", "error", *(units[name].titled(name) for name in names)]]
     for row in rows:
-        numbers = (
-            with_bar(row["values"][name], row["errors"][name]) if name in row["values"] else ""
-            for name in names
-        )
+        pairs = ((units[name], row["values"].get(name), row["errors"].get(name)) for name in names)
+        numbers = ("" if x is None else with_bar(unit(x), bar and bar * unit.scale) for unit, x, bar in pairs)
         table.append([f"{row['cells']:,}", f"{row['unknowns']:,}", percent(row["error"]), *numbers])
+    return table
+
+
+def study_table(rows: Sequence[Mapping[str, Any]], problem: Problem) -> str:
+    table = study_cells(rows, problem)
     widths = [max(map(len, column)) for column in zip(*table)]
     return "\n".join(
         "  " + "  ".join(text.rjust(width) for text, width in zip(line, widths)) for line in table

@@ -18,7 +18,9 @@ from pgradiv.runtime.petsc import Comm
 SOLUTION, DESCRIPTION, SUMMARY, CHECKPOINT = "solution.h5", "solution.xdmf", "summary.json", "checkpoint.h5"
 KEPT_MESH = "solution.msh"  # made of a case's geometry
 HISTORY, SERIES, SNAPSHOTS = "history.csv", "series.xdmf", "series"  # which grow in place, in a run in time
-BOUNDARIES = "boundaries.png"  # of a check, which does not take the folder from the run that follows
+REPORT = "report.html"
+# These are of a check, which does not take the folder from the run that follows.
+BOUNDARIES, REGIONS = "boundaries.png", "regions.png"
 _PRIVATE = ".pgradiv-"  # starts the name of everything temporary
 _LOCK, _CURRENT = f"{_PRIVATE}lock", f"{_PRIVATE}current"
 
@@ -81,7 +83,7 @@ class Folder:
         if self._take_lock():
             self._clear_up()
         if not self._may_be_taken and any(
-            not name.startswith((_PRIVATE, BOUNDARIES)) for name in os.listdir(self.path)
+            not name.startswith((_PRIVATE, BOUNDARIES, REGIONS)) for name in os.listdir(self.path)
         ):
             raise InputError(
                 f"the output folder {self.path} is not empty. Add --resume to carry on, "

@@ -9,7 +9,7 @@ from typing import Any
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.open_boundaries import dampable_outflows
 from pgradiv.output.folder import DESCRIPTION
-from pgradiv.output.rows import result_rows
+from pgradiv.output.rows import inlet_notes, rows_of
 from pgradiv.problem.conditions import Outflow
 from pgradiv.runtime.petsc import Comm
 from pgradiv.solvers.progress import Iterate, Observer, Step
@@ -34,7 +34,8 @@ class Log(Observer):
             say(self.comm, message)
 
     def header(self) -> None:
-        problem, space = self.final.problem, self.final.space
+        problem, space, units = self.final.problem, self.final.space, self.final.problem.units
+        dynamic = f", μ (mu) = {1e3 * problem.density * problem.viscosity:.6g} mPa·s"
         letters = (
             {"wedge": "prism ", "pyramid": "pyramid "}.get(b.shape.name, "QP"[b.shape.is_simplex])
             for b in space.mesh.blocks
@@ -49,10 +50,11 @@ class Log(Observer):
         )
         self.note(
             f"pgradiv: {problem.name}, Re = {problem.reynolds:.6g} ({problem.origin.reynolds_definition})\n"
-            f"ν (nu) = {problem.viscosity:.6g}, γ (gamma) = {problem.gamma:.6g}{sizes}\n"
+            f"ν (nu) = {units.of('viscosity').text(problem.viscosity)}{dynamic * bool(units)}, "
+            f"γ (gamma) = {units.of('viscosity').text(problem.gamma)}{sizes}\n"
             f"{elements} on {space.mesh.cell_count:,} cells{solids}: "
             f"{self.final.unknowns:,} unknowns, {ranks}"
-            + "".join(f"\n{note}" for note in problem.origin.notes)
+            + "".join(f"\n{note}" for note in (*inlet_notes(problem), *problem.origin.notes))
             + "".join(f"\nWarning: {text}" for text in problem.origin.warnings)
         )
         for name in dampable_outflows(problem):
@@ -86,12 +88,7 @@ class Log(Observer):
         )
 
     def results(self, summary: Mapping[str, Any], folder: Path | None) -> None:
-        rows = result_rows(summary, self.final.problem)
-        rows += [
-            (f"{row}, averaged", text)
-            for row, text in result_rows(summary.get("averages", {}), self.final.problem)
-        ]
-        rows += _study_rows(summary) + _balance_rows(summary.get("balances", {}))
+        rows = [row for rows in rows_of(summary, self.final.problem).values() for row in rows]
         width = max(len(label) for label, _ in rows)
         self.note("\n".join(f"  {label:{width}}  {value}" for label, value in rows))
         for remark in (
@@ -102,32 +99,3 @@ class Log(Observer):
         if folder is not None:
             self.note(f"Wrote {', '.join(summary['files'])} in {folder}")
             self.note(f"Open {folder / DESCRIPTION} in ParaView, with its XDMF Reader.")
-
-
-def _balance_rows(balances: Mapping[str, Any]) -> list[tuple[str, str]]:
-    shares = {key: balances[key]["imbalance"] for key in ("mass", "momentum") if key in balances}
-    for name, accounts in balances.get("scalars", {}).items():
-        shares[name] = max(account["imbalance"] for account in accounts.values())
-    parts = (f"{name} {share:.0e}" if share else f"{name} 0" for name, share in shares.items())
-    return [("balances are off by", ", ".join(parts))] * bool(shares)
-
-
-def _study_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    rows: list[tuple[str, str]] = []
-    if "time" in summary:
-        frequency = summary["time"]["frequency"]
-        rows.append(("frequency", "no settled oscillation" if frequency is None else f"{frequency:.6g}"))
-    for number, (growth, omega) in enumerate(summary.get("eigenvalues", ()), start=1):
-        rows.append((f"mode {number}", f"growth rate {growth:.6g}, angular frequency {omega:.6g}"))
-    if "stability" in summary:
-        search, found = summary["stability"], len(summary["eigenvalues"])
-        verdict = "stable" if summary["stable"] else "unstable, so no experiment would show it"
-        verdict = "neutral" if "critical" in summary else verdict
-        rows.append(("the steady flow is", verdict))
-        shortfall = f"; only {found} of {search['wanted']} modes converged" * (found < search["wanted"])
-        rows.append(("searched", f"angular frequencies from 0 to {search['frequency_range']:.3g}{shortfall}"))
-    if "critical" in summary:
-        onset = summary["critical"]
-        kind = f"oscillatory, at angular frequency {onset['omega']:.6g}" if onset["omega"] else "steady"
-        rows.append(("onset", f"Re = {onset['Re']:.5g}, {kind}"))
-    return rows

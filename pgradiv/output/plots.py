@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.output.cycle_plots import cycle_figure, index_figure, indices_on_walls
-from pgradiv.output.figure import Axes, Figure, plain
+from pgradiv.output.figure import Axes, Figure, colour_bar, plain, ruler_for
 from pgradiv.output.published import centre_line_data
 from pgradiv.output.study_plots import history_figure, spectrum_figure, study_figure
+from pgradiv.problem.units import Shown
+from pgradiv.results.kinds import results_in
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.parallel import on_root
@@ -38,15 +40,21 @@ def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> No
         if np.isfinite(raster.colours).mean() > _FILLED_PLANE:
             figures["plane"] = figures["streamlines"]
         figures |= (scenes := scene_figures(solution))
+    if problem.quantities.regions:
+        from pgradiv.output.region_plots import regions_figure, section_figures
+
+        figures |= section_figures(solution) | {"regions": regions_figure(problem)}
     if solution.history:
         del figures["convergence"]
-        figures["history"] = partial(history_figure, solution.history)
+        figures["history"] = partial(
+            history_figure, solution.history, results_in(solution.results), problem.units
+        )
     if solution.averages:
         figures["cycle"] = partial(cycle_figure, problem, solution.history)
         if solution.space.dim == 2 and "osi" in solution.averages and (walls := indices_on_walls(solution)):
-            figures["indices"] = partial(index_figure, walls)
+            figures["indices"] = partial(index_figure, walls, problem.units)
     if meshes := solution.results.get("accuracy", {}).get("meshes"):
-        figures["study"] = partial(study_figure, meshes)
+        figures["study"] = partial(study_figure, meshes, problem.units)
     if solution.spectrum is not None:
         figures["spectrum"] = partial(spectrum_figure, solution.spectrum)
     if problem.origin.identity["problem"] in ("cavity", "cavity3d"):
@@ -73,6 +81,7 @@ class Raster:
     colours: Array  # the first scalar or, without one, the pressure
     flow: Array  # in 2D ψ; in 3D the two velocities in the plane
     wall_range: tuple[float, float]  # of ψ on the outer boundary
+    ruler: Shown = Shown()  # which the lines are in
 
     @property
     def aspect(self) -> float:
@@ -99,27 +108,40 @@ def sample_raster(solution: Solution) -> Raster:
     if label in solution.solid_fields:
         values[:, 0] = solution.evaluate_scalar(label, mine)
     values = np.concatenate(space.comm.allgather(values)).T.reshape(-1, *points.shape[:2])
-    return Raster(axes, lines, label, values[0], values[1:], (walls.min(), walls.max()))
+    units = solution.problem.units
+    unit, ruler = (
+        units.of("value", label) if solution.scalars else units.of("pressure"),
+        ruler_for(units, size.max()),
+    )
+    return Raster(
+        axes,
+        [ruler(line) for line in lines],
+        unit.titled(label),
+        unit(values[0]),
+        values[1:],
+        (walls.min(), walls.max()),
+        ruler,
+    )
 
 
 def draw_flow(axes: Axes, raster: Raster, levels: Array | None = None) -> None:
     """Streamlines over the colours."""
     x, y = raster.lines
-    axes.set(xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]], facecolor="0.75")
+    labels = [raster.ruler.titled("xyz"[axis]) for axis in raster.axes]
+    axes.set(xlabel=labels[0], ylabel=labels[1], facecolor="0.75")
     if np.isnan(raster.colours).all():
         return
-    low, high = np.nanpercentile(raster.colours, [0.2, 99.8])  # a corner's peak would flatten the rest
     extent = (x[0], x[-1], y[0], y[-1])
-    image = axes.imshow(raster.colours, "Spectral_r", vmin=low, vmax=high, origin="lower", extent=extent)
     bar = axes.inset_axes((1.01, 0, 0.03 / max(1, raster.aspect) ** 0.5, 1))
-    axes.figure.colorbar(image, cax=bar, label=plain(raster.label))
+    scale = colour_bar(axes, raster.label, raster.colours, cax=bar)
+    axes.imshow(raster.colours, scale.cmap, scale.norm, origin="lower", extent=extent)
     if len(raster.flow) == 2:
         axes.streamplot(
-            x, y, *np.ma.masked_invalid(raster.flow), color="k", linewidth=0.6, density=1.3, arrowsize=0.7
+            x, y, *np.ma.masked_invalid(raster.flow), color="w", linewidth=0.6, density=1.3, arrowsize=0.7
         )
     elif np.nanmax(raster.flow) > np.nanmin(raster.flow):
         levels = _streamline_levels(raster) if levels is None else levels
-        axes.contour(x, y, raster.flow[0], levels, colors="k", linewidths=0.6, linestyles="solid")
+        axes.contour(x, y, raster.flow[0], levels, colors="w", linewidths=0.6, linestyles="solid")
     axes.set(xlim=extent[:2], ylim=extent[2:])
 
 

@@ -23,6 +23,7 @@ from pgradiv.output.folder import (
     Folder,
 )
 from pgradiv.output.modes import write_modes
+from pgradiv.output.report import write_report
 from pgradiv.output.stored import past_datasets, state_datasets
 from pgradiv.output.summary import summarize, to_json
 from pgradiv.problem.problem import Problem
@@ -61,6 +62,7 @@ def write_results(
     plot: bool,
     steps: Sequence[Step],
     has_series: bool,
+    report: bool = False,
 ) -> dict[str, Any]:
     """Returns the summary. With `has_series`, a run in time has written its history and snapshots itself.
     A run that has not converged leaves a checkpoint too."""
@@ -95,6 +97,8 @@ def write_results(
 
         def finish() -> dict[str, Any]:
             (staging / DESCRIPTION).write_text(description, encoding="utf-8")
+            if report:
+                write_report(solution.problem, summary, staging)
             summary["files"] = sorted(
                 [*os.listdir(staging), SUMMARY, *[HISTORY, SERIES, SNAPSHOTS] * has_series]
             )
@@ -102,3 +106,22 @@ def write_results(
             return summary
 
         return on_root(comm, finish)
+
+
+def add_pictures(folder: Folder, solution: Solution, summary: dict[str, Any], report: bool) -> dict[str, Any]:
+    """Draw a stored flow, and leave its other files as they are.
+
+    Return the summary, which lists the new ones.
+    """
+    from pgradiv.output.plots import write_plots
+
+    def finish(staging: Path) -> dict[str, Any]:
+        if report:
+            write_report(solution.problem, summary, staging, folder.path)
+        summary["files"] = sorted({*summary["files"], *os.listdir(staging)})
+        (staging / SUMMARY).write_text(to_json(summary), encoding="utf-8")
+        return summary
+
+    with folder.writing() as staging:
+        write_plots(solution, solution.outcome.steps, staging)
+        return on_root(folder.comm, lambda: finish(staging))

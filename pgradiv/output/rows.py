@@ -6,34 +6,81 @@ from itertools import groupby
 from typing import Any
 
 from pgradiv.output.digits import with_bar
+from pgradiv.output.summary import inlet_numbers
 from pgradiv.problem.problem import Problem
 from pgradiv.results.kinds import Result, largest_by_measure, natural_size, results_in
 from pgradiv.results.nesting import leaves
 from pgradiv.runtime.errors import format_point
 from pgradiv.runtime.petsc import ROUNDING
 
+Rows = list[tuple[str, str]]
 
-def result_rows(nested: Mapping[str, Any], problem: Problem) -> list[tuple[str, str]]:
+
+def rows_of(summary: Mapping[str, Any], problem: Problem) -> dict[str, Rows]:
+    """Return the rows by their heading. What the user asked for comes first."""
+    asked, means, errors = problem.quantities, summary.get("averages", {}), summary.get("errors")
+    moments = [name for name, key in asked.named.items() if not asked.steps[key].is_averaged]
+
+    def rows(nested: Mapping[str, Any], bars: Any, are_quantities: bool, ending: str = "") -> Rows:
+        chosen = {key: value for key, value in nested.items() if (key == "quantities") == are_quantities}
+        return [(row + ending, text) for row, text in _result_rows(chosen, bars, problem)]
+
+    mean_errors, averaged = (
+        errors and errors.get("averages"),
+        {name: x for name, x in means.get("quantities", {}).items() if name in moments},
+    )
+    return {
+        "Quantities": rows(summary, errors, True)
+        + rows({"quantities": averaged}, mean_errors, True, ", averaged"),
+        "Results": rows(summary, errors, False)
+        + rows(means, mean_errors, False, ", averaged")
+        + _study_rows(summary, problem),
+        "Balances": _balance_rows(summary.get("balances", {})),
+    }
+
+
+def inlet_notes(problem: Problem) -> list[str]:
+    speed, length = problem.units.of("speed"), problem.units.of("length")
+    return [
+        f"The inlet '{name}' has Re = {inlet['Re']:.4g}{' at its peak' * (problem.time is not None)}: a mean "
+        "speed of "
+        f"{speed.text(inlet['speed'], 4)}, and a hydraulic diameter of "
+        f"{length.text(inlet['hydraulic_diameter'], 4)}."
+        for name, inlet in inlet_numbers(problem).items()
+    ]
+
+
+def _result_rows(nested: Mapping[str, Any], errors: Any, problem: Problem) -> Rows:
     """Results with bars get a row each. Otherwise a vector's components share one, as do related numbers."""
     results, rows = results_in(nested), dict[str, list[str]]()
-    largest = largest_by_measure(results)
+    largest, places = largest_by_measure(results), {result.place for result in results}
     is_zero = {
         r.place: abs(r.value) <= ROUNDING * max(largest.get(r.measure, 0), natural_size(r, problem))
         for r in results
     }
-    shown = [r for r in results if not r.kind.gate or not is_zero.get(r.gate, True)]
-    if "errors" in nested:
-        bars = leaves(nested["errors"])
-        return [(r.label, with_bar(r.value, bars.get(r.place))) for r in shown if not math.isnan(r.value)]
-    for _, group in groupby(shown, lambda r: r.place[: -1 if r.is_component else None]):
+    # The heat that passes says more than a flux that counts from the 0 of the temperature's scale.
+    shown = [r for r in results if not (r.kind.gate and is_zero.get(r.gate, True))]
+    shown = [
+        r for r in shown if r.place[2:3] != ("fluxes",) or (*r.place[:2], "heat", r.place[3]) not in places
+    ]
+    bars = leaves(errors or {})
+    for _, group in groupby(shown, lambda r: r.place[: -1 if r.is_component and not errors else None]):
         parts = list(group)
-        texts = [
-            "none" if math.isnan(r.value) else "0" if is_zero[r.place] else f"{r.value:.8g}" for r in parts
-        ]
-        text = f"({', '.join(texts)})" if parts[0].is_component else texts[0]
-        rows.setdefault(_row_of(parts[0], nested), []).append(
-            f"{parts[0].kind.word.format_map(parts[0].names)} {text}".strip()
-        )
+        first, unit = parts[0], problem.units.of(*parts[0].measure)
+        if errors and not math.isnan(first.value):
+            bar = bars.get(first.place)
+            rows[first.label] = [
+                with_bar(unit(first.value * (not is_zero[first.place])), bar and bar * unit.scale, unit.label)
+            ]
+        elif not errors:
+            digits = 8 if first.kind.dimension in ("energy", "pressure") and not problem.units else 6
+            texts = [
+                "none" if math.isnan(r.value) else f"{unit(0.0 if is_zero[r.place] else r.value):.{digits}g}"
+                for r in parts
+            ]
+            text = f"({', '.join(texts)})" if first.is_component else texts[0]
+            words = first.kind.word.format_map(first.names), text, unit.label * (text != "none")
+            rows.setdefault(_row_of(first, nested), []).append(" ".join(filter(None, words)))
     return [(row, ", ".join(texts)) for row, texts in rows.items()]
 
 
@@ -44,3 +91,37 @@ def _row_of(result: Result, nested: Mapping[str, Any]) -> str:
     return (result.kind.row or result.kind.label.removesuffix(", {axis}")).format_map(
         {**beside, **result.names}
     )
+
+
+def _balance_rows(balances: Mapping[str, Any]) -> Rows:
+    shares = {key: balances[key]["imbalance"] for key in ("mass", "momentum") if key in balances}
+    for name, accounts in balances.get("scalars", {}).items():
+        shares[name] = max(account["imbalance"] for account in accounts.values())
+    parts = (f"{name} {share:.0e}" if share else f"{name} 0" for name, share in shares.items())
+    return [("balances are off by", ", ".join(parts))] * bool(shares)
+
+
+def _study_rows(summary: Mapping[str, Any], problem: Problem) -> Rows:
+    rows: Rows = []
+    hertz, rate = " Hz" * bool(problem.units), " 1/s" * bool(problem.units)
+    if "time" in summary:
+        frequency = summary["time"]["frequency"]
+        rows.append(
+            ("frequency", "no settled oscillation" if frequency is None else f"{frequency:.6g}{hertz}")
+        )
+    for number, (growth, omega) in enumerate(summary.get("eigenvalues", ()), start=1):
+        rows.append(
+            (f"mode {number}", f"growth rate {growth:.6g}{rate}, angular frequency {omega:.6g}{rate}")
+        )
+    if "stability" in summary:
+        search, found = summary["stability"], len(summary["eigenvalues"])
+        verdict = "stable" if summary["stable"] else "unstable, so no experiment would show it"
+        verdict = "neutral" if "critical" in summary else verdict
+        rows.append(("the steady flow is", verdict))
+        shortfall = f"; only {found} of {search['wanted']} modes converged" * (found < search["wanted"])
+        rows.append(("searched", f"angular frequencies from 0 to {search['frequency_range']:.3g}{shortfall}"))
+    if "critical" in summary:
+        onset = summary["critical"]
+        kind = f"oscillatory, at angular frequency {onset['omega']:.6g}" if onset["omega"] else "steady"
+        rows.append(("onset", f"Re = {onset['Re']:.5g}, {kind}"))
+    return rows

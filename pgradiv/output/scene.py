@@ -9,13 +9,14 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from pgradiv.fem.space import Space
-from pgradiv.meshing.surface import SHARP, Surface, dot, spread_directions, sums_by, unit
-from pgradiv.output.figure import Axes, Triangulation, TriMesh
+from pgradiv.meshing.surface import SHARP, Surface, area_vectors, dot, spread_directions, sums_by, unit
+from pgradiv.output.figure import Axes, Triangulation, TriMesh, scale_bar
+from pgradiv.problem.units import Units
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.parallel import gather_on_root
 
 # How a facet with so many nodes splits into triangles.
-_SPLITS = {
+SPLITS = {
     3: [[0, 1, 2]],
     4: [[0, 1, 2], [0, 2, 3]],
     6: [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]],
@@ -32,16 +33,19 @@ class Shell:
 
     surface: Surface
     fields: Mapping[str, Array]
+    units: Units = Units()
 
     @classmethod
-    def gathered(cls, space: Space, groups: Mapping[str, Array], fields: Mapping[str, Array]) -> "Shell":
+    def gathered(
+        cls, space: Space, groups: Mapping[str, Array], fields: Mapping[str, Array], units: Units
+    ) -> "Shell":
         """Whole on rank 0, and empty elsewhere. A facet in several groups is in the last of them."""
         patch_of = np.full(len(space.mesh.facets), -1)
         for patch, mask in enumerate(groups.values()):
             patch_of[mask] = patch
         triangles, patches = [np.zeros((0, 3), dtype=int)], [np.zeros(0, dtype=int)]
         for sides in space.sides(patch_of >= 0):
-            for split in _SPLITS[sides.nodes.shape[1]]:
+            for split in SPLITS[sides.nodes.shape[1]]:
                 nodes = sides.nodes[:, split]
                 a, b, c = space.coordinates[nodes.T]
                 is_outward = dot(np.cross(b - a, c - a), sides.normal.mean(axis=2).T) > 0
@@ -52,7 +56,7 @@ class Shell:
         _, first, corners = np.unique(on_root(space.numbering.natural_index[nodes]), True, True)
         points, labels = on_root(space.coordinates[nodes])[first], on_root(np.concatenate(patches))
         values = {name: on_root(space.halo.extend(field)[nodes])[first] for name, field in fields.items()}
-        return cls(Surface(points, corners.reshape(-1, 3), labels, tuple(groups)), values)
+        return cls(Surface(points, corners.reshape(-1, 3), labels, tuple(groups)), values, units)
 
     @cached_property
     def has_bodies(self) -> bool:
@@ -95,6 +99,28 @@ class Shell:
         )
 
 
+def is_visible(surface: Surface, points: Array) -> Array:
+    """Mark the points that no triangle hides. Both are in a view's coordinates."""
+    corners, result = surface.corners, np.ones(len(points), dtype=bool)
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    for index, point in enumerate(points):
+        nearer = corners[
+            (low[:, 2] > point[2]) & ((low[:, :2] < point[:2]) & (point[:2] < high[:, :2])).all(axis=1)
+        ]
+        fans = [
+            np.stack([nearer[:, i - 1], nearer[:, i], 0 * nearer[:, i] + point], axis=1) for i in range(3)
+        ]
+        turns = np.sign([area_vectors(fan)[:, 2] for fan in fans])
+        result[index] = not (np.abs(turns.sum(axis=0)) == 3).any()
+    return result
+
+
+def turned_to(view: Array, towards: Array) -> Array:
+    """Return the view from another direction, turned no more than it must be."""
+    right = max((row - (row @ towards) * towards for row in view * [[1], [0.5], [0.5]]), key=np.linalg.norm)
+    return np.array([unit(right), np.cross(towards, unit(right)), towards])
+
+
 def brightness(surface: Surface) -> Array:
     """(triangle, corner), smooth except across sharp edges."""
     vectors = np.repeat(surface.area_vectors, 3, axis=0)
@@ -114,8 +140,8 @@ def paint(axes: Axes, surface: Surface, colours: Array) -> None:
         axes.add_collection(mesh, autolim=False)
 
 
-def frame(axes: Axes, surface: Surface, view: Array) -> None:
-    """Fits the axes round it, with arrows for x, y and z in a corner."""
+def frame(axes: Axes, surface: Surface, view: Array, units: Units) -> None:
+    """Fit the axes round it, with arrows for x, y and z in one corner and a scale in the other."""
     low, high = surface.points[:, :2].min(axis=0), surface.points[:, :2].max(axis=0)
     margin = 0.06 * (high - low).max()
     axes.set(
@@ -124,6 +150,7 @@ def frame(axes: Axes, surface: Surface, view: Array) -> None:
         aspect=1,
     )
     axes.set_axis_off()
+    scale_bar(axes, units)
     corner = low - [1.1 * margin, 0]
     for name, arrow in zip("xyz", 0.7 * margin * view[:2].T):
         if np.linalg.norm(arrow) > 0.1 * margin:
@@ -138,3 +165,13 @@ def panels(surface: Surface, count: int) -> tuple[tuple[int, int], tuple[float, 
     columns = 2 if count > 1 and shape > 0.5 else 1
     rows, inches = -(-count // columns), 9 if columns == 1 else 6
     return (rows, columns), (columns * (inches + 1.2), rows * (min(inches * shape, 7) + 0.4) + 0.4)
+
+
+def glass(walls: Surface, has_bodies: bool) -> Array:
+    """Return a colour for each triangle.
+
+    It is denser where the wall is seen at a slant, which draws its outline.
+    """
+    slant, is_far = 1 - np.abs(walls.normals[:, 2]), walls.normals[:, 2] < 0
+    opacity = np.where(is_far, 0.55, 0.04) if has_bodies else 0.1 + 0.35 * slant**2
+    return np.c_[np.outer(brightness(walls).mean(axis=1), [0.78, 0.81, 0.85]), opacity]

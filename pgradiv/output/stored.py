@@ -121,7 +121,7 @@ def _datasets(
     )
     record = record | {
         "fingerprints": {"until": until, "ranges": ranges, "sums": fingerprints(problem, until, ranges)},
-        "report": as_record(problem.report),
+        "report": as_record(problem),
         "format_version": format_of(final.problem),
         "identity": identity_of(final, settings),
         "checksum": checksums.pop("state"),

@@ -7,6 +7,8 @@ import numpy as np
 
 from pgradiv.output.digits import notable
 from pgradiv.output.figure import Figure, plain
+from pgradiv.problem.units import Units
+from pgradiv.results.kinds import Result
 from pgradiv.runtime.arrays import Array
 from pgradiv.studies.stability import Spectrum
 
@@ -15,26 +17,32 @@ _CONSTANT, _ZERO = 1e-7, 1e-20  # a column that varies by less, relatively or ab
 _START = 0.01  # of the run, which sets no axis, as an impulsive start's spike would flatten the rest
 
 
-def history_figure(history: Mapping[str, Array]) -> Figure:
-    """A panel for each column that varies. Those that the report names come first."""
+def history_figure(history: Mapping[str, Array], results: Sequence[Result], units: Units) -> Figure:
+    """Give a panel to each result that varies. Those that the user asked for come first."""
+    ranks = ("quantities", "forces", "torques", "probes", "scalars", "kinetic_energy", "fluxes")
+    columns = {
+        r: own
+        for r in range(len(results))
+        if (own := history.get(results[r].column)) is not None and np.isfinite(own).sum() > len(own) / 2
+    }
     varying = [
-        name
-        for name, values in history.items()
-        if name != "time" and np.ptp(values) > _CONSTANT * np.abs(values).max() > _ZERO
+        r
+        for r, own in columns.items()
+        if np.nanmax(own) - np.nanmin(own) > _CONSTANT * np.nanmax(np.abs(own)) > _ZERO
     ]
-    order = ("force", "torque", "probe", "scalar", "kinetic", "flux", "mean")
-    names = sorted(varying, key=lambda name: [*map(name.startswith, order), True].index(True))[
+    chosen = sorted(varying, key=lambda r: [*ranks, results[r].place[0]].index(results[r].place[0]))[
         :_MAX_PANELS
-    ] or ["kinetic_energy"]
-    figure = Figure(figsize=(9, 1 + 1.4 * len(names)), layout="constrained")
-    times = history["time"]
-    for axes, name in zip(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], names):
-        axes.plot(times, history[name], linewidth=1)
-        axes.set_title(plain(name), loc="left", fontsize=9)
-        later = history[name][times > _START * times[-1]]
+    ] or [0]
+    figure = Figure(figsize=(9, 1 + 1.4 * len(chosen)), layout="constrained")
+    times = units.of("time")(history["time"])
+    for axes, r in zip(figure.subplots(len(chosen), sharex=True, squeeze=False)[:, 0], chosen):
+        unit = units.of(*results[r].measure)
+        axes.plot(times, values := unit(columns[r]), linewidth=1)
+        axes.set_title(plain(unit.titled(results[r].label)), loc="left", fontsize=9)
+        later = values[(times > _START * times[-1]) & np.isfinite(values)]
         if np.ptp(later) > 0:
             axes.set_ylim(later.min() - 0.1 * np.ptp(later), later.max() + 0.1 * np.ptp(later))
-    axes.set_xlabel("t")
+    axes.set_xlabel(units.of("time").titled("t"))
     return figure
 
 
@@ -51,7 +59,7 @@ def spectrum_figure(spectrum: Spectrum) -> Figure:
     return figure
 
 
-def study_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
+def study_figure(rows: Sequence[Mapping[str, Any]], units: Units) -> Figure:
     """Each number that is not 0, with its bars, against the unknowns."""
     names = notable(rows)[:_MAX_PANELS] or list(rows[-1]["values"])[:1]
     columns = min(len(names), 2)
@@ -62,6 +70,9 @@ def study_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
         values, bars = (
             np.array([row[key][name] for row in listed], dtype=float) for key in ("values", "errors")
         )
-        axes.errorbar([row["unknowns"] for row in listed], values, bars, fmt="o-", capsize=3)
-        axes.set(xscale="log", xlabel="unknowns", ylabel=plain(name))
+        unit = units.of(*rows[-1].get("measures", {}).get(name, [""]))
+        axes.errorbar(
+            [row["unknowns"] for row in listed], unit(values), unit.scale * bars, fmt="o-", capsize=3
+        )
+        axes.set(xscale="log", xlabel="unknowns", ylabel=plain(unit.titled(name)))
     return figure

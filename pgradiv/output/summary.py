@@ -15,6 +15,7 @@ import numpy as np
 from pgradiv import __version__
 from pgradiv.output.folder import SUMMARY
 from pgradiv.output.stored import format_of
+from pgradiv.problem.problem import Problem
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.memory import peak_megabytes
@@ -54,6 +55,8 @@ def summarize(solution: Solution, options: Mapping[str, Any]) -> dict[str, Any]:
         "cells": space.mesh.cell_count,
         "ranks": space.comm.size,
         "scales": {"speed": problem.speed, "length": problem.length},
+        **({"inlets": inlets} if (inlets := inlet_numbers(problem)) else {}),
+        **({"units": problem.units.in_files()} if problem.units else {}),
         "linear_solver": solution.outcome.plan.description,
         "nonlinear_iterations": len(solution.outcome.steps),
         "linear_iterations": solution.linear_iterations,
@@ -62,6 +65,13 @@ def summarize(solution: Solution, options: Mapping[str, Any]) -> dict[str, Any]:
         "peak_memory_mb": round(peak_megabytes(space.comm), 1),
         "options": {**problem.origin.identity, **chosen, **options},
         "versions": versions(),
+    }
+
+
+def inlet_numbers(problem: Problem) -> dict[str, dict[str, float]]:
+    return {
+        name: {"Re": speed * diameter / problem.viscosity, "speed": speed, "hydraulic_diameter": diameter}
+        for name, (speed, diameter) in problem.derived.inlet_scales.items()
     }
 
 

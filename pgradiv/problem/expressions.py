@@ -21,6 +21,7 @@ LONGEST, DEEPEST = 1000, 50
 # A case's own names: parameters with the text that stands for them, tables under their `table_key`, and
 # the `field_names`.
 Names: TypeAlias = Mapping[str, str | Table]
+_OF_TIME = " The time t needs a run in time, and only boundary data, forces and sources may use it."
 _FIELD = "field_"
 _MAX_LEVELS = 64
 
@@ -31,24 +32,8 @@ def _equal(left: Any, right: Any) -> Any:
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _FUNCTIONS: dict[str, Any] = {
-    **{
-        name: getattr(np, name)
-        for name in [
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "exp",
-            "log",
-            "log10",
-            "sqrt",
-            "abs",
-            "sign",
-            "hypot",
-        ]
-    },
+    **{name + ending: getattr(np, name + ending) for name in ("sin", "cos", "tan") for ending in ("", "h")},
+    **{name: getattr(np, name) for name in ("exp", "log", "log10", "sqrt", "abs", "sign", "hypot")},
     **{
         short + name: getattr(np, f"arc{name}")
         for name in ("sin", "cos", "tan", "tan2")
@@ -116,12 +101,14 @@ class Expression:
         parameters: Names | None = None,
         has_time: bool = False,
         has_fields: bool = False,
+        as_written: str = "",
     ) -> None:
-        if len(text) > LONGEST:
-            raise InputError(f"the expression is longer than the limit of {LONGEST} characters. Shorten it.")
-        if np.cumsum([0, *((c == "(") - (c == ")") for c in text)]).max() > DEEPEST:
-            raise _too_deep()
-        self._variables, self._text, self._parameters = "xyz"[:dim] + "t" * has_time, text, parameters or {}
+        """Errors quote it `as_written`, if the text has been changed since."""
+        self._variables, self._text, self._parameters = (
+            "xyz"[:dim] + "t" * has_time,
+            as_written or text,
+            parameters or {},
+        )
         tables = {key[:-2]: value for key, value in self._parameters.items() if isinstance(value, Table)}
         self._functions = _FUNCTIONS | _LATER_FUNCTIONS | tables
         self._known_fields = {
@@ -130,20 +117,10 @@ class Expression:
             if key.startswith(_FIELD) and isinstance(name, str) and key.endswith("()")
         }
         self._has_fields, self.fields = has_fields, tuple[str, ...]()
-        plain = _NAME.sub(self._substitute, text.translate(str.maketrans(_SPELLINGS))).lower()
-        plain = re.sub(r"&+", " and ", re.sub(r"\|+", " or ", plain))
+        plain = _NAME.sub(self._substitute, respelled(text)).lower()
         if len(plain) > 10 * LONGEST:
             raise InputError("the expression is too long with its parameters written out. Shorten it.")
-        try:
-            if "#" in plain:
-                raise SyntaxError
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                self._tree = ast.parse(" ".join(plain.split()), mode="eval").body
-        except (SyntaxError, ValueError):
-            raise self._not_arithmetic() from None
-        except (RecursionError, MemoryError):
-            raise _too_deep() from None
+        self._tree = parse_arithmetic(plain, self._text, self._variables)
         used = {node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name)}
         self.fields = tuple(name for key, name in self._known_fields.items() if key in used)
         if (self.fields or used & set(self._known_fields.values())) and not has_fields:
@@ -234,10 +211,10 @@ class Expression:
                 return float(number) if abs(number) < 1e308 else math.inf
             case ast.Name(id=name):
                 if name not in names:
-                    advice = suggest(name, [*names, *(key for key in self._parameters if key[-2:] != "()")])
-                    advice += " Only boundary data, forces and sources may use t, in a run in time." * (
-                        name == "t"
-                    )
+                    fields = self._known_fields.values() if self._has_fields else ()
+                    known = [*names, *fields, *(key for key in self._parameters if key[-2:] != "()")]
+                    advice = suggest(name, (key for key in known if not key.startswith((_FIELD, "step_"))))
+                    advice += _OF_TIME * (name == "t")
                     raise InputError(f"'{self._text}' uses the unknown name '{name}'. {advice}")
                 return names[name]
             case ast.UnaryOp(op=operator) if type(operator) in _OPERATORS:
@@ -259,14 +236,36 @@ class Expression:
                 if len(node.args) != (count := getattr(self._functions[name], "nin", 1)):
                     raise InputError(f"in '{self._text}', give {name} {count} argument(s).")
                 return self._functions[name](*values(*node.args))
-        raise self._not_arithmetic()
+        raise _not_arithmetic(self._text, self._variables)
 
-    def _not_arithmetic(self) -> InputError:
-        return InputError(
-            f"{self._text!r} is not arithmetic. Use numbers with a decimal point, "
-            f"{''.join(f'{name}, ' for name in self._variables)}+ - * / ^, "
-            "brackets and functions such as sqrt."
-        )
+
+def respelled(text: str) -> str:
+    """Spell the operators as Python does."""
+    if len(text) > LONGEST:
+        raise InputError(f"the expression is longer than the limit of {LONGEST} characters. Shorten it.")
+    if np.cumsum([0, *((c == "(") - (c == ")") for c in text)]).max() > DEEPEST:
+        raise _too_deep()
+    return re.sub(r"&+", " and ", re.sub(r"\|+", " or ", text.translate(str.maketrans(_SPELLINGS))))
+
+
+def parse_arithmetic(plain: str, as_written: str, variables: str = "") -> ast.expr:
+    try:
+        if "#" in plain:
+            raise SyntaxError
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(" ".join(plain.split()), mode="eval").body
+    except (SyntaxError, ValueError):
+        raise _not_arithmetic(as_written, variables) from None
+    except (RecursionError, MemoryError):
+        raise _too_deep() from None
+
+
+def _not_arithmetic(text: str, variables: str) -> InputError:
+    return InputError(
+        f"{text!r} is not arithmetic. Use numbers with a decimal point, "
+        f"{''.join(f'{name}, ' for name in variables)}+ - * / ^, brackets and functions such as sqrt."
+    )
 
 
 def _variables_in(tree: ast.expr) -> set[str]:

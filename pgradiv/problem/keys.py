@@ -36,9 +36,10 @@ BOUNDARY_TYPES = {
 }
 MESH_KEYS = {
     "mesh": Key("text", "A mesh, a Gmsh geometry, a surface or a CAD model, relative to the case file."),
-    "region": Key("text", "The group of cells that is fluid. By default all cells are."),
+    "region": Key("text", "The group of cells that is fluid: by default all. As a table, the regions."),
+    "cells": Key("text", "The group of cells that is fluid, in a case whose `region` is a table."),
     "facets": Key("text", "A second file with the boundary's tags, as FEniCS writes."),
-    "scale": Key("number", "Multiplies the mesh's coordinates.", "length", 1),
+    "scale": Key("number", 'Multiplies the mesh\'s coordinates: a number, a unit, or "file".', "length", 1),
     "mesh_size": Key("number", "Multiplies the cell sizes of a mesh that is made.", "", 1),
     "cell_size": Key("number", "The largest cell in a surface or a CAD model.", "length"),
     "layers": Key("integer", "The layers of prisms on the walls: 3 for degree 1, and 2 for degree 2."),
@@ -69,7 +70,9 @@ KEYS: dict[str, dict[str, Key]] = {
     | {
         "box": _table("A box in place of a mesh, with the sides xmin, xmax, ymin and so on."),
         "degree": Key("integer", "The degree of the elements, 1 or 2.", "", 2),
-        "viscosity": Key("viscosity", "The kinematic viscosity, or a law for it.", "viscosity", REQUIRED),
+        "viscosity": Key(
+            "viscosity", "A number or a law. It is kinematic, unless its unit is not.", "viscosity", REQUIRED
+        ),
         "density": Key("number", "Scales given and reported pressures, and forces.", "density", 1),
         "gamma": Key("number", "The grad-div weight: by default 0.1 × speed × length.", "diffusivity"),
         "speed": Key("number", "The flow's own speed: by default the largest given one.", "speed"),
@@ -89,6 +92,8 @@ KEYS: dict[str, dict[str, Key]] = {
         "zone": _table("Solids, porous parts and other materials."),
         "time": _table("Makes the run transient."),
         "report": _table("What to measure."),
+        "quantities": _table("The user's own numbers, as formulas of reductions over regions."),
+        "display": _table("The units of the log and the pictures, by dimension, scalar or quantity."),
     },
     "box": _CORNERS | {"cells": Key("integers", "The number of cells in each direction.", "", REQUIRED)},
     "domain": _CORNERS,
@@ -182,6 +187,14 @@ KEYS: dict[str, dict[str, Key]] = {
         "separation": Key("names", "The 2D walls on which to find where the shear changes sign."),
         "torques": Key("names", "The boundaries whose torque is reported."),
         "origin": Key("point", "The point about which torques are taken: by default 0.", "length"),
+    },
+    "region.NAME": {
+        "point": Key("point", "Makes it the cross-section that is nearest to this point.", "length"),
+        "normal": Key("point", "The section's normal: by default that of the smallest one, downstream."),
+        "boundary": Key("names", "Makes it a part of these boundaries."),
+        "zone": Key("text", "Makes it a part of this zone, and not of all the fluid."),
+        "where": Key("test", "Keeps the part that passes this test."),
+        "beyond": Key("text", "Keeps what this section cuts off, on its smaller side."),
     },
     "report.lines.NAME": {
         "start": Key("point", "The first sample.", "length", REQUIRED),

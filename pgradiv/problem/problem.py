@@ -11,8 +11,10 @@ from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.reading import Source
 from pgradiv.problem.conditions import Condition
 from pgradiv.problem.evaluation import Datum, Vector, fields_of
+from pgradiv.problem.formulas import Quantities
 from pgradiv.problem.rheology import Thinning
 from pgradiv.problem.scalars import Extent, Flux, Scalar
+from pgradiv.problem.units import Units
 from pgradiv.problem.zones import Material, Zone
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.layout import Layout
@@ -95,6 +97,8 @@ class Derived:
     positive_scalars: tuple[str, ...] = ()  # those that their data keep at 0 or above
     floating_scalars: tuple[str, ...] = ()  # those that nothing gives a level, in a periodic cell
     solid_faces: tuple[str, ...] = ()  # the boundaries that lie on solids alone, and so are in no condition
+    inlet_scales: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # mean speed and diameter
+    inlets: tuple[str, ...] = ()  # the boundaries whose given velocity or flow rate ever brings fluid in
     suctions: tuple[str, ...] = ()  # the boundaries whose given velocity or flow rate draws fluid out
     # By scalar and zone: the zone whose capacity the flow carries there, unless that is the scalar's own.
     carriers: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
@@ -111,6 +115,7 @@ class Origin:
     notes: tuple[str, ...] = ()  # for the log
     warnings: tuple[str, ...] = ()  # about its input, for the summary too
     refusals: tuple[str, ...] = ()  # why it must not be solved. What an earlier release stored still opens.
+    case_text: str = ""
     case_file: str = ""  # which starts the message of any bad input
     # A built-in problem's boundary data are plain nodal values, as in the paper. A boundary's force there
     # takes all of the reaction at a node that it shares with another.
@@ -143,6 +148,8 @@ class Problem:
     inertial_drag: Datum | None = None
     zones: Mapping[str, Zone] = field(default_factory=dict)
     solid_mesh: Mesh | None = None  # of the solid zones. `mesh` is of the fluid alone.
+    quantities: Quantities = Quantities()
+    units: Units = Units()
     derived: Derived = Derived()
     origin: Origin = Origin()
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pgradiv.problem.evaluation import OfFields, fields_of
+from pgradiv.problem.units import has_unit
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import InputError, require_positive
 
@@ -26,8 +27,8 @@ class PowerLaw:
     n: float
 
     def __post_init__(self) -> None:
-        require_positive("viscosity.consistency", self.consistency)
-        require_positive("viscosity.n", self.n)
+        for key in () if _has_units(self) else ("consistency", "n"):
+            require_positive(f"viscosity.{key}", getattr(self, key))
 
     def __call__(self, rate: Any) -> Any:
         return self.consistency * rate ** (self.n - 1)
@@ -44,6 +45,8 @@ class CarreauYasuda:
     a: float = 2.0
 
     def __post_init__(self) -> None:
+        if _has_units(self):
+            return
         for key in ("zero", "time", "n", "a"):
             require_positive(f"viscosity.{key}", getattr(self, key))
         if not 0 <= self.infinite <= self.zero:
@@ -54,6 +57,11 @@ class CarreauYasuda:
     def __call__(self, rate: Any) -> Any:
         thinning = (1 + (self.time * rate) ** self.a) ** ((self.n - 1) / self.a)
         return self.infinite + (self.zero - self.infinite) * thinning
+
+
+def _has_units(law: Any) -> bool:
+    """Such a law is checked once `define` has converted it."""
+    return any(map(has_unit, vars(law).values()))
 
 
 def _values(law: Any, rate: Array, fields: Mapping[str, Any] | None) -> Array:

@@ -146,5 +146,6 @@ def _row(solution: Solution, found: Estimate, places: list[Place], error: float)
         "unknowns": solution.equations.unknowns,
         "error": float(error) if np.isfinite(error) else None,
         "values": {found.results[place].label: found.results[place].value for place in places},
+        "measures": {found.results[place].label: [*found.results[place].measure] for place in places},
         "errors": {found.results[place].label: found.bars[place] for place in places},
     }

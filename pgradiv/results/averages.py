@@ -11,6 +11,7 @@ from pgradiv.equations.terms.outlets import capacitor_key
 from pgradiv.fem.space import Space
 from pgradiv.results.nesting import Place, leaves, with_leaves
 from pgradiv.results.readings import Readings
+from pgradiv.results.reductions import OverTime
 from pgradiv.results.reporter import Reporter, in_three_dimensions
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.parallel import global_sum
@@ -21,6 +22,7 @@ from pgradiv.studies.warming import remaining_rise, stored_scalars
 
 _SAMPLES = 4  # the polynomial through so many is integrated over each step, which has the scheme's order
 _GAUSS = np.polynomial.legendre.leggauss(3)
+_LOOKS = 9  # within each step, for the extremes
 _LEAD = 8  # steps before the averages begin, from which samples are taken
 _STILL = 1e-6  # of the largest shear stress: the least mean one, so that the residence time stays finite
 # What a solid has yet to rise counts this many times, as its own rise may be a small part of the range.
@@ -32,6 +34,11 @@ _RELAXATION = 1e-4, 3  # the least and the greatest share of an estimated rise t
 def is_averaged(equations: Equations) -> bool:
     time = equations.problem.time
     return time is not None and (time.period is not None or time.average_from is not None)
+
+
+def sampled_results(readings: Readings) -> dict[str, Any]:
+    """Return the numbers that are averaged: the results, and the formulas that are reduced over time."""
+    return readings.results | {"timed": readings.reductions.timed()}
 
 
 def change_averaged_report(past: Past, shape: dict[str, Any], stale: list[Place]) -> None:
@@ -93,7 +100,7 @@ class Averages:
         sample = np.vstack(
             [sample, *(np.pad(s.state, ((0, 0), (0, stress.shape[1]))) for s in flow.parts[1:])]
         )
-        kept["shape"] = readings.results
+        kept["shape"] = sampled_results(readings)
         # No polynomial follows an impulsive start, or a jump after which the method starts afresh.
         count = max(min(_SAMPLES, len(kept["times"]) + 1, len(past.times), past.step_count - 2), 1)
         kept["times"] = [now, *kept["times"]][:count]
@@ -105,11 +112,14 @@ class Averages:
             if is_at_cycle_end(self._time, now):
                 self._end_cycle(flow)
 
-    def results(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Return the summary's `averages`, and the fields. Both are empty before there is any."""
+    def results(self) -> tuple[dict[str, Any], OverTime]:
+        """Return the summary's `averages`, and the fields with the rest.
+
+        Both are empty before there is any.
+        """
         kept, layout, problem = self._past.averaging, self._layout, self._equations.problem
         if ("means" if self._time.period else "sums") not in kept:
-            return {}, {}
+            return {}, OverTime({}, {})
         numbers, means = (kept["means"], self._past.arrays["means"]) if self._time.period else self._means()
         results = with_leaves(kept["shape"], dict(zip(leaves(kept["shape"]), numbers)))
         count = self._equations.space.owned_count  # The mean fields serve probes that were added later too.
@@ -140,7 +150,16 @@ class Averages:
             name: means[:, f] + problem.derived.extents[name].offset for name, f in layout.scalars.items()
         }
         fields = {f"mean_{name}": values for name, values in fields.items()} | on_walls
-        return results, {name: values for name, values in fields.items() if name not in layout.scalars}
+        extremes = kept.get("last_extremes" if self._time.period else "extremes", {})
+        # A formula that was added within the window has no mean, and its extremes are of a part only.
+        timed = {
+            key: [mean, *extremes[key]]
+            for key, mean in results.pop("timed", {}).items()
+            if key in extremes and mean == mean
+        }
+        return results, OverTime(
+            timed, {name: own for name, own in fields.items() if name not in layout.scalars}
+        )
 
     def _integrate(self, start: float, stop: float, samples: list[Array]) -> None:
         kept, arrays, size = self._past.averaging, self._past.arrays, self._layout.size
@@ -153,6 +172,11 @@ class Averages:
         ]
         arrays["sums"] = sums + arrays.get("sums", 0)
         kept["sums"] = (weights @ kept["samples"] + kept.get("sums", 0)).tolist()
+        if timed := kept["shape"]["timed"]:
+            densely = [lagrange(kept["times"], moment) for moment in np.linspace(start, stop, _LOOKS)]
+            for key, values in zip(timed, (np.array(densely) @ kept["samples"]).T[-len(timed) :]):
+                values = np.append(values, kept.setdefault("extremes", {}).get(key, ()))
+                kept["extremes"][key] = [float(values.min()), float(values.max())]
         kept["energy"] = max(kept.get("energy", 0), kept["shape"]["kinetic_energy"])
 
     def _means(self) -> tuple[list[float], Array]:
@@ -192,7 +216,7 @@ class Averages:
             else:
                 arrays.pop("rise", None)
         arrays |= {"means": means, "cycle_end": state}
-        kept |= {"start": past.time, "capacitors": capacitors}
+        kept |= {"start": past.time, "capacitors": capacitors, "last_extremes": kept.pop("extremes", {})}
         del arrays["sums"], kept["sums"], kept["energy"]
 
     def _remaining_rise(self, flow: Flow, change: Array, means: Array, state: Array) -> Array | None:

@@ -131,6 +131,7 @@ KINDS: dict[str, list[Kind]] = {
     ],
     "scalars": [
         _of_scalars("fluxes", "transport", "outward flux", "flux", asked_by="fluxes", feels_jumps=True),
+        _of_scalars("heat", "transport", "heat out", "heat", feels_jumps=True, is_judged=False),
         _of_scalars("means", "value", "mean", "mean"),
         _of_scalars("flow_means", "value", "flow-weighted mean", "flow_mean", is_judged=False),
         Kind(
@@ -148,6 +149,7 @@ KINDS: dict[str, list[Kind]] = {
         *_on_walls("tawss/", "TAWSS", "tawss"),
         *_on_walls("osi/", "OSI", "osi", ""),
     ],
+    "quantities": [Kind("{name}", "quantity", "{name}", "{name}", asked_by="any")],
 }
 
 
@@ -178,7 +180,7 @@ class Result(NamedTuple):
     @property
     def measure(self) -> tuple[str, str | None]:
         """Numbers with the same measure have the same unit, and can be compared."""
-        return self.kind.dimension, self.names.get("scalar")
+        return self.kind.dimension, self.names.get("scalar") or self.names.get("name")
 
     def neighbours_in(self, nested: Mapping[str, Any]) -> Mapping[str, Any]:
         """Return the entry of a list that it belongs to, such as its probe, or else nothing."""

@@ -14,6 +14,7 @@ from pgradiv.problem.problem import Report
 from pgradiv.results import fields
 from pgradiv.results.kinds import KINDS
 from pgradiv.results.outline import Outline, reattachment
+from pgradiv.results.reductions import Reductions
 from pgradiv.results.reporter import Reporter
 from pgradiv.results.streamfunction import primary_vortex, streamfunction
 from pgradiv.results.tractions import Tractions
@@ -87,8 +88,7 @@ class Readings:
         } or None
 
     def scalars(self) -> dict[str, dict[str, Any]] | None:
-        names, shown = [*self._wetted, *self.problem.derived.solid_faces], self.reporter.scalars(self.flow)
-        return self.reporter.scalar_report.numbers(self.flow, self.residual, names, shown) if shown else None
+        return self._scalars if self.problem.scalars else None
 
     def driving_force(self) -> list[float] | None:
         if not (pairs := driven_pairs(self.problem)):
@@ -100,6 +100,39 @@ class Readings:
 
     def walls(self) -> dict[str, dict[str, float]]:
         return self.reporter.on_walls(np.linalg.norm(self.wall_shear_stress, axis=1))
+
+    def quantities(self) -> dict[str, float] | None:
+        return self.reductions.named() or None
+
+    def of_boundary(self, operation: str, name: str, scalar: str | None) -> float:
+        """Return a component of a force or a torque, or a scalar's outward flux."""
+        if scalar is not None:
+            known = self._scalars if name in self._measured else self._scalars_on([name])
+            return known[scalar]["fluxes"].get(name, 0.0)
+        kind, axis = operation.split("_")
+        loads = (
+            self._tractions.forces([name])[0]
+            if kind == "force"
+            else self._tractions.torque(name, self._report.centre)
+        )
+        return self.problem.density * loads["xyz".index(axis)]
+
+    @cached_property
+    def reductions(self) -> Reductions:
+        return Reductions(self, self.problem.quantities)
+
+    @cached_property
+    def _scalars(self) -> dict[str, dict[str, Any]]:
+        return self._scalars_on(self._measured)
+
+    def _scalars_on(self, names: list[str]) -> dict[str, dict[str, Any]]:
+        return self.reporter.scalar_report.numbers(
+            self.flow, self.residual, names, self.reporter.scalars(self.flow)
+        )
+
+    @property
+    def _measured(self) -> list[str]:
+        return [*self._wetted, *self.problem.derived.solid_faces]
 
     @cached_property
     def pressure(self) -> Array:

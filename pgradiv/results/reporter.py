@@ -63,7 +63,7 @@ class Reporter:
     def scalars(self, flow: Flow) -> dict[str, Array]:
         """Return the real values at the fluid's owned nodes. Those of a steady flow keep to their bounds."""
         if self._problem.time is not None:
-            return self._solved_scalars(flow)
+            return self.solved_scalars(flow)
         if self._bounded is None or self._bounded[0] is not flow.state:
             self._bounded = (
                 flow.state,
@@ -71,7 +71,7 @@ class Reporter:
             )
         return self._bounded[1]
 
-    def _solved_scalars(self, flow: Flow) -> dict[str, Array]:
+    def solved_scalars(self, flow: Flow) -> dict[str, Array]:
         places = self.equations.layout.scalars
         return {
             name: flow.state[:, field] + self._problem.derived.extents[name].offset
@@ -83,7 +83,7 @@ class Reporter:
 
         Empty without solids.
         """
-        scalars = {} if flow.solid is None else self._solved_scalars(flow.solid)
+        scalars = {} if flow.solid is None else self.solved_scalars(flow.solid)
         return {name: np.where(self._in_solids[name], values, np.nan) for name, values in scalars.items()}
 
     @property
@@ -124,7 +124,7 @@ class Reporter:
             rate = np.abs(project(fields.shear_rate_moments(space, velocity)))
             with shared_errors(space.comm):
                 result["viscosity"] = flow.parameters.nu * self._problem.thinning(
-                    rate, self._solved_scalars(flow.of_momentum)
+                    rate, self.solved_scalars(flow.of_momentum)
                 )
         if not is_snapshot:
             project.destroy()

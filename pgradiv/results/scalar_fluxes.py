@@ -15,7 +15,7 @@ from pgradiv.fem.sides import Sides
 from pgradiv.mesh.parts import CONTACT
 from pgradiv.problem.conditions import Periodic, Wall
 from pgradiv.problem.problem import Problem
-from pgradiv.problem.scalars import Flux, Transfer, Value
+from pgradiv.problem.scalars import Entering, Flux, Transfer, Value
 from pgradiv.results.boundary import Patch, Surfaces
 from pgradiv.runtime.parallel import extent_of, global_sum, shared_errors
 from pgradiv.runtime.petsc import ROUNDING, Array
@@ -54,6 +54,11 @@ class ScalarReport:
                     if key in means and (condition.is_open or isinstance(condition, Periodic))
                 },
             }
+            if problem.scalars[name].conductivity is not None:
+                carried = parts[0].carried_at_inlet_value([key for key in means if key in problem.conditions])
+                result[name]["heat"] = {
+                    key: flux - carried.get(key, 0) for key, flux in result[name]["fluxes"].items()
+                }
             if problem.zones:
                 result[name]["zones"] = dict(self._in_zones(parts, shown[name]))
         return result
@@ -171,6 +176,31 @@ class _Part:
                 entering = sum((self.diffusing_in(s) * s.cells.dx).sum() for s in self.sides(side))
                 outward += entering / 2 * (-1 if side == key else 1)
         return outward
+
+    def carried_at_inlet_value(self, keys: list[str]) -> dict[str, float]:
+        """Return the heat that each opening would carry out, if its fluid were as warm as when it came in.
+
+        That part of a flux depends on where the temperature's scale has its 0. Separate streams count apart.
+        """
+        problem, pieces = self.problem, self.space.pieces
+        keys = [
+            key
+            for key in keys
+            if problem.conditions[key].is_open or isinstance(problem.conditions[key], Periodic)
+        ]
+        given = [key for key, _ in self._scalar.conditions(Value | Entering) if key in keys]
+        sums = np.zeros((len(keys), 3, len(pieces)))  # the outward flux, and what enters with its content
+        for own, key in zip(sums, keys):
+            for sides in self.sides(key):
+                flux = sides.normal_component(self._flow.state) * sides.cells.dx
+                entering = (ROUNDING * problem.speed * sides.cells.dx - flux.clip(max=0)) * (
+                    key in given or not given
+                )
+                for total, part in zip(own, (flux, entering, entering * self._content(sides))):
+                    total += np.bincount(pieces.label[sides.nodes[:, 0]], part.sum(axis=1), len(pieces))
+        sums = global_sum(self.space.comm, sums)
+        at_inlet = sums[:, 2].sum(axis=0) / sums[:, 1].sum(axis=0).clip(1e-300)
+        return dict(zip(keys, (self._scalar.unit * sums[:, 0] @ at_inlet).tolist()))
 
     def flow_mean(self, key: str, at_rest: float) -> float:
         """Weight the mean by the speed through the boundary, whichever way it goes."""

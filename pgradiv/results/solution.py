@@ -1,5 +1,6 @@
 """A solved flow, and everything that is reported about it."""
 
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
@@ -11,17 +12,21 @@ from numpy.typing import ArrayLike
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, at_points, unfold
 from pgradiv.fem.space import Space
+from pgradiv.problem.formulas import Quantities
+from pgradiv.problem.regions import Region
 from pgradiv.results.averages import Averages, is_averaged
 from pgradiv.results.balances.ledger import Ledger
 from pgradiv.results.checks.every import Checks
 from pgradiv.results.history import time_results
 from pgradiv.results.readings import Readings
+from pgradiv.results.reductions import OverTime, Reductions, missing_over_time
 from pgradiv.results.reporter import Reporter, sampled
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import InputError, suggest
 from pgradiv.runtime.parallel import shared_errors
 from pgradiv.runtime.settings import Settings
 from pgradiv.runtime.timing import phase
+from pgradiv.setup.quantities import one_more
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.critical import Trial
 from pgradiv.studies.stability import Spectrum
@@ -50,6 +55,9 @@ class Solution:
         # What further studies add.
         self.history: dict[str, Array] = {}
         self.past: Past | None = None
+        self.over_time: OverTime | None = None
+        # In a run's folder, this finds from the snapshots what the run itself did not follow in time.
+        self.from_snapshots: Callable[[Solution, Quantities], dict[str, list[float]]] | None = None
         self.averages: dict[str, Array] = {}
         self.spectrum: Spectrum | None = None
         self.more_results: dict[str, Any] = {}
@@ -131,7 +139,7 @@ class Solution:
         self.past, self.history = past, history
         self.more_results["time"] = time_results(self.problem, self.readings.results, history, past)
         if is_averaged(self.equations):
-            averages, fields = Averages(self.equations, self.reporter, past).results()
+            averages, (timed, fields) = Averages(self.equations, self.reporter, past).results()
             count = self.space.owned_count
             self.averages = {name: values[:count] for name, values in fields.items()}
             self.solid_fields |= {
@@ -141,6 +149,29 @@ class Solution:
             }
             self.more_fields |= self.averages
             self.more_results |= {"averages": averages} if averages else {}
+            self.add_over_time(timed)
+
+    def add_over_time(self, timed: Mapping[str, list[float]]) -> None:
+        """Complete the quantities that need the whole of the averaged time."""
+        self.over_time, asked = OverTime(timed, self.averages), self.problem.quantities
+        if asked.named and "averages" in self.more_results:
+            self.more_results["quantities"] = values = Reductions(
+                self.readings, asked, self.over_time
+            ).named()
+            late = {name: values[name] for name, key in asked.named.items() if asked.steps[key].is_averaged}
+            self.more_results["averages"]["quantities"] |= late
+
+    def quantity(self, formula: str, regions: Mapping[str, Region] | None = None) -> float:
+        """Work out one more formula for this flow. It may use the problem's regions and quantities."""
+        asked = one_more(self.problem, formula, regions or {})
+        over_time = self.over_time
+        if over_time is not None and missing_over_time(asked, over_time):
+            if self.from_snapshots is None:
+                raise InputError(
+                    "this run did not follow that formula in time, and has no snapshots. Make it a quantity."
+                )
+            over_time = OverTime(self.from_snapshots(self, asked) | dict(over_time.numbers), over_time.fields)
+        return Reductions(self.readings, asked, over_time).value([*asked.named.values()][-1])
 
     def add_spectrum(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum

@@ -25,12 +25,12 @@ class Arguments:
         self, dim: int, time: Time | None, tables: Mapping[str, Table] | None = None, scalars: Iterable = ()
     ) -> None:
         self._scalars = [name for name in scalars if isinstance(name, str)]
-        self._dim, self.time, self._names = dim, time, dict[str, Any](field_names(self._scalars))
+        self._dim, self.time, self.names = dim, time, dict[str, Any](field_names(self._scalars))
         for name, table in (tables or {}).items():
             with errors_in(f"table.{name}"):
                 if not isinstance(table, Table):
                     raise InputError("it must be a Table.")
-                self._names[table_key(name, self._names)] = table
+                self.names[table_key(name, self.names)] = table
         if time is not None:
             check_time(time)
             if time.period and time.step:  # so that each cycle has the same steps
@@ -45,7 +45,7 @@ class Arguments:
     ) -> Any:
         has_time = may_vary and self.time is not None
         with errors_in(what):
-            value = parsed(value, self._dim if dim is None else dim, has_time, self._names, of_fields)
+            value = parsed(value, self._dim if dim is None else dim, has_time, self.names, of_fields)
         if of_fields:
             value = with_fields(value, [*"uvw", *self._scalars], self._dim)
         if varies_in_time(value) and not has_time:
@@ -63,7 +63,7 @@ class Arguments:
 
     def viscosity(self, value: Any) -> Any:
         with errors_in("viscosity"):
-            value = with_fields(_as_number(parsed(value, 0, False, self._names, True)), self._scalars, 1)
+            value = with_fields(_as_number(parsed(value, 0, False, self.names, True)), self._scalars, 1)
         for name in (name for name in fields_of(value) if name not in self._scalars):
             raise InputError(f"the viscosity may depend on scalars, but not on the velocity's {name}.")
         return value

@@ -17,11 +17,14 @@ from pgradiv.mesh.reading import Source
 from pgradiv.problem.catalogue import PAPER_GAMMA, require_discretization
 from pgradiv.problem.conditions import Condition, SolidFace
 from pgradiv.problem.evaluation import Datum, Vector
+from pgradiv.problem.formulas import Formulas
 from pgradiv.problem.identity import describe
 from pgradiv.problem.problem import Origin, Problem, Report, Time
+from pgradiv.problem.regions import Region
 from pgradiv.problem.rheology import Law
 from pgradiv.problem.scalars import Scalar
 from pgradiv.problem.tables import Table
+from pgradiv.problem.units import Units, has_unit
 from pgradiv.problem.zones import Zone
 from pgradiv.runtime.errors import InputError, find_name, require_positive, suggest
 from pgradiv.runtime.layout import Layout
@@ -32,10 +35,19 @@ from pgradiv.setup import requirements, scalar_setup, scales, zoning
 from pgradiv.setup.arguments import Arguments, has_swirl
 from pgradiv.setup.carriers import with_carriers
 from pgradiv.setup.floating_scalars import with_levels
+from pgradiv.setup.inlets import inlet_scales
 from pgradiv.setup.matching import Boundaries
 from pgradiv.setup.picking import picking_of
 from pgradiv.setup.pulses import notes_on_data, require_periodic_tables, with_pulses
+from pgradiv.setup.quantities import (
+    checked_regions,
+    located,
+    name_boundaries,
+    notes_on_regions,
+    parsed_quantities,
+)
 from pgradiv.setup.shaping import shaped
+from pgradiv.setup.unit_walk import converted, in_arguments, in_tables
 
 # Multiples of the paper's C. More would spoil the velocity at high Re: docs/cases.md has the figures.
 STABILIZATIONS = {"paper": 1.0, "strong": 4.0}
@@ -47,6 +59,10 @@ def box(lower: Sequence[float], upper: Sequence[float], cells: Sequence[int], *,
 
     Its sides are the groups xmin, xmax, ymin, ymax, zmin and zmax.
     """
+    plain, conversion = converted(
+        partial(in_tables, {"lower": [*lower], "upper": [*upper]}, names=[], pattern="box"), {}, None, False
+    )
+    lower, upper = plain["lower"], plain["upper"]
     if not len(lower) == len(upper) == len(cells) or len(cells) not in (2, 3):
         raise InputError("box: lower, upper and cells need 2 numbers each, or 3 each.")
     if not all(-np.inf < low < high < np.inf for low, high in zip(lower, upper)):
@@ -55,7 +71,9 @@ def box(lower: Sequence[float], upper: Sequence[float], cells: Sequence[int], *,
         raise InputError("box: cells must be whole numbers, 1 or more.")
     comm, dim = as_mpi_comm(comm), len(cells)
     require_least_memory(comm, Layout(dim).size * int(np.prod(cells, dtype=float)), dim, 1)
-    return Grid(comm, [[Segment(float(a), float(b), int(n))] for a, b, n in zip(lower, upper, cells)])
+    grid = Grid(comm, [[Segment(float(a), float(b), int(n))] for a, b, n in zip(lower, upper, cells)])
+    grid.traits = replace(grid.traits, has_units=conversion is not None)
+    return grid
 
 
 @phase("mesh")
@@ -81,9 +99,22 @@ def define(
     tables: Mapping[str, Table] | None = None,
     zones: Mapping[Any, Zone] | None = None,
     inertial_drag: Datum | str | None = None,
+    regions: Mapping[str, Region] | None = None,
+    quantities: Mapping[str, str] | None = None,
+    display: Mapping[str, str] | None = None,
 ) -> Problem:
     """Make the problem that a case file with the same keys describes. docs/cases.md explains them."""
     arguments = {key: value for key, value in locals().items() if key != "mesh"}
+    formulas = quantities if isinstance(quantities, Formulas) else Formulas(quantities or {})
+    if (conversion := formulas.conversion) is None:
+        has_units = bool(display) or mesh.traits.has_units or any(map(has_unit, formulas.values()))
+        plain, conversion = converted(
+            partial(in_arguments, arguments), {}, mesh.dim == 2 and not axisymmetric, has_units
+        )
+        if conversion is not None:
+            formulas.conversion = conversion
+            plain["quantities"] = formulas
+            return define(mesh, **plain)
     given = Arguments(mesh.dim, time, tables, scalars or ())
     nu = given.viscosity(viscosity)
     law, nu = (nu, 1.0) if callable(nu) else (None, nu)  # a law's typical value follows from the scales
@@ -105,6 +136,11 @@ def define(
         conditions |= {key: SolidFace() for key in sorted(named) if not find_name(key, map(str, conditions))}
     matched = Boundaries(mesh, conditions, axisymmetric, parts)
     report = _spelled(report or Report(), matched)
+    regions = checked_regions(regions or {}, given, matched.named, matched.conditions, mesh.dim)
+    formulas.names = {**given.names, **formulas.names}
+    asked = parsed_quantities(formulas, scalars, zones, mesh.dim, regions)
+    name_boundaries(asked, matched, list(zones), [*mesh.groups, *mesh.aliases])
+    units = Units() if conversion is None else conversion.units(asked.named, display or {})
     uncut, (mesh, solid_mesh) = mesh, matched.grouped()
     mesh = zoning.with_zones(mesh, zones) if zones and parts is None else mesh
     unknowns = Layout(mesh.dim).size * node_count_after(mesh, degree, refine)
@@ -124,6 +160,7 @@ def define(
         time=given.time,
         zones=zones,
         solid_mesh=solid_mesh,
+        units=units,
     )
     problem = problem.with_derived(
         has_swirl=has_swirl(problem),
@@ -150,6 +187,9 @@ def define(
     problem = replace(problem, gamma=gamma, stabilization_gain=STABILIZATIONS[stabilization])
     problem, imposed_notes, inlets = _with_given_flows(problem)
     problem, capacity_notes, capacity_warnings = with_carriers(problem, inlets)
+    problem = replace(problem, quantities=located(problem, asked))
+    notes += notes_on_regions(problem)
+    warnings += conversion.warnings if conversion else ()
     origin = Origin(
         _identity(problem, matched.conditions, fingerprint, refine, stabilization),
         f"speed {problem.speed:.4g} × length {problem.length:.4g} / ν",
@@ -226,4 +266,10 @@ def _with_given_flows(problem: Problem) -> tuple[Problem, list[str], list[str]]:
     # An inlet whose flow turns round for a while is no suction.
     suctions = tuple(name for name, own in fluxes.items() if own.sum() > np.abs(own).sum() / 2)
     notes = next((imposed.notes for imposed in samples if imposed.notes), [])
-    return problem.with_derived(suctions=suctions), notes, inlets
+    peaks = {name: -float(fluxes[name].min()) for name in inlets}
+    derived = {
+        "suctions": suctions,
+        "inlets": tuple(peaks),
+        "inlet_scales": inlet_scales(problem, space, peaks),
+    }
+    return problem.with_derived(**derived), notes, inlets

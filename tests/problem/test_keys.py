@@ -10,7 +10,7 @@ from support import DATA, ROOT
 import key_pages
 import pgradiv
 from pgradiv.cases.reader import Reader
-from pgradiv.cases.toml_values import read_toml, tomllib
+from pgradiv.cases.toml_values import tomllib
 from pgradiv.problem.keys import KEYS, REQUIRED
 
 SCHEMA = jsonschema.Draft7Validator(json.loads((ROOT / "docs/case.schema.json").read_text(encoding="utf-8")))
@@ -26,11 +26,13 @@ COUNTERPARTS = {
     "zone.NAME.SCALAR": ("Material",),
     "time": ("Time",),
     "report": ("Report",),
+    "region.NAME": ("Region",),
     "report.lines.NAME": ("Line",),
 }
 # These say in a file what Python says by a class, or by an argument of another name.
 FILE_ONLY = {
     "box",
+    "cells",
     "parameters",
     "table",
     "boundary",
@@ -71,7 +73,9 @@ def test_the_schema_accepts_our_cases():
     cases = [path for folder in (ROOT / "runs", ROOT / "scripts", DATA) for path in folder.rglob("*.toml")]
     assert len(cases) > 40
     assert [
-        (path.name, error.message) for path in cases for error in SCHEMA.iter_errors(read_toml(path))
+        (path.name, error.message)
+        for path in cases
+        for error in SCHEMA.iter_errors(tomllib.loads(path.read_text("utf-8-sig")))
     ] == []
 
 
