@@ -111,10 +111,9 @@ def _simplices_of(problem: Problem, region: Region) -> Array:
 def _plane_regions(
     outline: Array, shapes: Mapping[str, Array], regions: Mapping[str, Region], units: Units
 ) -> Figure:
-    figure, ruler = (
-        Figure(figsize=(10, 6), layout="constrained"),
-        ruler_for(units, np.ptp(outline, axis=(0, 1)).max()),
-    )
+    width, height = np.ptp(outline, axis=(0, 1))
+    figure = Figure(figsize=(10, 1.5 + min(9 * height / width, 6)), layout="constrained")
+    ruler = ruler_for(units, max(width, height))
     axes = figure.subplots()
     axes.add_collection(LineCollection(ruler(outline), colors="0.5", linewidths=1))
     for index, (name, shape) in enumerate(shapes.items()):

@@ -26,6 +26,9 @@ ON_WALLS = {"shear": "Pa"} | AVERAGED
 FIELDS = OF_THE_FLOW | ON_WALLS
 _WORD = re.compile(r"(?<![\w.])([^\W\d]\w*)(\s*\()?")
 _STEP = "step_{}_"
+# A quantity has a column of its name in the CSV files, beside these.
+_COLUMNS = ("time", "Re", "converged", "unknowns", "nonlinear_iterations", "linear_iterations", "seconds")
+_COLUMNS += ("kinetic_energy", "growth_rate", "angular_frequency", "frequency")  # type: ignore[assignment]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,7 @@ class Parser:
                 or keyword.iskeyword(name)
                 or name.lower() in RESERVED
                 or find_name(name, others)
+                or name in _COLUMNS
             ):
                 raise InputError(
                     f"quantities.{name}: that name is taken, or is not a plain word. Choose another."

@@ -17,7 +17,13 @@ _SIGNALS = ("force", "flow_rate", "pressure", "speed")  # the dimensions in whic
 
 
 def result_columns(results: Mapping[str, Any]) -> dict[str, float]:
-    return {column: result.value for result in results_in(results) if (column := result.column)}
+    """A quantity keeps its name. A result whose column that is moves aside."""
+    asked = results.get("quantities", ())
+    return {
+        f"{column}_built_in" if column in asked and result.place[0] != "quantities" else column: result.value
+        for result in results_in(results)
+        if (column := result.column)
+    }
 
 
 def with_changed_report(

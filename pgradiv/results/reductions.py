@@ -21,7 +21,7 @@ from pgradiv.setup.quantities import flow_fields_of, spaces_of
 if TYPE_CHECKING:
     from pgradiv.results.readings import Readings
 
-_BINS, _PASSES = 256, 4  # of the histogram that closes in on a percentile
+_BINS, _PASSES = 6, 7  # of the search that closes in on a percentile
 
 
 class OverTime(NamedTuple):
@@ -104,11 +104,8 @@ class Reductions:
             values = np.concatenate([np.zeros(0), *values])
             return extent_of(comm, values[~np.isnan(values), None])[int(operation == "maximum"), 0]
         if operation == "percentile":
-            pairs = [
-                np.array([f, run.cells.dx]).reshape(2, -1) for run, f in self._samples(step, region, 2, True)
-            ]
-            samples, areas = np.hstack([np.zeros((2, 0)), *pairs])
-            return _percentile(comm, samples, areas, step.detail)
+            rows = [_spread(f, run.cells.dx) for run, f in self._samples(step, region, 2, True)]
+            return _percentile(comm, np.hstack([np.zeros((3, 0)), *rows]), step.detail)
         sums = np.zeros(4)  # of f and of 1: as they are, and weighted by the flow
         for run, f in self._samples(step, region, 2):
             sums[:2] += np.vdot(f, run.cells.dx), run.cells.dx.sum()
@@ -213,19 +210,30 @@ def _vorticity(cells: Any, velocity: Array) -> Array:
     return parts[0] if len(parts) == 1 else np.sqrt(sum(part**2 for part in parts))
 
 
-def _percentile(comm: Comm, values: Array, weights: Array, percent: float) -> float:
+def _spread(values: Array, weights: Array) -> Array:
+    """Let each sample stand for a range of values, as it stands for a part of its cell.
+
+    Otherwise a percentile would jump from one row of quadrature points to the next.
+    """
+    reach = np.ptp(values, axis=1, keepdims=True) / 4
+    return np.array([values - reach, values + reach, weights]).reshape(3, -1)
+
+
+def _percentile(comm: Comm, samples: Array, percent: float) -> float:
     """Find the value under which lies that share of the region's size. No rank needs the others' samples."""
-    if global_sum(comm, int((~np.isfinite(values)).sum())):
+    faulty, size = global_sum(comm, np.array([(~np.isfinite(samples)).sum(), samples[2].sum()]))
+    if faulty:
         return math.nan
-    low, high = extent_of(comm, values[:, None])[:, 0]
-    wanted = percent / 100 * global_sum(comm, weights.sum())
-    for _ in range(_PASSES if 0 < percent < 100 else 0):
-        edges = np.linspace(low, high, _BINS + 1)
-        below = np.cumsum(
-            global_sum(
-                comm, np.bincount(np.searchsorted(edges[1:], values), weights, _BINS + 1).astype(float)
-            )
-        )
-        chosen = min(np.searchsorted(below, wanted), _BINS - 1)
+    low, high = extent_of(comm, samples[:2].mean(axis=0)[:, None])[:, 0]
+    if not (0 < percent < 100 and low < high):
+        return high if percent else low
+    wanted, passed = percent / 100 * size, 0.0
+    for _ in range(_PASSES):
+        (starts, stops, weights), edges = samples, np.linspace(low, high, _BINS + 1)
+        widths = np.maximum(stops - starts, 1e-9 * (high - low) + 1e-300)
+        below = global_sum(comm, passed + ((edges[:, None] - starts) / widths).clip(0, 1) @ weights)
+        chosen = np.clip(np.searchsorted(below, wanted) - 1, 0, _BINS - 1)
         low, high = edges[chosen : chosen + 2]
-    return high if percent else low
+        passed += weights[stops < low].sum()
+        samples = samples[:, (stops >= low) & (starts < high)]
+    return float(np.interp(wanted, below, edges))

@@ -140,6 +140,8 @@ class Conversion:
         choices |= {name: [("value", name)] for name in self._scalars}
         choices |= {name: [("quantity", name), *choices.get(name, ())] for name in quantities}
         chosen: dict[Measure, Unit] = {}
+        if self._is_bare_unit(scale := self._given.get("scale")):  # The user thinks in the file's unit.
+            chosen["length", None] = unit_named(str(scale))
         for word, text in display.items():
             with errors_in(f"display.{word}"):
                 if (choice := find_name(word, choices)) is None or not isinstance(text, str):

@@ -58,7 +58,7 @@ class Domain:
             levels = [_level(part) for part in where.levels()] if isinstance(where, Expression) else None
             cuts.append((lambda points: evaluate_scalar(where, points, "where") != 0, levels, cells))  # type: ignore[arg-type]
         is_named = np.any([mesh.groups[name] for name in region.boundary or ()], axis=0)
-        self.whole: Any = np.zeros(len(mesh.facets), bool) if region.boundary else cells
+        self.whole: Any = np.zeros(len(mesh.facets), bool) if region.boundary else list(cells)
         with shared_errors(space.comm):
             for index, block in enumerate(mesh.blocks):
                 facets = np.flatnonzero(is_named & (mesh.facets.block == index))
