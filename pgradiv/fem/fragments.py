@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pgradiv.fem.cutting import Simplices
+from pgradiv.fem.interpolation import sparse_rows
 from pgradiv.fem.quadrature import cell_rule
 from pgradiv.fem.space import Space
 from pgradiv.mesh.shapes import invert
@@ -26,7 +27,8 @@ class Fragments:
         )
         points, weights = cell_rule(simplices.simplex, rule)
         self._reference = simplices.simplex.basis(1, points) @ simplices.corners
-        self._basis = self._by_simplex(shape.basis(space.degree, self._reference.reshape(-1, self.dim)))
+        basis = shape.basis(space.degree, self._reference.reshape(-1, self.dim))
+        self._table = sparse_rows(np.repeat(self.nodes, len(points), axis=0), basis, space.local_count)
         self._positions = simplices.positions(self._reference)
         inverse, determinant = self._inverse_and_determinant()
         edges = simplices.corners[:, 1:] - simplices.corners[:, :1]
@@ -55,13 +57,16 @@ class Fragments:
         return self._positions
 
     def gather(self, nodal: Array) -> Array:
-        return np.take(nodal.T, self.nodes, axis=-1)
+        """Many fragments share a cell's nodes, so nothing is copied for each."""
+        return nodal.T
 
     def values(self, gathered: Array) -> Array:
-        return np.einsum("...sn,spn->...sp", gathered, self._basis)
+        rows = [self._table @ row for row in np.atleast_2d(gathered)]
+        return np.reshape(rows, (*gathered.shape[:-1], *self.dx.shape))
 
     def gradients(self, gathered: Array) -> Array:
-        return np.array([np.einsum("...sn,spn->...sp", gathered, slopes) for slopes in self._slopes])
+        own = np.take(gathered, self.nodes, axis=-1)
+        return np.array([np.einsum("...sn,spn->...sp", own, slopes) for slopes in self._slopes])
 
     @cached_property
     def _slopes(self) -> Array:

@@ -107,15 +107,17 @@ class CrossSection:
 
     def _in_block(self, index: int, is_rough: bool) -> Simplices:
         block, degree = self.space.mesh.blocks[index], 1 if is_rough else self.space.degree
-        values = self._sense * self._at_points(block.geometry(degree))
-        margin = (
-            0.2 * np.ptp(values, axis=1) * (degree == block.geometry_degree == 2)
-        )  # A curved cell bulges.
-        cells = np.flatnonzero((values.min(axis=1) < margin) & (values.max(axis=1) >= -margin))
+        if (key := ("spheres", index)) not in self.space.domains:  # A search tries many planes.
+            radii = np.linalg.norm(block.points - block.centres[:, None], axis=2).max(axis=1)
+            self.space.domains[key] = block.centres.T.copy(), radii
+        centres, radii = self.space.domains[key]
+        near = np.flatnonzero(np.abs(self.level(centres)) < 1.5 * radii)
+        values = self._sense * self._at_points(block.geometry(degree)[near])
+        bulge = 0.2 * np.ptp(values, axis=1) * (degree == block.geometry_degree == 2)
+        cells = near[(values.min(axis=1) < bulge) & (values.max(axis=1) >= -bulge)]
         simplices = Simplices.of_cells(block, degree, cells)
-        return surface(
-            simplices if is_rough else simplices.halved(), lambda points: self._sense * self.level(points)
-        )
+        simplices = simplices.halved() if degree == 2 else simplices
+        return surface(simplices, lambda points: self._sense * self.level(points))
 
     def _keep_nearest(self, first: int) -> None:
         from scipy.spatial import cKDTree

@@ -32,7 +32,7 @@ def keep_unit(metres: float | None, is_step: bool, notes: list[str]) -> None:
         return
     word = next((word for word, (_, length) in _UNITS.items() if np.isclose(length, metres, atol=0)), None)
     name = f"units of {metres:g} m" if word is None else _UNITS[word][0]
-    notes.append(f"The model is in {name}." + f" `scale = {metres:g}` gives metres." * (word != "M"))
+    notes.append(f"The model is in {name}." + f' Its own `scale` is {metres:g}, or "file".' * (word != "M"))
     if is_step and word:
         gmsh.option.setString("Geometry.OCCTargetUnit", word)
     else:

@@ -233,6 +233,8 @@ class Expression:
                 if name not in self._functions:
                     advice = suggest(name, self._functions)
                     raise InputError(f"'{self._text}' uses the unknown function '{name}'. {advice}")
+                if name in ("min", "max", "hypot") and len(node.args) > 2:
+                    return reduce(self._functions[name], values(*node.args))  # type: ignore[arg-type]
                 if len(node.args) != (count := getattr(self._functions[name], "nin", 1)):
                     raise InputError(f"in '{self._text}', give {name} {count} argument(s).")
                 return self._functions[name](*values(*node.args))

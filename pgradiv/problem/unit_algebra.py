@@ -27,6 +27,7 @@ def registry() -> Any:
     return units
 
 
+@cache
 def unit_named(text: str) -> Unit:
     plain = text.strip()
     for spelling, usual in _UNIT_SPELLINGS.items():
@@ -44,26 +45,31 @@ def unit_named(text: str) -> Unit:
         ) from None
 
 
+@cache
 def zero_of(unit: Unit) -> float:
     """Return the SI value of its 0, as 273.15 for degrees Celsius."""
     return float(registry().Quantity(0.0, unit).to_base_units().magnitude)
 
 
+@cache
 def step_of(unit: Unit) -> Unit:
     """Return the unit of a difference between two values."""
     return (registry().Quantity(1.0, unit) - registry().Quantity(0.0, unit)).units
 
 
+@cache
 def size_of(unit: Unit) -> float:
     return float(registry().Quantity(1.0, step_of(unit)).to_base_units().magnitude)
 
 
+@cache
 def in_si(unit: Unit) -> Unit:
     named = (unit_named(name) for name in _NAMED)
     base = registry().Quantity(1.0, step_of(unit)).to_base_units().units
     return next((other for other in named if are_alike(other, unit)), base)
 
 
+@cache
 def are_alike(one: Unit, other: Unit) -> bool:
     """Compare the dimensions, whose powers need not be whole numbers."""
     return all(abs(power) < 1e-9 for power in (step_of(one) / step_of(other)).dimensionality.values())

@@ -21,6 +21,7 @@ from pgradiv.setup.quantities import flow_fields_of, spaces_of
 if TYPE_CHECKING:
     from pgradiv.results.readings import Readings
 
+_THROUGH = "u·n"
 _BINS, _PASSES = 6, 7  # of the search that closes in on a percentile
 
 
@@ -44,6 +45,7 @@ class Reductions:
     ) -> None:
         self._readings, self._quantities, self._over_time = readings, quantities, over_time
         self._problem, self._space = readings.problem, readings.space
+        self._sampled: dict[tuple[str, int, bool], Array] = {}
         self._values: dict[str, float] = {}
         self._nodal: dict[tuple[str, bool, bool], Array] = {}
 
@@ -64,6 +66,15 @@ class Reductions:
 
     def field_on(self, name: str, run: Run, in_solid: bool = False, is_extreme: bool = False) -> Array:
         """Return a field at a run's quadrature points, once it has been fetched."""
+        key = name, id(run), is_extreme and name in self._problem.scalars
+        if key not in self._sampled:
+            self._sampled[key] = self._field_on(name, run, in_solid, is_extreme)
+        return self._sampled[key]
+
+    def _field_on(self, name: str, run: Run, in_solid: bool, is_extreme: bool) -> Array:
+        if name == _THROUGH:
+            velocity = run.cells.values(run.cells.gather(self._velocity[:, : self._space.dim]))
+            return (velocity * run.normal).sum(axis=0)
         cells, readings = run.cells, self._readings
         if (key := (name, in_solid, is_extreme)) in self._nodal:
             values = cells.values(cells.gather(self._nodal[key]))
@@ -80,12 +91,6 @@ class Reductions:
         if name == "dissipation" and self._problem.thinning is not None:
             nu = strain.viscosity(self._problem, nu, self._state)
         return strain.rate if name == "shear_rate" else self._problem.density * nu * strain.rate**2
-
-    def through(self, run: Run) -> Array:
-        """Return u·n."""
-        return (run.cells.values(run.cells.gather(self._velocity[:, : self._space.dim])) * run.normal).sum(
-            axis=0
-        )
 
     def _computed(self, step: Step, region: Region | None) -> Any:
         operation, comm, is_steady = step.operation, self._space.comm, self._problem.time is None
@@ -110,7 +115,7 @@ class Reductions:
         for run, f in self._samples(step, region, 2):
             sums[:2] += np.vdot(f, run.cells.dx), run.cells.dx.sum()
             if operation in ("flux", "flow_mean"):
-                weights = self.through(run) * run.cells.dx
+                weights = self.field_on(_THROUGH, run) * run.cells.dx
                 weights = weights if operation == "flux" else np.abs(weights)
                 sums[2:] += np.vdot(f, weights), weights.sum()
         total, size, carried, rate = global_sum(comm, sums)

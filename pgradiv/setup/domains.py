@@ -85,6 +85,7 @@ class Domain:
         return float(global_sum(self.space.comm, sum(run.cells.dx.sum() for run in self.runs())))
 
     def runs(self, rule: int = 2) -> list[Run]:
+        rule = min(rule, self.space.degree)
         if rule not in self._runs:
             self._runs[rule] = list(self._made(rule))
         return self._runs[rule]
@@ -102,7 +103,6 @@ class Domain:
         if region.boundary:
             yield from (Run(sides.cells, sides.normal) for sides in space.sides(self.whole, rule))
             return
-        rule = min(rule, space.degree)
         if rule == space.degree and all(mask.all() for mask in self.whole):
             yield from (Run(cells, None) for cells in space.cells if len(cells.nodes))
             return

@@ -132,7 +132,9 @@ CURVED_COLD_PLATE = Work("cold plate, P2", mesh=Meshed("runs/cold-plate", 3))
 def flow_alone(work: Work) -> Work:
     inlet, outlet = "flow_rate=5e-7", 'type="outflow"'
     boundaries = f'boundary={{face17={{{inlet}}},face18={{{outlet}}},wall={{type="wall",rest=true}}}}'
-    options = f"--set cells=solid2 --set zone={{}} --set scalar={{}} --set quantities={{}} --set '{boundaries}'"
+    options = (
+        f"--set cells=solid2 --set zone={{}} --set scalar={{}} --set quantities={{}} --set '{boundaries}'"
+    )
     return replace(work, name=f"{work.name}, its flow alone", options=options)
 
 

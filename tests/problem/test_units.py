@@ -41,9 +41,22 @@ WITH_UNITS = {
     "flux": '"power/(2*pi*20 [mm^2])"',
     "test": '"x > 1 [cm]"',
 }
-IN_SI = dict(length=0.02, radius=1e-3, viscosity=0.0035 / 1060, density=1060, power=0.02, conductivity=0.6)
-IN_SI |= dict(capacity=4e6, rate=1e-8, cold=20, resistance=1.2 * 133.322387415e6, test='"x > 0.01"')
-IN_SI |= dict(flux='"power/(2*pi*20e-6)"')
+IN_SI = {
+    "length": 0.02,
+    "radius": 1e-3,
+    "viscosity": 0.0035 / 1060,
+    "density": 1060,
+    "power": 0.02,
+    "conductivity": 0.6,
+}
+IN_SI |= {
+    "capacity": 4e6,
+    "rate": 1e-8,
+    "cold": 20,
+    "resistance": 1.2 * 133.322387415e6,
+    "test": '"x > 0.01"',
+}
+IN_SI |= {"flux": '"power/(2*pi*20e-6)"'}
 DISPLAY = '[display]\npressure = "mmHg"\nflow_rate = "ml/min"\ndrop = "mPa"\nhottest = "K"\n'
 
 
@@ -52,7 +65,9 @@ def write(more="", **changes):
 
 
 def row(log, label):
-    return next(line for line in log.splitlines() if line.startswith(f"  {label}  "))[len(label) + 2 :].split()
+    return next(line for line in log.splitlines() if line.startswith(f"  {label}  "))[
+        len(label) + 2 :
+    ].split()
 
 
 def test_a_case_with_units_equals_the_same_in_si():
@@ -117,7 +132,9 @@ def test_python_takes_units_too():
 
 def test_the_report_needs_no_network_and_keeps_text_as_text():
     marked = "<script>alert(1)</script> & <b>"
-    write(f'# {marked}\n[boundary."{marked}"]\ntype = "wall"\nwhere = "y == 1 [mm] and x < 5 [mm]"\n{DISPLAY}')
+    write(
+        f'# {marked}\n[boundary."{marked}"]\ntype = "wall"\nwhere = "y == 1 [mm] and x < 5 [mm]"\n{DISPLAY}'
+    )
     run("--case case.toml --output out --estimate --report")
     tags, texts = [], []
     parser = HTMLParser()

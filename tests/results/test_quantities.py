@@ -117,7 +117,9 @@ def pipe_regions(dim):
 def test_a_curved_pipe_gives_poiseuilles_values():
     boundaries = {"inlet": FlowRate(np.pi / 2), "outlet": Outflow(), "wall": Wall()}
     mesh = meshes.from_geometry(PIPE)
-    pipe_values(pgradiv.solve(pgradiv.define(mesh, viscosity=NU, boundaries=boundaries, regions=pipe_regions(3))))
+    pipe_values(
+        pgradiv.solve(pgradiv.define(mesh, viscosity=NU, boundaries=boundaries, regions=pipe_regions(3)))
+    )
 
 
 def test_an_axisymmetric_pipe_gives_poiseuilles_values():
@@ -177,7 +179,9 @@ def test_a_section_is_the_piece_that_is_nearest_to_its_point():
         regions={"low": Region(point=[2.1, 0.1]), "high": Region(point=[2.1, 0.8])},
     )
     flow = pgradiv.solve(problem)
-    assert [flow.quantity(f"integral(1, {name})") for name in ("low", "high")] == pytest.approx([0.25, 0.5], 1e-3)
+    assert [flow.quantity(f"integral(1, {name})") for name in ("low", "high")] == pytest.approx(
+        [0.25, 0.5], 1e-3
+    )
     assert flow.quantity("flux(1, low) + flux(1, high)") == pytest.approx(1, rel=1e-3)  # downstream, along −x
     with pytest.raises(InputError, match="does not cut the fluid in two"):
         flow.quantity("mean(u, part)", {"part": Region(beyond="low")})
@@ -186,7 +190,9 @@ def test_a_section_is_the_piece_that_is_nearest_to_its_point():
 def test_a_stored_flow_answers_new_quantities():
     Path("case.toml").write_text(CHANNEL)
     run("--case case.toml --output out")
-    log = run("--case case.toml --output out --resume --set 'quantities.more=\"2*drop + integral(1, floor)\"'").stdout
+    log = run(
+        "--case case.toml --output out --resume --set 'quantities.more=\"2*drop + integral(1, floor)\"'"
+    ).stdout
     assert "Newton" not in log and "Picard" not in log
     assert summary("out")["quantities"] == pytest.approx({"drop": 0.72, "more": 1.44 + 1.7})
     flow = pgradiv.load("out", pgradiv.load_case("case.toml"))
@@ -200,7 +206,9 @@ def test_quantities_are_in_the_history_the_averages_the_sweep_and_the_bars():
     run("--case case.toml --output sweep --Re 5 10")
     first, second = (float(row["drop"]) for row in read_rows("sweep/sweep.csv"))
     assert first == pytest.approx(2 * second, rel=1e-4)
-    timed = CHANNEL.replace("4*y*(1 - y)", "4*y*(1 - y)*(2 + sin(2*pi*t))") + "time = { period = 1, end = 2 }\n"
+    timed = (
+        CHANNEL.replace("4*y*(1 - y)", "4*y*(1 - y)*(2 + sin(2*pi*t))") + "time = { period = 1, end = 2 }\n"
+    )
     Path("case.toml").write_text(timed + 'quantities.through = "flux(1, middle)"\n')
     run("--case case.toml --output time")
     last = read_rows("time/history.csv")[-1]
