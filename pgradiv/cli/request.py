@@ -19,6 +19,7 @@ from pgradiv.runtime.settings import CHOICES
 from pgradiv.setup.builtin import build
 from pgradiv.setup.variants import at_reynolds
 
+_ONLY_ASKED = ("quantities.", "display.", "region.")
 _STEADY_ONLY = ("stability", "critical", "paper", "estimate", "accuracy")
 
 
@@ -88,7 +89,9 @@ class Request:
         else:
             parts = [file_name(Path(options.case).stem), f"Re{values[0]:g}" if values[0] else ""]
             parts += [f"{name}{value}" for name in ("degree", "refine") if (value := getattr(options, name))]
-            parts += [file_name(assignment.replace("=", "_")) for assignment in options.set]
+            # What is only asked of a flow leaves the name alone, so that --resume finds that flow.
+            changes = (text for text in options.set if not text.lower().startswith(_ONLY_ASKED))
+            parts += [file_name(assignment.replace("=", "_")) for assignment in changes]
         if len(values) > 1 or options.critical:
             parts[1] = "critical" if options.critical else "sweep"
         parts += ["time" * bool(options.end_time), "accuracy" * bool(options.accuracy)]

@@ -43,6 +43,7 @@ __all__ += ["Triangulation", "colormaps", "plain"]
 
 
 COLOURS = "viridis"  # Equal steps in it look equal, also in grey and to the colour-blind.
+UNIFORM = 1e-7  # A field that varies by a smaller share of itself would show only rounding errors.
 _CUT_OFF = 0.02  # of a colour bar's range: values further beyond its end give that end a point
 
 
@@ -55,7 +56,9 @@ def colour_bar(
     margin = _CUT_OFF * (high - low)
     cut = values.min() < low - margin, values.max() > high + margin
     low, high = low if cut[0] or limits else values.min(), high if cut[1] or limits else values.max()
-    scale = ScalarMappable(Normalize(low, high if high > low else low + (abs(low) or 1)), COLOURS)
+    scale = ScalarMappable(
+        Normalize(low, high if high - low > UNIFORM * abs(low) else low + (abs(low) or 1)), COLOURS
+    )
     place = place or {"ax": axes, "shrink": 0.8, "aspect": 15, "pad": 0.01}
     extend = ("neither", "min", "max", "both")[int(cut[0]) + 2 * int(cut[1])]
     bar = axes.figure.colorbar(scale, label=plain(label), extend=extend, **place)

@@ -12,6 +12,7 @@ from pgradiv.meshing.surface import Surface
 from pgradiv.output.boundary_plot import TAG_COLOURS, name_tag
 from pgradiv.output.csv_files import file_name
 from pgradiv.output.figure import (
+    UNIFORM,
     Axes,
     Figure,
     LineCollection,
@@ -247,4 +248,7 @@ def _profile_figure(
         axes.set(xlabel=ruler.titled("xy"[along.argmax()] if is_axis else "distance"), ylabel=plain(label))
         axes.set_title(plain(name), fontsize=10)
         axes.grid(alpha=0.3)
+        axes.ticklabel_format(axis="y", useOffset=False)
+        if np.ptp(values) < UNIFORM * (size := np.abs(values).max()):
+            axes.set_ylim(values.mean() - 0.1 * size, values.mean() + 0.1 * size)
     return figure

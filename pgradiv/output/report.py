@@ -37,7 +37,7 @@ _CAPTIONS = {
     "walls": "The fields on the walls.",
     "solids": "The solids.",
     "indices": "The wall's indices over the averaged time.",
-    "section-": "A cross-section.",
+    "section-": "The cross-section {}.",
     "plane": "The middle plane.",
     "regions": "The regions.",
     "cycle": "The openings over the averaged time.",
@@ -146,10 +146,11 @@ def _figures(folders: Sequence[Path], listed: Sequence[str]) -> Iterable[str]:
         path.name: path for folder in folders[1:] for path in folder.glob("*.png") if path.name in listed
     }
     paths |= {path.name: path for path in folders[0].glob("*.png")}
-    for start, caption in _CAPTIONS.items():
+    for start, text in _CAPTIONS.items():
         for name in sorted(name for name in paths if name.startswith(start)):
+            caption = escape(text.format(name.removeprefix(start).removesuffix(".png")))
             data = base64.b64encode(paths[name].read_bytes()).decode()
             yield (
-                f'<figure><img alt="{escape(caption)}" '
+                f'<figure><img alt="{caption}" '
                 f'src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>\n'
             )

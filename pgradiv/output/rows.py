@@ -104,7 +104,7 @@ def _balance_rows(balances: Mapping[str, Any]) -> Rows:
 def _study_rows(summary: Mapping[str, Any], problem: Problem) -> Rows:
     rows: Rows = []
     hertz, rate = " Hz" * bool(problem.units), " 1/s" * bool(problem.units)
-    if "time" in summary:
+    if "time" in summary and "cycles" not in summary["time"]:
         frequency = summary["time"]["frequency"]
         rows.append(
             ("frequency", "no settled oscillation" if frequency is None else f"{frequency:.6g}{hertz}")

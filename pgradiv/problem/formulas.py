@@ -148,7 +148,11 @@ class Parser:
             f in AVERAGED and f not in self._scalars for f in expression.fields
         )
         if is_averaged and operation in OVER_TIME:
-            raise InputError(f"{operation} gets something that is an average over time already.")
+            raise InputError(
+                f"{operation} gets something that is an average over time already. For the variance of q, "
+                "write "
+                "time_mean(q^2) - time_mean(q)^2."
+            )
         if key is None:
             same = (key for key, step in self.steps.items() if step.source == source)
             key = next(same, _STEP.format(len(self.steps)))
@@ -188,8 +192,13 @@ class Parser:
             elif match[2]:
                 if word.lower() not in (*RESERVED, "floor", "erf") and f"{word.lower()}()" not in self._names:
                     raise InputError(f"there is no function '{word}'. {suggest(word, REDUCTIONS)}")
-            elif is_field and has_fields and word in self._parameters:
-                raise InputError(f"'{word}' is both a field and a parameter. Rename the parameter.")
+            elif word in self._parameters:
+                if has_fields and word in (*FIELDS, *self._scalars):
+                    raise InputError(f"'{word}' is both a field and a parameter. Rename the parameter.")
+            elif word == "r" and has_fields and word not in (*self._formulas, *self._scalars):
+                raise InputError(
+                    "there is no field r. The radius is y round an axis, or such as hypot(y, z)."
+                )
             elif (name := find_name(word, self._formulas)) and not (is_field and has_fields):
                 own = self._quantity(name)
             elif is_field and not has_fields and not find_name(word, self._parameters):

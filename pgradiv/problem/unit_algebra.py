@@ -16,6 +16,9 @@ from pgradiv.runtime.errors import InputError, find_name
 Unit = Any
 _SAME_UNIT = ("abs", "min", "max", "hypot", "floor")  # the functions whose result has their arguments' unit
 _UNIT_SPELLINGS = {"℃": "degC", "℉": "degF", "° ": "°", "º": "°", "−": "-", "⋅": "*", "×": "*"}
+# Pint lacks these, or reads them as cups or as centifermis.
+_TRADE_NAMES = {"cp": "cP", "lpm": "(l/min)", "gpm": "(gal/min)", "gph": "(gal/hour)", "cfm": "(ft^3/min)"}
+_TRADE_NAMES |= {"lbm": "lb", "psia": "psi"}
 _NAMED = ("Pa", "N", "W", "J", "Pa*s", "W/m", "N/m", "W/m^2", "W/m^3", "Pa/m", "K/W", "K*m/W", "W/K", "1/Pa")
 _NAMED += ("W/m^2/K", "W/m/K", "Pa*s/m^3", "Pa*s/m^2", "m^3/Pa")  # type: ignore[assignment]
 
@@ -32,6 +35,7 @@ def unit_named(text: str) -> Unit:
     plain = text.strip()
     for spelling, usual in _UNIT_SPELLINGS.items():
         plain = plain.replace(spelling, usual)
+    plain = re.sub(r"[A-Za-z]+", lambda word: _TRADE_NAMES.get(word[0].lower(), word[0]), plain)
     plain = re.sub(r"(?<=[A-Za-z])(-?[23])(?![\w.])", r"^\1", plain)  # as in m3/s
     # Pint would read "W/m K" as watts per metre, times kelvins.
     if re.search(r"/\s*[^\s/*()]+\s+[^\W\d]", plain):
@@ -90,7 +94,8 @@ class Typed(NamedTuple):
     unit: Unit = None
     is_explicit: bool = False  # Whether the user has written a unit in it, so that it must be checked.
     is_sure: bool = True  # It is not if a plain number is a factor, as that might have any dimension.
-    level: float = 0.0  # 1 for a temperature in degrees, and 0 for a difference between two
+    # How it moves with the 0 of the temperature's scale: 1 for a temperature, 0 for a difference, or NaN.
+    level: float = 0.0
     written: tuple[Unit, ...] = ()
 
     def times(self, factor: float) -> "Typed":
@@ -125,9 +130,9 @@ class Algebra:
         self.parameters: dict[str, Typed] = {}
 
     @staticmethod
-    def named(unit: Unit, is_explicit: bool = False) -> Typed:
+    def named(unit: Unit, is_explicit: bool = False, level: float = 0.0) -> Typed:
         unit = unit_named(unit) if isinstance(unit, str) else unit
-        return Typed(ast.Constant(0), step_of(unit), is_explicit, level=float(zero_of(unit) != 0))
+        return Typed(ast.Constant(0), step_of(unit), is_explicit, level=level)
 
     def typed(self, text: str, more: Mapping[str, Typed] | None = None, whole: Unit = None) -> Typed:
         """A temperature that makes up all of the text is counted from the 0 of the unit `whole`."""
@@ -165,12 +170,13 @@ class Algebra:
             shift = (zero_of(unit) - zero_of(own)) / size_of(unit)
             if shift and not zero_of(unit) and whole is None:
                 raise InputError(
-                    f"in '{self._text}', {label_of(unit)} could be a temperature or a difference, as this "
+                    f"{label_of(unit)} could be a temperature or a difference, as this "
                     f"case has {label_of(own)}. Write the first in that unit, and the second in delta_degC."
                 )
         node = ast.BinOp(part.node, ast.Add(), ast.Constant(rounded(shift))) if shift else part.node
-        is_level = own is not None and zero_of(own) != 0 and (zero_of(unit) != 0 or shift != 0)
-        return Typed(node, step_of(unit), True, True, float(is_level), (*part.written, unit)).to(in_si(unit))
+        is_temperature = own is not None and are_alike(unit, own) and "delta" not in str(unit)
+        level = (1.0 if zero_of(unit) or shift else math.nan) if is_temperature else 0.0
+        return Typed(node, step_of(unit), True, True, level, (*part.written, unit)).to(in_si(unit))
 
     def _infer(self, node: ast.expr) -> Typed:
         match node:
@@ -214,21 +220,16 @@ class Algebra:
             if (power := self.value_of(right)) is None or left.unit is None:
                 left = self._pure(left)
                 return made(None if left.unit is right.unit is None else unit_named("1"))
-            return made(left.unit**power)
+            return made(left.unit**power, level=left.level and math.nan)
         if isinstance(node.op, ast.Mult | ast.Div):
             power, one = 1 if isinstance(node.op, ast.Mult) else -1, unit_named("1")
             if left.unit is right.unit is None:
                 return made(None)
-            level = (
-                left.level * (self.value_of(right) or math.inf) ** power
-                if left.level and right.unit is None
-                else 0
-            )
-            level += (
-                right.level * (self.value_of(left) or 0)
-                if right.level and left.unit is None and power > 0
-                else 0
-            )
+            level = math.nan if left.level or right.level else 0.0
+            if left.level and right.unit is None:
+                level = left.level * (self.value_of(right) or math.nan) ** power
+            elif right.level and left.unit is None and power > 0:
+                level = right.level * (self.value_of(left) or math.nan)
             is_sure = left.is_sure and right.is_sure and left.unit is not None and right.unit is not None
             return made(
                 (one if left.unit is None else left.unit)
@@ -236,9 +237,10 @@ class Algebra:
                 level=level,
                 is_sure=is_sure,
             )
-        # A plain number beside a temperature in degrees is a temperature too, or turns it into kelvins.
         level = left.level + right.level * (1 if isinstance(node.op, ast.Add) else -1)
-        level *= left.unit is not None and right.unit is not None
+        if level and (plain := next((part for part in (left, right) if part.unit is None), None)):
+            # A plain number beside a temperature may be another one, or a difference, or make it kelvins.
+            level = 0.0 if self.degrees and self.value_of(plain) == zero_of(self.degrees) else math.nan
         left, right = self._alike([left, right])
         return made(left.unit, level=level)
 

@@ -1,5 +1,6 @@
 """A solved flow, and everything that is reported about it."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
@@ -166,11 +167,17 @@ class Solution:
         asked = one_more(self.problem, formula, regions or {})
         over_time = self.over_time
         if over_time is not None and missing_over_time(asked, over_time):
-            if self.from_snapshots is None:
+            found = {} if self.from_snapshots is None else self.from_snapshots(self, asked)
+            over_time = OverTime(found | dict(over_time.numbers), over_time.fields)
+            if missing_over_time(asked, over_time):
                 raise InputError(
-                    "this run did not follow that formula in time, and has no snapshots. Make it a quantity."
+                    "this run did not follow that formula in time, and its snapshots do not give it. "
+                    "Make it a quantity of the problem."
                 )
-            over_time = OverTime(self.from_snapshots(self, asked) | dict(over_time.numbers), over_time.fields)
+            if self.space.comm.rank == 0:
+                warnings.warn(
+                    f"{formula} comes from the snapshots, which can miss a brief peak.", stacklevel=2
+                )
         return Reductions(self.readings, asked, over_time).value([*asked.named.values()][-1])
 
     def add_spectrum(self, spectrum: Spectrum) -> None:
@@ -194,6 +201,6 @@ class Solution:
         if problem.time is None or flow.anchor is not None:  # A run's first state solves no equation.
             ledger.enter(self.readings)
         is_checked = problem.time is None and self.converged  # A run in time brings its own warnings.
-        warnings = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
-        warnings += ledger.warnings() if self.converged else ()
-        return self.readings.results | {"balances": ledger.results(), "warnings": warnings}
+        found = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
+        found += ledger.warnings() if self.converged else ()
+        return self.readings.results | {"balances": ledger.results(), "warnings": found}

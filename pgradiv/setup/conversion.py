@@ -1,6 +1,8 @@
 """Converting a problem's input to plain SI numbers, and choosing the units that its results are shown in."""
 
 import ast
+import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -54,7 +56,7 @@ class Conversion:
                 "Give all temperatures one unit."
             )
         self._algebra = Algebra(next(iter(degrees), None))
-        self._algebra.names |= {name: Algebra.named(self._value_unit(name)) for name in self._scalars}
+        self._algebra.names |= self._scalars_typed(False)
         self.parameters = self._read_parameters(parameters)
         if "density" not in self._given:
             self.warnings.append(
@@ -92,22 +94,29 @@ class Conversion:
     ) -> str:
         """Find the unit of one step of a quantity, and return its text without units."""
         known = {name: Algebra.named(unit, True) for name, unit in FIELDS.items()}
-        known |= {name: Algebra.named(self._value_unit(name), True) for name in self._scalars}
+        known |= self._scalars_typed(True) | {"density": Algebra.named("kg/m^3", True)}
         known |= {name: Algebra.named("m", True) for name in "xyz"}
         if operation in LOADS or operation == "transfer":
             dimension = "transport" if detail else operation[:-2]
-            self._steps[key] = Algebra.named(self._unit_of(dimension, detail)[0], True)
+            self._steps[key] = Algebra.named(
+                self._unit_of(dimension, detail)[0], True, math.nan if detail else 0.0
+            )
             return text
-        typed = self._algebra.typed(text, known | self._steps)
+        try:
+            typed = self._algebra.typed(text, known | self._steps)
+        except InputError as error:  # Its text has the steps' keys in place of what the user wrote.
+            raise InputError(re.sub(r"'[^']*step_\d+_[^']*'", "the formula", str(error))) from None
         typed = typed._replace(unit=unit_named("1")) if typed.unit is None else typed
-        # A quantity is in SI, unless it is in a scalar's own unit.
-        is_own = any(
-            typed.unit == algebra.step_of(unit) for unit in self._scalars.values() if unit is not None
+        typed = typed.to(
+            in_si(typed.unit) if operation in ("integral", "flux") else self._own_unit(typed.unit)
         )
-        typed = typed if is_own and operation not in ("integral", "flux") else typed.to(in_si(typed.unit))
         power = 3 - bool(self._is_plane) - (is_surface or operation == "flux")
         over = {"integral": f"m^{power}", "flux": f"m^{power + 1}/s"}.get(operation)
-        result = typed if over is None else typed._replace(unit=in_si(typed.unit * unit_named(over)), level=0)
+        result = (
+            typed
+            if over is None
+            else typed._replace(unit=in_si(typed.unit * unit_named(over)), level=typed.level and math.nan)
+        )
         is_shear = (
             operation in ("", *OVER_TIME)
             and any(s.written and name in text for name, s in self._steps.items())
@@ -123,17 +132,15 @@ class Conversion:
             if unit is not None or name in self._heats:
                 transport = self._unit_of("transport", name)[0]
                 stored["transport", name] = in_si(transport) if algebra.size_of(transport) == 1 else transport
+        levels: dict[Measure, float] = {("value", name): 1.0 for name in self._scalars}
         for name, key in quantities.items():
             typed, degrees = self._steps[key], self._algebra.degrees
-            is_in_degrees = (
-                degrees is not None and typed.unit == algebra.step_of(degrees) and abs(typed.level - 1) < 1e-9
-            )
+            levels["quantity", name] = level = typed.level if are_alike(typed.unit, unit_named("K")) else 0.0
+            # One that may be a temperature or a difference reads right in degrees either way.
+            is_in_degrees = degrees is not None and not abs(level) < 1e-9
+            is_si = algebra.size_of(typed.unit) == 1
             stored["quantity", name] = (
-                degrees
-                if is_in_degrees
-                else in_si(typed.unit)
-                if algebra.size_of(typed.unit) == 1
-                else typed.unit
+                degrees if is_in_degrees else in_si(typed.unit) if is_si else typed.unit
             )
         choices: dict[str, list[Measure]] = {name: [(name, None)] for name in SI if name}
         choices["heat"] = [("transport", name) for name in self._heats if name]
@@ -155,16 +162,19 @@ class Conversion:
                     raise InputError(f"'{text}' has {described(unit)}, but {choice} has {own}.")
                 chosen |= dict.fromkeys(suited, unit)
         for name, key in quantities.items():
-            like = ["shear"] if self._steps[key].written else _FOR_QUANTITIES
-            units = (chosen[word, None] for word in like if (word, None) in chosen)
-            own = stored["quantity", name]
-            chosen.setdefault(("quantity", name), next((unit for unit in units if are_alike(unit, own)), own))
-        return Units(
-            {
-                measure: _shown(unit, chosen.get(measure, unit), measure[0] == "value")
-                for measure, unit in stored.items()
-            }
-        )
+            own, is_shear = stored["quantity", name], bool(self._steps[key].written)
+            words = ["shear" if is_shear and word == "pressure" else word for word in _FOR_QUANTITIES]
+            units = [chosen[word, None] for word in words if (word, None) in chosen]
+            units += [unit for (_, scalar), unit in chosen.items() if scalar in self._scalars]
+            units += [chosen["length", None] ** power for power in (2, 3) if ("length", None) in chosen]
+            is_certain = levels["quantity", name] in (0, 1) and own.dimensionality
+            alike = (unit for unit in units if is_certain and are_alike(unit, own))
+            chosen.setdefault(("quantity", name), next(alike, own))
+        shown = {}
+        for measure, unit in stored.items():
+            with errors_in(f"display.{measure[1]}"):
+                shown[measure] = _shown(unit, chosen.get(measure, unit), levels.get(measure, 0.0))
+        return Units(shown)
 
     def _read_parameters(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         plain = dict(parameters)
@@ -189,6 +199,17 @@ class Conversion:
 
     def _is_bare_unit(self, value: Any) -> bool:
         return is_unit_word(value, self._algebra.parameters) and value.strip().lower() != "file"
+
+    def _scalars_typed(self, is_explicit: bool) -> dict[str, Typed]:
+        units = {name: self._value_unit(name) for name in self._scalars}
+        kelvin = unit_named("K")
+        return {name: Algebra.named(u, is_explicit, 1.0 * are_alike(u, kelvin)) for name, u in units.items()}
+
+    def _own_unit(self, unit: Unit) -> Unit:
+        """Return the unit of the scalar that has this dimension, or else SI's."""
+        owns = [algebra.step_of(own) for own in self._scalars.values() if own is not None]
+        alike = (own for own in owns if own.dimensionality and are_alike(own, unit))
+        return unit if unit in owns else next(alike, in_si(unit))
 
     def _value_unit(self, scalar: str) -> Unit:
         own = self._scalars[scalar]
@@ -234,8 +255,17 @@ class Conversion:
         return typed.to([*suited, *wanted][0])
 
 
-def _shown(stored: Unit, shown: Unit, is_level: bool) -> Shown:
+def _shown(stored: Unit, shown: Unit, level: float) -> Shown:
     """A difference between temperatures is shown without the shift of their zero."""
-    is_level |= algebra.zero_of(stored) != 0
-    offset = (algebra.zero_of(stored) - algebra.zero_of(shown)) / algebra.size_of(shown) if is_level else 0.0
-    return Shown(label_of(shown), algebra.size_of(stored) / algebra.size_of(shown), offset, label_of(stored))
+    if "delta" in str(shown):
+        level = 0.0
+    elif abs(level) < 1e-9:
+        shown = algebra.step_of(shown) if algebra.size_of(shown) != 1 else shown
+    elif level != 1 and algebra.zero_of(stored) and not algebra.zero_of(shown):
+        raise InputError(
+            f"it could be a temperature or a difference, and {label_of(shown)} does not say which. "
+            "Give degC or degF for the first, and delta_degC or delta_degF for the second."
+        )
+    shift = (algebra.zero_of(stored) - algebra.zero_of(shown)) * (not abs(level) < 1e-9)
+    size = algebra.size_of(shown)
+    return Shown(label_of(shown), algebra.size_of(stored) / size, shift / size, label_of(stored))

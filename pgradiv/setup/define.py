@@ -138,6 +138,8 @@ def define(
     report = _spelled(report or Report(), matched)
     regions = checked_regions(regions or {}, given, matched.named, matched.conditions, mesh.dim)
     formulas.names = {**given.names, **formulas.names}
+    if not find_name("density", [*formulas.names, *formulas, *scalars]):
+        formulas.names["density"] = repr(density)  # type: ignore[index]
     asked = parsed_quantities(formulas, scalars, zones, mesh.dim, regions)
     name_boundaries(asked, matched, list(zones), [*mesh.groups, *mesh.aliases])
     units = Units() if conversion is None else conversion.units(asked.named, display or {})

@@ -88,7 +88,7 @@ def one_more(problem: Problem, formula: str, regions: Mapping[str, Region]) -> Q
     """Return the problem's quantities, with this formula as the last."""
     known, dim = problem.quantities, problem.mesh.dim
     formulas = copy(known.formulas)
-    formulas["asked_for_"] = formula
+    formulas["the_formula"] = formula
     if formulas.conversion is not None:
         regions = in_arguments({"regions": regions}, formulas.conversion.plain)["regions"]
     groups = [*problem.mesh.groups, *(problem.derived.solid_faces)]
@@ -246,9 +246,8 @@ def _region_of(
     boundary = find_name(step.place, problem.mesh.groups) or problem.mesh.aliases.get(step.place)
     if step.operation not in OVER_REGIONS:
         if boundary is None or (step.operation in LOADS and boundary in problem.derived.solid_faces):
-            raise InputError(
-                f"{step.operation} needs a whole boundary, or for a load a wet one. '{step.place}' is none."
-            )
+            wet = " that the fluid touches" * (step.operation in LOADS)
+            raise InputError(f"{step.operation} needs a whole boundary{wet}, which '{step.place}' is not.")
         if step.operation == "force_z" and problem.mesh.dim == 2:
             raise InputError("a 2D flow has no force along z.")
         return Region(boundary=(boundary,))

@@ -146,3 +146,24 @@ def test_the_report_needs_no_network_and_keeps_text_as_text():
     assert len(sources) >= 3 and all(source.startswith("data:image/png") for source in sources)
     assert sum(marked in text for text in texts) > 2 and any("±" in text and "mPa" in text for text in texts)
     assert {"Quantities", "Warnings", "Balances", "Pictures", "Mesh", "Method", "Case"} <= set(texts)
+
+
+@pytest.mark.parametrize("cold", ["20 degC", "68 degF", "293.15 K"])
+def test_temperatures_and_differences_are_told_apart(cold):
+    formulas = {
+        "plain": "mean(temperature, xmin)",
+        "bulk": "flux(temperature, xmin)/flux(1, xmin)",
+        "greater": "max(plain, 10 [degC])",
+        "beyond": "2*plain - 10 [degC]",
+        "rise": "plain - 10 [degC]",
+    }
+    lines = [f'{name} = "{formula}"' for name, formula in formulas.items()]
+    write("\n".join([*lines, "[display]", *(f'{name} = "degF"' for name in formulas)]), cold=f'"{cold}"')
+    log = run("--case case.toml").stdout
+    shown = [" ".join(row(log, name)) for name in formulas]
+    assert shown == ["68 °F", "68 °F", "68 °F", "86 °F", "18 Δ°F"]
+
+
+def test_what_may_be_a_difference_is_not_guessed_at():
+    write('bulk = "flux(temperature, xmin)/flux(1, xmin)"\n[display]\nbulk = "K"')
+    assert "a temperature or a difference" in refusal("--case case.toml")

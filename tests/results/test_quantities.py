@@ -217,6 +217,11 @@ def test_quantities_are_in_the_history_the_averages_the_sweep_and_the_bars():
     run("--case case.toml --output time --resume --set 'quantities.peak=\"time_max(through)\"'")
     assert summary("time")["quantities"]["peak"] == pytest.approx(2, rel=2e-3)
     assert "snapshots" in summary("time")["warnings"][1]
+    flow = pgradiv.load("time", pgradiv.load_case("case.toml"))
+    with pytest.warns(UserWarning, match="snapshots"):
+        assert flow.quantity("time_min(through)") == pytest.approx(2 / 3, rel=2e-3)
+    with pytest.raises(InputError, match="did not follow"):
+        flow.quantity("time_mean(force_x(walls))")
 
 
 @pytest.mark.parametrize(
