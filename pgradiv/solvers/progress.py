@@ -12,7 +12,7 @@ from pgradiv.solvers.solver import Listener
 class Step:
     """One nonlinear step. Checkpoints store these fields by name."""
 
-    method: str  # "Picard" or "Newton"
+    method: str  # "Picard", "Newton", or "pseudo" for a step in pseudo-time
     unknowns: int  # tells the mesh
     nu: float
     residual: float  # after the step

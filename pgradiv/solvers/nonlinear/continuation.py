@@ -24,7 +24,7 @@ def continue_in_reynolds(
 ) -> Attempt:
     """Run Newton at a large viscosity, then at smaller ones from the last two flows' secant.
 
-    If the first Newton run fails, it may restart from rest, at larger viscosities still.
+    If the first Newton run fails, it may restart at larger viscosities still, and at last from rest.
     """
     equations, target = iteration.equations, parameters.nu
     problem = equations.problem
@@ -48,7 +48,8 @@ def continue_in_reynolds(
         if iteration.is_exhausted or log_step < _MIN_LOG_STEP or (not solved and tries == 0):
             return replace(attempt, converged=False)
         if not solved:
-            nu, state, tries = 4 * nu, equations.rest(), tries - 1
+            nu, tries = 4 * nu, tries - 1
+            state = start.state if start and tries else equations.rest()
             continue
         (older_nu, older), (last_nu, state) = solved[0], solved[-1]
         nu = max(target, float(last_nu * np.exp(-log_step)))

@@ -57,6 +57,8 @@ class Rule:
     gives_up: Callable[[Attempt], bool] = lambda attempt: False
     # From the state and its update to a better update.
     accelerate: Callable[[Array, Array], Array] = lambda state, update: update
+    # The inverse of a step in pseudo-time. It enters the matrix alone, and so leaves the solution as it is.
+    inertia: Callable[[Attempt], float] | None = None
 
 
 class Iteration:
@@ -84,7 +86,10 @@ class Iteration:
         residual, norm = self._residual(flow)
         attempt = Attempt(flow.state, flow.parameters, [norm])
         while not self._has_ended(attempt, rule):
-            result = self.linear.solve(flow, residual, rule.linear_rtol(attempt))
+            about = flow
+            if rule.inertia is not None:
+                about = replace(flow, parameters=replace(flow.parameters, mass_shift=rule.inertia(attempt)))
+            result = self.linear.solve(about, residual, rule.linear_rtol(attempt))
             if self._observer.should_stop():
                 raise Interrupted
             update = -self.equations.constraints.project(result.solution)
@@ -99,7 +104,8 @@ class Iteration:
             attempt.state, attempt.was_solved = flow.state, result.converged or result.reduction < _UNSOLVED
             attempt.residuals.append(norm)
             attempt.updates.append(size / self.speed_of(flow.state))
-            method, nu = "Newton" if rule.newton else "Picard", flow.parameters.nu
+            method = "pseudo" if rule.inertia else "Newton" if rule.newton else "Picard"
+            nu = flow.parameters.nu
             self.steps.append(
                 Step(method, self.equations.unknowns, nu, norm, attempt.updates[-1], result.iterations)
             )

@@ -50,6 +50,8 @@ def newton(
             len(progress) > 3 and progress[-1] > _SLOW * progress[-4] and updates[-1] > _SLOW * updates[-2]
         )
         is_lost = max(updates, default=0) > (_WILD if line_search and not gives_up_early else _LARGE)
+        if gives_up_early and iteration.equations.dim == 3 and len(updates) == 1:
+            is_lost |= updates[0] > _LARGE / 2 and progress[1] > _SLOW * progress[0]
         return is_stuck or is_lost or len(progress) > _MAX_NEWTON_STEPS
 
     rule = replace(plain_rule(iteration, True, rtol), line_search=line_search, gives_up=gives_up)

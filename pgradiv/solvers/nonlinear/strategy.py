@@ -1,9 +1,11 @@
 """Converging on one mesh. Each way is tried when the one before has failed:
 
 1. Newton's method, if there is a start. In 2D then again, by way of a somewhat lower Re.
-2. Picard's, with Anderson acceleration, until Newton's is safe.
-3. The same, from a flow with streamline diffusion.
-4. Continuation in Re. With buoyancy this comes second.
+2. In 3D, steps in pseudo-time from that start.
+3. Picard's, with Anderson acceleration, until Newton's is safe.
+4. The same, from a flow with streamline diffusion.
+5. Steps in pseudo-time, where they have not been tried.
+6. Continuation in Re, from the start if there is one. With buoyancy this comes second, and from rest.
 """
 
 from dataclasses import replace
@@ -15,6 +17,7 @@ from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.solvers.nonlinear.continuation import continue_in_reynolds
 from pgradiv.solvers.nonlinear.iteration import STILL, Attempt, Iteration, Rule
 from pgradiv.solvers.nonlinear.picard_mixing import Anderson
+from pgradiv.solvers.nonlinear.pseudo_time import through_pseudo_time
 from pgradiv.solvers.nonlinear.rules import ROUGH_RTOL, SAFETY, newton
 from pgradiv.solvers.progress import Iterate
 
@@ -44,7 +47,7 @@ def converge(
         attempt = newton(iteration, best, rtol, line_search=True, gives_up_early=True)
         if attempt.converged or iteration.is_exhausted:
             return attempt
-        # Picard drifts away from an unstable flow, such as a wake. In 3D it is still the cheaper way.
+        # Picard drifts away from an unstable flow, such as a wake.
         if not equations.layout.scalars and equations.dim == 2:
             easier = Iterate(equations, flow.state, _COARSE_VISCOSITY * parameters.nu)
             attempt = continue_in_reynolds(iteration, parameters, rtol, easier, may_restart=False)
@@ -52,6 +55,10 @@ def converge(
                 return attempt
     if equations.layout.scalars:  # Picard oscillates where buoyancy drives the flow
         attempt, may_continue = continue_in_reynolds(iteration, parameters, rtol), False
+        if attempt.converged or iteration.is_exhausted:
+            return attempt
+    if is_followed := start is not None and equations.dim == 3:
+        attempt = through_pseudo_time(iteration, flow, rtol)
         if attempt.converged or iteration.is_exhausted:
             return attempt
     attempt = picard_then_newton(iteration, flow, rtol)
@@ -65,7 +72,12 @@ def converge(
                 return upwinded  # a start for a finer mesh
     if attempt.converged or iteration.is_exhausted or not may_continue:
         return attempt
-    return continue_in_reynolds(iteration, parameters, rtol)
+    if not is_followed:
+        attempt = through_pseudo_time(iteration, flow, rtol)
+        if attempt.converged or iteration.is_exhausted:
+            return attempt
+    kept = start and Iterate(equations, start.state, 2 * parameters.nu)
+    return continue_in_reynolds(iteration, parameters, rtol, kept)
 
 
 def _stratified_rest(iteration: Iteration, flow: Flow) -> Array | None:
