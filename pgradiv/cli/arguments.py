@@ -108,7 +108,12 @@ def _parser() -> _Parser:
     add("--end-time", type=float, metavar="T", help="follow the flow in time, from 0 to T")
     add("--time-step", type=float, metavar="DT", help="default: steps adapt")
     add(
-        "--stability", type=int, nargs="?", const=4, metavar="N", help="the N least stable modes (default: 4)"
+        "--stability",
+        type=int,
+        nargs="?",
+        const=4,
+        metavar="N",
+        help="the N least stable modes (default: 4); 0 leaves out even the quick test",
     )
     add(
         "--critical",

@@ -42,7 +42,7 @@ class Job:
         object.__setattr__(self, "plot", self.plot or self.report)
         if self.output is None and (self.resume or self.plot):
             raise InputError("resume, plot and report need an output folder.")
-        if self.stability is not None:
+        if self.stability not in (None, 0):
             require_mode_count(self.stability)
             load_slepc()
 

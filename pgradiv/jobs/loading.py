@@ -32,7 +32,7 @@ from pgradiv.studies.steady import Outcome
 
 # The results that the state alone does not give.
 _FROM_SUMMARY = ["warnings", "balances", "time", "errors", "error_notes", "accuracy"]
-_FROM_SUMMARY += ["eigenvalues", "stable", "stability", "critical"]
+_FROM_SUMMARY += ["eigenvalues", "stable", "stability", "critical", "steadiness"]
 
 
 def load(folder: Path, problem: Problem) -> Solution:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from pgradiv.jobs.evolution import OnStep, TimeWatch
 from pgradiv.jobs.initial import Initial, guess_from
 from pgradiv.jobs.job import Job
+from pgradiv.jobs.steadiness import add_steadiness
 from pgradiv.jobs.watch import Watch
 from pgradiv.output.folder import REPORT
 from pgradiv.output.summary import stored_identity, stored_summary
@@ -99,15 +100,15 @@ def _finished(watch: Watch, suits: Callable[[dict[str, Any]], bool] = bool) -> d
 
 def _completed(watch: Watch, solution: Solution) -> Result:
     job, flow = watch.job, solution.outcome.flow
-    if job.stability and solution.converged and solution.spectrum is None:
-        watch.note(f"Searching for the {job.stability} least stable modes.")
-        try:
+    try:
+        if job.stability and solution.converged and solution.spectrum is None:
+            watch.note(f"Searching for the {job.stability} least stable modes.")
             solution.add_spectrum(least_stable(solution.equations, flow, job.stability, job.settings, watch))
-        except Interrupted:
-            watch.note(
-                f"Stopped, with the steady flow in {job.output}. Add --resume to search for its modes."
-            )
-            raise
+        if solution.converged and solution.problem.time is None:
+            add_steadiness(solution, watch)
+    except Interrupted:
+        watch.note(f"Stopped, with the steady flow in {job.output}. Add --resume to search for its modes.")
+        raise
     if job.estimate and solution.converged:
         estimate(solution, watch)
     if summary := watch.write(solution, job.plot):

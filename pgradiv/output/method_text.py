@@ -99,11 +99,8 @@ def _sentences(problem: Problem, summary: Mapping[str, Any]) -> Iterator[str]:
             f"Each error bar is {SAFETY} times the change in its number when the flow was solved again with "
             f"{richer}."
         )
-    if "stable" in summary:
-        yield (
-            "A linear stability analysis found the steady flow "
-            f"{'stable' if summary['stable'] else 'unstable'}."
-        )
+    if (is_stable := summary.get("stable", summary.get("steadiness", {}).get("stable"))) is not None:
+        yield (f"A linear stability analysis found the steady flow {'stable' if is_stable else 'unstable'}.")
 
 
 def _condition(condition: Any) -> str:

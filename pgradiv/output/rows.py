@@ -120,6 +120,8 @@ def _study_rows(summary: Mapping[str, Any], problem: Problem) -> Rows:
         rows.append(("the steady flow is", verdict))
         shortfall = f"; only {found} of {search['wanted']} modes converged" * (found < search["wanted"])
         rows.append(("searched", f"angular frequencies from 0 to {search['frequency_range']:.3g}{shortfall}"))
+    elif summary.get("steadiness", {}).get("stable"):
+        rows.append(("the steady flow is", "stable, by a quick test"))
     if "critical" in summary:
         onset = summary["critical"]
         kind = f"oscillatory, at angular frequency {onset['omega']:.6g}" if onset["omega"] else "steady"

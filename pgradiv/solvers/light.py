@@ -18,7 +18,7 @@ from pgradiv.mesh.shapes import HEXAHEDRON, QUAD
 from pgradiv.runtime import petsc_options
 from pgradiv.runtime.layout import fields_in
 from pgradiv.runtime.parallel import global_sum
-from pgradiv.runtime.petsc import ROUNDING, Array, PETSc
+from pgradiv.runtime.petsc import KSP, ROUNDING, Array, PETSc
 from pgradiv.runtime.timing import phase
 from pgradiv.solvers import presets
 from pgradiv.solvers.kernels.blocks import eliminate_constraints
@@ -44,6 +44,7 @@ _COARSE_STABILIZATION = 0.1  # between the nodes of degree 1 below it
 # Between nodes a distance d apart, that Schur complement is taken as at most this over σd². Otherwise a flat
 # cell's thickness would set it along the cell's length too, and the pressure there would hardly be corrected.
 _MAX_SCHUR_AT_DISTANCE = 15
+_MOST_ITERATIONS = 100  # of a Krylov solve with it
 _CONSTRAINED = 1e-3  # a constrained row's diagonal over a free one's. More would be a penalty when coarsened.
 
 
@@ -62,6 +63,7 @@ class LightPreconditioner:
         self.is_exact, finest = not self._transfers, self._matrices[0].mat
         self._options = petsc_options.prefixed(prefix, presets.light(len(self._transfers)))
         self._ksp, self._vectors = PETSc.KSP().create(space.comm), finest.createVecs()
+        self._krylov: KSP = None
         self._ksp.setOptionsPrefix(prefix or None)
         self._ksp.setOperators(finest)
         with petsc_options.defaults(self._options, level_count(self._options)):
@@ -121,12 +123,39 @@ class LightPreconditioner:
         self._ksp.solve(right_side, correction)
         return correction.array_r.reshape(residual.shape) * self._field_scales
 
+    @phase("krylov")
+    def solve(self, right_side: Array, rtol: float) -> tuple[Array, int, float, bool]:
+        """Solve with the matrix that it was made from, by FGMRES.
+
+        Return the solution, the iterations, the residual's reduction, and whether that suffices.
+        """
+        if self._krylov is None:
+            self._krylov = PETSc.KSP().create(self._equations.comm)
+            self._krylov.setType("fgmres")
+            self._krylov.setGMRESRestart(_MOST_ITERATIONS // 2)
+            self._krylov.setPC(self._ksp.getPC())
+        ksp, (solution, right) = self._krylov, self._vectors
+        np.multiply(right_side, self._row_scales, out=right.array_w.reshape(right_side.shape))
+        ksp.setTolerances(rtol=rtol, atol=0, max_it=_MOST_ITERATIONS)
+        ksp.solve(right, solution)
+        state = solution.array_r.reshape(right_side.shape) * self._field_scales
+        reduction = ksp.getResidualNorm() / (right.norm() or 1)
+        return state, ksp.getIterationNumber(), reduction, ksp.getConvergedReason() > 0
+
+    def multiply(self, state: Array) -> Array:
+        product, given = self._vectors
+        np.divide(state, self._field_scales, out=given.array_w.reshape(state.shape))
+        self._matrices[0].mat.mult(given, product)
+        return product.array_r.reshape(state.shape) / self._row_scales
+
     def low_rank(self, flow: Flow) -> LowRank:
         """Return the correction for the part of K that it lacks."""
         pairs = Remote(self._equations, flow).pairs if self._is_for_flow else []
         return LowRank(self._equations.comm, pairs).prepare(self)
 
     def destroy(self) -> None:
+        if self._krylov is not None:
+            self._krylov.destroy()
         for part in (*self._solvers, self._ksp, *self._vectors, *(matrix.mat for matrix in self._matrices)):
             part.destroy()
 
