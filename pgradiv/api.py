@@ -104,9 +104,10 @@ def critical(problem: Family, low: float, high: float, **options: Any) -> Soluti
 
 
 def estimate(solution: Solution) -> dict[str, Any]:
-    """Error bars, shaped like a steady flow's results. Its results and files gain them too."""
-    if solution.problem.time is not None or not solution.converged or solution.outcome.flow.wind is not None:
-        raise InputError("an estimate needs a converged steady Navier–Stokes flow.")
+    """Error bars, shaped like the flow's results. Its results and files gain them too."""
+    is_midway = solution.problem.time is not None and solution.past is None
+    if is_midway or not solution.converged or solution.outcome.flow.wind is not None:
+        raise InputError("an estimate needs a converged Navier–Stokes flow, or a run in time that has ended.")
     estimating.estimate(solution, Observer())
     return solution.results["errors"]
 

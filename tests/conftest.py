@@ -9,6 +9,7 @@ os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "64")
 os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # these two start Open MPI sooner
 os.environ.setdefault("OMPI_MCA_pml", "ob1")
+os.environ["PGRADIV_MESHES"] = ""  # Tests must make their meshes, and not find those of an earlier run.
 pytest.register_assert_rewrite("support")
 
 

@@ -49,5 +49,6 @@ def _succeeds(request: Request) -> bool:
         return all(summary["converged"] for summary in run_sweep(request.problem, options.Re, job, initial))
     problem = request.problem(values[0])
     summary = run(problem, job, initial).summary
-    was_to_repeat = problem.time is not None and problem.time.end is None
-    return summary["converged"] and (not was_to_repeat or summary["time"]["repeats"])
+    if problem.time is None or problem.time.end is not None:
+        return summary["converged"]
+    return summary["converged"] and summary["time"]["repeats" if problem.time.period else "settled"]

@@ -20,7 +20,7 @@ from pgradiv.setup.builtin import build
 from pgradiv.setup.variants import at_reynolds
 
 _ONLY_ASKED = ("quantities.", "display.", "region.")
-_STEADY_ONLY = ("stability", "critical", "paper", "estimate", "accuracy")
+_STEADY_ONLY = ("stability", "critical", "paper", "accuracy")
 
 
 class Request:

@@ -13,6 +13,7 @@ from pgradiv.mesh.search import BoxTree
 from pgradiv.runtime.parallel import Exchange, localized
 from pgradiv.runtime.petsc import ROUNDING, Array, Comm, Mat, PETSc
 
+_INWARDS = 0.1, 0.5, 1.0, 3.0  # shares of the way to the centre of a node's neighbours
 _ROUNDING = 1e-12  # a basis function below this vanishes at the point
 
 
@@ -76,6 +77,26 @@ def at_shared_points(source: Space, points: Array, owned: Array) -> Array:
 
 def at_points(source: Space, points: Array) -> Interpolation:
     """Each rank gives its own points. Those outside the mesh are not `found`."""
+    return _interpolation(source, *_weights_at(source, points))
+
+
+def onto_other_mesh(source: Space, target: Space) -> Interpolation:
+    """Interpolate to another mesh of the same shape.
+
+    A node just outside takes the values a little inwards.
+    """
+    points = np.clip(target.coordinates[: target.owned_count], *source.mesh.bounds)
+    nodes, weights = _weights_at(source, points)
+    neighbours = target.graph.local_matrix(np.ones(len(target.graph.columns)))
+    sums = target.halo.reduce(neighbours @ np.c_[np.ones(target.local_count), target.coordinates])
+    for share in _INWARDS:
+        lost = np.flatnonzero(~weights.any(axis=1))
+        moved = points[lost] + share * (sums[lost, 1:] / sums[lost, :1] - points[lost])
+        nodes[lost], weights[lost] = _weights_at(source, moved)
+    return _interpolation(source, nodes, weights)
+
+
+def _weights_at(source: Space, points: Array) -> tuple[Array, Array]:
     comm, mesh = source.comm, source.mesh
     # A curved cell can bulge beyond its nodes.
     margin = (ROUNDING if mesh.blocks[0].geometry_degree == 1 else 0.02) * mesh.size
@@ -91,7 +112,7 @@ def at_points(source: Space, points: Array) -> Interpolation:
     nodes = np.zeros((len(points), answered_nodes.shape[1]), dtype=np.int64)
     weights = np.zeros(nodes.shape)
     nodes[asked[order]], weights[asked[order]] = answered_nodes[order], answered_weights[order]
-    return _interpolation(source, nodes, weights)
+    return nodes, weights
 
 
 def is_nested(coarse: Space, fine: Space) -> bool:

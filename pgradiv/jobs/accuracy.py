@@ -6,6 +6,7 @@ from pgradiv.jobs.initial import Initial, guess_from
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.loading import as_fine_as
 from pgradiv.jobs.run import Result
+from pgradiv.jobs.steadiness import add_steadiness
 from pgradiv.jobs.watch import Watch
 from pgradiv.output.digits import percent, study_table
 from pgradiv.output.folder import SOLUTION
@@ -46,6 +47,8 @@ def run_to_accuracy(problem: Problem, target: float, job: Job, initial: Initial 
         try:
             for solution in refine_until(equations, target, job.settings, watch, guess and guess.state, rows):
                 study = solution.results["accuracy"]
+                if study["ending"] is not None and solution.converged:
+                    add_steadiness(solution, watch)
                 if summary := watch.write(solution, job.plot and study["ending"] is not None):
                     error = percent(study["meshes"][-1]["error"] if solution.converged else None)
                     seconds = summary["seconds"]["total"]

@@ -21,7 +21,6 @@ from pgradiv.results.balances.ledger import Ledger
 from pgradiv.results.checks.every import Checks
 from pgradiv.results.history import result_columns, with_changed_report
 from pgradiv.results.readings import Readings
-from pgradiv.results.reductions import OverTime, Reductions
 from pgradiv.results.reporter import Reporter
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.errors import Interrupted
@@ -156,9 +155,8 @@ class TimeWatch(Watch):
         )
         if self._averages is None or not is_due or not any(step.is_averaged for step in asked.steps.values()):
             return {}
-        timed, fields = self._averages.results()[1]
-        in_fluid = {name: own[: self.final.space.owned_count] for name, own in fields.items()}
-        return Reductions(readings, asked, OverTime(timed, in_fluid)).named()
+        values = self._averages.with_quantities(readings).get("quantities", {})
+        return {name: x for name, x in values.items() if asked.steps[asked.named[name]].is_averaged}
 
     def _snapshot_times(self, before: float, now: float, is_last: bool) -> list[float]:
         interval = self._time.write_every or self._time.span / _SNAPSHOTS[self._time.period is not None]
@@ -180,10 +178,13 @@ class TimeWatch(Watch):
     def _progress(self, past: Past, step: float) -> None:
         now, left = time.monotonic(), self._forecast.seconds_left(past.time, step)
         left = left if past.time <= self._time.horizon else None  # no one knows when it will settle
+        share = past.averaging.get("settling", {}).get("share")
+        left = None if self._time.averages_until_settled else left
         if self.job.verbosity > 1 or now - self._last_line > _QUIET_SECONDS or has_ended(self._time, past):
             self._last_line = now
             self.note(
                 f"  step {past.step_count:,}: t = {past.time:.6g}, Δt = {step:.3g}"
                 + f", {past.step_costs[-1][0]} linear iterations" * (not self.final.problem.is_frozen)
+                + ("" if share is None else f", means to {100 * share:.2g}%")
                 + ("" if left is None else f", {left // 3600}:{left // 60 % 60:02}:{left % 60:02} left")
             )

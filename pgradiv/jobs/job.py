@@ -84,8 +84,8 @@ class Job:
 
     def equations_of(self, problem: Problem) -> Equations:
         """It refuses what could only fail later."""
-        if problem.time is not None and (self.stability or self.estimate):
-            raise InputError("modes and error bars are for steady flows. Leave out either them or the time.")
+        if problem.time is not None and self.stability:
+            raise InputError("modes are for steady flows. Leave out either them or the time.")
         with errors_in(problem.origin.case_file):
             require_feasible_steps(problem)
             self.require_sound(problem)

@@ -31,7 +31,7 @@ from pgradiv.studies.evolution import last_flow, steps_of
 from pgradiv.studies.steady import Outcome
 
 # The results that the state alone does not give.
-_FROM_SUMMARY = ["warnings", "balances", "time", "errors", "error_notes", "accuracy"]
+_FROM_SUMMARY = ["warnings", "balances", "time", "errors", "error_notes", "meshes", "accuracy"]
 _FROM_SUMMARY += ["eigenvalues", "stable", "stability", "critical", "steadiness"]
 
 
@@ -57,7 +57,11 @@ def load(folder: Path, problem: Problem) -> Solution:
     equations = Equations(replace(problem, gamma=stored.identity["gamma"]))
     there = stored_report(stored.record, summary, problem)
     solution = _steady(stored, equations) if problem.time is None else _in_time(stored, equations, there)
-    stale = () if there == as_record(problem) or problem.origin.is_built_in else ("errors", "error_notes")
+    stale = (
+        ()
+        if there == as_record(problem) or problem.origin.is_built_in
+        else ("errors", "error_notes", "meshes")
+    )
     solution.more_results |= {
         key: summary[key] for key in _FROM_SUMMARY if key in summary and key not in stale
     }

@@ -44,7 +44,11 @@ def run(problem: Problem, job: Job, initial: Initial = None, on_step: OnStep = N
         is_fresh = stored is None or stored.coarsenings is None
         guess = guess_from(job.output if watch.is_superseded else initial, equations) if is_fresh else None
         watch.header()
-        return _completed(watch, watch.solve(guess, stored))
+        solution = watch.solve(guess, stored)
+        if job.estimate and not is_steady:
+            guess = guess or guess_from(initial, equations)
+        solution.first_guess = None if is_steady else guess
+        return _completed(watch, solution)
 
 
 def run_to_onset(problem_at: Callable[[float], Problem], low: float, high: float, job: Job) -> Result:
@@ -110,7 +114,11 @@ def _completed(watch: Watch, solution: Solution) -> Result:
         watch.note(f"Stopped, with the steady flow in {job.output}. Add --resume to search for its modes.")
         raise
     if job.estimate and solution.converged:
-        estimate(solution, watch)
+        try:
+            estimate(solution, watch)
+        except Interrupted:
+            watch.note(f"Stopped, with the flow in {job.output}. Add --resume to estimate its errors.")
+            raise
     if summary := watch.write(solution, job.plot):
         watch.note(_verdict(solution, summary))
         watch.results(summary, job.output)

@@ -32,7 +32,8 @@ def _found(solution: Solution, watch: Watch) -> dict[str, Any]:
 def _warning(solution: Solution, found: dict[str, Any]) -> str:
     if found["stable"] is None:
         return (
-            "this steady flow may be unstable, as a quick test could not tell. Add --stability to find out."
+            "this steady flow may be unstable, or may amplify any noise greatly: a quick test could not "
+            "tell. Add --stability to find out."
         )
     units, growth, frequency = solution.problem.units, found["growth_rate"], found["frequency"]
     rate, hertz = (" 1/s", " Hz") if units else ("", "")

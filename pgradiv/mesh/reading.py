@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from pgradiv.mesh.formats.content import MeshFile
 from pgradiv.meshing import CAD_MODELS, SCRIPTS, SURFACES
 from pgradiv.meshing.geo_script import named_files
 from pgradiv.meshing.request import Port, Request, Rim
+from pgradiv.meshing.store import kept_or_made, start_making
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.memory import most_unknowns
 from pgradiv.runtime.petsc import Array, Comm
@@ -45,6 +47,7 @@ class Source:
     is_geometry: bool = False
     has_units: bool = False
     sizes: Array | None = None  # rows of a point and the cell size there, in the scaled units
+    coarsening: float = 1.0  # For a comparison: the factor that `mesh_size` has had, and the layers get.
     kept: Path | None = None  # a mesh that was made of it before
     progress: Callable[[str], None] | None = None  # gets a line now and then while it is meshed
 
@@ -99,6 +102,14 @@ class Source:
             mesh.traits, mesh.source = replace(mesh.traits, nearest_on_geometry=self._nearest), self
         return mesh
 
+    def start_meshing(self, comm: Comm) -> None:
+        """Begin the mesh that a later `read` will give, in the background."""
+        from pgradiv.meshing.driver import generate
+
+        request = self._request_within(most_unknowns(comm, 3, self.degree))
+        if comm.rank == 0:
+            start_making(request, partial(generate, request))
+
     def _request(self, **more: Any) -> Request:
         cell_size, extend = self.cell_size and self.cell_size / self.scale, self.extend or 0.0
         return Request(
@@ -107,6 +118,7 @@ class Source:
             self.mesh_size,
             cell_size,
             self.layers,
+            min(self.mesh_size / self.coarsening, 1.0) * self.coarsening,
             extend,
             self.scale,
             self.solids,
@@ -131,8 +143,13 @@ class Source:
 
         if not os.access(self.path, os.R_OK):
             raise InputError("there is no permission to read it.")
-        sizes = None if self.sizes is None else self.sizes / self.scale
-        return generate(self._request(sizes=sizes, most_unknowns=room), self.progress) + self.signature()
+        request = self._request_within(room)
+        return kept_or_made(request, partial(generate, request, self.progress)) + self.signature()
+
+    def _request_within(self, room: float) -> Request:
+        return self._request(
+            sizes=None if self.sizes is None else self.sizes / self.scale, most_unknowns=room
+        )
 
 
 def is_geometry(path: Path) -> bool:

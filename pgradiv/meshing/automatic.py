@@ -73,7 +73,9 @@ def mesh(request: Request, found: Findings) -> None:
         request.announce(f"laying {count} layer{'s' * (count > 1)} of prisms on its walls", unknowns)
         bodies = [index for index, (name, _) in enumerate(solids) if name in names]
         is_opening = np.append(is_opening, True)[origins]
-        layers = _layers(count, made, solids, bodies, is_opening, passages, geometry.shifts, found.notes)
+        layers = _layers(
+            count, made, solids, bodies, is_opening, passages, request, geometry.shifts, found.notes
+        )
     request.announce("filling it with tetrahedra", unknowns)
     groups = {name: np.flatnonzero(np.isin(origins, own)).tolist() for name, own in geometry.groups.items()}
     fill(made, solids, groups, layers, inner_sizes, inside is None, degree, found.notes)
@@ -89,6 +91,7 @@ def _layers(
     bodies: list[int],
     is_opening: Array,
     passages: Passages,
+    request: Request,
     shifts: tuple[Array, ...],
     notes: list[str],
 ) -> Layers | None:
@@ -100,7 +103,9 @@ def _layers(
     if (is_opening := is_opening | is_periodic)[wetted.patches].all():
         return None
     whole = wetted.added(np.zeros((0, 3)), sheets.triangles, sheets.patches)
-    if (moves := inward_moves(whole, is_opening, passages.fluid_widths, images, made.guides)) is None:
+    if (
+        moves := inward_moves(whole, is_opening, passages.fluid_widths, images, made.guides, request)
+    ) is None:
         notes.append("Its walls are too sharply folded for layers of prisms, so it has none.")
         return None
     return Layers(count, bodies, wetted, moves, is_opening)

@@ -8,7 +8,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import cKDTree
 
 from pgradiv.meshing.proximity import crossing
-from pgradiv.meshing.sizing import Field
+from pgradiv.meshing.request import Request
+from pgradiv.meshing.sizing import CELLS_ACROSS, Field
 from pgradiv.meshing.surface import SHARP, Array, Surface, area_vectors, connected, dot, sums_by, unit
 
 _GROWTH = 1.4  # of the thickness from one layer to the next
@@ -59,19 +60,20 @@ def images_of(surface: Surface, shifts: tuple[Array, ...]) -> tuple[Array, Array
 
 
 def inward_moves(
-    surface: Surface, is_opening: Array, widths: Field, images: Array, guides: Array | None
+    surface: Surface, is_opening: Array, widths: Field, images: Array, guides: Array | None, request: Request
 ) -> Array | None:
     """Return (point, direction), or None if no layers fit.
 
     The points of openings stay in their planes and follow their `guides`. Those with the same label in
-    `images` move alike.
+    `images` move alike. The layers get thinner wherever a mesh study makes the cells smaller.
     """
     walls, openings = (surface.only(is_opening[surface.patches] == wanted) for wanted in (False, True))
     count, ends = len(surface.points), walls.sides.T
     freedoms, lengths = _freedoms(openings, guides), walls.side_lengths
     directions = _directions(walls, freedoms, images)
     sizes = np.bincount(ends[0], lengths, count) / np.bincount(ends[0], None, count).clip(1)
-    thickness = np.minimum(_OF_WIDTH * widths(surface.points), _OF_CELL * sizes)
+    of_cell = _OF_CELL if request.sizes is None else min(_OF_CELL, _OF_WIDTH * CELLS_ACROSS[request.degree])
+    thickness = np.minimum(request.layer_scale * _OF_WIDTH * widths(surface.points), of_cell * sizes)
     on_wall = np.unique(walls.triangles)
     # A triangle that is pressed against a rim could end with its centre on the wrong side of it.
     is_by_rim = (

@@ -73,6 +73,7 @@ class Request:
     size: float = 1.0  # `mesh_size`
     cell_size: float | None = None
     layers: int | None = None
+    layer_scale: float = 1.0  # multiplies the share of a passage that they may take
     extend: float = 0.0
     scale: float = 1.0
     solids: tuple[str, ...] = ()  # the names or numbers of the bodies that are not fluid

@@ -29,23 +29,57 @@ def _rounded(value: float, bar: float) -> str:
     return f"{value:.{digits}e} ± {bar:.2g}" if value else f"0 ± {bar:.2g}"
 
 
+def meshes_in(results: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return the rows of a mesh study, or those of the meshes that an estimate has compared."""
+    return results.get("accuracy", {}).get("meshes") or results.get("meshes", [])
+
+
 def notable(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The numbers of a mesh study that differ from 0."""
-    return [
-        name for name, value in rows[-1]["values"].items() if abs(value) > 2 * (rows[-1]["errors"][name] or 0)
-    ]
+    """List the numbers of a mesh study that differ from 0."""
+    last = next((row for row in rows if row.get("mesh") == "reported"), rows[-1])
+    return [name for name, value in last["values"].items() if abs(value) > 2 * (last["errors"][name] or 0)]
 
 
 def study_cells(rows: Sequence[Mapping[str, Any]], problem: Problem) -> list[list[str]]:
     """Return a header and a row for each mesh, with the numbers that are not 0."""
     names, measures = notable(rows)[:_MAX_COLUMNS], rows[-1].get("measures", {})
     units = {name: problem.units.of(*measures.get(name, [""])) for name in names}
-    table = [["cells", "unknowns", "error", *(units[name].titled(name) for name in names)]]
+    is_study, length = "error" in rows[-1], problem.units.of("length")
+    table = [["error" if is_study else "mesh", "cells", "unknowns", length.titled("cell size")]]
+    table[0] += [units[name].titled(name) for name in names]
     for row in rows:
-        pairs = ((units[name], row["values"].get(name), row["errors"].get(name)) for name in names)
-        numbers = ("" if x is None else with_bar(unit(x), bar and bar * unit.scale) for unit, x, bar in pairs)
-        table.append([f"{row['cells']:,}", f"{row['unknowns']:,}", percent(row["error"]), *numbers])
+        size = f"{length(row['cell_size']):.3g}" if "cell_size" in row else ""
+        line = [
+            percent(row["error"]) if is_study else row["mesh"],
+            f"{row['cells']:,}",
+            f"{row['unknowns']:,}",
+            size,
+        ]
+        for name, unit in units.items():
+            value, bar, change = (
+                row["values"].get(name),
+                row["errors"].get(name),
+                _change(row, rows[-1], name),
+            )
+            text = (
+                ""
+                if value is None
+                else f"{unit(value):.5g}"
+                if bar is None
+                else with_bar(unit(value), bar * unit.scale)
+            )
+            line.append(text + (f" ({100 * change:+.2g}%)" if change else ""))
+        table.append(line)
     return table
+
+
+def _change(row: Mapping[str, Any], last: Mapping[str, Any], name: str) -> float | None:
+    """Return the relative difference from the finest mesh."""
+    return (
+        row["values"][name] / last["values"][name] - 1
+        if name in row["values"] and last["values"].get(name)
+        else None
+    )
 
 
 def study_table(rows: Sequence[Mapping[str, Any]], problem: Problem) -> str:
@@ -61,13 +95,15 @@ def percent(share: float | None) -> str:
 
 
 def study_rows(rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """For a CSV file."""
+    """Flatten them for a CSV file."""
     return [
-        {key: row[key] for key in ("cells", "unknowns", "error")}
+        {key: row[key] for key in ("cells", "unknowns", "error") if key in row}
         | {
-            key: value
-            for name in row["values"]
-            for key, value in ((name, row["values"][name]), (f"{name}, error", row["errors"][name]))
+            key: x
+            for name, value in row["values"].items()
+            for key, x in ((name, value), (f"{name}, error", row["errors"][name]))
         }
+        | {key: row[key] for key in ("mesh", "cell_size") if key in row}
+        | {f"{name}, change": _change(row, rows[-1], name) for name in row["values"]}
         for row in rows
     ]

@@ -8,6 +8,7 @@ from typing import Any
 
 from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.open_boundaries import dampable_outflows
+from pgradiv.output.digits import study_table
 from pgradiv.output.folder import DESCRIPTION
 from pgradiv.output.rows import inlet_notes, rows_of
 from pgradiv.problem.conditions import Outflow
@@ -91,6 +92,10 @@ class Log(Observer):
         rows = [row for rows in rows_of(summary, self.final.problem).values() for row in rows]
         width = max(len(label) for label, _ in rows)
         self.note("\n".join(f"  {label:{width}}  {value}" for label, value in rows))
+        if meshes := summary.get("meshes"):
+            self.note(study_table(meshes, self.final.problem))
+        if "scatter" in summary and "errors" not in summary:
+            self.note("Those bars are the means' statistical error alone. --estimate adds that of the mesh.")
         for remark in (
             *summary.get("error_notes", ()),
             *(f"Warning: {text}" for text in summary["warnings"]),

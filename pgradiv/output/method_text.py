@@ -6,6 +6,7 @@ from typing import Any
 from pgradiv.problem.conditions import FlowRate, Outflow, Periodic, Slip, Velocity, Wall
 from pgradiv.problem.problem import Problem
 from pgradiv.problem.rheology import CarreauYasuda, PowerLaw
+from pgradiv.results.comparisons import COARSER, FINER
 from pgradiv.results.estimate import SAFETY
 from pgradiv.studies.steady import DEFAULT_RTOL
 
@@ -93,11 +94,20 @@ def _sentences(problem: Problem, summary: Mapping[str, Any]) -> Iterator[str]:
             )
         elif time.average_from is not None:
             yield f"Averages are from t = {units.of('time').text(time.average_from)} on."
+    if "scatter" in summary:
+        yield "The means' statistical error is the 95% interval from eight batches."
+    ways = {
+        "richer": "elements of degree 2" if problem.degree == 1 else "cells of half the size",
+        "finer": f"a new mesh whose cells were {FINER} times as large",
+        "coarser": f"a new mesh whose cells were {COARSER} times as large",
+        "longer steps": "steps of twice the length",
+    }
     if "errors" in summary:
-        richer = "elements of degree 2" if problem.degree == 1 else "cells of half the size"
+        kinds = [row["mesh"] for row in summary.get("meshes", ()) if row["mesh"] in ways]
+        kinds = kinds or summary.get("accuracy", {}).get("compared", ["richer"])
+        changes = (f"{SAFETY[kind]} times its change with {ways[kind]}" for kind in kinds)
         yield (
-            f"Each error bar is {SAFETY} times the change in its number when the flow was solved again with "
-            f"{richer}."
+            f"The flow was solved again for the error bars. Each number's bar is at least {_listed(changes)}."
         )
     if (is_stable := summary.get("stable", summary.get("steadiness", {}).get("stable"))) is not None:
         yield (f"A linear stability analysis found the steady flow {'stable' if is_stable else 'unstable'}.")

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pgradiv.output.cycle_plots import cycle_figure, index_figure, indices_on_walls
+from pgradiv.output.digits import meshes_in
 from pgradiv.output.figure import Axes, Figure, colour_bar, plain, ruler_for
 from pgradiv.output.published import centre_line_data
 from pgradiv.output.study_plots import history_figure, spectrum_figure, study_figure
@@ -53,7 +54,7 @@ def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> No
         figures["cycle"] = partial(cycle_figure, problem, solution.history)
         if solution.space.dim == 2 and "osi" in solution.averages and (walls := indices_on_walls(solution)):
             figures["indices"] = partial(index_figure, walls, problem.units)
-    if meshes := solution.results.get("accuracy", {}).get("meshes"):
+    if meshes := meshes_in(solution.results):
         figures["study"] = partial(study_figure, meshes, problem.units)
     if solution.spectrum is not None:
         figures["spectrum"] = partial(spectrum_figure, solution.spectrum)

@@ -7,7 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from pgradiv.output.digits import study_cells
+from pgradiv.output.digits import meshes_in, study_cells
 from pgradiv.output.folder import REPORT
 from pgradiv.output.method_text import elements_of, method_paragraph
 from pgradiv.output.rows import inlet_notes, rows_of
@@ -31,6 +31,7 @@ img { max-width: 100%; max-height: 95vh } figcaption { color: #57606a }
 .warning { background: #fff4e0; border-left: 4px solid #d97706; padding: .5rem 1rem }
 </style>
 """
+_CHANGES = "The cell size is that of equal cubes or squares. In brackets is the difference from the last row."
 # The pictures in their order, by the start of their files' names.
 _CAPTIONS = {
     "streamlines": "The streamlines.",
@@ -80,7 +81,7 @@ def write_report(problem: Problem, summary: Mapping[str, Any], *folders: Path) -
             f"{summary['peak_memory_mb']:,.0f} MB",
         ),
     ]
-    study = study_cells(meshes, problem) if (meshes := summary.get("accuracy", {}).get("meshes")) else []
+    study = study_cells(meshes, problem) if (meshes := meshes_in(summary)) else []
     command = f"python -m pgradiv {shlex.join(options['command'])}" if "command" in options else ""
     given = problem.origin.case_text or "\n".join(
         f"{key}: {value}" for key, value in problem.origin.identity.items()
@@ -95,7 +96,7 @@ def write_report(problem: Problem, summary: Mapping[str, Any], *folders: Path) -
         "Balances": _table(_balances(summary.get("balances", {})), ("Balance", "Off by", "Limit")),
         "Pictures": "".join(_figures(folders, summary.get("files", ()))),
         "Mesh": _table(mesh)
-        + (_table(study[1:], study[0]) if study else "")
+        + (_table(study[1:], study[0]) + _paragraphs([_CHANGES]) if study else "")
         + _paragraphs(problem.origin.notes),
         "Method": _paragraphs([method_paragraph(problem, summary)]),
         "Case": "".join(f"<pre>{escape(text)}</pre>" for text in (command, given) if text),

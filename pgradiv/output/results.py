@@ -10,7 +10,7 @@ import numpy as np
 
 from pgradiv.output import csv_files as tables
 from pgradiv.output import hdf5, xdmf
-from pgradiv.output.digits import study_rows
+from pgradiv.output.digits import meshes_in, study_rows
 from pgradiv.output.folder import (
     CHECKPOINT,
     DESCRIPTION,
@@ -76,7 +76,7 @@ def write_results(
             description = drawing.write(staging / SOLUTION, fields, state)
             if solution.spectrum is not None:
                 write_modes(solution.equations, solution.spectrum, staging)
-            if meshes := solution.results.get("accuracy", {}).get("meshes"):
+            if meshes := meshes_in(solution.results):
                 on_root(comm, lambda: tables.write_csv(staging / "study.csv", study_rows(meshes)))
             if solution.history and not has_series:
                 rows = [

@@ -25,14 +25,16 @@ def rows_of(summary: Mapping[str, Any], problem: Problem) -> dict[str, Rows]:
         chosen = {key: value for key, value in nested.items() if (key == "quantities") == are_quantities}
         return [(row + ending, text) for row, text in _result_rows(chosen, bars, problem)]
 
-    mean_errors, averaged = (
-        errors and errors.get("averages"),
-        {name: x for name, x in means.get("quantities", {}).items() if name in moments},
-    )
+    mean_errors = errors.get("averages") if errors else summary.get("scatter")
+    averaged = {name: x for name, x in means.get("quantities", {}).items() if name in moments}
+    present = summary.get("quantities", {})
+    if "scatter" in summary:  # The moment at which such a run ends means nothing.
+        averaged, present = means.get("quantities", {}), {}
+    instant = {} if "scatter" in summary else summary
     return {
-        "Quantities": rows(summary, errors, True)
+        "Quantities": rows({"quantities": present}, errors, True)
         + rows({"quantities": averaged}, mean_errors, True, ", averaged"),
-        "Results": rows(summary, errors, False)
+        "Results": rows(instant, errors, False)
         + rows(means, mean_errors, False, ", averaged")
         + _study_rows(summary, problem),
         "Balances": _balance_rows(summary.get("balances", {})),
@@ -104,15 +106,20 @@ def _balance_rows(balances: Mapping[str, Any]) -> Rows:
 def _study_rows(summary: Mapping[str, Any], problem: Problem) -> Rows:
     rows: Rows = []
     hertz, rate = " Hz" * bool(problem.units), " 1/s" * bool(problem.units)
+    bars = leaves(summary.get("errors", {}))
+
+    def shown(value: float, *place: str | int) -> str:
+        return with_bar(value, bars[place]) if place in bars else f"{value:.6g}"
+
     if "time" in summary and "cycles" not in summary["time"]:
         frequency = summary["time"]["frequency"]
-        rows.append(
-            ("frequency", "no settled oscillation" if frequency is None else f"{frequency:.6g}{hertz}")
+        text = (
+            "no settled oscillation" if frequency is None else shown(frequency, "time", "frequency") + hertz
         )
-    for number, (growth, omega) in enumerate(summary.get("eigenvalues", ()), start=1):
-        rows.append(
-            (f"mode {number}", f"growth rate {growth:.6g}{rate}, angular frequency {omega:.6g}{rate}")
-        )
+        rows.append(("frequency", text))
+    for index, value in enumerate(summary.get("eigenvalues", ())):
+        growth, omega = (shown(part, "eigenvalues", index, k) + rate for k, part in enumerate(value))
+        rows.append((f"mode {index + 1}", f"growth rate {growth}, angular frequency {omega}"))
     if "stability" in summary:
         search, found = summary["stability"], len(summary["eigenvalues"])
         verdict = "stable" if summary["stable"] else "unstable, so no experiment would show it"

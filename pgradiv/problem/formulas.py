@@ -52,6 +52,14 @@ class Quantities:
     places: Mapping[str, Region] = field(default_factory=dict)  # the region of each step that has one
     formulas: "Formulas" = field(default_factory=lambda: Formulas())  # as they were written
 
+    def steps_of(self, name: str) -> list[Step]:
+        """List the steps that a quantity needs."""
+        keys = [self.named[name]]
+        for key in keys:
+            expression = self.steps[key].expression
+            keys += [other for other in (expression.fields if expression else ()) if other in self.steps]
+        return [self.steps[key] for key in dict.fromkeys(keys)]
+
 
 class Formulas(dict[str, Any]):
     """A case's quantities, with what they need of the rest of the case: its `names`, and its units."""

@@ -169,14 +169,20 @@ KEYS: dict[str, dict[str, Key]] = {
     },
     "zone.NAME.SCALAR": _MATERIAL,
     "time": {
-        "end": Key("number", "The time at which the run ends. A period can do without.", "time"),
+        "end": Key(
+            "number", "The time at which the run ends. A period or average_from can do without.", "time"
+        ),
         "step": Key("number", "A fixed time step. By default the steps adapt.", "time"),
         "initial": Key("start", 'The first flow: "rest", "steady" or a velocity.', "speed", "rest"),
         "write_every": Key("number", "The time between snapshots: by default end/50 or period/20.", "time"),
         "tolerance": Key("number", "An adaptive step's relative error: by default from the mesh."),
         "period": Key("number", "Runs until a cycle repeats, and averages the last one.", "time"),
-        "settled": Key("number", "How closely a cycle must repeat: by default to 0.001."),
-        "average_from": Key("number", "Averages from this time on, in a run without a period.", "time"),
+        "settled": Key(
+            "number", "How closely a cycle must repeat, or the means be known: by default to 0.001 or 0.02."
+        ),
+        "average_from": Key(
+            "number", "Averages from this time on: to the end, or until the means have settled.", "time"
+        ),
         "flow": Key("word", "Steps only the scalars, through the steady flow.", choices=("frozen",)),
     },
     "report": {

@@ -20,6 +20,7 @@ from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.layout import Layout
 
 _USUAL_CYCLES = 3
+_SPAN_OVER_START = 4  # about how long a run without an end goes on, over the time that its start takes
 GOLDEN_RATIO = 0.6180339887  # its multiples, modulo 1, are spread evenly and never repeat
 
 
@@ -55,7 +56,7 @@ class Report:
 
 @dataclass(frozen=True)
 class Time:
-    """A run in time. Without a `step`, steps adapt. Without an `end`, it goes on until a `period` repeats."""
+    """A run in time. Without a `step`, steps adapt. Without an `end`, it goes on until it has settled."""
 
     end: float | None = None
     step: float | None = None
@@ -63,14 +64,18 @@ class Time:
     write_every: float | None = None
     tolerance: float | None = None  # of adaptive steps
     period: float | None = None
-    settled: float | None = None  # how closely a cycle must repeat the last one
+    settled: float | None = None  # how closely a cycle must repeat the last one, or the averages be known
     average_from: float | None = None
     flow: str | None = None  # "frozen": the steady flow carries the scalars, which alone are stepped
 
     @property
     def span(self) -> float:
         """Return the time that steps and snapshots are measured against."""
-        return self.period or self.end or 0.0
+        return self.period or self.end or _SPAN_OVER_START * (self.average_from or 0.0)
+
+    @property
+    def averages_until_settled(self) -> bool:
+        return self.end is None and self.period is None
 
     @property
     def horizon(self) -> float:
@@ -92,6 +97,7 @@ class Derived:
     has_given_velocity: bool = True  # whether any given velocity is ever other than 0
     pulse_times: tuple[float, ...] = ()  # the peaks of the data that the usual sample times miss
     sharp_times: tuple[float, ...] = ()  # the peaks that are so brief that a time step might miss them
+    step_scale: float = 1.0  # multiplies the length of adaptive steps, in a run that is only compared
     noise: float = 0.0  # of the noisiest table in time, over its largest value
     pressure_inlets: tuple[str, ...] = ()  # the outflows that a higher pressure drives the flow in through
     positive_scalars: tuple[str, ...] = ()  # those that their data keep at 0 or above

@@ -8,7 +8,8 @@ import numpy as np
 
 from pgradiv.equations.system import Equations
 from pgradiv.problem.problem import Problem
-from pgradiv.results.estimate import Estimate, estimate
+from pgradiv.results.comparisons import Comparison, comparison_bytes
+from pgradiv.results.estimate import Estimate, estimate, judged_places, mesh_row
 from pgradiv.results.nesting import Place
 from pgradiv.results.sizes import for_the_mesher, wanted_sizes
 from pgradiv.results.solution import Solution
@@ -16,9 +17,8 @@ from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.memory import available_bytes, release_memory
 from pgradiv.runtime.settings import Settings
-from pgradiv.setup.variants import refined, with_viscosity
+from pgradiv.setup.variants import refined, remeshed
 from pgradiv.solvers.progress import Observer
-from pgradiv.studies.enrichment import enriched_bytes
 from pgradiv.studies.steady import DEFAULT_RTOL, solve_flow
 from pgradiv.studies.transfer import as_guess
 
@@ -50,7 +50,7 @@ def refine_until(
     settings = replace(
         settings, rtol=min(settings.rtol or DEFAULT_RTOL, max(target * _SMALL, _TIGHTEST_RTOL))
     )
-    rows, failures, at_limit = list(rows or []), 0, 0
+    rows, failures, at_limit, is_adapted = list(rows or []), 0, 0, bool(rows)
     best: tuple[Solution, list[dict[str, Any]]] | None = None  # with the rows up to it
     while True:
         solution = Solution(
@@ -60,14 +60,20 @@ def refine_until(
         sizes, growth, excess, ending = None, 2.0**equations.dim, {}, None
         affordable = _affordable_growth(equations)
         if solution.converged:
-            found = estimate(solution, observer.without_steps())
-            places = _judged(equations.problem, found)
-            excess = {p: _relative_bar(found, p) / target for p in places if p not in found.singular}
+            found = estimate(solution, observer.without_steps(), is_adapted)
+            compared = [
+                row["mesh"] for row in solution.more_results.pop("meshes") if row["mesh"] != "reported"
+            ]
+            solution.more_results["accuracy"] = {"compared": compared}
+            places = judged_places(solution, found)
+            excess = {
+                p: _relative_bar(found, p) / target for p in places if p not in found.singular | found.peaks
+            }
             rows.append(_row(solution, found, places, target * max(excess.values(), default=0)))
             if max(excess.values(), default=0) <= 1:
                 ending = "a number is singular" if len(excess) < len(places) else "reached"
-            elif equations.problem.origin.remesh is not None and equations.solid is None:
-                sizes, growth = wanted_sizes(solution, found.enriched, excess, affordable)
+            elif equations.problem.origin.remesh is not None and found.best.enriched is not None:
+                sizes, growth = wanted_sizes(solution, found.best.enriched, excess, affordable)
         if ending is None and (at_limit >= _MAX_MESHES_AT_THE_LIMIT or not _fits(equations, growth)):
             ending = "the next mesh would not fit in memory"
         elif ending is None and (len(rows) >= _MAX_MESHES or failures >= _MAX_FAILURES):
@@ -80,15 +86,14 @@ def refine_until(
         if ending is not None or (best is not None and best[0] is solution):
             kept, meshes = best or (solution, rows)
             study = {"target": target, "reached": ending == "reached", "ending": ending, "meshes": meshes}
-            kept.more_results["accuracy"] = study
+            kept.more_results["accuracy"] = kept.more_results.get("accuracy", {}) | study
             yield kept
         if ending is not None:
             return
         at_limit += sizes is not None and growth == affordable < _MAX_GROWTH
-        equations, guess = _finer(equations.problem, sizes), None
-        if solution.converged:
-            rich = found.enriched.equations
-            guess = as_guess(equations, rich.space, rich.layout, rich.physical(found.enriched.outcome.flow))
+        equations, guess, is_adapted = _finer(equations.problem, sizes), None, is_adapted or sizes is not None
+        if solution.converged and (rich := found.best.solution) is not None:
+            guess = as_guess(equations, rich.space, rich.equations.layout, rich.state)
             del found, rich
         del solution
         release_memory(equations.comm)
@@ -105,7 +110,7 @@ def _is_worse(row: dict[str, Any], other: dict[str, Any]) -> bool:
 
 
 def _fits(equations: Equations, growth: float) -> bool:
-    return enriched_bytes(equations, growth) <= _USABLE_MEMORY * available_bytes(equations.comm)
+    return comparison_bytes(equations, growth) <= _USABLE_MEMORY * available_bytes(equations.comm)
 
 
 def _affordable_growth(equations: Equations) -> float:
@@ -116,36 +121,15 @@ def _affordable_growth(equations: Equations) -> float:
 
 
 def _finer(problem: Problem, sizes: Array | None) -> Equations:
-    if sizes is not None and problem.origin.remesh is not None:
-        remeshed = problem.origin.remesh(sizes=for_the_mesher(problem.mesh.comm, sizes))
-        if not np.isclose(remeshed.viscosity, problem.viscosity, 1e-9, 0) and problem.thinning is None:
-            # --Re set it, and it must not move with the new mesh's scales.
-            remeshed = with_viscosity(remeshed, problem.viscosity, problem.reynolds)
-        if remeshed.mesh.cell_count != problem.mesh.cell_count:  # a structured geometry ignores sizes
-            return Equations(remeshed)
+    if sizes is not None:
+        other = remeshed(problem, sizes=for_the_mesher(problem.mesh.comm, sizes))
+        if other.mesh.cell_count != problem.mesh.cell_count:  # a structured geometry ignores sizes
+            return Equations(other)
     return Equations(refined(problem))
 
 
-def _judged(problem: Problem, found: Estimate) -> list[Place]:
-    """List what the report names, or else a built-in problem's own results, or else the rest."""
-    results = found.results.items()
-    named = [
-        place
-        for place, result in results
-        if (key := result.kind.asked_by) == "any"
-        or (key and result.names["boundary"] in (getattr(problem.report, key) or ()))
-    ]
-    return named or [
-        place for place, result in results if result.kind.is_judged and place not in found.singular
-    ]
-
-
 def _row(solution: Solution, found: Estimate, places: list[Place], error: float) -> dict[str, Any]:
-    return {
-        "cells": solution.space.mesh.cell_count,
-        "unknowns": solution.equations.unknowns,
-        "error": float(error) if np.isfinite(error) else None,
-        "values": {found.results[place].label: found.results[place].value for place in places},
-        "measures": {found.results[place].label: [*found.results[place].measure] for place in places},
-        "errors": {found.results[place].label: found.bars[place] for place in places},
+    row = mesh_row(solution, Comparison.of_plain(solution), [found.results[p] for p in places], found.bars)
+    return {key: value for key, value in row.items() if key != "mesh"} | {
+        "error": float(error) if np.isfinite(error) else None
     }

@@ -11,8 +11,9 @@ from pgradiv.equations.terms.outlets import capacitor_key
 from pgradiv.fem.space import Space
 from pgradiv.results.nesting import Place, leaves, with_leaves
 from pgradiv.results.readings import Readings
-from pgradiv.results.reductions import OverTime
+from pgradiv.results.reductions import OverTime, Reductions
 from pgradiv.results.reporter import Reporter, in_three_dimensions
+from pgradiv.results.settling import Settling
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.parallel import global_sum
 from pgradiv.runtime.petsc import ROUNDING, Array
@@ -24,6 +25,7 @@ _SAMPLES = 4  # the polynomial through so many is integrated over each step, whi
 _GAUSS = np.polynomial.legendre.leggauss(3)
 _LOOKS = 9  # within each step, for the extremes
 _LEAD = 8  # steps before the averages begin, from which samples are taken
+_LEAD_IN = 0.9  # of a cycle. The state there is kept, for runs on other meshes to start from.
 _STILL = 1e-6  # of the largest shear stress: the least mean one, so that the residence time stays finite
 # What a solid has yet to rise counts this many times, as its own rise may be a small part of the range.
 _RISE_WEIGHT = 10
@@ -111,6 +113,26 @@ class Averages:
             self._integrate(max(before, kept["start"]), now, samples)
             if is_at_cycle_end(self._time, now):
                 self._end_cycle(flow)
+            elif self._time.period and before - kept["start"] < _LEAD_IN * self._time.period:
+                kept["lead"], past.arrays["lead"] = (
+                    [now, dict(flow.lumped)],
+                    np.vstack([p.state for p in flow.parts]),
+                )
+        if self._time.averages_until_settled:
+            settling = Settling(self._equations.problem, past)
+            settling.see(readings.results)
+            if settling.is_due:
+                settling.mark(self.with_quantities(readings))
+
+    def with_quantities(self, readings: Readings) -> dict[str, Any]:
+        """Return the means so far, with the quantities that need the whole of the averaged time."""
+        (means, (timed, fields)), asked = self.results(), self._equations.problem.quantities
+        in_fluid = {name: own[: self._equations.space.owned_count] for name, own in fields.items()}
+        reductions = Reductions(readings, asked, OverTime(timed, in_fluid))
+        late = {
+            name: reductions.value(key) for name, key in asked.named.items() if asked.steps[key].is_averaged
+        }
+        return means | ({"quantities": means["quantities"] | late} if means and late else {})
 
     def results(self) -> tuple[dict[str, Any], OverTime]:
         """Return the summary's `averages`, and the fields with the rest.

@@ -9,6 +9,7 @@ from pgradiv.problem.problem import Problem
 from pgradiv.results.frequency import settled_frequency
 from pgradiv.results.kinds import results_in
 from pgradiv.results.nesting import Place
+from pgradiv.results.settling import has_settled
 from pgradiv.runtime.arrays import Array
 from pgradiv.studies.bdf import Past
 from pgradiv.studies.cycles import repeats, whole_cycles
@@ -56,7 +57,7 @@ def time_results(
     )
     results = {"end": float(history["time"][-1]), "steps": past.step_count, "frequency": frequency}
     if problem.time.period is None:
-        return results
+        return results | ({"settled": has_settled(past)} if problem.time.end is None else {})
     change = past.cycle_changes[-1] if past.cycle_changes else None
     cycles = whole_cycles(problem.time, past.time)
     return results | {"cycles": cycles, "cycle_change": change, "repeats": repeats(problem.time, past)}

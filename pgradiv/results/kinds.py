@@ -29,7 +29,7 @@ class Kind(NamedTuple):
     )
     is_judged: bool = True  # by --accuracy, if nothing is named
     feels_jumps: bool = False  # It has no limit where the given velocity or value jumps.
-    has_limit: bool = True  # as the mesh is refined. Else it gets no bar.
+    is_peak: bool = False  # It may have no limit as the mesh is refined.
 
 
 _FLUX, _AT = "fluxes/{boundary}", "at {point}"
@@ -43,7 +43,7 @@ def _on_walls(key: str, name: str, column: str, dimension: str = "shear") -> lis
     most = Kind(
         f"{{boundary}}/{key}max", dimension, f"greatest {row}", f"{column}_{{boundary}}_max", row, "at most"
     )
-    return [mean._replace(is_judged=False, feels_jumps=True), most._replace(is_judged=False, has_limit=False)]
+    return [mean._replace(feels_jumps=True), most._replace(is_judged=False, is_peak=True)]
 
 
 def _of_scalars(key: str, dimension: str, label: str, column: str, **more: Any) -> Kind:
@@ -115,7 +115,6 @@ KINDS: dict[str, list[Kind]] = {
             "mean pressure on {boundary}",
             "mean_pressure_{boundary}",
             gate=_FLUX,
-            is_judged=False,
             feels_jumps=True,
         )
     ],

@@ -13,17 +13,21 @@ from pgradiv.equations.system import Equations
 from pgradiv.fem.space import Space
 from pgradiv.problem.conditions import FlowRate, Velocity, Wall
 from pgradiv.problem.evaluation import evaluate_scalar, evaluate_vector
+from pgradiv.problem.formulas import LOADS, Step
+from pgradiv.problem.problem import Problem
 from pgradiv.problem.scalars import Value
 from pgradiv.results.kinds import Result
 from pgradiv.results.nesting import Place
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.errors import find_name
 from pgradiv.runtime.parallel import gather_everywhere, shared_errors
 
+_STRESSES, _GRADIENTS = ("pressure", "shear", "tawss"), ("shear_rate", "vorticity", "dissipation", "rrt")
 _SAME_PLACE = 1e-6  # of the flow's length
 _JUMP = 0.05  # of the field's size. Less is put down to a curved rim's facets.
 
 
-def singular_places(equations: Equations, results: Iterable[Result]) -> set[Place]:
+def singular_places(equations: Equations, results: Iterable[Result], time: float) -> set[Place]:
     problem, space = equations.problem, equations.space
 
     def velocity(name: str, points: Array) -> Array:
@@ -31,7 +35,7 @@ def singular_places(equations: Equations, results: Iterable[Result]) -> set[Plac
         if isinstance(condition, Velocity):
             return (
                 evaluate_vector(
-                    condition.value, points, f"boundary.{name}.velocity", 0, equations.layout.components
+                    condition.value, points, f"boundary.{name}.velocity", time, equations.layout.components
                 )
                 / problem.speed
             )
@@ -51,17 +55,38 @@ def singular_places(equations: Equations, results: Iterable[Result]) -> set[Plac
         def value(name: str, points: Array, scalar: str = scalar) -> Array:
             datum = vars(problem.scalars[scalar].boundaries[name])["value"]
             return (
-                evaluate_scalar(datum, points, f"boundary.{name}.{scalar}")[None]
+                evaluate_scalar(datum, points, f"boundary.{name}.{scalar}", time)[None]
                 / problem.derived.extents[scalar].size
             )
 
         jumping[scalar] = _jumps(space, dict(given.conditions(Value)), value)[0]
+
+    def feels_a_jump(step: Step) -> bool:
+        if step.operation == "transfer":
+            return bool(find_name(step.place, jumping[step.detail]))
+        is_stress = step.operation in LOADS or (
+            step.operation in ("mean", "integral") and _reads(step, _STRESSES)
+        )
+        return is_stress and bool(find_name(step.place, names))
+
     return {
         r.place
         for r in results
         if (r.kind.feels_jumps and r.names["boundary"] in jumping[r.names.get("scalar")])
+        or (r.place[0] == "quantities" and any(map(feels_a_jump, problem.quantities.steps_of(r.label))))
         or (r.place[0] == "probes" and at_jump[int(r.place[1])])
     }
+
+
+def is_peak(problem: Problem, result: Result) -> bool:
+    """Tell whether it is an extreme of a stress or a gradient, which a sharp corner makes infinite."""
+    steps = problem.quantities.steps_of(result.label) if result.place[0] == "quantities" else []
+    extremes = (step for step in steps if step.operation in ("maximum", "minimum"))
+    return result.kind.is_peak or any(_reads(step, (*_STRESSES, *_GRADIENTS)) for step in extremes)
+
+
+def _reads(step: Step, names: Iterable[str]) -> bool:
+    return step.expression is not None and not set(names).isdisjoint(step.expression.fields)
 
 
 def _jumps(

@@ -50,7 +50,7 @@ def wanted_sizes(
     gets the same budget of cells, so that one which is out of reach does not spoil the others.
     """
     comm, linear, dim = solution.space.comm, solution.space.linear, solution.space.dim
-    graph, points, sizes = linear.graph, linear.coordinates[: linear.owned_count], _present_sizes(solution)
+    graph, points, sizes = linear.graph, linear.coordinates[: linear.owned_count], present_sizes(solution)
     gaps = np.linalg.norm(linear.coordinates[graph.rows] - linear.coordinates[graph.columns], axis=1)
     points_of = {
         p: r.neighbours_in(solution.results).get("point") for p, r in numbers_in(solution.results).items()
@@ -142,7 +142,7 @@ def _ratios(comm: Comm, demand: _Demand, budget: float, dim: int) -> Array:
     return ratios
 
 
-def _present_sizes(solution: Solution) -> Array:
+def present_sizes(solution: Solution) -> Array:
     """Find at each owned vertex the size that Gmsh would need, to make the cells round it."""
     linear = solution.space.linear
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.fem.interpolation import Interpolation, at_points, unfold
 from pgradiv.fem.space import Space
@@ -22,6 +23,7 @@ from pgradiv.results.history import time_results
 from pgradiv.results.readings import Readings
 from pgradiv.results.reductions import OverTime, Reductions, missing_over_time
 from pgradiv.results.reporter import Reporter, sampled
+from pgradiv.results.settling import Settling
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import InputError, suggest
 from pgradiv.runtime.parallel import shared_errors
@@ -56,6 +58,7 @@ class Solution:
         # What further studies add.
         self.history: dict[str, Array] = {}
         self.past: Past | None = None
+        self.first_guess: Flow | None = None  # the other run's flow that a run in time has started from
         self.over_time: OverTime | None = None
         # In a run's folder, this finds from the snapshots what the run itself did not follow in time.
         self.from_snapshots: Callable[[Solution, Quantities], dict[str, list[float]]] | None = None
@@ -151,6 +154,8 @@ class Solution:
             self.more_fields |= self.averages
             self.more_results |= {"averages": averages} if averages else {}
             self.add_over_time(timed)
+            if averages and self.problem.time and self.problem.time.averages_until_settled:
+                self.more_results["scatter"] = Settling(self.problem, past).errors(averages)
 
     def add_over_time(self, timed: Mapping[str, list[float]]) -> None:
         """Complete the quantities that need the whole of the averaged time."""

@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from pgradiv.runtime.petsc import MPI, Array, Comm
+from pgradiv.runtime.startup import cache_folder
 from pgradiv.runtime.timing import phase
 
 _PACKAGE = Path(__file__).parents[1]
@@ -115,7 +116,7 @@ def _load(source: Path, constants: dict[str, int]) -> Kernels | None:
     digest = hashlib.sha256(repr((texts, options, _processor())).encode()).hexdigest()[:20]
     name = f"{source.stem}-{digest}"
     with suppress(OSError, RuntimeError):  # no home, or one that is full or read-only
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pgradiv")
+        folder = cache_folder()
         for path in sorted(folder.glob(f"{name}-*.so")):
             with suppress(OSError):  # Loading a file that is cut short would crash, so its name has its hash.
                 if path.name == _name_for(name, path):

@@ -5,6 +5,7 @@ import importlib.util
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from pgradiv.runtime.errors import InputError
@@ -50,3 +51,8 @@ def load_petsc(options: Sequence[str] = ()) -> Any:
             "Load a real build (Debian: python3-petsc4py-real; conda-forge: 'petsc=*=real*')."
         )
     return petsc
+
+
+def cache_folder() -> Path:
+    """Return where kernels and meshes are kept. It raises RuntimeError for a user without a home."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pgradiv")

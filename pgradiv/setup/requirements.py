@@ -53,16 +53,16 @@ def check_report(report: Report, *spaces: Space) -> None:
 
 
 def check_time(time: Time) -> None:
-    if time.end is None and time.period is None:
-        raise InputError("time.end is missing. Add it, or a period.")
+    if time.averages_until_settled and not (time.average_from or 0) > 0:
+        raise InputError("time.end is missing. Add it, or a period, or an average_from that is above 0.")
     for key in ("end", "step", "write_every", "tolerance", "period", "settled"):
         if (value := getattr(time, key)) is not None and not 0 < value < 1e100:
             raise InputError(f"time.{key} must be a positive, finite number, not {value}.")
     for key in ("step", "write_every", "period"):
         if time.horizon / (getattr(time, key) or time.horizon) > _MAX_STEPS:
             raise InputError(f"time.{key} is under a billionth of time.end. Make it larger.")
-    if time.settled is not None and time.period is None:
-        raise InputError("time.settled compares cycles, so it needs a period.")
+    if time.settled is not None and time.period is None and time.end is not None:
+        raise InputError("time.settled tells when to stop, so it needs a period, or else no end.")
     if time.period is not None and time.horizon < (1 - ROUNDING) * time.period:
         raise InputError("time.end is within the first period. Make it later, or leave it out.")
     if time.average_from is not None and (time.period or not 0 <= time.average_from < time.horizon):

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from math import isclose
+from typing import Any
 
 from pgradiv.problem.problem import Problem
 from pgradiv.runtime.errors import require_positive
@@ -32,3 +34,13 @@ def refined(problem: Problem) -> Problem:
     if problem.origin.is_built_in:
         return finer.with_identity(h=str(Fraction(identity["h"]) / 2))
     return finer.with_identity(refine=identity["refine"] + 1)
+
+
+def remeshed(problem: Problem, **changes: Any) -> Problem:
+    """Mesh its geometry again, with these changes to the source."""
+    assert problem.origin.remesh is not None
+    other = problem.origin.remesh(kept=None, **changes)
+    if problem.thinning is None and not isclose(other.viscosity, problem.viscosity, rel_tol=1e-9):
+        # --Re set it, and it must not move with the new mesh's scales.
+        return with_viscosity(other, problem.viscosity, problem.reynolds)
+    return other

@@ -1,4 +1,4 @@
-"""Where a run in time stops: at its end or, with a period alone, once a cycle repeats the last one."""
+"""Where a run in time stops: at its end, or once a cycle repeats the last one, or its means have settled."""
 
 import math
 
@@ -34,6 +34,8 @@ def repeats(time: Time, past: Past) -> bool:
 def has_ended(time: Time, past: Past) -> bool:
     if time.end is not None:
         return past.time >= time.end
+    if time.period is None:
+        return past.averaging.get("settling", {}).get("ended") == [time.settled]
     earlier, latest = past.cycle_changes[:-_PATIENCE], past.cycle_changes[-_PATIENCE:]
     is_stuck = bool(earlier) and min(latest) > _PROGRESS * min(earlier)
     is_over = repeats(time, past) or is_stuck or len(past.cycle_changes) + 1 >= _MAX_CYCLES
@@ -48,4 +50,5 @@ def repeated_step(time: Time, past: Past) -> float | None:
     if time.period is None or whole_cycles(time, past.time) < 2:
         return None
     earlier = past.time - time.period
-    return next((t - earlier for t in past.cycle_times if t > earlier + ROUNDING * time.period), None)
+    step = next((t - earlier for t in past.cycle_times if t > earlier + ROUNDING * time.period), math.inf)
+    return step if step < time.period / 10 else None  # A run that began within that cycle has no such step.

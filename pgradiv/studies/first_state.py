@@ -15,8 +15,11 @@ from pgradiv.runtime.parallel import shared_errors
 from pgradiv.runtime.settings import Settings
 from pgradiv.solvers.progress import Observer
 from pgradiv.studies.bdf import Past
+from pgradiv.studies.disturbance import waves
 from pgradiv.studies.steady import solve_flow
 from pgradiv.studies.windkessels import first_lumped
+
+_KICK = 0.02  # of the flow's speed
 
 
 def first_past(
@@ -45,6 +48,9 @@ def first_past(
             points = space.coordinates[: space.owned_count].T
             velocity = evaluate_vector(problem.time.initial, points, "time.initial", 0, layout.components)
         states[0][:, layout.velocity] = velocity.T
+    if problem.time.averages_until_settled and not problem.is_frozen:
+        # An unstable steady flow, or a symmetric one, would otherwise seem to have settled already.
+        states[0][:, layout.velocity] += _KICK * problem.speed * waves(equations)[:, layout.velocity]
     frozen = states[0].copy() if problem.is_frozen and problem.acting_scalars else None
     for name in problem.scalars:
         # Another run may have had no solids, or none that the scalar entered.

@@ -12,10 +12,10 @@ from pgradiv.runtime.parallel import global_sum
 from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.solvers.progress import Observer
 from pgradiv.solvers.solver import LinearSolver
+from pgradiv.studies.disturbance import waves
 
 TOLERANCE, _LARGEST_RESIDUAL = 1e-8, 1e-5
 _NEGLIGIBLE = 1e-6
-_WAVES, _WAVE_NUMBER = 6, 1.5  # of a smooth disturbance. The second is times the flow's length.
 
 
 class Mode(NamedTuple):
@@ -55,14 +55,7 @@ class Resolvent:
         return self.joined(nodal, np.ones(len(self._capacitors)))
 
     def disturbance(self) -> Array:
-        """Return waves that are as long as those of an instability, and that have no symmetry."""
-        space, draws = self.equations.space, np.random.default_rng(0)
-        places = space.coordinates[: space.owned_count] * _WAVE_NUMBER / self.equations.problem.length
-        shape = space.dim, len(self._units)
-        waves = (
-            np.sin(places @ draws.normal(size=shape) + 7 * draws.random(shape[1])) for _ in range(_WAVES)
-        )
-        return self.joined(sum(waves), np.ones(len(self._capacitors)))
+        return self.joined(waves(self.equations), np.ones(len(self._capacitors)))
 
     def vector_of(self, state: Array) -> Array:
         return self.joined(state[:, self._carried] / self._units, np.zeros(len(self._capacitors)))

@@ -30,7 +30,7 @@ from pgradiv.solvers.plan import plan_for, plan_for_modes
 from pgradiv.solvers.progress import Observer
 from pgradiv.solvers.shifted import ShiftedSolver
 from pgradiv.solvers.solver import LinearSolver
-from pgradiv.studies.arnoldi import Arnoldi
+from pgradiv.studies.arnoldi import Arnoldi, Ritz
 from pgradiv.studies.resolvent import TOLERANCE, Mode, Resolvent
 
 # C^18 (1 − 9 Q^8 + 8 Q^9), with Q = λ²/(λ² − s²) = −(C − 1)²/4C. Its zero at infinity, Q = 1, is double.
@@ -45,6 +45,7 @@ _SLOWEST_DECAY = 20  # the least s, over ν/length²
 _MOST_SOLVES = 280
 CREDIBLE, _CONVERGED = 0.03, 2e-6  # the misfits of a pair that counts as a mode, and of one that is done
 _INEXACT, _ROUGHEST = 1e-6, 1e-3  # the tolerances of its first solves, and of its last
+_FEW_DIGITS = 1e-4
 _REACH = 3  # of s: higher frequencies converge too slowly
 _QUIET_SECONDS = 5  # between progress lines
 _NEGLIGIBLE = 1e-6
@@ -185,7 +186,9 @@ def _by_arnoldi(resolvent: Resolvent, count: int) -> Spectrum:
             resolvent.observer.note(
                 f"  {arnoldi.size} solves" + f": the growth rates are near {rates}" * bool(leading)
             )
-    found = resolvent.modes_in(arnoldi.span_of([pair for pair in leading if pair.misfit < 1e-4]), count, _INEXACT / 3)
+    found = resolvent.modes_in(
+        arnoldi.span_of([pair for pair in leading if pair.misfit < 1e-4]), count, _INEXACT / 3
+    )
     # A pair that has not converged may yet become a less stable mode than these.
     least = min((mode.value.real for mode in found), default=0)
     doubtful = (p.value.imag for p in pairs if p.misfit >= CREDIBLE and p.value.real > max(least, 0))
@@ -262,3 +265,18 @@ class _Search:
         gains = np.abs(_FILTER((shift + values) / (shift - values)))
         count = np.cumprod(gains >= least_gain * (1 - _NEGLIGIBLE)).sum()
         return float(values.imag[count - 1]) if count else 0.0
+
+
+@phase("stability")
+def moved_eigenvalues(
+    equations: Equations, flow: Flow, shapes: list[Array], settings: Settings, observer: Observer
+) -> list[complex]:
+    """Find the eigenvalues, to a few digits, of the modes that are most like these from another mesh."""
+    with inexact_resolvent(equations, flow, settings, observer) as resolvent:
+        given = [resolvent.vector_of(shape) for shape in shapes]
+        start = resolvent.invert(sum(vector.real + vector.imag for vector in given), _ROUGHEST)[1]
+        arnoldi, pairs = Arnoldi(resolvent, start, _MOST_SOLVES), list[Ritz]()
+        while arnoldi.size < arnoldi.most and max((pair.misfit for pair in pairs), default=1) > _FEW_DIGITS:
+            arnoldi.extend(_RITZ_INTERVAL, _FEW_DIGITS)
+            pairs = [*map(arnoldi.most_like, given)]
+    return [pair.value if pair.misfit < 10 * _FEW_DIGITS else np.nan for pair in pairs]

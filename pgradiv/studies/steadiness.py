@@ -29,7 +29,10 @@ _RAYLEIGH = 100  # on the flow's length, where light fluid lies below heavy flui
 
 _RTOL = 5e-3  # of each solve. It moves an eigenvalue by a share of about that size.
 _LOOKS_EVERY, _FEWEST, _MOST = 5, 40, 120  # solves. A flow is called stable only after the second number.
-_SURE, _DRIFT = 3e-3, 0.05  # A growing mode is believed at this misfit, if it moves by this share of its rate.
+_SURE, _DRIFT = (
+    3e-3,
+    0.05,
+)  # A growing mode is believed at this misfit, if it moves by this share of its rate.
 
 
 def doubt_about(equations: Equations, flow: Flow, steps: Sequence[Step]) -> str | None:

@@ -24,6 +24,7 @@ _MIN_STEPS = 100  # so that no pulse in the data is stepped over
 # control to notice. One of the second length lets it still grow under BDF4, though at the wrong rate.
 _LONGEST_STEP, _LONGEST_DRIVEN_STEP = 0.25, 4.0
 _MAX_STEPS = 1e8
+_SHORTEST_START = 5  # of length over speed, before the averages of a run without an end
 _SPEED_MARGIN = 3  # a flow may be this much faster than its given speed, as in the middle of a pipe
 _SURELY_STABLE = 10  # the Reynolds number under which no instability needs following
 STRETCH = 1.001  # a step may be this much longer, in order to end on a given time
@@ -33,8 +34,11 @@ _PAUSE = 25  # and for this many times length over speed after that, as a wavefo
 
 
 def require_feasible_steps(problem: Problem) -> None:
-    """Refuse an end that even the longest adaptive steps would never reach."""
+    """Refuse times that do not suit the flow's own, as those in a wrong unit."""
     time = problem.time
+    least = _SHORTEST_START * problem.length / problem.speed
+    if time is not None and time.averages_until_settled and (time.average_from or 0) < least:
+        raise InputError(f"time.average_from must let the start die away, so give {least:.2g} or more.")
     if time is None or time.step or problem.reynolds <= _SURELY_STABLE or problem.is_frozen:
         return
     passing = problem.length / problem.speed
@@ -52,7 +56,7 @@ class StepControl:
         assert problem.time is not None
         self._equations, self._time = equations, problem.time
         self._passing = problem.length / problem.speed
-        self._last_driven, self._uses = -np.inf, 0
+        self._last_driven, self._uses, self._scale = -np.inf, 0, problem.derived.step_scale
         self.own_time = min(self._passing, problem.length**2 / problem.viscosity, self._time.span)
 
     def first_step(self, state: Array) -> float:
@@ -64,7 +68,7 @@ class StepControl:
 
     def longest_step(self, past: Past) -> float:
         """It ends on any brief peak of the data that is near, so that the error control sees the pulse."""
-        step, peaks = self._longest_for_flow(past), self._equations.problem.derived.sharp_times
+        step, peaks = self._scale * self._longest_for_flow(past), self._equations.problem.derived.sharp_times
         span, gaps = self._time.span, np.subtract(peaks, past.time)
         gaps = gaps % span if self._time.period else gaps
         ahead = gaps[gaps > ROUNDING * span].min(initial=np.inf)
@@ -87,8 +91,10 @@ class StepControl:
         equations, carried = self._equations, self._equations.layout.carried
         speed = max(equations.speed_of(flow.state), 0.1 * equations.problem.speed)
         scalar_sizes = equations.scalar_sizes(np.vstack([part.state for part in flow.parts]))
-        allowed = self.tolerances(flow.state) * np.append(
-            np.full(equations.layout.components, speed), scalar_sizes
+        allowed = (
+            self._scale**3
+            * self.tolerances(flow.state)
+            * np.append(np.full(equations.layout.components, speed), scalar_sizes)
         )
 
         def norms(part: Equations, errors: list[Array]) -> Array:

@@ -1,10 +1,8 @@
 """A state from another run, as a guess for this one."""
 
-import numpy as np
-
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
-from pgradiv.fem.interpolation import at_points
+from pgradiv.fem.interpolation import onto_other_mesh
 from pgradiv.fem.space import Space
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import InputError
@@ -12,13 +10,12 @@ from pgradiv.runtime.layout import Layout
 
 
 def values_on(target: Space, source: Space, values: Array) -> Array:
-    """Beyond a shorter domain's end its last values carry on. Elsewhere outside it they are 0."""
+    """Beyond a shorter domain's end its last values carry on. Far outside it they are 0."""
     if source is target:
         return values
     if source.dim != target.dim or source.comm.size != target.comm.size:
         raise InputError("that solution has another dimension or communicator than this problem.")
-    points = np.clip(target.coordinates[: target.owned_count], *source.mesh.bounds)
-    return at_points(source, points)(values)
+    return onto_other_mesh(source, target)(values)
 
 
 def as_guess(equations: Equations, source: Space, layout: Layout, state: Array) -> Array:

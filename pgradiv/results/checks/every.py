@@ -5,7 +5,15 @@ from typing import Any
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.results.checks.base import Check
-from pgradiv.results.checks.flow import Backflow, ClippedViscosity, Input, Repetition, SingleCells, Symptoms
+from pgradiv.results.checks.flow import (
+    Backflow,
+    ClippedViscosity,
+    Input,
+    Repetition,
+    Scatter,
+    SingleCells,
+    Symptoms,
+)
 from pgradiv.results.checks.latent import LatentHeat
 from pgradiv.results.checks.scalars import OneSidedOvershoot, Overshoot, Undershoot
 from pgradiv.runtime.petsc import ROUNDING
@@ -13,7 +21,7 @@ from pgradiv.runtime.timing import phase
 from pgradiv.studies.bdf import Past
 
 CHECKS: list[type[Check]] = [Input, Backflow, Overshoot, Undershoot, OneSidedOvershoot, SingleCells, Symptoms]
-CHECKS += [ClippedViscosity, Repetition, LatentHeat]
+CHECKS += [ClippedViscosity, Repetition, Scatter, LatentHeat]
 _SAMPLES = 10  # of the costly checks, over a run in time
 
 

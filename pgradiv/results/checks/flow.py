@@ -15,6 +15,7 @@ from pgradiv.problem.scalars import Entering, Value
 from pgradiv.results.checks import symptoms
 from pgradiv.results.checks.base import Check
 from pgradiv.results.checks.jumps import jumps_inside_cells
+from pgradiv.results.settling import has_settled
 from pgradiv.runtime.errors import format_point
 from pgradiv.runtime.parallel import global_max
 from pgradiv.runtime.petsc import ROUNDING
@@ -205,4 +206,21 @@ class Repetition(Check):
                 "Give a later end. If it never settles, take average_from in place of the period."
                 if past.cycle_changes
                 else "the averages are of the first cycle, with the start in it. Give a later end, or none."
+            )
+
+
+class Scatter(Check):
+    def warnings(self, flow: Flow, past: Past | None) -> Iterator[str]:
+        time = self._problem.time
+        if time and past and time.averages_until_settled and has_ended(time, past) and not has_settled(past):
+            found = past.averaging["settling"]
+            how = (
+                "still swings ever wider"
+                if found["share"] is None
+                else f"is known only to {found['share']:.1%}"
+            )
+            yield (
+                f"the averages have not settled by t = {past.time:.4g}: {found['worst']} {how}. If the "
+                "history "
+                "still drifts, give a later average_from. Otherwise give an end, or a larger settled."
             )
