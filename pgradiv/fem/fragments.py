@@ -68,6 +68,10 @@ class Fragments:
         own = np.take(gathered, self.nodes, axis=-1)
         return np.array([np.einsum("...sn,spn->...sp", own, slopes) for slopes in self._slopes])
 
+    def moments(self, field: Array) -> Array:
+        """Return the integrals of the field times each local node's basis function."""
+        return self._table.T @ (field * self.dx).ravel()
+
     @cached_property
     def _slopes(self) -> Array:
         return np.einsum(

@@ -55,7 +55,7 @@ class TimeWatch(Watch):
     def solve(self, guess: Flow | None, stored: StoredState | None) -> Solution:
         equations, settings, path = self.final, self.job.settings, self.job.output
         past = self.past or first_past(equations, settings, self, guess)
-        self._checks = Checks(equations, past.findings)
+        self._checks = Checks(equations, past.findings, lambda _: self._readings)
         self._checks.start_from(past)
         self._ledger = Ledger(equations, settings, past.findings.setdefault("balances", {}))
         self._averages = Averages(equations, self._reporter, past) if is_averaged(equations) else None
@@ -114,9 +114,9 @@ class TimeWatch(Watch):
         self.past = stored.read_past(self.final)
 
     def _after_step(self, flow: Flow, past: Past) -> None:
+        self._readings = readings = Readings(self._reporter, flow)
         for warning in self._checks.after_step(flow, past):
             self.note(f"Warning: {warning}")
-        readings = Readings(self._reporter, flow)
         if self._ledger.is_due(past.step_count):
             self._ledger.enter(readings)
         before, self._reached, compared = self._reached, past.time, len(past.cycle_changes)

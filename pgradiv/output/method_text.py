@@ -95,7 +95,7 @@ def _sentences(problem: Problem, summary: Mapping[str, Any]) -> Iterator[str]:
         elif time.average_from is not None:
             yield f"Averages are from t = {units.of('time').text(time.average_from)} on."
     if "scatter" in summary:
-        yield "The means' statistical error is the 95% interval from eight batches."
+        yield "The means' statistical error is the 95% interval from overlapping batch means."
     ways = {
         "richer": "elements of degree 2" if problem.degree == 1 else "cells of half the size",
         "finer": f"a new mesh whose cells were {FINER} times as large",

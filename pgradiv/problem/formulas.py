@@ -60,6 +60,14 @@ class Quantities:
             keys += [other for other in (expression.fields if expression else ()) if other in self.steps]
         return [self.steps[key] for key in dict.fromkeys(keys)]
 
+    def scalars_of(self, name: str, scalars: Iterable[str]) -> list[str]:
+        """List those of the scalars that a quantity reads."""
+        steps = self.steps_of(name)
+        read = {field for step in steps if step.expression for field in step.expression.fields}
+        return [
+            scalar for scalar in scalars if scalar in read or any(step.detail == scalar for step in steps)
+        ]
+
 
 class Formulas(dict[str, Any]):
     """A case's quantities, with what they need of the rest of the case: its `names`, and its units."""

@@ -72,8 +72,11 @@ def refine_until(
             rows.append(_row(solution, found, places, target * max(excess.values(), default=0)))
             if max(excess.values(), default=0) <= 1:
                 ending = "a number is singular" if len(excess) < len(places) else "reached"
-            elif equations.problem.origin.remesh is not None and found.best.enriched is not None:
-                sizes, growth = wanted_sizes(solution, found.best.enriched, excess, affordable)
+            elif equations.problem.origin.remesh is not None:
+                assert found.best.solution is not None and found.best.enriched is not None
+                sizes, growth = wanted_sizes(
+                    solution, found.best.solution, found.best.enriched, excess, affordable
+                )
         if ending is None and (at_limit >= _MAX_MESHES_AT_THE_LIMIT or not _fits(equations, growth)):
             ending = "the next mesh would not fit in memory"
         elif ending is None and (len(rows) >= _MAX_MESHES or failures >= _MAX_FAILURES):

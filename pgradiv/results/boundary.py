@@ -96,6 +96,14 @@ class Walls:
         )
         self._mass = linear.graph.with_identity(mass, ~linear.nodes_on(chosen))
         self._lumped = linear.halo.reduce(linear.graph.local_matrix(self._mass) @ np.ones(linear.local_count))
+        self._patch_sums = None
+        if (space.degree, space.dim) == (1, 3):
+            means = (
+                s.cells.against_basis(1.0) / np.sqrt(s.cells.dx.sum(axis=1, keepdims=True)) for s in runs
+            )
+            products = linear.graph.sum_cells((m[:, :, None] * m[:, None] for m in means), entries)
+            self._patch_sums = linear.graph.local_matrix(products).copy()
+            self._patch_sums.eliminate_zeros()
 
     def along(self, moments: Array) -> Array:
         """Return the part of the stress that lies along the walls."""
@@ -103,6 +111,9 @@ class Walls:
         right_sides = self._spread.transposed(moments * is_on)
         if space.degree == 1:  # a lumped mass damps the noise of an uneven mesh
             projected = right_sides / self._lumped[:, None]
+            if self._patch_sums is not None:  # Grad-div locks tetrahedra, which speckles the stress.
+                sums = space.linear.halo.reduce(self._patch_sums @ space.linear.halo.extend(projected))
+                projected = sums / self._lumped[:, None]
         else:
             projected = ScalarSolver(space.linear.assembler, "shear_", MASS_SOLVER).once(
                 self._mass, right_sides

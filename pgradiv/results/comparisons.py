@@ -16,7 +16,7 @@ from pgradiv.results.averages import Averages, is_averaged
 from pgradiv.results.history import result_columns
 from pgradiv.results.readings import Readings
 from pgradiv.results.reporter import Reporter
-from pgradiv.results.sizes import for_the_mesher, present_sizes
+from pgradiv.results.sizes import for_the_mesher, size_table
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import InputError, Interrupted
@@ -125,8 +125,7 @@ def _other_meshes(solution: Solution, observer: Observer, is_adapted: bool) -> I
         return {"mesh_size": factor * source.mesh_size, "coarsening": factor}
 
     def by_table(factor: float) -> dict[str, Any]:
-        points = solution.space.linear.coordinates[: solution.space.linear.owned_count]
-        rows = np.c_[points, factor * 2**refine * present_sizes(solution)]
+        rows = np.vstack([size_table(part.space, factor * 2**refine) for part in solution.equations.parts])
         return {"sizes": for_the_mesher(comm, rows), "coarsening": max(factor, 1)}
 
     observer.note("Meshing the shape twice more.")

@@ -167,13 +167,10 @@ def _moves(
 
 def _scalars_of(solution: Solution, result: Result) -> list[str | None]:
     """List the scalars that a quantity reads. None stands for the flow."""
-    steps = (
-        solution.problem.quantities.steps_of(result.names["name"]) if result.place[0] == "quantities" else []
-    )
-    read = {
-        name for step in steps for name in (step.detail, *(step.expression.fields if step.expression else ()))
-    }
-    return [name for name in solution.scalars if name in read] or [None]
+    asked = solution.problem.quantities
+    return [
+        *(asked.scalars_of(result.label, solution.scalars) if result.place[0] == "quantities" else ())
+    ] or [None]
 
 
 def _of_studies(solution: Solution, others: list[Comparison]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from pgradiv.setup.quantities import flow_fields_of, spaces_of
 if TYPE_CHECKING:
     from pgradiv.results.readings import Readings
 
-_THROUGH = "u·n"
+THROUGH = "u·n"
 _BINS, _PASSES = 6, 7  # of the search that closes in on a percentile
 
 
@@ -72,7 +72,7 @@ class Reductions:
         return self._sampled[key]
 
     def _field_on(self, name: str, run: Run, in_solid: bool, is_extreme: bool) -> Array:
-        if name == _THROUGH:
+        if name == THROUGH:
             velocity = run.cells.values(run.cells.gather(self._velocity[:, : self._space.dim]))
             return (velocity * run.normal).sum(axis=0)
         cells, readings = run.cells, self._readings
@@ -115,7 +115,7 @@ class Reductions:
         for run, f in self._samples(step, region, 2):
             sums[:2] += np.vdot(f, run.cells.dx), run.cells.dx.sum()
             if operation in ("flux", "flow_mean"):
-                weights = self.field_on(_THROUGH, run) * run.cells.dx
+                weights = self.field_on(THROUGH, run) * run.cells.dx
                 weights = weights if operation == "flux" else np.abs(weights)
                 sums[2:] += np.vdot(f, weights), weights.sum()
         total, size, carried, rate = global_sum(comm, sums)

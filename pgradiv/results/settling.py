@@ -1,6 +1,6 @@
 """The statistical error of means over a flow that oscillates by itself, and when that is small enough.
 
-The means so far are noted from time to time. Their differences give the means of equal batches, whose
+The means so far are noted from time to time. Their differences give the means of batches, whose
 scatter tells how far the whole mean may be from that of an endless run.
 """
 
@@ -15,7 +15,7 @@ from pgradiv.runtime.arrays import Array
 from pgradiv.studies.bdf import Past
 
 DEFAULT_SCATTER = 0.02
-_BATCHES, _STUDENT = 8, 2.36  # The second gives 95% with so many.
+_BATCHES, _STUDENT = 8, 2.2  # A batch is an eighth of the window, and they overlap. The factor gives 95%.
 _FIRST_MARKS, _MOST_MARKS = 32, 64  # in the shortest window, and before every other one is dropped
 _SHORTEST, _LONGEST = 40, 400  # windows, in length over speed
 _PATIENCE = 40  # A window may also be this many times as long as the start.
@@ -72,9 +72,10 @@ class Settling:
             return None
         windows: Array = np.array([0, *(mark["time"] - self._start for mark in marks)])
         sums = windows * [0, *(mark["means"][label] for mark in marks)]
-        ends = np.linspace(0, len(marks), _BATCHES + 1).round().astype(int)
-        batches = np.diff(sums[ends]) / np.diff(windows[ends])
-        return float(_STUDENT * batches.std(ddof=1) / np.sqrt(_BATCHES))
+        size = round(len(marks) / _BATCHES)
+        batches = (sums[size:] - sums[:-size]) / (windows[size:] - windows[:-size])
+        variance = np.mean((batches - sums[-1] / windows[-1]) ** 2) * size / (len(marks) - size)
+        return float(_STUDENT * np.sqrt(variance))
 
     def _shares(self, numbers: list[Result]) -> dict[str, float]:
         """Return each judged number's error over its size. It is infinite while its swing still grows."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from pgradiv.fem.cells import Cells
 from pgradiv.fem.interpolation import between
+from pgradiv.fem.space import Space
 from pgradiv.mesh.shapes import PRISM
 from pgradiv.results.checks.symptoms import worst_place
 from pgradiv.results.kinds import numbers_in
@@ -22,6 +23,7 @@ _AIM_AT_A_POINT = 0.1  # where the error scatters with the shape of a few cells,
 _MIN_REDUCTION, _MAX_REDUCTION = 0.5, 0.02  # of the error, from one mesh to the next
 _FINEST = 0.25  # a cell's new size over its old
 _FINEST_AT_A_POINT = {2: 0.1, 3: 0.2}  # by dimension
+_FINEST_IN_SOLIDS = 0.7
 _COARSEST = 1.4  # the same, where memory is short. Else no cell grows.
 _ELSEWHERE = 0.3  # without an adjoint, the power of a point's reduction that the whole mesh gets
 _GRADING = 0.25  # the most by which the size grows over a unit distance
@@ -42,7 +44,7 @@ class _Demand:
 
 
 def wanted_sizes(
-    solution: Solution, enriched: Enriched, excess: Mapping[Place, float], most_growth: float
+    solution: Solution, best: Solution, enriched: Enriched, excess: Mapping[Place, float], most_growth: float
 ) -> tuple[Array, float]:
     """This rank's rows of a point and its size, and the factor by which the cells will multiply.
 
@@ -50,14 +52,18 @@ def wanted_sizes(
     gets the same budget of cells, so that one which is out of reach does not spoil the others.
     """
     comm, linear, dim = solution.space.comm, solution.space.linear, solution.space.dim
-    graph, points, sizes = linear.graph, linear.coordinates[: linear.owned_count], present_sizes(solution)
+    graph, points, sizes = (
+        linear.graph,
+        linear.coordinates[: linear.owned_count],
+        present_sizes(solution.space),
+    )
     gaps = np.linalg.norm(linear.coordinates[graph.rows] - linear.coordinates[graph.columns], axis=1)
     points_of = {
         p: r.neighbours_in(solution.results).get("point") for p, r in numbers_in(solution.results).items()
     }
     centres = {p: at for p in excess if np.isfinite(excess[p]) and (at := points_of[p])}
     distances = {place: np.linalg.norm(points - centre, axis=1) for place, centre in centres.items()}
-    demands = _demands(solution, enriched, excess, {p: d > _NEAR * sizes for p, d in distances.items()})
+    demands = _demands(solution, best, enriched, excess, {p: d > _NEAR * sizes for p, d in distances.items()})
 
     at_points = {
         p: worst_place(comm, [(-distance, sizes[:, None])])[1][0]  # of the nearest vertex
@@ -83,8 +89,26 @@ def wanted_sizes(
     star = 2 * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
     spots = [[*(centres[p] + size * step), size] for p, size in at_points.items() for step in star]
     table = np.vstack([np.column_stack([points, wanted]), *spots * (comm.rank == 0)])
+    # Conduction is smooth, so a solid's cells shrink alike, and only for the numbers that a scalar enters.
+    pressing = max((excess[place] for place in excess if reads_a_scalar(solution, place)), default=0)
+    in_solids = np.clip((_AIM / max(pressing, _AIM)) ** (0.25 / solution.space.degree), _FINEST_IN_SOLIDS, 1)
+    table = np.vstack([table, *(size_table(part.space, in_solids) for part in solution.equations.parts[1:])])
     table[:, dim] *= max(growth / most_growth, 1) ** (1 / dim)
     return table, growth if np.isinf(budget) else most_growth
+
+
+def reads_a_scalar(solution: Solution, place: Place) -> bool:
+    asked = solution.problem.quantities
+    return bool(
+        asked.scalars_of(str(place[1]), solution.scalars)
+        if place[0] == "quantities"
+        else set(place) & set(solution.scalars)
+    )
+
+
+def size_table(space: Space, factor: float) -> Array:
+    """Return this rank's rows of a vertex and its present size, times a factor."""
+    return np.c_[space.linear.coordinates[: space.linear.owned_count], factor * present_sizes(space)]
 
 
 def for_the_mesher(comm: Comm, mine: Array) -> Array:
@@ -98,7 +122,11 @@ def for_the_mesher(comm: Comm, mine: Array) -> Array:
 
 
 def _demands(
-    solution: Solution, enriched: Enriched, excess: Mapping[Place, float], is_far: Mapping[Place, Array]
+    solution: Solution,
+    best: Solution,
+    enriched: Enriched,
+    excess: Mapping[Place, float],
+    is_far: Mapping[Place, Array],
 ) -> list[_Demand]:
     """`is_far` masks the vertices for each number at a point, whose own cells would drown the others."""
     space, to_vertices = solution.space, between(solution.space.linear, solution.space).transposed
@@ -109,7 +137,7 @@ def _demands(
 
     # A number that only just holds could fail on the next mesh, which is made anew.
     pressing = sorted((place for place in excess if excess[place] > _AIM), key=lambda place: -excess[place])
-    own = own_sources(solution, enriched, [place for place in pressing if np.isfinite(excess[place])])
+    own = own_sources(solution, best, enriched, [place for place in pressing if np.isfinite(excess[place])])
     demands = [
         _Demand(excess[place], shares_of(sources) * is_far[place], space.degree + 1)
         if place in is_far
@@ -142,9 +170,9 @@ def _ratios(comm: Comm, demand: _Demand, budget: float, dim: int) -> Array:
     return ratios
 
 
-def present_sizes(solution: Solution) -> Array:
+def present_sizes(space: Space) -> Array:
     """Find at each owned vertex the size that Gmsh would need, to make the cells round it."""
-    linear = solution.space.linear
+    linear = space.linear
 
     def sums(cells: Cells) -> Array:
         unit = _SIMPLEX_SIZES[cells.dim] if cells.shape.is_simplex else cells.shape.volume

@@ -206,6 +206,10 @@ class Solution:
         if problem.time is None or flow.anchor is not None:  # A run's first state solves no equation.
             ledger.enter(self.readings)
         is_checked = problem.time is None and self.converged  # A run in time brings its own warnings.
-        found = Checks(self.equations, {}).warnings(self.outcome.flow) if is_checked else []
+        found = (
+            Checks(self.equations, {}, lambda _: self.readings).warnings(self.outcome.flow)
+            if is_checked
+            else []
+        )
         found += ledger.warnings() if self.converged else ()
         return self.readings.results | {"balances": ledger.results(), "warnings": found}

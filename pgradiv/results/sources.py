@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from pgradiv.equations.system import Equations
 from pgradiv.equations.terms.stokes import stabilization_weight
 from pgradiv.fem.cells import Cells
-from pgradiv.fem.interpolation import at_points, at_root_points, is_nested
+from pgradiv.fem.interpolation import at_root_points, is_nested, onto_other_mesh
 from pgradiv.fem.matrices import fluctuation_products
-from pgradiv.problem.conditions import Outflow
+from pgradiv.results.goals import Goal, goal_of
 from pgradiv.results.nesting import Place
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.arrays import Array
@@ -30,44 +30,31 @@ def flow_sources(enriched: Enriched) -> Array:
     return shares / (global_sum(equations.comm, shares.sum()) or 1)
 
 
-def own_sources(solution: Solution, enriched: Enriched, places: Sequence[Place]) -> dict[Place, Array]:
+def own_sources(
+    solution: Solution, best: Solution, enriched: Enriched, places: Sequence[Place]
+) -> dict[Place, Array]:
     """Find the signed sources for the first few of these numbers that have an adjoint.
 
     The weight is the part of the adjoint that the plain mesh cannot hold. The stabilization adds its own.
     """
     rich, from_plain = enriched.equations.coupled, enriched.from_plain
-    places = [place for place in places if _has_adjoint(rich, place)][:_MAX_ADJOINTS]
-    if not places:
+    pairs = ((place, _goal(solution, best, enriched, place)) for place in places if not rich.layout.scalars)
+    goals = dict(islice(((place, goal) for place, goal in pairs if goal is not None), _MAX_ADJOINTS))
+    if not goals:
         return {}
     to_plain: Callable[[Array], Array] = from_plain.inject
-    if solution.space.degree == 2 and not is_nested(solution.space, rich.space):
-        to_plain = at_points(rich.space, solution.coordinates)
-    columns, none = rich.layout.places_in(enriched.equations.layout), 0 * rich.rest()
-    goals = (
-        (none, _mean_round_probe(solution, enriched, p)) if p[0] == "probes" else (body_motion(rich, p), none)
-        for p in places
-    )
+    if solution.space.degree == rich.space.degree and not is_nested(solution.space, rich.space):
+        to_plain = onto_other_mesh(rich.space, solution.space)
+    columns = rich.layout.places_in(enriched.equations.layout)
     flow = replace(enriched.outcome.flow, state=enriched.outcome.state[:, columns])
     found = {}
-    for z, place in zip(adjoints(rich, flow, enriched.outcome.plan, goals), places):
+    for z, place in zip(adjoints(rich, flow, enriched.outcome.plan, goals.values()), goals):
         plain = to_plain(z)
         weighted = (enriched.residual[:, columns] * (z - from_plain(plain))).sum(axis=1)
         found[place] = from_plain.transposed(weighted) + _COHERENT * _stabilized(
             solution, plain[:, rich.layout.pressure]
         )
     return found
-
-
-def body_motion(equations: Equations, place: Place) -> Array:
-    """Return the state by which the reactions sum to a component of a force or a torque."""
-    (kind, name, axis), space = place, equations.space
-    direction, points = np.eye(3)[int(axis)], space.coordinates[: space.owned_count]
-    if kind == "torques":
-        arms = np.pad(points, ((0, 0), (0, 3 - space.dim))) - equations.problem.report.centre
-        direction = np.cross(direction, arms)
-    motion, is_on = 0 * equations.rest(), space.nodes_on(space.mesh.groups[str(name)])[: len(points)]
-    motion[:, equations.layout.velocity] = is_on[:, None] * direction[..., : equations.layout.components]
-    return motion
 
 
 def _stabilized(solution: Solution, adjoint_pressure: Array) -> Array:
@@ -86,12 +73,10 @@ def _stabilized(solution: Solution, adjoint_pressure: Array) -> Array:
     )
 
 
-def _has_adjoint(equations: Equations, place: Place) -> bool:
-    if equations.layout.scalars:
-        return False
-    if place[0] in ("forces", "torques"):  # an outflow has no reactions
-        return not isinstance(equations.problem.conditions.get(str(place[1])), Outflow)
-    return place[0] == "probes" and place[2] in ("velocity", "pressure")
+def _goal(solution: Solution, best: Solution, enriched: Enriched, place: Place) -> Goal | None:
+    if place[0] == "probes" and place[2] in ("velocity", "pressure"):
+        return 0 * enriched.equations.coupled.rest(), _mean_round_probe(solution, enriched, place)
+    return goal_of(best, place)
 
 
 def _mean_round_probe(solution: Solution, enriched: Enriched, place: Place) -> Array:

@@ -16,6 +16,7 @@ from pgradiv.studies.bdf import Past
 # times that gauge, and the errors of some tens of steps add up before the flow forgets them.
 _SHARE_OF_MESH_ERROR = {1: 0.15, 2: 0.05}
 _TIGHTEST, _LOOSEST = 1e-5, 2e-4  # the second keeps the run's error under 1%, however coarse the mesh
+_FOR_MEANS = 4  # Most of a step's error is in the phase, which the means of a free oscillation do not feel.
 _OVER_NOISE = 4  # under so many times a table's noise, the steps would shrink to follow each of its points
 _FIRST_STEP = 0.3  # of the step at which the first order would meet the tolerance, over the flow's own time
 _USES_OF_A_TOLERANCE = 8  # steps between estimates, as the mesh's error changes slowly
@@ -112,6 +113,7 @@ class StepControl:
         if self._uses % _USES_OF_A_TOLERANCE == 0 or self._uses < _USES_OF_A_TOLERANCE:
             share = _SHARE_OF_MESH_ERROR[self._equations.space.degree]
             self._tolerances = np.clip(share * self._mesh_errors(state), _TIGHTEST, _LOOSEST)
+            self._tolerances *= _FOR_MEANS if self._time.averages_until_settled else 1
             self._tolerances = self._tolerances.clip(_OVER_NOISE * self._equations.problem.derived.noise)
         self._uses += 1
         return self._tolerances

@@ -7,7 +7,7 @@ import numpy as np
 import pgradiv
 from pgradiv import Report, Velocity
 from pgradiv.equations.flow import Flow
-from pgradiv.results.sources import body_motion
+from pgradiv.results.goals import body_motion
 from pgradiv.setup.builtin import kovasznay_flow
 from pgradiv.solvers.progress import Observer
 from pgradiv.studies.adjoint import adjoints
@@ -28,7 +28,18 @@ def pairs(name: str, flow: pgradiv.Solution, exact: Iterable[tuple[tuple, float]
         for key in keys:
             ours, bar = ours[key], bar[key]
         shares = [None if part is None else float(f"{abs(part / value):.3g}") for part in (ours - value, bar)]
-        yield {"flow": name, "degree": flow.problem.degree, "error": shares[0], "bar": shares[1]}
+        kinds = {
+            "degree": flow.problem.degree,
+            "dim": flow.space.dim,
+            "in_time": flow.problem.time is not None,
+        }
+        yield {
+            "flow": name,
+            **kinds,
+            "number": "/".join(map(str, keys)),
+            "error": shares[0],
+            "bar": shares[1],
+        }
 
 
 def probed(name: str, mesh: object, velocity: Callable, probes: list, **keys: object) -> Rows:

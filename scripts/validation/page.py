@@ -9,7 +9,18 @@ import numpy as np
 
 from markdown_table import markdown
 from pgradiv.output.figure import Figure
-from validation import bars, boundaries, geometries, materials, solids, steady, transport, unsteady, vessels
+from validation import (
+    bars,
+    boundaries,
+    geometries,
+    materials,
+    more_bars,
+    solids,
+    steady,
+    transport,
+    unsteady,
+    vessels,
+)
 
 SECTIONS = {
     "Steady flow": (steady.cavities, steady.cylinders),
@@ -44,7 +55,9 @@ SECTIONS = {
 }
 BARS = {
     "Flows on which the safety factor was fixed": (bars.bars_where_fixed,),
-    "The others": (bars.bars_in_2d, bars.bars_in_3d),
+    "The others": (bars.bars_in_2d, bars.bars_in_3d, more_bars.bars_of_modes),
+    "Shapes that are meshed again": (more_bars.bars_on_shapes, more_bars.bars_in_a_stream),
+    "In time": (more_bars.bars_in_time, more_bars.bars_of_shedding, more_bars.bars_in_time_in_3d),
 }
 CHECKS = {check.__name__: check for checks in (SECTIONS | BARS).values() for check in checks}
 CHECKS |= {"stabilizations": steady.stabilizations, "estimators": bars.estimators}
@@ -63,7 +76,7 @@ _INTRODUCTION = """# Validation
 `scripts/validate` writes this page, and `--again` recomputes it. Each flow is defined in
 `scripts/validation/`, and solved with the default settings and degree 2 unless its name says otherwise.
 Published values are as later works quote them. A difference in **bold** is outside its tolerance.
-A flow that raises [a warning](output.md#warnings) fails too.
+A flow that raises [a warning](troubleshooting.md#warnings) fails too.
 
 The tests add what has no table: convergence rates on every cell type and in time, an independent code's
 kinetic energies, and the invariance under units, rigid motions, pressure offsets and gradient forces.
@@ -87,7 +100,8 @@ _BARS = """
 
 Each pair is one quantity on one mesh, with an exact or published value. Both degrees and coarse to fine
 meshes are among them. A pair for which [`--estimate`](accuracy.md) gives no bar is left out of the last two
-columns. The check fails if under 90% of the bars hold, or if the median bar is over 5 times the error.
+columns. The factors for other meshes were fixed on an aneurysm, which is not among these.
+The check fails if under 90% of a set's bars hold, or if the median bar is over 5 times the error.
 
 {table}
 ![Each bar against its true error](validation/bars.png)
@@ -115,11 +129,12 @@ def write(folder: Path, results: dict[str, list[dict[str, Any]]]) -> list[str]:
     header = ["Case", "Degree", "Unknowns", "Stabilization", "Drag", "Lift", "Δp, raw", "Δp, projected"]
     text += _STABILIZATION + markdown(header, (row["cells"] for row in results.get("stabilizations", ())))
     groups = {title: rows for title, checks in BARS.items() if (rows := rows_of(checks))}
-    header = ["Flows", "Pairs", "With a bar", "Bar holds the error", "Median bar over error"]
+    groups["All"] = every = [row for rows in groups.values() for row in rows]
+    header = ["Flows", "Pairs", "In 3D", "With a bar", "Bar holds the error", "Median bar over error"]
     table = markdown(header, (_coverage(*group) for group in groups.items()))
     header = ["Way", "Pairs", "Within a factor of 1.5", "Least", "Greatest"]
     text += _BARS.format(table=table, ways=markdown(header, _ways(results.get("estimators", []))))
-    _draw_bars(folder / "validation/bars.png", [row for rows in groups.values() for row in rows])
+    _draw_bars(folder / "validation/bars.png", every)
     (folder / "validation.md").write_text(text, encoding="utf-8")
     return failures(results)
 
@@ -176,8 +191,9 @@ def _coverage(title: str, rows: list[dict[str, Any]]) -> list[Any]:
     ratios = _bar_ratios(rows)
     held, names = sum(ratio >= 1 for ratio in ratios), "; ".join(dict.fromkeys(row["flow"] for row in rows))
     return [
-        f"{title}: {names}",
+        title if title == "All" else f"{title}: {names}",
         len(rows),
+        sum(row.get("dim") == 3 for row in rows),
         len(ratios),
         f"{held} ({held / len(ratios):.0%})",
         f"{median(ratios):.1f}",
@@ -202,7 +218,7 @@ def _draw_nozzle(path: Path, stations: list[float], flat: list[float], solid: li
 
 
 def _draw_bars(path: Path, rows: list[dict[str, Any]]) -> None:
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    figure = Figure(figsize=(8, 5.5), layout="constrained")
     axes = figure.add_subplot(
         xlabel="true error, relative", ylabel="bar, relative", xscale="log", yscale="log"
     )

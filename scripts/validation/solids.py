@@ -27,7 +27,7 @@ gmsh.write("{name}.stl")
 """
 
 
-def _export(name: str, solids: str) -> None:
+def export(name: str, solids: str) -> None:
     scripts = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r})"
     code = scripts + _EXPORT.format(name=name, solids=solids)
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
@@ -35,8 +35,8 @@ def _export(name: str, solids: str) -> None:
 
 def spheres() -> Rows:
     ball = "[(3, occ.addSphere(0, 0, 0, 0.5))]"
-    _export("around", ball)
-    _export("inside", f"occ.cut([(3, occ.addBox(-8, -8, -8, 24, 16, 16))], {ball})")
+    export("around", ball)
+    export("inside", f"occ.cut([(3, occ.addBox(-8, -8, -8, 24, 16, 16))], {ball})")
     boundaries = {"in": Velocity([1, 0, 0], near=(-8, 0, 0)), "out": Outflow(near=(16, 0, 0))}
     boundaries |= {"ball": Wall(near=(0, 0, 0.5)), "sides": Slip(rest=True)}
     for fluid, title in (("around", "with a box round it"), ("inside", "cut out of a box")):
@@ -51,8 +51,8 @@ def spheres() -> Rows:
 
 
 def manifolds() -> Rows:
-    _export("block", "occ.cut(*manifold_block(occ))")
-    _export("bore", "manifold_fluid(occ)")
+    export("block", "occ.cut(*manifold_block(occ))")
+    export("bore", "manifold_fluid(occ)")
     outlets = {f"{x} mm": Outflow(near=(1e-3 * x, 0, 0.01)) for x in (12, 22, 32)}
     boundaries = {"in": FlowRate(5e-7, near=(0, 0, 0)), **outlets, "wall": Wall(rest=True)}
 

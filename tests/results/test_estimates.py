@@ -3,13 +3,14 @@ from pathlib import Path
 import meshes
 import numpy as np
 import pytest
+from scipy.special import jv
 from support import ROOT, field, python, read_rows, run, summary
 
 import pgradiv
 from pgradiv.equations.flow import Flow
 from pgradiv.output.digits import with_bar
 from pgradiv.results import accuracy
-from pgradiv.results.sources import body_motion
+from pgradiv.results.goals import body_motion, goal_of
 from pgradiv.setup.builtin import kovasznay_flow
 from pgradiv.solvers.progress import Observer
 from pgradiv.studies.adjoint import adjoints
@@ -155,3 +156,101 @@ def test_a_thinning_fluids_eddy_ends_within_its_bar():
     bars = pgradiv.estimate(solution)["separation"]["wall"]
     end, bar = (found[0]["point"][0] for found in (solution.results["separation"]["wall"], bars))
     assert abs(end - 0.01362) < bar < 0.03 * end
+
+
+@pytest.mark.parametrize(("cells", "step"), [(3, None), (8, 0.5)])
+def test_a_bar_in_time_counts_the_mesh_and_the_steps(cells, step):
+    """Taylor and Green's vortex decays.
+
+    First the cells make the error, and then the steps.
+    """
+    time = pgradiv.Time(3, step, ["sin(x)*cos(y)", "-cos(x)*sin(y)"], average_from=1)
+    mesh, boundaries = pgradiv.box((0, 0), [np.pi] * 2, [cells] * 2), {"all": pgradiv.Slip("x == x")}
+    flow = pgradiv.solve(pgradiv.define(mesh, viscosity=0.1, boundaries=boundaries, time=time), estimate=True)
+    exact = np.pi**2 / 4 * np.array([np.exp(-1.2), (np.exp(-0.4) - np.exp(-1.2)) / 0.8])
+    errors, bars = (
+        [own["kinetic_energy"], own["averages"]["kinetic_energy"]]
+        for own in (flow.results, flow.results["errors"])
+    )
+    assert (np.abs(errors - exact) < bars).all() and (bars < 8 * np.abs(errors - exact)).all()
+
+
+def test_a_stored_heartbeat_gets_its_bars_from_one_more_cycle():
+    Path("case.toml").write_text(
+        "box = { lower = [0, 0], upper = [3, 1], cells = [3, 4] }\naxisymmetric = true\nviscosity = 0.1\n"
+        'boundary.xmin = { flow_rate = "pi*(1 + cos(2*pi*t))/2", profile = "womersley" }\n'
+        'boundary.xmax.backflow = false\nboundary.xmax.type = "outflow"\nboundary.ymax.type = "wall"\n'
+        'time.period = 1\nquantities.peak = "time_max(mean(shear, ymax))"\n'
+    )
+    run("--case case.toml --output out")
+    run("--case case.toml --output out --resume --estimate")
+    root = 1j**1.5 * np.sqrt(2 * np.pi / 0.1)
+    exact = 0.2 + abs(0.05 * root * jv(1, root) / (jv(0, root) - 2 * jv(1, root) / root))
+    error = abs(summary("out")["quantities"]["peak"] - exact)
+    assert error < summary("out")["errors"]["quantities"]["peak"] < 8 * error
+    assert [row["mesh"] for row in read_rows("out/study.csv")] == ["longer steps", "reported", "richer"]
+
+
+def test_eigenvalues_get_bars():
+    boundaries = {"all": pgradiv.Wall("x == x")}
+    problem = pgradiv.define(pgradiv.box((0, 0), (1, 1), (6, 6)), viscosity=1, boundaries=boundaries)
+    results = pgradiv.solve(problem, stability=1, estimate=True).results
+    error = abs(results["eigenvalues"][0][0] + 52.344691168)
+    assert error < results["errors"]["eigenvalues"][0][0] < 5 * error
+
+
+def test_only_a_peak_that_converges_gets_a_bar():
+    smooth = pgradiv.solve(pgradiv.builtin("channel", h="1/4"), estimate=True).results
+    assert all(wall["max"] is not None for wall in smooth["errors"]["walls"].values())
+    corner = pgradiv.solve(pgradiv.builtin("step", Re=20, h="1/4"), estimate=True).results
+    assert any(wall["max"] is None for wall in corner["errors"]["walls"].values())
+    assert any("percentile" in note for note in corner["error_notes"])
+
+
+PIPE = """mesh = "pipe.step"
+mesh_size = 1.5
+viscosity = 0.01
+boundary.in = { flow_rate = 0.7853981634, near = [0, 0, 0] }
+boundary.out = { type = "outflow", near = [3, 0, 0] }
+boundary.wall = { type = "wall", rest = true }
+quantities.stress = "mean(shear, wall)"
+"""
+
+
+def write_pipe():
+    python(
+        "import gmsh; gmsh.initialize(); gmsh.model.occ.addCylinder(0, 0, 0, 3, 0, 0, 0.5); "
+        "gmsh.model.occ.synchronize(); gmsh.write('pipe.step')"
+    )
+    Path("case.toml").write_text(PIPE)
+
+
+@pytest.mark.slow
+def test_a_3d_shape_is_meshed_again_for_its_bars():
+    write_pipe()
+    log = run("--case case.toml --estimate --output out", ranks=2).stdout
+    found, rows = summary("out"), read_rows("out/study.csv")
+    assert [row["mesh"] for row in rows] == ["coarser", "reported", "finer"] and "finer mesh" in log
+    assert int(rows[2]["unknowns"]) < 2.2 * found["unknowns"]
+    assert abs(found["quantities"]["stress"] - 0.08) < found["errors"]["quantities"]["stress"] < 0.002
+    assert abs(found["mean_pressures"]["in"] - 0.96) < found["errors"]["mean_pressures"]["in"] < 0.02
+
+
+def test_a_quantitys_goal_gives_its_change():
+    """A small change of the viscosity leaves a residual, which the adjoint turns into that of the quantity."""
+    formula = "mean(shear, cylinder) + 0.1*mean(pressure, inlet)*flow_mean(u, outlet)"
+    one, other = (
+        pgradiv.solve(
+            pgradiv.load_case(
+                ROOT / "runs/cylinder.toml", overrides={"viscosity": nu, "quantities.q": formula}
+            ),
+            rtol=1e-9,
+        )
+        for nu in (1e-3, 1.01e-3)
+    )
+    (z,) = adjoints(one.equations, one.outcome.flow, one.outcome.plan, [goal_of(one, ("quantities", "q"))])
+    residuals = [
+        own.equations.full_residual(Flow(one.outcome.state, own.equations.parameters)) for own in (one, other)
+    ]
+    change = other.results["quantities"]["q"] - one.results["quantities"]["q"]
+    assert -np.vdot(z, residuals[1] - residuals[0]) == pytest.approx(change, rel=0.05)

@@ -70,6 +70,17 @@ class Streamline(ScalarTerm):
             masses = (at.cells.tested_along(tau * m * a) for (at, a, tau, _), m in runs)
             yield Block(field, field, self.space.graph.sum_cells(masses))
 
+    def mixing(self, name: str, flow: Sample) -> Iterator[tuple[Cells, Array, Array]]:
+        """Yield each run of cells, with the variance that this term destroys in each, and that diffusion
+        does.
+        """
+        for (at, wind, tau, strong), kappa in zip(
+            self._at_points(name, flow), self.diffusivities(name, flow)
+        ):
+            gradient = at.gradient[:, self.layout.scalars[name]]
+            false, true = tau * strong * (wind * gradient).sum(axis=0), kappa * (gradient**2).sum(axis=0)
+            yield at.cells, at.cells.integrals(false), at.cells.integrals(true)
+
     def _at_points(self, name: str, flow: Sample) -> list[tuple[AtPoints, Array, Array, Array]]:
         """For each run of cells: a, τ and R."""
         field, runs = self.layout.scalars[name], []

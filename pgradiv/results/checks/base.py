@@ -1,10 +1,11 @@
 """What a run's check of itself offers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
+from pgradiv.results.readings import Readings
 from pgradiv.studies.bdf import Past
 
 
@@ -14,7 +15,10 @@ class Check:
     is_costly = False  # Then it looks only a few times in a run.
     is_urgent = False  # Then a run in time prints its warning at once.
 
-    def __init__(self, equations: Equations, findings: dict[str, Any]) -> None:
+    def __init__(
+        self, equations: Equations, findings: dict[str, Any], readings_of: Callable[[Flow], Readings]
+    ) -> None:
+        self._readings_of = readings_of
         self._equations, self._problem, self._findings = equations, equations.problem, findings
 
     def start_from(self, past: Past) -> None:

@@ -1,5 +1,6 @@
 """The list of a run's checks of itself."""
 
+from collections.abc import Callable
 from typing import Any
 
 from pgradiv.equations.flow import Flow
@@ -15,20 +16,24 @@ from pgradiv.results.checks.flow import (
     Symptoms,
 )
 from pgradiv.results.checks.latent import LatentHeat
+from pgradiv.results.checks.resolution import FalseMixing, WallShear
 from pgradiv.results.checks.scalars import OneSidedOvershoot, Overshoot, Undershoot
+from pgradiv.results.readings import Readings
 from pgradiv.runtime.petsc import ROUNDING
 from pgradiv.runtime.timing import phase
 from pgradiv.studies.bdf import Past
 
 CHECKS: list[type[Check]] = [Input, Backflow, Overshoot, Undershoot, OneSidedOvershoot, SingleCells, Symptoms]
-CHECKS += [ClippedViscosity, Repetition, Scatter, LatentHeat]
+CHECKS += [ClippedViscosity, Repetition, Scatter, LatentHeat, WallShear, FalseMixing]
 _SAMPLES = 10  # of the costly checks, over a run in time
 
 
 class Checks:
-    def __init__(self, equations: Equations, findings: dict[str, Any]) -> None:
+    def __init__(
+        self, equations: Equations, findings: dict[str, Any], readings_of: Callable[[Flow], Readings]
+    ) -> None:
         self._time, self._findings, self._told = equations.problem.time, findings, set[str]()
-        self._checks = [check(equations, findings) for check in CHECKS]
+        self._checks = [check(equations, findings, readings_of) for check in CHECKS]
 
     def start_from(self, past: Past) -> None:
         for check in self._checks:

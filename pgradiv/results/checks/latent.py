@@ -11,7 +11,6 @@ import numpy as np
 
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.materials import field_values
-from pgradiv.equations.system import Equations
 from pgradiv.problem.evaluation import call, fields_of
 from pgradiv.results.balances.regions import regions_of
 from pgradiv.results.checks.base import Check
@@ -24,8 +23,9 @@ _LIMIT = 0.02  # of all the heat that has been stored or given back
 
 
 class LatentHeat(Check):
-    def __init__(self, equations: Equations, findings: dict[str, Any]) -> None:
-        super().__init__(equations, findings)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        equations, findings = self._equations, self._findings
         problem, self._sums = equations.problem, findings.setdefault("latent heat", {})  # missed, and moved
         self._regions = {
             name: [region for part in equations.parts for region in regions_of(part, name)]
