@@ -36,7 +36,7 @@ def run_to_accuracy(problem: Problem, target: float, job: Job, initial: Initial 
             study = summary.get("accuracy", {})
             is_reached = study.get("reached") and study["meshes"][-1]["error"] <= target
             if not found and is_reached and stored and watch.has_same_report(stored):
-                watch.note(f"{path} holds this flow, to that accuracy: nothing to solve.")
+                watch.note(f"{path} holds this flow, to that accuracy: nothing to do.")
                 return Result(watch.shown_again(summary))
             if not found:
                 rows, initial = study.get("meshes", [])[:-1], path

@@ -43,6 +43,7 @@ def prepared(geometry: Path, scratch: Path, depth: int = 0) -> Path:
     for command in (match[1] for match in _COMMANDS.finditer(text) if match[1]):
         raise InputError(f"it would run a program, by {command}. Mesh it yourself if you trust it.")
     text = _SAVING.sub(lambda match: "\n" * match[0].count("\n") if match[1] else match[0], text)
+    text += "\n" * (not text.endswith("\n"))  # Gmsh passes over a last line that has no end.
 
     def with_whole_path(match: re.Match) -> str:
         if not match[1] or not (path := folder / match[3]).is_file():

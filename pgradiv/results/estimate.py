@@ -139,7 +139,7 @@ def _estimated(
             moved = max(best.field_moves[name] for name in names)
             bar = max(bar, min(_OF_THE_FIELD * moved * min(abs(result.value), scale), _MOST_BY_FIELD * bar))
         bar += 0.1 * rtol * scale  # The iteration stops a tenth under its tolerance.
-        if is_peak(solution.problem, result) and bar > _PEAK * abs(result.value) + rtol * scale:
+        if is_peak(solution.problem, result) and bar > _PEAK * max(abs(result.value), scale):
             found.peaks.add(place)
         elif place not in singular and (bar <= _IRREGULAR_NUMBER * scale or place[0] == "quantities"):
             found.bars[place] = bar

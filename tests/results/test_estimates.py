@@ -61,9 +61,10 @@ def test_the_error_of_the_geometry_counts_where_it_is_known():
         return abs(solution.results["kinetic_energy"] - 15 * np.pi / 4) / bar, solution.results["error_notes"]
 
     mesh = meshes.from_geometry(RING, degree=1)
-    assert estimated(mesh) == (pytest.approx(0.4, abs=0.05), [])
+    share, notes = estimated(mesh)
+    assert share == pytest.approx(0.4, abs=0.05) and not any("geometry" in note for note in notes)
     Path("polygon.msh").write_bytes(mesh.generated)
-    assert "geometry is not known" in estimated(pgradiv.read_mesh("polygon.msh"))[1][0]
+    assert "geometry is not known" in estimated(pgradiv.read_mesh("polygon.msh"))[1][-1]
 
 
 def test_singular_and_unresolved_numbers_get_no_bar():
@@ -237,7 +238,7 @@ def test_a_3d_shape_is_meshed_again_for_its_bars():
 
 
 def test_a_quantitys_goal_gives_its_change():
-    """A small change of the viscosity leaves a residual, which the adjoint turns into that of the quantity."""
+    """A small change of the viscosity leaves a residual, which the adjoint turns into the quantity's."""
     formula = "mean(shear, cylinder) + 0.1*mean(pressure, inlet)*flow_mean(u, outlet)"
     one, other = (
         pgradiv.solve(
@@ -254,3 +255,35 @@ def test_a_quantitys_goal_gives_its_change():
     ]
     change = other.results["quantities"]["q"] - one.results["quantities"]["q"]
     assert -np.vdot(z, residuals[1] - residuals[0]) == pytest.approx(change, rel=0.05)
+
+
+def test_a_geometrys_last_line_counts_without_its_end():
+    counts = [
+        meshes.from_geometry(RING + "Mesh.MeshSizeFactor = 0.5;" + end).cell_count for end in ("", "\n")
+    ]
+    assert counts[0] == counts[1]
+
+
+@pytest.mark.parametrize(("diffusivity", "is_warned"), [(1e-2, False), (1e-6, True)])
+def test_a_mesh_that_mixes_more_than_diffusion_is_warned_of(diffusivity, is_warned):
+    boundaries = {"all": pgradiv.Velocity([1, 0.3], where="x*y == 0"), "out": pgradiv.Outflow(rest=True)}
+    dye = pgradiv.Scalar(diffusivity, {"all": pgradiv.Value("tanh((y - 0.3)/0.07)")})
+    keys = {"viscosity": 1, "degree": 1, "scalars": {"dye": dye}}
+    flow = pgradiv.solve(pgradiv.define(meshes.read("triangle", 12), boundaries=boundaries, **keys))
+    assert any("mixes dye" in text for text in flow.results["warnings"]) is is_warned
+
+
+@pytest.mark.parametrize(("cells", "is_warned"), [(6, True), (40, False)])
+def test_a_wall_layer_that_is_not_resolved_is_warned_of(cells, is_warned):
+    """The force keeps up a layer that is a twentieth thick."""
+    boundaries = {"ymin": pgradiv.Wall(), "rest": pgradiv.Velocity(["1 - exp(-20*y)", 0], rest=True)}
+    keys = {
+        "viscosity": 0.05,
+        "degree": 1,
+        "force": ["20*exp(-20*y)", 0],
+        "quantities": {"q": "mean(shear, ymin)"},
+    }
+    flow = pgradiv.solve(
+        pgradiv.define(pgradiv.box((0, 0), (1, 0.2), (4, cells)), boundaries=boundaries, **keys)
+    )
+    assert any("do not resolve the shear" in text for text in flow.results["warnings"]) is is_warned

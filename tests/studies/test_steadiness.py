@@ -64,14 +64,16 @@ def test_steps_in_pseudo_time_reach_newtons_flow():
 
 
 @pytest.mark.slow
-def test_a_large_mesh_gives_the_modes_of_a_factorisation():
-    """The first run has too many unknowns to factor by default. Both have two ranks."""
-    options = "--problem cavity3d --Re 100 --h 1/5 --stability 2"
-    run(f"{options} --output rough", ranks=2)
-    run(f"{options} --output exact --solver direct", ranks=2)
-    assert np.array(summary("rough")["eigenvalues"]) == pytest.approx(
-        np.array(summary("exact")["eigenvalues"]), abs=1e-4
+def test_a_mesh_that_is_too_large_to_factor_gives_the_duct_its_modes():
+    """A stream along a square duct decays at ν π² (m² + n²)."""
+    Path("case.toml").write_text(
+        "box = { lower = [0, 0, 0], upper = [0.5, 1, 1], cells = [5, 14, 14] }\nviscosity = 1\n"
+        'boundary.xmin = { type = "periodic", with = "xmax" }\nboundary.walls = { type = "wall", rest = true '
+        "}\n"
     )
+    log = run("--case case.toml --stability 2 --output out", ranks=2).stdout
+    exact = -(np.pi**2) * np.array([[2, 0], [5, 0]])
+    assert np.array(summary("out")["eigenvalues"]) == pytest.approx(exact, abs=5e-3) and "stalled" not in log
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from pgradiv.runtime.parallel import global_sum
 from pgradiv.setup.domains import domain_of
 from pgradiv.studies.bdf import Past
 
-_SHEAR_GAP = 0.1  # the mean gap between the two stresses, over the mean stress
+_SHEAR_GAP = {1: 0.06, 2: 0.1}  # by degree: the mean gap between the two stresses, over the mean stress
 _FALSE_MIXING = 0.5  # what the upwinding mixes, over what the diffusivity does
 _NO_MIXING = 1e-3  # of the scalar's variance that the flow carries
 
@@ -54,7 +54,7 @@ class WallShear(Check):
         least = 1e-6 * problem.density * problem.viscosity * problem.speed * problem.area / problem.length
         for name in self._regions:
             gap, whole, _, place = self._findings.get(f"shear {name}", [0, 0, 0, []])
-            if gap > _SHEAR_GAP * max(whole, least):
+            if gap > _SHEAR_GAP[problem.degree] * max(whole, least):
                 remedy = "degree 2" if problem.degree == 1 else "a smaller mesh_size"
                 yield (
                     f"the cells at the wall do not resolve the shear stress on {name}: it differs from the "

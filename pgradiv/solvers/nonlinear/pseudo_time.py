@@ -51,6 +51,8 @@ def through_pseudo_time(iteration: Iteration, flow: Flow, rtol: float) -> Attemp
             inertia=inertia,
         )
         followed = iteration.run(Flow(state, flow.parameters), rule)
+        if iteration.linear.plan.settings.solver == "fieldsplit":  # Its Ŝ has a part for the inertia.
+            iteration.linear.destroy()
         if not followed.converged or iteration.is_exhausted:
             break
         state = followed.state
