@@ -20,6 +20,7 @@ def test_each_folder_imports_only_earlier_ones():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 names = [f"{getattr(node, 'module', '')}.{alias.name}".strip(".") for alias in node.names]
                 ours = [name.split(".")[1] for name in names if name.startswith("pgradiv.")]
+                ours = [name for name in ours if name != "__version__"]
                 backward += [(path.name, name) for name in ours if stage(name) > stage(here)]
     assert backward == []
 

@@ -20,9 +20,9 @@ def results():
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
 def test_bars_of_the_wrong_size_fail(results, factor):
     assert page.failures(results) == []
-    for row in results["bars_in_2d"]:
+    for row in results["bars_where_fixed"]:
         row["bar"] *= factor
-    assert page.failures(results) == ["bars_in_2d"]
+    assert page.failures(results) == ["bars_where_fixed"]
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,7 @@ def _read(folder: Path, solution: Solution, numbers: Array, times: Array) -> Ite
             for own in parts
         )
         readings = _Stored(solution.reporter, replace(fluid, solid=next(iter(solids), None)))
-        readings.pressure, readings.wall_shear_stress = parts[0][:, -1], parts[0][:, 3:6]
+        readings.pressure, readings.wall_shear_stress = parts[0][:, 6 + len(layout.scalars)], parts[0][:, 3:6]
         yield readings
 
 

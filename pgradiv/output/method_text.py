@@ -7,7 +7,7 @@ from pgradiv.problem.conditions import FlowRate, Outflow, Periodic, Slip, Veloci
 from pgradiv.problem.problem import Problem
 from pgradiv.problem.rheology import CarreauYasuda, PowerLaw
 from pgradiv.results.comparisons import COARSER, FINER
-from pgradiv.results.estimate import SAFETY
+from pgradiv.results.estimate import safety
 from pgradiv.studies.steady import DEFAULT_RTOL
 
 _CELLS = {"triangle": "triangles", "quad": "quadrilaterals", "tetra": "tetrahedra", "hexahedron": "hexahedra"}
@@ -105,7 +105,9 @@ def _sentences(problem: Problem, summary: Mapping[str, Any]) -> Iterator[str]:
     if "errors" in summary:
         kinds = [row["mesh"] for row in summary.get("meshes", ()) if row["mesh"] in ways]
         kinds = kinds or summary.get("accuracy", {}).get("compared", ["richer"])
-        changes = (f"{SAFETY[kind]} times its change with {ways[kind]}" for kind in kinds)
+        changes = (
+            f"{safety(kind, summary['degree']):g} times its change with {ways[kind]}" for kind in kinds
+        )
         yield (
             f"The flow was solved again for the error bars. Each number's bar is at least {_listed(changes)}."
         )

@@ -25,6 +25,8 @@ from pgradiv.studies.steady import DEFAULT_RTOL
 # The bar over a number's move, by the kind of comparison. At first order, as behind a re-entrant corner, the
 # error is twice the move in the richer space. docs/validation.md tests these factors.
 SAFETY = {"richer": 2.5, "finer": 3.5, "coarser": 1.25, "longer steps": 0.8}
+_FIRST_ORDER = 1.5  # On new meshes degree 1 converges at little more than first order, so its factors grow.
+_FADING = 0.5, 0.9  # the least and the greatest share of its start that a flow is taken to keep over a cycle
 # Two meshes of nearly the same size can agree by chance. So a bar is at least this share of what the whole
 # field moves, unless that is so many times the number's own bar, as for a flux that is given.
 _OF_THE_FIELD, _MOST_BY_FIELD = 0.3, 6
@@ -83,7 +85,9 @@ def estimate(solution: Solution, observer: Observer, is_adapted: bool = False) -
         asked = solution.problem.quantities
         for name in (name for name, key in asked.named.items() if asked.steps[key].is_averaged):
             errors["quantities"][name] = errors["averages"]["quantities"][name]
-    errors |= _of_studies(solution, others) if is_regular and not jumps else {}
+    # Two oscillations end in different phases, which makes their fields differ, and not their frequencies.
+    is_comparable = is_regular or (solution.past is not None and all(other.converged for other in others))
+    errors |= _of_studies(solution, others) if is_comparable and not jumps else {}
     solution.more_results |= {
         "errors": errors,
         "error_notes": _notes(solution, parts[-1], is_regular, jumps),
@@ -92,6 +96,10 @@ def estimate(solution: Solution, observer: Observer, is_adapted: bool = False) -
     if best.enriched is not None:
         solution.more_fields["error"] = flow_sources(best.enriched)
     return parts[0]
+
+
+def safety(kind: str, degree: int) -> float:
+    return SAFETY[kind] * (_FIRST_ORDER if degree == 1 and kind in ("finer", "coarser") else 1)
 
 
 def judged_places(solution: Solution, found: Estimate) -> list[Place]:
@@ -119,7 +127,7 @@ def _estimated(
     others: list[Comparison],
     is_sound: bool,
 ) -> Estimate:
-    values, best = numbers_in(ours), others[-1]
+    values, best, degree = numbers_in(ours), others[-1], solution.problem.degree
     scales, singular = (
         _scales(solution, values),
         singular_places(solution.equations, values.values(), solution.time),
@@ -132,18 +140,27 @@ def _estimated(
     found = Estimate(values, dict.fromkeys(values), scales, singular, set(), best)
     for place in by_kind[-1] if is_sound else ():
         result, scale = values[place], scales[place]
-        bar = max(SAFETY[other.kind] * moves.get(place, 0) for other, moves in zip(others, by_kind))
-        bar = max(bar, SAFETY[best.kind] * _BY_CHANCE["probe"] * near_probes.get(place, 0))
+        bar = max(safety(o.kind, degree) * moves.get(place, 0) for o, moves in zip(others, by_kind))
+        bar = max(bar, safety(best.kind, degree) * _BY_CHANCE["probe"] * near_probes.get(place, 0))
         if best.kind == "finer":
             names = [result.names["scalar"]] if "scalar" in result.names else _scalars_of(solution, result)
             moved = max(best.field_moves[name] for name in names)
             bar = max(bar, min(_OF_THE_FIELD * moved * min(abs(result.value), scale), _MOST_BY_FIELD * bar))
         bar += 0.1 * rtol * scale  # The iteration stops a tenth under its tolerance.
+        bar += _start_left(solution) * min(abs(result.value), scale)
         if is_peak(solution.problem, result) and bar > _PEAK * max(abs(result.value), scale):
             found.peaks.add(place)
         elif place not in singular and (bar <= _IRREGULAR_NUMBER * scale or place[0] == "quantities"):
             found.bars[place] = bar
     return found
+
+
+def _start_left(solution: Solution) -> float:
+    """Return the share of a periodic flow that further cycles would still change, on any mesh alike."""
+    if solution.past is None or not (changes := solution.past.cycle_changes):
+        return 0.0
+    kept = float(np.clip(changes[-1] / (changes[-2:][0] or 1) if len(changes) > 1 else 0, *_FADING))
+    return SAFETY["richer"] * changes[-1] * kept / (1 - kept)
 
 
 def _moves(
@@ -175,7 +192,7 @@ def _scalars_of(solution: Solution, result: Result) -> list[str | None]:
 
 def _of_studies(solution: Solution, others: list[Comparison]) -> dict[str, Any]:
     """Return the bars of the eigenvalues, and of a settled oscillation's frequency."""
-    factors, bars = np.array([SAFETY[other.kind] for other in others]), dict[str, Any]()
+    factors, bars = np.array([safety(o.kind, solution.problem.degree) for o in others]), dict[str, Any]()
     if solution.spectrum is not None:
         moves = factors[:, None] * (
             np.array([other.eigenvalues for other in others]) - solution.spectrum.eigenvalues

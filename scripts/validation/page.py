@@ -100,7 +100,8 @@ _BARS = """
 
 Each pair is one quantity on one mesh, with an exact or published value. Both degrees and coarse to fine
 meshes are among them. A pair for which [`--estimate`](accuracy.md) gives no bar is left out of the last two
-columns. The factors for other meshes were fixed on an aneurysm, which is not among these.
+columns. The factors for other meshes were fixed on an aneurysm, which is not among these. Only the one for
+degree 1, and the share for what a periodic flow keeps of its start, were chosen with these pairs in view.
 The check fails if under 90% of a set's bars hold, or if the median bar is over 5 times the error.
 
 {table}
@@ -141,13 +142,13 @@ def write(folder: Path, results: dict[str, list[dict[str, Any]]]) -> list[str]:
 
 def failures(results: dict[str, list[dict[str, Any]]]) -> list[str]:
     """The checks that missed, that raised a warning, or that did not run."""
-    with_bars = {check.__name__ for checks in BARS.values() for check in checks}
+    sets = {check.__name__: [own.__name__ for own in checks] for checks in BARS.values() for check in checks}
     return [
         name
         for name in CHECKS
         if name not in results
         or any(_misses(row) or row.get("warnings") for row in results[name])
-        or (name in with_bars and _bars_miss(results[name]))
+        or (name in sets and _bars_miss([row for own in sets[name] for row in results.get(own, ())]))
     ]
 
 

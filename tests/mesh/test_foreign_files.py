@@ -109,7 +109,7 @@ def test_a_geometry_finds_its_includes_and_touches_no_file():
 
 
 def test_a_signal_ends_the_mesher_which_knows_nothing_of_mpi():
-    Path("slow.geo").write_text(f"{SQUARE}Sleep 100;")
+    Path("slow.geo").write_text(f"{SQUARE}Sleep 100;\n")
     Path("case.toml").write_text('mesh = "slow.geo"\nviscosity = 1\n')
 
     def workers():

@@ -284,6 +284,6 @@ def test_a_wall_layer_that_is_not_resolved_is_warned_of(cells, is_warned):
         "quantities": {"q": "mean(shear, ymin)"},
     }
     flow = pgradiv.solve(
-        pgradiv.define(pgradiv.box((0, 0), (1, 0.2), (4, cells)), boundaries=boundaries, **keys)
+        pgradiv.define(pgradiv.box((0, 0), (1, 0.2), (40, cells)), boundaries=boundaries, **keys)
     )
     assert any("do not resolve the shear" in text for text in flow.results["warnings"]) is is_warned
