@@ -12,6 +12,7 @@ _MODULES = {
     "api": (
         *("builtin", "check", "solve", "sweep", "save", "load"),
         *("stability", "critical", "estimate", "solve_to", "solve_oseen", "blocks"),
+        *("sweep_over", "derivatives", "optimize"),
     ),
     "cases.case": ("load_case", "read_mesh"),
     "setup.define": ("box", "define"),
@@ -21,6 +22,7 @@ _MODULES = {
     "studies.stability": ("Spectrum",),
     "problem.conditions": ("Wall", "Velocity", "FlowRate", "Outflow", "Slip", "Periodic", "Windkessel"),
     "problem.zones": ("Zone", "Material"),
+    "problem.design": ("Design",),
     "problem.regions": ("Region",),
     "problem.tables": ("Table",),
     "results.solution": ("Solution",),

@@ -1,36 +1,43 @@
 """The functions of the public interface. docs/python.md explains them. All ranks call each together."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pgradiv.cases.case import Case
+from pgradiv.cases.family import CaseFamily
+from pgradiv.cases.sweep_values import read_rows, rows_from
 from pgradiv.equations.flow import Flow
 from pgradiv.equations.system import Equations
 from pgradiv.jobs import check as checking
 from pgradiv.jobs import loading
 from pgradiv.jobs.accuracy import run_to_accuracy
+from pgradiv.jobs.design import run_design
 from pgradiv.jobs.evolution import OnStep
 from pgradiv.jobs.initial import Initial
 from pgradiv.jobs.job import Job
+from pgradiv.jobs.reynolds_sweep import run_sweep
 from pgradiv.jobs.run import Result, run, run_to_onset
-from pgradiv.jobs.sweep import run_sweep
+from pgradiv.jobs.sweep import run_rows
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.folder import Folder
 from pgradiv.output.results import write_results
 from pgradiv.problem.catalogue import specify
+from pgradiv.problem.design import Design
 from pgradiv.problem.evaluation import Vector, evaluate_vector, parsed
 from pgradiv.problem.problem import Problem, Time
 from pgradiv.results import estimate as estimating
 from pgradiv.results.solution import Solution
 from pgradiv.runtime import timing
 from pgradiv.runtime.errors import InputError
-from pgradiv.runtime.parallel import shared_errors
+from pgradiv.runtime.parallel import on_root, shared_errors
 from pgradiv.runtime.petsc import Array, Comm, as_mpi_comm
 from pgradiv.runtime.settings import Settings, require_mode_count
+from pgradiv.setup import family as families
 from pgradiv.setup.builtin import build
 from pgradiv.setup.variants import at_reynolds
 from pgradiv.solvers.levels import MeshLevel
@@ -44,6 +51,7 @@ from pgradiv.studies.transfer import values_on
 Wind = Vector | Solution | None
 Start = Solution | str | os.PathLike | None
 Family = Problem | Callable[[float], Problem]  # a problem whose viscosity varies, or a function of Re
+Varied = Callable[..., Problem] | str | os.PathLike  # a function of keyword parameters, or a case file
 
 
 def builtin(
@@ -78,6 +86,67 @@ def sweep(problem: Family, Re: Iterable[float], *, initial: Start = None, **opti
     """Each Reynolds number into a folder of its own, from the last that converged. Returns the summaries."""
     job = _job(**options)
     return run_sweep(_family(problem, job), [float(value) for value in Re], job, _initial(initial))
+
+
+def sweep_over(
+    problem: Varied,
+    over: Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]] | str | os.PathLike,
+    *,
+    initial: Start = None,
+    jobs: int = 1,
+    part: tuple[int, int] = (1, 1),
+    derivatives: Sequence[str] = (),
+    comm: Comm = None,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """A run for each point of a grid, or each row of a list or a CSV file. Returns the rows of sweep.csv."""
+    comm, job = as_mpi_comm(comm), _job(derivatives=_names(derivatives), **options)
+    rows = (
+        on_root(comm, lambda: read_rows(Path(over)))
+        if isinstance(over, str | os.PathLike)
+        else rows_from(over)
+    )
+    return run_rows(_varied(problem, {}, comm), rows, job, comm, _initial(initial), jobs, part)
+
+
+def derivatives(
+    problem: Varied,
+    by: Sequence[str] | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    of: Sequence[str] = (),
+    initial: Start = None,
+    comm: Comm = None,
+    **options: Any,
+) -> Solution:
+    """Solve `at` these values.
+
+    The results gain their `derivatives` by these parameters, or by all in `at`.
+    """
+    if not (names := _names(by or [*(at or ())])):
+        raise InputError("name the parameters, in `by` or with their values in `at`.")
+    family = _varied(problem, at or {}, as_mpi_comm(comm))
+    job = _job(family=family, derivatives=names, of=_names(of), **options)
+    source = family.source_at({}) if isinstance(family, CaseFamily) else None
+    made = family.fresh({}, loading.kept_mesh(source, job, as_mpi_comm(comm)), is_movable=True)
+    return _solution(run(made, job, _initial(initial)), made, job)
+
+
+def optimize(
+    problem: Varied,
+    design: Design | None = None,
+    *,
+    start: Mapping[str, Any] | None = None,
+    initial: Start = None,
+    comm: Comm = None,
+    **options: Any,
+) -> Solution:
+    """Return the flow of the best design. `results["design"]` tells which that is, and whether it will do."""
+    family, job = _varied(problem, start or {}, as_mpi_comm(comm)), _job(**options)
+    if (design := design or (family.design() if isinstance(family, CaseFamily) else None)) is None:
+        raise InputError("a function of the parameters needs a Design.")
+    result = run_design(family, design, job, _initial(initial))
+    return result.solution or _solution(result, family.fresh(result.summary["design"]["parameters"]), job)
 
 
 def check(problem: Problem | Mesh, **options: Any) -> dict[str, Any]:
@@ -166,6 +235,21 @@ def _job(*, output: str | os.PathLike | None = None, verbose: bool = False, **op
     return Job(
         settings=settings, output=None if output is None else Path(output), verbosity=2 * verbose, **options
     )
+
+
+def _varied(problem: Varied, values: Mapping[str, Any], comm: Comm) -> families.Family:
+    if isinstance(problem, str | os.PathLike):
+        plain = CaseFamily(Case(Path(problem), comm, {}), comm, {})
+        return CaseFamily(
+            plain.case.at({key: plain.as_written(key, x) for key, x in values.items()}), comm, {}
+        )
+    if not callable(problem):
+        raise InputError("give a case file's name, or a function that makes the problem of its parameters.")
+    return families.Family(problem, values)
+
+
+def _names(names: Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
 
 
 def _initial(start: Start) -> Initial:

@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from pgradiv.cases.mesh_keys import as_in_a_file, find_file, read_source
-from pgradiv.cases.overrides import apply_overrides, plain_numbers, read_parameters
+from pgradiv.cases.overrides import (
+    apply_overrides,
+    path_of,
+    plain_numbers,
+    read_parameters,
+    value_at,
+    with_shape_as_parameters,
+)
 from pgradiv.cases.reader import Reader, Section
 from pgradiv.cases.sections import read_flow, read_zones
 from pgradiv.cases.toml_values import named_entries, parse_toml, read_text
@@ -17,13 +24,14 @@ from pgradiv.cases.unused import unused_names
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.reading import Source
 from pgradiv.meshing import CAD_MODELS, SCRIPTS
+from pgradiv.meshing.geo_script import require_constants
 from pgradiv.problem.expressions import field_names, table_key
 from pgradiv.problem.formulas import Formulas
 from pgradiv.problem.keys import MESH_KEYS
 from pgradiv.problem.problem import Problem
 from pgradiv.problem.tables import Table
-from pgradiv.problem.units import has_unit
-from pgradiv.runtime.errors import InputError, errors_in, require_positive
+from pgradiv.problem.units import BRACKETS, NUMBER_AND_UNIT, has_unit
+from pgradiv.runtime.errors import InputError, errors_in, find_name, require_positive, suggest
 from pgradiv.runtime.parallel import on_root
 from pgradiv.runtime.petsc import Comm, as_mpi_comm
 from pgradiv.setup.define import box, define
@@ -61,6 +69,7 @@ def read_mesh(
     layers: int | None = None,
     extend: float | None = None,
     solids: Sequence[str] = (),
+    shape: Mapping[str, float] | None = None,
     fluid: str | None = None,
     domain: Mapping[str, Sequence[float]] | None = None,
     seed: Sequence[Any] | None = None,
@@ -74,8 +83,16 @@ def read_mesh(
     table, comm = Section(Reader({}), keys), as_mpi_comm(comm)
     source = read_source(table, comm, Path(path), None if facets is None else Path(facets), degree)
     names = tuple(map(str, [solids] if isinstance(solids, str) else solids))
+    constants = tuple((name, float(value)) for name, value in (shape or {}).items())
+    if constants and source.path.suffix.lower() not in SCRIPTS:
+        raise InputError("shape sets the constants of a .geo file. Leave it out.")
+    on_root(comm, lambda: constants and require_constants(source.path, [*dict(constants)]))  # type: ignore[func-returns-value]
     return replace(
-        source, solids=names, has_units=conversion is not None, progress=print_progress if verbose else None
+        source,
+        shape=constants,
+        solids=names,
+        has_units=conversion is not None,
+        progress=print_progress if verbose else None,
     ).read(comm)
 
 
@@ -91,9 +108,11 @@ class Case:
         self.path, self._comm, self._overrides, self._given_degree = path, comm, overrides, degree
         with errors_in(str(path)):
             self._text = on_root(comm, lambda: read_text(path))
-            self._content = content = parse_toml(self._text)
-            apply_overrides(content, overrides)
+            self.written = parse_toml(self._text)
+            apply_overrides(self.written, overrides)
+            self._content, self._shape = with_shape_as_parameters(self.written)
             content, conversion = self._in_si(None)
+            self._plain, self._conversion = content, conversion
             table = Section(Reader({}), content)
             parameters = table.raw("parameters") if conversion is None else conversion.parameters
             tables = on_root(comm, lambda: self._read_tables(plain_numbers(parameters)))
@@ -110,9 +129,46 @@ class Case:
             self.has_time = "time" in table
             self.source = self._source() if "mesh" in table else None
 
-    def at(self, **values: Any) -> "Case":
+            if self._shape and (self.source is None or self.source.path.suffix.lower() not in SCRIPTS):
+                raise InputError("[shape] sets the constants of a .geo file. For others, use [parameters].")
+
+    def at(self, values: Mapping[str, Any], comm: Comm = None) -> "Case":
         """Return the same case with other values of some parameters or keys."""
-        return Case(self.path, self._comm, {**self._overrides, **values}, self._given_degree)
+        degree = None if "degree" in values else self._given_degree
+        return Case(self.path, comm or self._comm, {**self._overrides, **values}, degree)
+
+    def number(self, name: str) -> float:
+        """Return the value of a parameter or a key, in SI."""
+        if (given := value_at(self._content, name)) is None:
+            known = [key for key in self._names if not key.endswith("()")]
+            raise InputError(f"the case has no parameter or key '{name}'. {suggest(name, known)}")
+        is_parameter = path_of(self._content, name)[0].lower() == "parameters"
+        key = find_name(path_of(self._content, name)[-1], self._names) or ""
+        try:
+            return self._table.read.number(self._names[key] if is_parameter else value_at(self._plain, name))
+        except InputError:
+            raise InputError(
+                f"{name} is {given!r}, and no single number. Put a parameter into it, and name that."
+            ) from None
+
+    def unit_of(self, name: str) -> str:
+        """Return the unit that a parameter or a key is written in, if any."""
+        text = value_at(self._content, name)
+        match = NUMBER_AND_UNIT.match(text) if has_unit(text) else None
+        return match[2].strip() if match else "".join(BRACKETS.findall(text)[-1:]) if has_unit(text) else ""
+
+    def flow_arguments(self, dim: int) -> dict[str, Any]:
+        """Read what `define` takes beside the mesh."""
+        axisymmetric = self._table.get("axisymmetric", False)
+        content, conversion = self._in_si(dim == 2 and not axisymmetric)
+        table = Section(Reader(self._names, dim, axisymmetric, self.has_time), content)
+        formulas = Formulas(named_entries(table.raw("quantities"), "quantities"))
+        formulas.names, formulas.conversion = self._names, conversion
+        return {**read_flow(table), "quantities": formulas, "axisymmetric": axisymmetric}
+
+    @property
+    def design(self) -> Section:
+        return self._table.table("design")
 
     def mesh(self, **changes: Any) -> Mesh:
         """Make or read the mesh, with these `changes` to its source."""
@@ -134,21 +190,9 @@ class Case:
     def problem(self, mesh: Mesh, refine: int = 0, gamma: float | None = None) -> Problem:
         self.require_flow()
         with errors_in(str(self.path)):
-            axisymmetric = self._table.get("axisymmetric", False)
-            content, conversion = self._in_si(mesh.dim == 2 and not axisymmetric)
-            table = Section(Reader(self._names, mesh.dim, axisymmetric, self.has_time), content)
-            formulas = Formulas(named_entries(table.raw("quantities"), "quantities"))
-            formulas.names, formulas.conversion = self._names, conversion
-            arguments: dict[str, Any] = {**read_flow(table), "quantities": formulas}
+            arguments = self.flow_arguments(mesh.dim)
             arguments |= {} if gamma is None else {"gamma": gamma}
-            problem = define(
-                mesh,
-                degree=self.degree,
-                refine=refine,
-                name=self.path.stem,
-                axisymmetric=axisymmetric,
-                **arguments,
-            )
+            problem = define(mesh, degree=self.degree, refine=refine, name=self.path.stem, **arguments)
         problem = problem.with_origin(
             case_file=str(self.path),
             case_text=self._text,
@@ -177,9 +221,11 @@ class Case:
 
     def _unused(self) -> Iterator[str]:
         is_script = self.source is not None and self.source.path.suffix.lower() in SCRIPTS
-        for key in unused_names(self._content):
+        for key in (key for key in unused_names(self._content) if key.partition(".")[2] not in self._shape):
             is_misled = is_script and key.startswith("parameters")
-            yield f"nothing uses {key}." + " A parameter does not reach the geometry's file." * is_misled
+            yield (
+                f"nothing uses {key}." + " To set a constant of the geometry, put it in [shape]." * is_misled
+            )
 
     def _read_tables(self, constants: Mapping[str, str]) -> dict[str, Table]:
         """Read the measured data, as names for expressions. Only one rank calls this."""
@@ -200,12 +246,22 @@ class Case:
     def _source(self) -> Source:
         files = on_root(self._comm, lambda: self._files(self._table, "mesh", "facets"))
         source = read_source(self._table, self._comm, files["mesh"], files.get("facets"), self.degree)
+        if self._shape and source.path.suffix.lower() in SCRIPTS:
+            on_root(self._comm, lambda: require_constants(source.path, self._shape))
+            return replace(source, shape=tuple((name, self._constant(name, source)) for name in self._shape))
         if source.path.suffix.lower() not in CAD_MODELS and source.fluid in (None, "inside"):
             return source
         zones = read_zones(self._table).items()
         return replace(
             source, solids=tuple(name for name, zone in zones if zone.solid and zone.where is None)
         )
+
+    def _constant(self, name: str, source: Source) -> float:
+        """A length with a unit reaches the script in the file's own unit."""
+        value, unit = self.number(f"parameters.{name}"), self._conversion and self._conversion.unit_of(name)
+        if unit and unit != "m":
+            raise InputError(f"shape.{name}: only a length may have a unit. Give what the geometry expects.")
+        return float(f"{value / source.scale:.14g}") if unit else value
 
     def _box(self) -> Mesh:
         if "scale" in self._table and Section(Reader({}), self._content).raw("box") != self._table.raw("box"):

@@ -7,6 +7,8 @@ from pgradiv.cases.toml_values import named_entries, number, tomllib
 from pgradiv.problem.expressions import RESERVED, Expression, Names
 from pgradiv.runtime.errors import InputError, errors_in, find_name, suggest
 
+_PARAMETERS = ("parameters", "shape")
+
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     """Read assignments of the form KEY=VALUE.
@@ -18,19 +20,52 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, value = (part.strip() for part in assignment.partition("="))
         if not (key and equals and value):
             raise InputError(f"--set needs KEY=VALUE, such as viscosity=1e-3, not '{assignment}'.")
-        try:
-            result[key] = tomllib.loads(f"value = {value}")["value"]
-        except (ValueError, RecursionError):
-            result[key] = value
+        result[key] = parse_value(value)
     return result
 
 
+def parse_value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
+def with_shape_as_parameters(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return the case with one table of parameters, in the file's order, and the names of the shape's."""
+    tables = {key: named_entries(own, key) for key, own in content.items() if key.lower() in _PARAMETERS}
+    shape = [name for key, own in tables.items() if key.lower() == "shape" for name in own]
+    names = [name for own in tables.values() for name in own]
+    for name in (name for name in shape if names.count(name) > 1):
+        raise InputError(f"{name} is in both [shape] and [parameters]. Keep one.")
+    rest = {key: value for key, value in content.items() if key not in tables}
+    merged = {name: value for own in tables.values() for name, value in own.items()}
+    return (rest | {"parameters": merged} if find_name("shape", tables) else content), shape
+
+
+def path_of(content: Mapping[str, Any], key: str) -> list[str]:
+    """Return the tables and the name that a key stands for. A parameter needs no table before its name."""
+    path = _parts_of(key)
+    for table in (
+        name for name in content if name.lower() in _PARAMETERS and isinstance(content[name], dict)
+    ):
+        is_bare = len(path) == 1 and (key.lower() in ("shape", "design") or not find_name(key, content))
+        if path[-1] in content[table] and (is_bare or (len(path) == 2 and path[0].lower() in _PARAMETERS)):
+            return [table, path[-1]]
+    return path
+
+
+def value_at(content: Any, key: str) -> Any:
+    """Return what a case gives for a key, or None."""
+    for name in path_of(content, key):
+        content = content.get(find_name(name, content) or "") if isinstance(content, dict) else None
+    return content
+
+
 def apply_overrides(content: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-    known = content.get(find_name("parameters", content) or "", {})
     for key, value in overrides.items():
-        path = _path_of(key)
-        if len(path) == 1 and isinstance(known, dict) and key in known and not find_name(key, content):
-            path = ["parameters", key]
+        path = path_of(content, key)
+        known = content.get(find_name(path[0], content) or "", {})
         if len(path) == 2 and path[0].lower() == "parameters" and not find_name(path[1], known):
             raise InputError(f"--set {key}: the case has no such parameter. {suggest(path[1], known)}")
         table = content
@@ -64,7 +99,7 @@ def plain_numbers(content: Any) -> dict[str, str]:
     return {name: repr(value) for name, value in entries if type(value) in (int, float)}
 
 
-def _path_of(key: str) -> list[str]:
+def _parts_of(key: str) -> list[str]:
     try:
         nested, path = tomllib.loads(f"{key} = 0"), []
     except ValueError:

@@ -55,6 +55,13 @@ def _share(text: str) -> float:
     return value
 
 
+def _part(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", text)
+    if not (match and 1 <= int(match[1]) <= int(match[2])):
+        raise InputError(f"--part needs K/N with K from 1 to N, such as 2/8, not '{text}'.")
+    return int(match[1]), int(match[2])
+
+
 def _parser() -> _Parser:
     parser = _Parser(
         "pgradiv",
@@ -130,6 +137,28 @@ def _parser() -> _Parser:
         help="refine until the reported results are that accurate, such as 0.1%%",
     )
 
+    add = parser.add_argument_group("studies of a case's parameters").add_argument
+    add(
+        "--sweep",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES|FILE",
+        help="a run for each value, as 1,2,5 or 1:5:9, or each row of a CSV file; repeat it for a grid",
+    )
+    add(
+        "--jobs",
+        type=int,
+        default=1,
+        metavar="N",
+        help="N runs of a sweep at once, each on its share of the ranks",
+    )
+    add("--part", type=_part, metavar="K/N", help="the K-th of N parts of a sweep, for a job array")
+    add("--derivatives", nargs="+", default=[], metavar="NAME", help="of every result, by these parameters")
+    add(
+        "--of", nargs="+", default=[], metavar="QUANTITY", help="derivatives of these alone, which is quicker"
+    )
+    add("--optimize", action="store_true", help="find the best design, as the case's [design] defines it")
+
     add = parser.add_argument_group("the solver").add_argument
     explanations = {
         "solver": "the fastest of: block-triangular, MUMPS on the whole system, or multigrid on it",
@@ -185,6 +214,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         advice = suggest(unknown[0], known).partition("Known")[0]
         raise InputError(f"unknown option '{unknown[0]}'. {advice}See --help.")
     options.petsc, options.command = petsc, list(argv)
+    for key in ("derivatives", "of"):
+        names = (name.strip() for word in getattr(options, key) for name in word.split(","))
+        setattr(options, key, tuple(dict.fromkeys(filter(None, names))))
+    is_shared_out = options.jobs != 1 or options.part or options.derivatives
+    if options.Re and len(options.Re) > 1 and (options.sweep or is_shared_out):
+        options.sweep, options.Re = [*options.sweep, f"Re={','.join(f'{x:.12g}' for x in options.Re)}"], None
     keys = (*CHOICES, "rtol", "max_iterations", "paper")
     options.settings = Settings(**{key: getattr(options, key) for key in keys})
     if not options.doctor:
@@ -243,5 +278,22 @@ def _check(options: argparse.Namespace) -> None:
         raise InputError(
             "--accuracy is for one steady flow, without a sweep, --stability, --critical or --paper."
         )
+    _check_studies(options)
     if options.output == "":
         raise InputError("--output is empty. Name a folder.")
+
+
+def _check_studies(options: argparse.Namespace) -> None:
+    studies = [name for name in ("sweep", "optimize", "derivatives") if getattr(options, name)]
+    others = [name for name in ("accuracy", "critical") if getattr(options, name)]
+    others += ["optimize"] * (options.optimize and bool(options.sweep or len(options.Re or ()) > 1))
+    if studies and others:
+        raise InputError(
+            f"--{others[0]} is for one flow, without --{'sweep' if 'optimize' in others else studies[0]}."
+        )
+    if (options.jobs != 1 or options.part) and not options.sweep:
+        raise InputError("--jobs and --part share out a sweep. Add --sweep, or leave them out.")
+    if options.of and not options.derivatives:
+        raise InputError("--of needs --derivatives, with the parameters.")
+    if options.optimize and options.case is None:
+        raise InputError("--optimize needs a case with a [design] table.")

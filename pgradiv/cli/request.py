@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from pgradiv.cases.case import Case, print_progress
+from pgradiv.cases.family import CaseFamily
 from pgradiv.cases.overrides import parse_assignments
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.loading import kept_mesh
@@ -17,6 +18,8 @@ from pgradiv.runtime.memory import require_least_memory
 from pgradiv.runtime.petsc import Comm
 from pgradiv.runtime.settings import CHOICES
 from pgradiv.setup.builtin import build
+from pgradiv.setup.builtin_family import BuiltinFamily
+from pgradiv.setup.family import Family
 from pgradiv.setup.variants import at_reynolds
 
 _ONLY_ASKED = ("quantities.", "display.", "region.")
@@ -42,6 +45,8 @@ class Request:
             "checkpoint_interval",
             "stability",
             "estimate",
+            "derivatives",
+            "of",
         )
         self.job = Job(
             output=self._output(),
@@ -49,7 +54,7 @@ class Request:
             recorded={key: getattr(options, key) for key in ("case", "initial", "plot", "petsc", "command")},
             **{key: getattr(options, key) for key in keys},
         )
-        if not options.check:
+        if not (options.check or options.sweep):
             self.job.require_free_folder(comm)
 
     def problem(self, reynolds: float | None) -> Problem:
@@ -58,6 +63,23 @@ class Request:
             time = Time(options.end_time, options.time_step) if options.end_time else None
             return build(self._specification(reynolds), self.comm, time)
         return self._case_problem if reynolds is None else at_reynolds(self._case_problem, reynolds)
+
+    @cached_property
+    def family(self) -> Family:
+        options = self.options
+        given = {"Re": self.reynolds_numbers[0], "refine": options.refine, "gamma": options.gamma}
+        if options.case is not None:
+            return CaseFamily(self.case, self.comm, given, print_progress)
+        start = {key: getattr(options, key) for key in ("h", "gamma", "length", "stretch", "degree")}
+        time = Time(options.end_time, options.time_step) if options.end_time else None
+        return BuiltinFamily(
+            options.problem, start | {"Re": self._specification(given["Re"]).reynolds}, time, self.comm
+        )
+
+    def movable_problem(self) -> Problem:
+        """Make the problem so that its derivatives can follow."""
+        kept = self.options.case and kept_mesh(self.case.source, self.job, self.comm)
+        return self.family.fresh({}, kept, is_movable=True)
 
     @property
     def refinements(self) -> int:
@@ -94,6 +116,9 @@ class Request:
             parts += [file_name(assignment.replace("=", "_")) for assignment in changes]
         if len(values) > 1 or options.critical:
             parts[1] = "critical" if options.critical else "sweep"
+        swept = [text.partition("=")[0].strip() if "=" in text else Path(text).stem for text in options.sweep]
+        parts[1] = "" if "Re" in swept else parts[1]
+        parts += ["sweep", *map(file_name, swept)] if swept else ["design" * options.optimize]
         parts += ["time" * bool(options.end_time), "accuracy" * bool(options.accuracy)]
         parts += [
             f"{n}{value:g}"

@@ -187,10 +187,13 @@ class Equations:
     def misfit(self, residual: Array) -> float:
         """The norm by which an iteration's progress is judged. It allows for the stiff terms, where a slight
         error leaves a large residual."""
+        return self.norm(self.softened(residual))
+
+    def softened(self, residual: Array) -> Array:
         for load, ratio in self._stiff_loads:
             along, square = global_sum(self.comm, np.array([np.vdot(load, residual), np.vdot(load, load)]))
             residual = residual - ratio / (1 + ratio) * along / (square or 1) * load
-        return self.norm(residual)
+        return residual
 
     @cached_property
     def _stiff_loads(self) -> list[tuple[Array, float]]:

@@ -1,6 +1,7 @@
 """The nodes of continuous Lagrange elements on a mesh. Velocity and pressure share them."""
 
 from collections.abc import Callable, Iterable
+from copy import copy
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -39,10 +40,22 @@ class Space:
         self.owned_count = self.halo.owned_count
         self.local_count = len(self.numbering.global_index)
         self.node_count = int(self.numbering.offsets[-1])
-        self.coordinates = np.empty((self.local_count, self.dim))
-        for block, nodes in zip(mesh.blocks, self.cell_nodes):
-            self.coordinates[nodes] = block.node_points(degree)
         self.facet_nodes = mesh.facets.gather(mesh.blocks, self.cell_nodes, degree)
+        self._place_nodes()
+
+    def moved_to(self, mesh: Mesh) -> "Space":
+        """Return the space on the same cells with other points. It shares what does not depend on those."""
+        moved, geometric = copy(self), [k for k, v in vars(Space).items() if isinstance(v, cached_property)]
+        for name in set(geometric) - {"graph", "assembler", "banded_assembler", "pieces"}:
+            vars(moved).pop(name, None)
+        moved.mesh = mesh
+        moved._place_nodes()
+        return moved
+
+    def _place_nodes(self) -> None:
+        self.coordinates = np.empty((self.local_count, self.dim))
+        for block, nodes in zip(self.mesh.blocks, self.cell_nodes):
+            self.coordinates[nodes] = block.node_points(self.degree)
         self.aggregates: dict[tuple, list[Any]] = {}  # multigrid's coarsenings, kept for the next solver
         self.domains: dict[Any, Any] = {}  # kept here by `domain_of`
         self.junction: Any = None  # kept here by `junction_of`

@@ -39,6 +39,8 @@ _QUIET_SECONDS = 5  # between progress lines
 
 
 class TimeWatch(Watch):
+    has_series = True
+
     def __init__(self, equations: Equations, job: Job, folder: Folder | None, on_step: OnStep) -> None:
         super().__init__(equations, job, folder)
         assert equations.problem.time is not None

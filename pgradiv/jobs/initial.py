@@ -1,6 +1,6 @@
 """Another run's solution as the start of this one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ from pgradiv.runtime.timing import phase
 from pgradiv.setup.builtin import build
 from pgradiv.studies.transfer import as_guess
 
-Initial = Solution | Path | None
+Initial = Solution | Path | Callable[[Equations], Flow | None] | None
 
 
 def guess_from(initial: Initial, equations: Equations) -> Flow | None:
@@ -36,6 +36,8 @@ def guess_from(initial: Initial, equations: Equations) -> Flow | None:
         return _with_windkessels(
             guess, equations, other.lumped(initial.outcome.flow), other.problem.origin.identity
         )
+    if callable(initial):
+        return initial(equations)
     return None if initial is None else _read_guess(initial, equations)
 
 

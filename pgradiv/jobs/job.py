@@ -16,6 +16,7 @@ from pgradiv.runtime import signals
 from pgradiv.runtime.errors import InputError, errors_in
 from pgradiv.runtime.petsc import Comm
 from pgradiv.runtime.settings import Settings, require_mode_count
+from pgradiv.setup.family import Family
 from pgradiv.solvers.plan import check_back_ends, check_resources, plan_for
 from pgradiv.studies.stability import load_slepc
 from pgradiv.studies.step_control import require_feasible_steps
@@ -34,6 +35,10 @@ class Job:
     checkpoint_interval: float = 600
     stability: int | None = None
     estimate: bool = False
+    family: Family | None = None  # of which the problem is the current one, if it is to be varied
+    derivatives: tuple[str, ...] = ()
+    of: tuple[str, ...] = ()
+    is_stoppable: bool = False  # by a signal, though it has no folder
     verbosity: int = 0  # 0 prints nothing, 1 the command's log, and 2 a line for every step too
     recorded: Mapping[str, Any] = field(default_factory=dict)  # among the summary's options
 

@@ -32,7 +32,16 @@ from pgradiv.studies.steady import Outcome
 
 # The results that the state alone does not give.
 _FROM_SUMMARY = ["warnings", "balances", "time", "errors", "error_notes", "meshes", "accuracy"]
-_FROM_SUMMARY += ["eigenvalues", "stable", "stability", "critical", "steadiness"]
+_FROM_SUMMARY += [
+    "eigenvalues",
+    "stable",
+    "stability",
+    "critical",
+    "steadiness",
+    "derivatives",
+    "derivatives_at",
+    "design",
+]
 
 
 def load(folder: Path, problem: Problem) -> Solution:
@@ -60,7 +69,7 @@ def load(folder: Path, problem: Problem) -> Solution:
     stale = (
         ()
         if there == as_record(problem) or problem.origin.is_built_in
-        else ("errors", "error_notes", "meshes")
+        else ("errors", "error_notes", "meshes", "derivatives", "derivatives_at")
     )
     solution.more_results |= {
         key: summary[key] for key in _FROM_SUMMARY if key in summary and key not in stale

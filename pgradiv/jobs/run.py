@@ -1,6 +1,6 @@
 """One flow: resuming it, solving it under checkpoints, and writing its results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,10 +13,12 @@ from pgradiv.output.folder import REPORT
 from pgradiv.output.summary import stored_identity, stored_summary
 from pgradiv.problem.identity import differences
 from pgradiv.problem.problem import Problem
+from pgradiv.results.derivatives import add_derivatives, require_derivable
 from pgradiv.results.estimate import estimate
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.errors import InputError, Interrupted
 from pgradiv.runtime.petsc_options import tuning
+from pgradiv.setup.family import Nearby
 from pgradiv.studies.critical import find_onset, require_range
 from pgradiv.studies.stability import least_stable, load_slepc, require_separable
 from pgradiv.studies.steady import STEP_LIMIT
@@ -32,6 +34,8 @@ def run(problem: Problem, job: Job, initial: Initial = None, on_step: OnStep = N
     equations = job.equations_of(problem)
     if job.stability:
         require_separable(equations)
+    if job.derivatives and job.family is not None:
+        job = replace(job, of=tuple(require_derivable(job.family, job.derivatives, job.of)))
     with job.folder(equations.comm) as folder:
         is_steady = problem.time is None
         watch = Watch(equations, job, folder) if is_steady else TimeWatch(equations, job, folder, on_step)
@@ -41,14 +45,17 @@ def run(problem: Problem, job: Job, initial: Initial = None, on_step: OnStep = N
                 watch.job = _as_before(job, stored_summary(watch.comm, job.output))
             elif summary := _finished(watch):
                 return Result(summary)
+            elif job.derivatives:
+                watch.job = _as_before(job, stored_summary(watch.comm, job.output))
         is_fresh = stored is None or stored.coarsenings is None
         guess = guess_from(job.output if watch.is_superseded else initial, equations) if is_fresh else None
         watch.header()
+        nearby = job.family.nearby(job.derivatives) if job.family and job.derivatives else {}
         solution = watch.solve(guess, stored)
-        if job.estimate and not is_steady:
+        if (job.estimate or nearby) and not is_steady:
             guess = guess or guess_from(initial, equations)
         solution.first_guess = None if is_steady else guess
-        return _completed(watch, solution)
+        return completed(watch, solution, nearby)
 
 
 def run_to_onset(problem_at: Callable[[float], Problem], low: float, high: float, job: Job) -> Result:
@@ -76,7 +83,7 @@ def run_to_onset(problem_at: Callable[[float], Problem], low: float, high: float
         onset = find_onset(
             lambda Re: job.equations_of(problem_at(Re)), low, high, job.stability or 1, job.settings, watch
         )
-        return _completed(watch, watch.secured(Solution.at_onset(*onset, job.settings)))
+        return completed(watch, watch.secured(Solution.at_onset(*onset, job.settings)))
 
 
 def _as_before(job: Job, summary: dict[str, Any]) -> Job:
@@ -94,7 +101,9 @@ def _finished(watch: Watch, suits: Callable[[dict[str, Any]], bool] = bool) -> d
     """The folder's summary if it has all that is asked, or else nothing."""
     job, summary = watch.job, stored_summary(watch.comm, watch.job.output)
     has_modes = summary.get("stability", {}).get("wanted", 0) >= (job.stability or 0)
-    if not (summary and suits(summary) and has_modes and ("errors" in summary or not job.estimate)):
+    # A parameter's place in the case is not stored, so derivatives are always found afresh.
+    has_all = has_modes and ("errors" in summary or not job.estimate) and not job.derivatives
+    if not (summary and suits(summary) and has_all):
         return {}
     watch.note(
         f"{job.output} holds this flow, converged: {'only drawing it' if job.plot else 'nothing to do'}."
@@ -102,7 +111,8 @@ def _finished(watch: Watch, suits: Callable[[dict[str, Any]], bool] = bool) -> d
     return watch.shown_again(summary)
 
 
-def _completed(watch: Watch, solution: Solution) -> Result:
+def completed(watch: Watch, solution: Solution, nearby: Mapping[str, Nearby] | None = None) -> Result:
+    """Add what else the job asks for, and write it all."""
     job, flow = watch.job, solution.outcome.flow
     try:
         if job.stability and solution.converged and solution.spectrum is None:
@@ -118,6 +128,12 @@ def _completed(watch: Watch, solution: Solution) -> Result:
             estimate(solution, watch)
         except Interrupted:
             watch.note(f"Stopped, with the flow in {job.output}. Add --resume to estimate its errors.")
+            raise
+    if nearby and job.family is not None and solution.converged:
+        try:
+            add_derivatives(solution, job.family, nearby, job.of, watch)
+        except Interrupted:
+            watch.note(f"Stopped, with the flow in {job.output}. Add --resume for its derivatives.")
             raise
     if summary := watch.write(solution, job.plot):
         watch.note(_verdict(solution, summary))

@@ -29,6 +29,8 @@ from pgradiv.studies.steady import Outcome, solve_flow
 class Watch(Log):
     """Prints each step, and keeps the last for a checkpoint."""
 
+    has_series = False  # whether it writes a history and snapshots as the run goes
+
     def __init__(self, equations: Equations, job: Job, folder: Folder | None) -> None:
         super().__init__(equations, job.verbosity)
         self.job, self.folder = job, folder
@@ -134,7 +136,7 @@ class Watch(Log):
             plot,
             steps,
             report=plot and self.job.report,
-            has_series=True,
+            has_series=self.has_series,
         )
 
     def shown_again(self, summary: dict[str, Any]) -> dict[str, Any]:
@@ -162,7 +164,9 @@ class Watch(Log):
             raise Interrupted
 
     def should_stop(self) -> bool:
-        return self.folder is not None and global_any(self.comm, signals.were_received())
+        return (self.folder is not None or self.job.is_stoppable) and global_any(
+            self.comm, signals.were_received()
+        )
 
     def checkpoint_if_due(self) -> None:
         is_due = time.monotonic() - self._last_checkpoint >= self.job.checkpoint_interval

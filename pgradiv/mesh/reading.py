@@ -3,7 +3,8 @@
 import hashlib
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextvars import ContextVar
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,10 @@ from pgradiv.meshing.store import kept_or_made, start_making
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.memory import most_unknowns
 from pgradiv.runtime.petsc import Array, Comm
+
+# While a study varies a problem, this gives the mesh in place of `Source.read`. So a user's function of the
+# parameters can read its geometry as always, and get the study's mesh with moved nodes.
+STAND_IN: "ContextVar[Callable[[Source, Comm], Mesh] | None]" = ContextVar("stand_in", default=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,7 @@ class Source:
     domain: list | None = None  # its lower and its upper corner
     seed: list | None = None  # points
     ports: list | None = None  # pairs of a point and a normal
+    shape: tuple[tuple[str, float], ...] = ()  # values for a script's constants
     rims: tuple[Rim, ...] = ()  # the problem's tests, which get cell sides
     shifts: tuple[Array, ...] = ()  # of the problem's periodic pairs
     is_geometry: bool = False
@@ -57,7 +63,16 @@ class Source:
         given = {key: getattr(self, key) for key in ("mesh_size", "cell_size", "layers", "extend")}
         given |= {"fluid": self.fluid} if self.fluid != "inside" else {}
         given |= {key: getattr(self, key) and str(getattr(self, key)) for key in ("domain", "seed", "ports")}
+        given["shape"] = " and ".join(f"{name} = {value!r}" for name, value in self.shape) or None
         return {key: value for key, value in given.items() if value is not None}
+
+    def description(self) -> str:
+        """Spell out all that its mesh depends on, but for the scale. Serial."""
+        apart = ("scale", "rims", "progress", "kept")
+        keys = [repr(getattr(self, key.name)) for key in fields(self) if key.name not in apart]
+        files = [path.stat() for path in (self.path, self.facets) if path and not self.is_geometry]
+        content = self.signature() if self.is_geometry else [(s.st_size, s.st_mtime_ns) for s in files]
+        return repr([keys, [str(rim.holds) for rim in self.rims], content])
 
     def signature(self, with_named_files: bool = True) -> bytes:
         """It ends the mesh that is made of a geometry, in a section that readers pass over."""
@@ -80,6 +95,9 @@ class Source:
         return self.kept is not None and not self.kept.read_bytes().endswith(signatures)
 
     def read(self, comm: Comm) -> Mesh:
+        return (STAND_IN.get() or Source.read_afresh)(self, comm)
+
+    def read_afresh(self, comm: Comm) -> Mesh:
         generated, room = [], most_unknowns(comm, 3, self.degree) if self.is_geometry else 0
 
         def content() -> MeshFile:
@@ -110,7 +128,7 @@ class Source:
         if comm.rank == 0:
             start_making(request, partial(generate, request))
 
-    def _request(self, **more: Any) -> Request:
+    def request(self, **more: Any) -> Request:
         cell_size, extend = self.cell_size and self.cell_size / self.scale, self.extend or 0.0
         return Request(
             str(self.path),
@@ -126,6 +144,7 @@ class Source:
             domain=None if self.domain is None else np.divide(self.domain, self.scale),
             seeds=tuple(np.divide(self.seed or [], self.scale)),
             ports=tuple(Port(np.divide(p, self.scale), n / np.linalg.norm(n)) for p, n in self.ports or ()),
+            shape=self.shape,
             rims=self.rims,
             shifts=tuple(shift / self.scale for shift in self.shifts),
             **more,
@@ -134,7 +153,7 @@ class Source:
     def _nearest(self, facets: Array) -> Array:
         from pgradiv.meshing.driver import project
 
-        moves = project(self._request(facets=facets / self.scale)) - facets / self.scale
+        moves = project(self.request(facets=facets / self.scale)) - facets / self.scale
         moves[np.abs(moves) <= 1e-14 * np.abs(facets / self.scale)] = 0  # the rounding of a change of units
         return facets + self.scale * moves
 
@@ -147,9 +166,7 @@ class Source:
         return kept_or_made(request, partial(generate, request, self.progress)) + self.signature()
 
     def _request_within(self, room: float) -> Request:
-        return self._request(
-            sizes=None if self.sizes is None else self.sizes / self.scale, most_unknowns=room
-        )
+        return self.request(sizes=None if self.sizes is None else self.sizes / self.scale, most_unknowns=room)
 
 
 def is_geometry(path: Path) -> bool:

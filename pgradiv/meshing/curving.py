@@ -23,7 +23,7 @@ def bend_edges(ends: Array, bulges: Array) -> None:
     """Move the middle node of each of these edges, given by its two nodes."""
     points, order = all_points(), np.argsort(edge_keys(ends))
     keys, moved = edge_keys(ends)[order], dict[int, int]()
-    for _, nodes, weights in _cells(3):
+    for _, nodes, weights in cell_blocks(3):
         for middle in np.flatnonzero((weights > 0.25).sum(axis=1) == 2):
             own = edge_keys(nodes[:, np.flatnonzero(weights[middle] > 0.25)])
             found = np.searchsorted(keys, own).clip(max=len(keys) - 1)
@@ -34,12 +34,12 @@ def bend_edges(ends: Array, bulges: Array) -> None:
 
 
 def tangled_count(dim: int) -> int:
-    return sum(int(_are_tangled(tags).sum()) for tags, _, _ in _cells(dim))
+    return sum(int(_are_tangled(tags).sum()) for tags, _, _ in cell_blocks(dim))
 
 
 def straighten_tangled(dim: int, notes: list[str]) -> None:
     """Halve the bends of the cells that they spoil, and then remove them."""
-    points, blocks, spoiled = all_points(), list(_cells(dim)), set()
+    points, blocks, spoiled = all_points(), list(cell_blocks(dim)), set()
     has_moved = np.ones(len(points), dtype=bool)
     for round_ in range(_MAX_ROUNDS):
         moved: dict[int, Array] = {}
@@ -67,7 +67,7 @@ def _are_tangled(tags: Array) -> Array:
     return np.array(gmsh.model.mesh.getElementQualities(tags, "minSJ") if len(tags) else []) < FLATTEST
 
 
-def _cells(dim: int) -> Iterator[tuple[Array, Array, Array]]:
+def cell_blocks(dim: int) -> Iterator[tuple[Array, Array, Array]]:
     """Yield for each type the cells' numbers, their nodes, and the corners' weights in a straight cell."""
     mesh = gmsh.model.mesh
     for kind, tags, nodes in zip(*mesh.getElements(dim)):

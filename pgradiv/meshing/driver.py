@@ -64,6 +64,19 @@ def project(request: Request) -> Array:
     return np.frombuffer(_run("project", request)).reshape(request.facets.shape)
 
 
+def follow(request: Request) -> Array:
+    """Return (geometry, node, direction): the mesh's nodes, and then their moves to each of the others."""
+    return np.frombuffer(_run("follow", request)).reshape(1 + len(request.others), -1, 3)
+
+
+def set_aside(request: Request, folder: Path) -> Request:
+    """Copy a geometry as it is now, since a user's script may write the next one over it."""
+    folder, source = Path(tempfile.mkdtemp(dir=folder)), Path(request.source)
+    if source.suffix.lower() in SCRIPTS:
+        return replace(request, source=str(prepared(source, folder, dict(request.shape), True)), shape=())
+    return replace(request, source=str(shutil.copy(source, folder)))
+
+
 def convert(path: Path) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         # A copy, because Gmsh would also run a script named like the file.
@@ -78,7 +91,7 @@ def _run(task: str, request: Request, progress: Progress = None) -> bytes:
     }
     with tempfile.TemporaryDirectory() as scratch:
         folder, source = Path(scratch), Path(request.source).absolute()
-        source = prepared(source, folder) if source.suffix.lower() in SCRIPTS else source
+        source = prepared(source, folder, dict(request.shape)) if source.suffix.lower() in SCRIPTS else source
         (folder / REQUEST).write_bytes(pickle.dumps(replace(request, source=str(source))))
         with open(folder / "stages.txt", "wb") as stages, open(folder / "errors.txt", "wb") as errors:
             command = [sys.executable, "-c", _START, str(Path(__file__).parents[2]), task, str(source)]

@@ -151,7 +151,8 @@ def _capped_skin(wetted: surface_fluids.Wetted, sizes: Sizes, degree: int, fault
     return replace(made, surface=wetted.capped(made.surface, sizes))
 
 
-def _of_model(request: Request, found: Findings) -> Geometry:
+def fluid_model(request: Request, found: Findings) -> Model:
+    """Open a CAD model in Gmsh, and make the fluid that is round it or in it."""
     model = open_model(Path(request.source), found)
     if request.fluid == "around":
         box = request.box_round(skin.tessellated(_names(model)).corners, (_UPSTREAM, _DOWNSTREAM, _ASIDE))
@@ -161,6 +162,11 @@ def _of_model(request: Request, found: Findings) -> Geometry:
         outer = [patch for patch in patches if patches.count(patch) == 1]
         ports = _ports(_in_cad_faces(mending.outline_of(outline, outer)), request, found)
         model = cad_fluids.in_passages(model, ports, request)
+    return model
+
+
+def _of_model(request: Request, found: Findings) -> Geometry:
+    model = fluid_model(request, found)
     areas = np.zeros(len(_names(model)))
     areas[np.subtract([*model.faces], 1)] = [gmsh.model.occ.getMass(2, face) for face in model.faces]
     solids = [(name, [face - 1 for face in faces]) for name, faces in model.bounds]

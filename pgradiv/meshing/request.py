@@ -85,6 +85,9 @@ class Request:
     seeds: tuple[Array, ...] = ()
     ports: tuple[Port, ...] = ()
     rims: tuple[Rim, ...] = ()
+    shape: tuple[tuple[str, float], ...] = ()  # values for a script's constants
+    made: bytes | None = None  # a mesh of it, to be moved to each of the `others`
+    others: "tuple[Request, ...]" = ()
     shifts: tuple[Array, ...] = ()  # from each periodic boundary to its partner
 
     @property

@@ -61,6 +61,12 @@ def project(request: Request, suffix: str) -> None:
     projection.onto_faces(request.facets).tofile(RESULT)
 
 
+def follow(request: Request, suffix: str) -> None:
+    from pgradiv.meshing.following import moves_to  # SciPy's trees are slow to import
+
+    moves_to(request).tofile(RESULT)
+
+
 def _save(levels: list[int]) -> None:
     """Gmsh saves only what is in a physical group, so each of these levels gets some."""
     model = gmsh.model
@@ -82,7 +88,7 @@ def main(task: str) -> None:
     gmsh.option.setNumber("General.Terminal", 0)
     request = pickle.loads(Path(REQUEST).read_bytes())
     try:
-        {"mesh": mesh, "convert": convert, "project": project}[task](
+        {"mesh": mesh, "convert": convert, "project": project, "follow": follow}[task](
             request, Path(request.source).suffix.lower()
         )
     except InputError as error:

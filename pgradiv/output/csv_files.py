@@ -55,4 +55,15 @@ def sweep_row(summary: Mapping[str, Any]) -> dict[str, Any]:
     row["linear_iterations"] = sum(summary["linear_iterations"])
     leading = dict(zip(("growth_rate", "angular_frequency"), summary.get("eigenvalues", [()])[0]))
     leading |= {"frequency": summary["time"]["frequency"]} if "time" in summary else {}
-    return row | result_columns(summary) | leading | {"seconds": summary["seconds"]["total"]}
+    row |= _with_means(summary, "{}") | leading
+    row |= _with_means(summary.get("errors", {"averages": summary.get("scatter", {})}), "{}_error")
+    for name, slopes in summary.get("derivatives", {}).items():
+        asked = {"quantities": slopes["quantities"]} if "quantities" in slopes else slopes
+        row |= {f"d_{column}_by_{name}": slope for column, slope in result_columns(asked).items()}
+    return row | {"seconds": summary["seconds"]["total"]}
+
+
+def _with_means(nested: Mapping[str, Any], pattern: str) -> dict[str, float]:
+    means = {f"mean_{column}": x for column, x in result_columns(nested.get("averages", {})).items()}
+    own = result_columns(nested)
+    return {pattern.format(column): x for column, x in (own | means | own).items()}

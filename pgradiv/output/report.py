@@ -44,6 +44,7 @@ _CAPTIONS = {
     "cycle": "The openings over the averaged time.",
     "history": "The results in time.",
     "study": "The results on each mesh, with their bars.",
+    "design": "The designs that were tried.",
     "spectrum": "The least stable modes.",
     "centrelines": "The velocity along the centre lines.",
     "wall-shear": "The shear stress along the walls.",
@@ -93,6 +94,8 @@ def write_report(problem: Problem, summary: Mapping[str, Any], *folders: Path) -
         )
         or "<p>The run's checks of itself found nothing.</p>",
         "Results": _table(rows["Results"]) + _paragraphs(() if asked else notes),
+        "Derivatives": _table(rows["Derivatives"]),
+        "Design": _table(rows["Design"]),
         "Balances": _table(_balances(summary.get("balances", {})), ("Balance", "Off by", "Limit")),
         "Pictures": "".join(_figures(folders, summary.get("files", ()))),
         "Mesh": _table(mesh)

@@ -69,7 +69,6 @@ def write_results(
     comm, outcome = folder.comm, solution.outcome
     fields = solution.reporter.with_solids(solution.fields, solution.solid_fields)
     state = _stored_state(solution, has_series)
-    has_series &= solution.past is not None
     with folder.writing(replaces_results=True, keeps_series=has_series) as staging:
         with timing.phase("output"):
             drawing = xdmf.Drawing(solution.reporter.shown_spaces, list(solution.problem.zones))
@@ -97,6 +96,8 @@ def write_results(
 
         def finish() -> dict[str, Any]:
             (staging / DESCRIPTION).write_text(description, encoding="utf-8")
+            if solution.write_more is not None:
+                solution.write_more(staging)
             if report:
                 write_report(solution.problem, summary, staging)
             summary["files"] = sorted(

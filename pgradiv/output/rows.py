@@ -14,6 +14,10 @@ from pgradiv.runtime.errors import format_point
 from pgradiv.runtime.petsc import ROUNDING
 
 Rows = list[tuple[str, str]]
+_NOTABLE = 0.02  # of the largest number of its kind
+_NO_SLOPE = (
+    3e-5  # A smaller relative change of a result, over the parameter's, is the differences' own error.
+)
 
 
 def rows_of(summary: Mapping[str, Any], problem: Problem) -> dict[str, Rows]:
@@ -37,6 +41,8 @@ def rows_of(summary: Mapping[str, Any], problem: Problem) -> dict[str, Rows]:
         "Results": rows(instant, errors, False)
         + rows(means, mean_errors, False, ", averaged")
         + _study_rows(summary, problem),
+        "Derivatives": _derivative_rows(summary, problem),
+        "Design": [(label, text) for label, text in summary.get("design", {}).get("told", ())],
         "Balances": _balance_rows(summary.get("balances", {})),
     }
 
@@ -93,6 +99,34 @@ def _row_of(result: Result, nested: Mapping[str, Any]) -> str:
     return (result.kind.row or result.kind.label.removesuffix(", {axis}")).format_map(
         {**beside, **result.names}
     )
+
+
+def _derivative_rows(summary: Mapping[str, Any], problem: Problem) -> Rows:
+    """Show those of the quantities, or else of the larger results.
+
+    Each is per unit of its parameter, in SI.
+    """
+    rows: Rows = []
+    for key, ending in (("", ""), ("averages", ", averaged")):
+        own = summary.get(key, {}) if key else summary
+        results = [result for result in results_in(own) if not math.isnan(result.value)]
+        largest = largest_by_measure(results)
+        shown = [r for r in results if r.place[0] == "quantities"] or [
+            r for r in results if r.kind.is_judged and abs(r.value) > _NOTABLE * largest[r.measure]
+        ]
+        for name, nested in summary.get("derivatives", {}).items():
+            slopes, value = leaves(nested.get(key, {}) if key else nested), summary["derivatives_at"][name]
+            for result in (result for result in shown if slopes.get(result.place) is not None):
+                slope, unit = slopes[result.place], problem.units.of(*result.measure)
+                is_zero = abs(slope) * (abs(value) or 1) < _NO_SLOPE * abs(result.value)
+                text = "0" if is_zero else f"{slope:.5g}" + " in SI" * bool(problem.units)
+                if value and not is_zero:
+                    text += (
+                        f": {0.01 * value * slope * unit.scale:+.4g} {unit.label}".rstrip()
+                        + f" for 1% more {name}"
+                    )
+                rows.append((f"{result.label}{ending}, by {name}", text))
+    return rows
 
 
 def _balance_rows(balances: Mapping[str, Any]) -> Rows:

@@ -76,3 +76,52 @@ def study_figure(rows: Sequence[Mapping[str, Any]], units: Units) -> Figure:
         )
         axes.set(xscale="log", xlabel="unknowns", ylabel=plain(unit.titled(name)))
     return figure
+
+
+def sweep_figure(
+    rows: Sequence[Mapping[str, Any]], varied: Sequence[str], drawn: Mapping[str, Sequence[Any]]
+) -> Figure:
+    """Draw each column against the number that varies most, with a line for each set of the other values.
+
+    `drawn` has each column's title, and the factor and the shift to the unit that it is shown in.
+    """
+    numeric = [key for key in varied if all(isinstance(row[key], int | float) for row in rows)]
+    across = max(numeric, key=lambda key: len({row[key] for row in rows}), default="name")
+    lines: dict[str, list[Mapping[str, Any]]] = {}
+    for row in rows:
+        lines.setdefault(", ".join(f"{key} = {row[key]}" for key in varied if key != across), []).append(row)
+    if across == "name" or len(lines) > min(_MAX_PANELS, len(rows) / 2):  # such as a cohort
+        across, lines = "name", {"": list(rows)}
+    names = list(drawn)[:_MAX_PANELS]
+    columns = min(len(names), 2)
+    figure = Figure(figsize=(4.8 * columns, 0.8 + 2.8 * -(-len(names) // columns)), layout="constrained")
+    for index, name in enumerate(names, start=1):
+        axes, (title, scale, shift) = (
+            figure.add_subplot(-(-len(names) // columns), columns, index),
+            drawn[name],
+        )
+        for label, own in lines.items():
+            own = [row for row in own if row["converged"] and row.get(name) is not None]
+            own = own if across == "name" else sorted(own, key=lambda row: row[across])
+            values, bars = (np.array([row.get(key) for row in own], float) for key in (name, f"{name}_error"))
+            places = [plain(row[across]) if across == "name" else row[across] for row in own]
+            style = "o" if across == "name" else "o-"
+            bars = scale * bars if np.isfinite(bars).any() else None
+            axes.errorbar(places, scale * values + shift, bars, fmt=style, capsize=3, label=plain(label))
+        axes.set(xlabel=plain(across) * (across != "name"), ylabel=plain(title))
+        axes.tick_params(axis="x", labelrotation=45 * (across == "name"))
+        if index == 1 and len(lines) > 1:
+            axes.legend(fontsize=8)
+    return figure
+
+
+def design_figure(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> Figure:
+    """Draw these columns from one solve to the next."""
+    columns = columns[-_MAX_PANELS:]
+    figure = Figure(figsize=(7, 1 + 1.3 * len(columns)), layout="constrained")
+    for axes, name in zip(figure.subplots(len(columns), sharex=True, squeeze=False)[:, 0], columns):
+        axes.plot([row["solve"] for row in rows], np.array([row.get(name) for row in rows], float), "o-")
+        axes.set_title(plain(name), loc="left", fontsize=9)
+    axes.set_xlabel("solve")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    return figure

@@ -148,6 +148,13 @@ class Expression:
         return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(getattr(tree, "op", None), ast.Not)
 
     @property
+    def has_jumps(self) -> bool:
+        """Tell whether a comparison or a rounding is anywhere in it."""
+        nodes = list(ast.walk(self._tree))
+        calls = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
+        return any(isinstance(node, ast.Compare) for node in nodes) or bool(calls & {"floor", "sign"})
+
+    @property
     def tables(self) -> list[tuple[Table, ast.expr]]:
         """List the tables that it calls, each with its argument."""
         calls = (node for node in ast.walk(self._tree) if isinstance(node, ast.Call))

@@ -86,6 +86,8 @@ KEYS: dict[str, dict[str, Key]] = {
         ),
         "axisymmetric": Key("boolean", "Makes x the axis, and y the radius.", "", False),
         "parameters": _table("Names for use in any number or expression. Each may use those above it."),
+        "shape": _table("Parameters that also set the Gmsh geometry's constants of the same names."),
+        "design": _table("What --optimize varies, and to what end."),
         "table": _table("Measured data, as functions for expressions."),
         "boundary": _table("The conditions, by the name of a group of the mesh."),
         "scalar": _table("Temperatures and concentrations."),
@@ -115,6 +117,13 @@ KEYS: dict[str, dict[str, Key]] = {
         "infinite": Key("number", "Their viscosity at an infinite shear rate.", "viscosity"),
         "time": Key("number", "Their relaxation time.", "time"),
         "a": Key("number", "Yasuda's exponent.", "", 2),
+    },
+    "design": {
+        "vary": _table("The parameters, each with its lower and its upper bound."),
+        "minimize": Key("text", "The quantity or the formula that is made least."),
+        "maximize": Key("text", "The one that is made greatest."),
+        "require": Key("names", 'Comparisons of formulas that must hold, such as "peak <= 60".'),
+        "tolerance": Key("number", "The share by which a requirement may be missed.", "", 0.005),
     },
     "table.NAME": {
         "file": Key("text", "A text file whose first column is the argument."),

@@ -98,6 +98,7 @@ class Derived:
     pulse_times: tuple[float, ...] = ()  # the peaks of the data that the usual sample times miss
     sharp_times: tuple[float, ...] = ()  # the peaks that are so brief that a time step might miss them
     step_scale: float = 1.0  # multiplies the length of adaptive steps, in a run that is only compared
+    step_times: tuple[float, ...] = ()  # those that another run's steps have reached, which this one repeats
     noise: float = 0.0  # of the noisiest table in time, over its largest value
     pressure_inlets: tuple[str, ...] = ()  # the outflows that a higher pressure drives the flow in through
     positive_scalars: tuple[str, ...] = ()  # those that their data keep at 0 or above

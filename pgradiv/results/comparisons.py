@@ -94,7 +94,6 @@ def comparisons(solution: Solution, observer: Observer, is_adapted: bool = False
     # The errors of the mesh and of the steps can cancel, so the steps are also tried alone.
     observer.note("Estimating the errors, with longer steps.")
     longer = Equations(_retimed(solution, solution.problem, 2))
-    # type: ignore[list-item]
     found = [_compared("longer steps", solution, longer, [np.asarray] * len(equations.parts), observer)]
     rich, transfers = richer(Equations(_retimed(solution, solution.problem, 0.5)))
     check_resources(rich.comm, plan_for(rich.coupled, Settings()))
@@ -181,7 +180,9 @@ def _compared(
     if plain.past is None:
         start = carried(plain.equations, plain.outcome.flow, other, transfers)
         return _of_steady(kind, plain, on_another_mesh(start, other, transfers[0], observer), observer)
-    solution = _in_time(other, _start_for(plain, other, transfers, observer), plain.settings, observer)
+    solution = followed_in_time(
+        other, _start_for(plain, other, transfers, observer), plain.settings, observer
+    )
 
     def fields_of(own: Solution) -> Array:
         state = own.state.copy()
@@ -250,7 +251,7 @@ def _start_for(plain: Solution, other: Equations, transfers: list[Interpolation]
     return Past([flow.parameters.time], [start.state], [lumped], solids, frozen, volumes=dict(past.volumes))
 
 
-def _in_time(equations: Equations, past: Past, settings: Settings, observer: Observer) -> Solution:
+def followed_in_time(equations: Equations, past: Past, settings: Settings, observer: Observer) -> Solution:
     reporter, rows, reached, told = Reporter(equations), [], past.time, clock.monotonic()
     averages = Averages(equations, reporter, past) if is_averaged(equations) else None
     if averages is not None:

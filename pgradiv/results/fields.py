@@ -51,6 +51,9 @@ class PressureFilter:
     def __call__(self, pressure: Array) -> Array:
         return self._to_nodes(self._project(self._to_nodes.transposed(_moments(self._space, pressure))))
 
+    def transposed(self, weights: Array) -> Array:
+        return _moments(self._space, self._to_nodes(self._project(self._to_nodes.transposed(weights))))
+
 
 def kinetic_energy(space: Space, velocity: Array) -> float:
     mass, components = space.graph.local_matrix(space.matrices.mass), space.halo.extend(velocity).T.copy()

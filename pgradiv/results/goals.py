@@ -25,7 +25,7 @@ from pgradiv.setup.quantities import one_more
 Goal = tuple[Array, Array]
 _KNOWN = {"pressure", "shear", "speed", "u", "v", "w"}
 _FORMULAS = {"mean_pressures": "mean(pressure, {})", "fluxes": "flux(1, {})", "walls": "mean(shear, {})"}
-_NUDGE = 0.03  # of a field's size. It is this large, so that a threshold gets a slope too.
+_NUDGE = 1e-5, 0.03  # of a field's size. The second is so large that a threshold gets a slope too.
 _NEAR = 0.15  # of the integrand's range: the samples so near to an extreme or a percentile stand for it
 
 
@@ -117,7 +117,7 @@ class _Slopes:
         total = global_sum(comm, float(sum(np.vdot(share, run.cells.dx) for share, run in zip(shares, runs))))
         total = 1 if step.operation in ("integral", "flux") else total or 1
         for name in names:
-            nudge = _NUDGE * np.abs(extent([own[name] for own in fields])).max() or 1
+            nudge = _NUDGE[expression.has_jumps] * np.abs(extent([own[name] for own in fields])).max() or 1
             for run, own, share in zip(runs, fields, shares):
                 behind, ahead = (integrand(run, own | {name: own[name] + sign * nudge}) for sign in (-1, 1))
                 yield name, run, np.nan_to_num(share * (ahead - behind) / (2 * nudge * total))
@@ -128,7 +128,7 @@ class _Slopes:
     def _as_states(self, motion: Array, by_field: dict[str, Array]) -> Goal:
         solution, layout, space = self._solution, self._coupled.layout, self._space
         derivative, density = 0 * motion, solution.problem.density
-        derivative[:, layout.pressure] = density * by_field["pressure"]
+        derivative[:, layout.pressure] = solution.reporter.on_solved_pressure(by_field["pressure"])
         along = np.transpose([by_field[name] for name in "uvw"[: layout.components]])
         derivative[:, layout.velocity] = along + by_field["speed"][:, None] * _directions(solution.velocity)
         # The stress is the reaction per unit area, so its weight moves the wall along the stress.

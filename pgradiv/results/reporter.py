@@ -38,6 +38,12 @@ class Reporter:
             solved = self._filter(solved + rough) - rough
         return self._problem.density * (solved + self.equations.pressure_offset(flow))
 
+    def on_solved_pressure(self, weights: Array) -> Array:
+        """Turn weights of the reported pressure's nodes into those of the solved one's."""
+        return self._problem.density * (
+            self._filter.transposed(weights) if self._space.degree == 2 else weights
+        )
+
     def at_probes(self, state: Array, in_solids: Array | None) -> list[dict[str, Any]]:
         """Probe a state that has the reported pressure in it, as the means over time do."""
         parameters = self.equations.parameters

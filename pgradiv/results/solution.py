@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,9 @@ class Solution:
         self.spectrum: Spectrum | None = None
         self.more_results: dict[str, Any] = {}
         self.more_fields: dict[str, Array] = {}
+        self.write_more: Callable[[Path], None] | None = (
+            None  # Rank 0 calls it with the folder that is written.
+        )
 
     @cached_property
     def readings(self) -> Readings:

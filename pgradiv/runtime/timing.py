@@ -10,7 +10,7 @@ seconds: dict[str, float] = defaultdict(float)
 # The parts of a run that -log_view lists. petsc.py registers them, as all ranks must do that in one order.
 events: dict[str, Any] = dict.fromkeys(
     ("read", "mesh", "compilation", "assembly", "preconditioner", "factors", "krylov", "analysis")
-    + ("balances", "stability", "estimate", "output", "plots")
+    + ("balances", "stability", "estimate", "derivatives", "output", "plots")
 )
 _open_phases: list[str] = []
 _started = time.perf_counter()

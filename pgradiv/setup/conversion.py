@@ -176,6 +176,11 @@ class Conversion:
                 shown[measure] = _shown(unit, chosen.get(measure, unit), levels.get(measure, 0.0))
         return Units(shown)
 
+    def unit_of(self, parameter: str) -> str:
+        """Return a parameter's unit in SI, or nothing if none is written in it."""
+        typed = self._algebra.parameters[parameter]
+        return label_of(in_si(typed.unit)) if typed.is_explicit and typed.written else ""
+
     def _read_parameters(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         plain = dict(parameters)
         for name, value in parameters.items():

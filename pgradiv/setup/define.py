@@ -36,6 +36,7 @@ from pgradiv.setup.arguments import Arguments, has_swirl
 from pgradiv.setup.carriers import with_carriers
 from pgradiv.setup.floating_scalars import with_levels
 from pgradiv.setup.inlets import inlet_scales
+from pgradiv.setup.likeness import like_the_model
 from pgradiv.setup.matching import Boundaries
 from pgradiv.setup.picking import picking_of
 from pgradiv.setup.pulses import notes_on_data, require_periodic_tables, with_pulses
@@ -145,6 +146,7 @@ def define(
     units = Units() if conversion is None else conversion.units(asked.named, display or {})
     uncut, (mesh, solid_mesh) = mesh, matched.grouped()
     mesh = zoning.with_zones(mesh, zones) if zones and parts is None else mesh
+    mesh, solid_mesh = like_the_model(mesh), solid_mesh and like_the_model(solid_mesh)
     unknowns = Layout(mesh.dim).size * node_count_after(mesh, degree, refine)
     require_least_memory(mesh.comm, unknowns, mesh.dim, degree)
 
@@ -184,7 +186,7 @@ def define(
     picking = picking_of(problem, uncut, matched.conditions)
     warnings = [*picking.warnings, *picking.refusals, *requirements.warnings_on_parts(problem, uncut)]
     fingerprint = mesh.fingerprint  # a refined box has another
-    problem = problem.with_meshes(lambda part: part.refined_by(refine))
+    problem = problem.with_meshes(lambda part: like_the_model(part.refined_by(refine)) if refine else part)
     gamma = PAPER_GAMMA * problem.speed * problem.length if gamma is None else gamma
     problem = replace(problem, gamma=gamma, stabilization_gain=STABILIZATIONS[stabilization])
     problem, imposed_notes, inlets = _with_given_flows(problem)

@@ -84,11 +84,22 @@ def parsed_quantities(
     return Quantities(parser.steps, parser.named, regions, {}, formulas)
 
 
-def one_more(problem: Problem, formula: str, regions: Mapping[str, Region]) -> Quantities:
+def with_quantities(problem: Problem, formulas: Mapping[str, str]) -> Problem:
+    """Give the problem these further quantities, also on any other mesh of its geometry."""
+    for name, formula in formulas.items():
+        problem = replace(problem, quantities=one_more(problem, formula, {}, name))
+    if not formulas or (remesh := problem.origin.remesh) is None:
+        return problem
+    return problem.with_origin(remesh=lambda **changes: with_quantities(remesh(**changes), formulas))
+
+
+def one_more(
+    problem: Problem, formula: str, regions: Mapping[str, Region], name: str = "the_formula"
+) -> Quantities:
     """Return the problem's quantities, with this formula as the last."""
     known, dim = problem.quantities, problem.mesh.dim
     formulas = copy(known.formulas)
-    formulas["the_formula"] = formula
+    formulas[name] = formula
     if formulas.conversion is not None:
         regions = in_arguments({"regions": regions}, formulas.conversion.plain)["regions"]
     groups = [*problem.mesh.groups, *(problem.derived.solid_faces)]

@@ -11,19 +11,23 @@ from pgradiv.equations.flow import Flow
 from pgradiv.equations.jacobian import Jacobian
 from pgradiv.equations.system import Equations
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.parallel import global_any
 from pgradiv.solvers.plan import Plan
 from pgradiv.solvers.solver import LinearSolver
 
-_RTOL = 1e-3  # z only weights the cells
-
 
 def adjoints(
-    equations: Equations, flow: Flow, plan: Plan, goals: Iterable[tuple[Array, Array]]
+    equations: Equations, flow: Flow, plan: Plan, goals: Iterable[tuple[Array, Array]], rtol: float = 1e-3
 ) -> Iterator[Array]:
-    """Yield z for each goal, which is two states: a motion and a derivative."""
-    flow = replace(flow, is_adjoint=True)
-    transposed = Jacobian(equations, flow)
+    """Yield z for each goal, which is two states: a motion and a derivative.
+
+    The default tolerance serves where z only weights the cells.
+    """
+    flow, transposed = replace(flow, is_adjoint=True), None
     with LinearSolver(equations, plan, "estimate_") as linear:
         for motion, derivative in goals:
-            right_side = equations.solvable(derivative - transposed(motion))
-            yield motion + equations.constraints.project(linear.solve(flow, right_side, _RTOL).solution)
+            if global_any(equations.comm, motion.any()):
+                transposed = transposed or Jacobian(equations, flow)
+                derivative = derivative - transposed(motion)
+            right_side = equations.solvable(derivative.copy())
+            yield motion + equations.constraints.project(linear.solve(flow, right_side, rtol).solution)

@@ -97,7 +97,12 @@ class _Stepper:
 
     def advance(self) -> Flow | None:
         past = self._past
-        flow = self._fixed_step(self._time.step) if self._time.step else self._adaptive_step()
+        if self._time.step:
+            flow = self._fixed_step(self._time.step)
+        else:
+            flow = (
+                self._repeated_step() if self._equations.problem.derived.step_times else self._adaptive_step()
+            )
         if flow is not None:
             self._count_volumes(flow)
             is_frozen = self._equations.problem.is_frozen and bool(past.lumped)
@@ -127,6 +132,16 @@ class _Stepper:
         time = step * (np.floor(past.time / step + 0.5) + 1)
         stop = next_stop(self._time, past.time)
         time = stop if time > stop - _SLIVER * step else float(time)
+        flow = self._implicit.solve(self._predictor(time, order, order + 1))
+        return flow or self._implicit.solve_hard(self._predictor(time, order, 1))
+
+    def _repeated_step(self) -> Flow | None:
+        past = self._past
+        time = self._equations.problem.derived.step_times[past.step_count]
+        ratio = (time - past.time) / (past.time - past.times[1]) if len(past.times) > 1 else 1
+        if not _JUMP_STEP < ratio < 1.01 * _GROWTH[2] ** 2:  # The other run started again here.
+            past.forget_all_but(1)
+        past.order = order = max(1, min(_HIGHEST_ORDER - 1, len(past.times) - 1))
         flow = self._implicit.solve(self._predictor(time, order, order + 1))
         return flow or self._implicit.solve_hard(self._predictor(time, order, 1))
 

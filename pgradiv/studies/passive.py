@@ -56,6 +56,24 @@ class PassiveScalars:
                 change[:, group.fields] = own
         return changes
 
+    def with_given_values(self, flow: Flow) -> Flow:
+        for group in self._groups:
+            flow = group.with_given_values(flow)
+        return flow
+
+    def join(self, rows: list[Array]) -> None:
+        """Make each part's residual that of these scalars' whole equations, in place."""
+        for group in self._groups:
+            group.join(rows)
+
+    def responses(self, flow: Flow, rows: list[Array]) -> list[Array]:
+        """Solve these scalars' linearised equations, for right sides like those that `join` leaves."""
+        changes = [0 * part for part in rows]
+        for group in self._groups:
+            for change, own in zip(changes, group.response(flow, rows)):
+                change[:, group.fields] = own
+        return changes
+
     def destroy(self) -> None:
         for group in self._groups:
             group.solver.destroy()
@@ -83,9 +101,10 @@ class _Group:
         self._floating = [i for i, name in enumerate(names) if name in problem.derived.floating_scalars]
         self.solver = TransportSolver(junction, self._is_free)
         self._pinned_solver = TransportSolver(junction, self._is_free & ~self._pins())
+        self._responds_about: Flow | None = None
 
     def solved(self, flow: Flow) -> Flow | None:
-        flow = self._with_given_values(flow)
+        flow = self.with_given_values(flow)
         result = self._newton(flow)
         return result if result is not None or flow.anchor is not None else self._by_pseudo_time(flow)
 
@@ -102,6 +121,31 @@ class _Group:
             self.solver.solve(self._is_free * self._junction.summed(stored), _SLACK)
         )
         return [~self._is_detached * changes[0], *changes[1:]]
+
+    def join(self, rows: list[Array]) -> None:
+        whole = self._is_free * self._junction.summed(
+            [part[:, self.fields] for part in rows[: len(self._parts)]]
+        )
+        for column in self._floating:
+            own = self._volumes * self._is_free[:, column]
+            whole[:, column] -= own * np.divide(
+                *global_sum(self._equations.comm, [whole[:, column].sum(), own.sum()])
+            )
+        for part, own in zip(rows, [*self._junction.spread(whole), 0]):
+            part[:, self.fields] = own
+
+    def response(self, flow: Flow, rows: list[Array]) -> list[Array]:
+        parts = [part[:, self.fields] for part in rows[: len(self._parts)]]
+        right_side = self._junction.summed(parts) / self._junction.summed(
+            [np.ones_like(own) for own in parts]
+        )
+        is_set_up, self._responds_about = self._responds_about is flow and not self._floating, flow
+        changes = self._junction.spread(self._update(None if is_set_up else flow, -right_side))
+        return [~self._is_detached * changes[0], *changes[1:]]
+
+    @property
+    def _volumes(self) -> Array:
+        return self._junction.summed([part.space.node_volumes for part in self._parts])
 
     def _newton(self, flow: Flow) -> Flow | None:
         comm, tolerance = self._equations.comm, _STEADY_RTOL if flow.anchor is None else _STEP_RTOL
@@ -155,7 +199,7 @@ class _Group:
     def _flows(self, flow: Flow) -> list[Flow]:
         return flow.parts[: len(self._parts)]
 
-    def _with_given_values(self, flow: Flow) -> Flow:
+    def with_given_values(self, flow: Flow) -> Flow:
         """A value that is given on one side of the contact holds on the other too."""
         if len(self._parts) == 1:
             return flow
@@ -192,10 +236,7 @@ class _Group:
             (self._pinned_solver if self._is_floating else self.solver).set_up(self._matrix(about))
         if not self._is_floating:
             return -self.solver.solve(residual, self._slack)
-        comm, volumes = (
-            self._equations.comm,
-            self._junction.summed([part.space.node_volumes for part in self._parts]),
-        )
+        comm, volumes = self._equations.comm, self._volumes
         for column in self._floating:
             rows, own = residual[:, column], volumes * self._is_free[:, column]
             net, gross, volume = global_sum(comm, np.array([rows.sum(), np.abs(rows).sum(), own.sum()]))

@@ -80,7 +80,7 @@ def _womersley(title: str, mesh: object, **keys: object) -> Rows:
 
 def bars_in_time() -> Rows:
     for degree, cells in ((1, 12), (1, 30), (2, 4), (2, 8)):
-        mesh = pgradiv.box((0, 0), (3, 0.3), (8, cells))
+        mesh = pgradiv.box((0, 0), (3, 0.3), (8 if degree == 2 else 40, cells))
         yield from _womersley("Womersley's pipe", mesh, axisymmetric=True, degree=degree)
 
     # Taylor and Green's vortex decays, and keeps its shape. A long step makes most of the error.

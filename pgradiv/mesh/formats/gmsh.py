@@ -54,7 +54,7 @@ def parse(data: bytes) -> MeshFile:
     is_wiped = parts.physicals is None and all(set(block.groups) <= {"0"} for block in elements)
     unused = [what for section, what in _UNUSED.items() if b"$End" + section in data]
     file = MeshFile(mesh.points, elements, names, hint=_SAVE_ALL if is_wiped else "", unused=unused)
-    if b"pgradiv: geometry" in data[-400:]:  # which ends the meshes that we make
+    if b"pgradiv: geometry" in data[-20_000:]:  # which ends the meshes that we make
         file.notes, file.openings, *later = json.loads(_section(data, b"Remarks") or "[[], []]")
         file = replace(file, **later[0]) if later else file
     return file

@@ -1,0 +1,28 @@
+// A header with four branches, in mm. Each branch's diameter is a constant that a case can set.
+SetFactory("OpenCASCADE");
+d1 = 2.0;
+d2 = 2.0;
+d3 = 2.0;
+d4 = 2.0;
+diameters[] = {d1, d2, d3, d4};
+
+Cylinder(1) = {0, 0, 0, 30, 0, 0, 1.75};
+For i In {0:3}
+  Cylinder(2 + i) = {6 + 7*i, 0, 0, 0, 8, 0, diameters[i]/2};
+EndFor
+BooleanUnion(6) = {Volume{1}; Delete;}{Volume{2:5}; Delete;};
+
+e = 0.01;
+inlet[] = Surface In BoundingBox{-e, -2, -2, e, 2, 2};
+outlets[] = {};
+For i In {0:3}
+  outlets[i] = Surface In BoundingBox{3 + 7*i, 8 - e, -2, 9 + 7*i, 8 + e, 2};
+  Physical Surface(Sprintf("out%g", i + 1)) = {outlets[i]};
+EndFor
+walls[] = Surface{:};
+walls[] -= {inlet[], outlets[]};
+Physical Surface("inlet") = {inlet[]};
+Physical Surface("wall") = {walls[]};
+Physical Volume("fluid") = {6};
+
+Mesh.MeshSizeMax = 0.55;

@@ -1,0 +1,149 @@
+"""Sweeps over any key, against Poiseuille's flow, whose drop is 12 ν Q L / H³."""
+
+import csv
+import signal
+from pathlib import Path
+
+import pytest
+from support import command, launched, run, summary, wait_until
+
+import pgradiv
+from pgradiv.cases.sweep_values import axis_of, read_rows
+
+CHANNEL = """height = 1;
+Point(1) = {0, 0, 0}; Point(2) = {2, 0, 0}; Point(3) = {2, height, 0}; Point(4) = {0, height, 0};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
+Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
+Physical Curve("inlet") = {4}; Physical Curve("outlet") = {2}; Physical Curve("walls") = {1, 3};
+Physical Surface("fluid") = {1}; Mesh.MeshSizeMax = 0.3;
+"""
+CASE = """mesh = "channel.geo"
+viscosity = 0.1
+parameters.Q = 1
+shape.height = 1
+boundary = { inlet.flow_rate = "Q", outlet.type = "outflow", walls.type = "wall" }
+quantities.drop = "mean(pressure, inlet)"
+"""
+
+
+@pytest.fixture(autouse=True)
+def channel(in_scratch_folder):
+    Path("channel.geo").write_text(CHANNEL)
+    Path("case.toml").write_text(CASE)
+
+
+def table(folder="out"):
+    with open(f"{folder}/sweep.csv", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def assert_poiseuille(rows):
+    for row in rows:
+        Q, height, nu = (
+            float(row.get(key) or usual) for key, usual in (("Q", 1), ("height", 1), ("viscosity", 0.1))
+        )
+        assert float(row["drop"]) == pytest.approx(24 * nu * Q / height**3, rel=1e-5), row
+
+
+def test_a_grid_over_a_shape_and_a_flow_rate_with_bars_slopes_and_a_picture():
+    run(
+        "--case case.toml --sweep height=1,1.2 --sweep Q=1:2:3 --estimate --derivatives Q --plot --output out"
+    )
+    assert [(row["height"], row["Q"]) for row in table()] == [
+        (h, Q) for h in ("1", "1.2") for Q in ("1", "1.5", "2")
+    ]
+    assert_poiseuille(table())
+    assert all(0 < float(row["drop_error"]) < 1e-4 for row in table())
+    assert float(table()[0]["d_drop_by_Q"]) == pytest.approx(2.4, rel=1e-4)
+    assert (
+        Path("out/sweep.png").stat().st_size > 5000 and Path("out/sweep.xdmf").read_text().count("<Time") == 6
+    )
+    # Its neighbour's flow, scaled, is already the answer.
+    assert summary("out/height_1-Q_2")["nonlinear_iterations"] == 1
+
+
+def test_a_failed_run_is_marked_and_a_resumed_sweep_solves_only_that():
+    Path("other.geo").write_text("Point(1) = {0, 0")
+    Path("cohort.csv").write_text("name,mesh,viscosity\nAnn,channel.geo,0.2\nBob,other.geo,\nCy,,0.3\n")
+    Path("case.toml").write_text(CASE.replace("shape.height = 1\n", ""))
+    assert "2 of 3 runs converged" in run("--case case.toml --sweep cohort.csv --output out", status=3).stdout
+    assert [row["status"].split(":")[0] for row in table()] == ["converged", "failed", "converged"]
+    assert "not empty" in run("--case case.toml --sweep cohort.csv --output out", status=2).stderr
+    Path("other.geo").write_text(CHANNEL.replace("0.3;", "0.2;"))
+    assert run("--case case.toml --sweep cohort.csv --output out --resume").stdout.count("nothing to do") == 2
+    assert_poiseuille(table())
+
+
+def test_parts_and_jobs_fill_one_table():
+    options = "--case case.toml --sweep Q=1:5:5 --output out"
+    assert "wait for other parts" in run(f"{options} --part 2/2").stdout
+    assert [row["status"] for row in table()] == ["waiting"] * 3 + ["converged"] * 2
+    assert "5 of 5" in run(f"{options} --part 1/2 --jobs 2", ranks=3).stdout
+    assert_poiseuille(table())
+    assert [summary(f"out/Q_{Q}")["ranks"] for Q in (1, 2, 3)] == [2, 2, 1]
+
+
+@pytest.mark.slow
+def test_a_signal_stops_all_jobs_and_the_sweep_resumes():
+    options = "--case case.toml --sweep Q=1:5:60 --output out --jobs 2"
+    with launched(command(options), ranks=2) as process:
+        wait_until(Path("out/sweep.csv").exists)
+        process.send_signal(signal.SIGUSR1)
+        process.communicate(timeout=60)
+    assert process.returncode == 4 and "waiting" in Path("out/sweep.csv").read_text()
+    run(f"{options} --resume", ranks=2)
+    assert_poiseuille(table())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--sweep viscosty=1,2", "Did you mean 'viscosity'"),
+        ("--sweep viscosity=1,-2", "run 2 of the sweep"),
+        ("--sweep boundary.inlet.flowrate=1,2", "unknown key"),
+        ("--sweep mesh=channel.geo,missing.geo", "no file"),
+        ("--sweep Q=1,1", "twice"),
+        ("--sweep Q=1:2", "a range such as"),
+        ("--sweep Q=1 --sweep Q=2", "swept twice"),
+        ("--sweep Q=1,2 --jobs 2", "number of ranks"),
+        ("--sweep Q=1,2 --part 0/2", "K from 1 to N"),
+        ("--sweep none.csv", "cannot read"),
+        ("--part 1/2", "Add --sweep"),
+        ("--set 'Q=1 cm^2/s' --set density=1 --sweep Q=1,2", "Give its unit"),
+    ],
+)
+def test_a_bad_row_is_refused_before_any_solve(options, message):
+    assert message in run(f"--case case.toml {options} --output out", status=2).stderr
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Q [ml/s],layers\n1.5,2\n2,3\n",
+        "\ufeffQ (ml/s);layers\r\n1,5;2\r\n2;3\r\n;\r\n",
+        '"","Q [ml/s]","layers"\n"1",1.5,2\n"2",2,3\n',
+        "# two runs\nQ\tlayers\n1.5 ml/s\t2\n\n2 ml/s\t3",
+    ],
+)
+def test_tables_as_programs_write_them(text):
+    Path("rows.csv").write_bytes(text.encode())
+    assert read_rows(Path("rows.csv")) == [{"Q": "1.5 ml/s", "layers": 2}, {"Q": "2 ml/s", "layers": 3}]
+
+
+def test_one_unit_serves_all_values_and_a_list_is_one_value():
+    assert axis_of("Q=1,2 ml/s") == axis_of("Q=1:2:2 ml/s") == [{"Q": "1 ml/s"}, {"Q": "2 ml/s"}]
+    assert axis_of("force=[0,1],[0,2]") == [{"force": [0, 1]}, {"force": [0, 2]}]
+
+
+def test_a_function_and_a_built_in_problem_are_swept_too():
+    def channel(height):
+        boundaries = {"inlet": pgradiv.FlowRate(1), "outlet": pgradiv.Outflow(), "walls": pgradiv.Wall()}
+        mesh = pgradiv.read_mesh("channel.geo", shape={"height": height})
+        return pgradiv.define(
+            mesh, viscosity=0.1, boundaries=boundaries, quantities={"drop": "mean(pressure, inlet)"}
+        )
+
+    assert_poiseuille(pgradiv.sweep_over(channel, {"height": [0.8, 1]}, output="out"))
+    run("--problem cavity --Re 10 20 --sweep h=1/4,1/6 --output cavity")
+    assert [(row["Re"], row["unknowns"]) for row in table("cavity")][::3] == [("10", "867"), ("20", "1875")]
