@@ -16,8 +16,9 @@ e = 0.01;
 inlet[] = Surface In BoundingBox{-e, -2, -2, e, 2, 2};
 outlets[] = {};
 For i In {0:3}
-  outlets[i] = Surface In BoundingBox{3 + 7*i, 8 - e, -2, 9 + 7*i, 8 + e, 2};
-  Physical Surface(Sprintf("out%g", i + 1)) = {outlets[i]};
+  end[] = Surface In BoundingBox{3 + 7*i, 8 - e, -2, 9 + 7*i, 8 + e, 2};
+  outlets[] += end[];
+  Physical Surface(Sprintf("out%g", i + 1)) = {end[]};
 EndFor
 walls[] = Surface{:};
 walls[] -= {inlet[], outlets[]};
@@ -25,4 +26,4 @@ Physical Surface("inlet") = {inlet[]};
 Physical Surface("wall") = {walls[]};
 Physical Volume("fluid") = {6};
 
-Mesh.MeshSizeMax = 0.55;
+Mesh.MeshSizeMax = 0.48;

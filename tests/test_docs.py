@@ -53,7 +53,7 @@ def test_the_tutorial_quotes_the_examples():
 def test_the_tutorials_commands_work_in_their_order():
     """The examples get coarser cells here, to save time. Gmsh's and ParaView's own programs are left out."""
     for path in Path(shutil.copytree(ROOT / "runs", "runs")).glob("*.toml"):
-        if re.search(r"\.(stl|step)", text := path.read_text("utf-8")):
+        if re.search(r"\.(stl|step)|splitter", text := path.read_text("utf-8")):
             path.write_text(f"mesh_size = {3 if 'period' in text else 2}\n{text}", "utf-8")
     for line in "".join(re.findall(r"```sh\n(.*?)```", TUTORIAL, re.DOTALL)).splitlines():
         if not line.startswith(("gmsh", "pvpython")):

@@ -58,7 +58,7 @@ def _share(text: str) -> float:
 def _part(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", text)
     if not (match and 1 <= int(match[1]) <= int(match[2])):
-        raise InputError(f"--part needs K/N with K from 1 to N, such as 2/8, not '{text}'.")
+        raise argparse.ArgumentTypeError(f"give K/N with K from 1 to N, such as 2/8, not '{text}'")
     return int(match[1]), int(match[2])
 
 

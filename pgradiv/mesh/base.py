@@ -186,6 +186,9 @@ class Mesh:
         self.source: Any = None  # the `Source` of a mesh that was made of a geometry, as the reader gave it
         self.generated: bytes | None = None  # on rank 0, the file that Gmsh made of a geometry
         self.fingerprint = ""  # tells it from other meshes, but not from its own refinements
+        # Its copies share these: by the solids' tags, its fluid and its solids before any node was moved.
+        self.splits: dict[str, tuple[Mesh, Mesh]] = {}
+        self.move: Callable[[Mesh], Mesh] | None = None  # does to such a part what has been done to it
         self.spaces: dict[int, Any] = {}  # kept here by `space_on`
 
     @property

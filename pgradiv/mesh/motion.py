@@ -4,8 +4,10 @@ import tempfile
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -29,9 +31,10 @@ def with_points(mesh: Mesh, points_of: Callable[[Mesh], list[Array]], growth: fl
     result.blocks = [replace(block, points=points) for block, points in zip(mesh.blocks, points_of(mesh))]
     result.traits = replace(mesh.traits, obstacle_size=growth * mesh.traits.obstacle_size)
     result.spaces, result.source = {}, None
+    result.move = partial(with_points, points_of=points_of, growth=growth)
     if isinstance(result, Unstructured) and mesh.inner_groups:
-        cutter: Any = lambda names: with_points(mesh.cut_along(names), points_of, growth)  # noqa: E731
-        result.cutter = cutter
+        move: Any = result.move
+        result.cutter = lambda names: move(mesh.cut_along(names))
     return result
 
 
@@ -45,7 +48,7 @@ class MovableMesh:
         self.source, self.mesh, self._comm = source, mesh, mesh.comm
         self._folder = tempfile.TemporaryDirectory() if mesh.comm.rank == 0 else None
         self._nodes = np.zeros((0, mesh.dim))
-        self._places: list[tuple[Exchange, Array, Array]] = []
+        self._places: WeakKeyDictionary[Mesh, list[tuple[Exchange, Array, Array]]] = WeakKeyDictionary()
         self._own = self.set_aside(source) if source.is_geometry else None
 
     def set_aside(self, source: Source) -> Request:
@@ -95,8 +98,8 @@ class MovableMesh:
         """By block: the way to rank 0, each point's node there, and here a mask of those that are nodes."""
         from scipy.spatial import cKDTree  # which is slow to import
 
-        if mesh is self.mesh and self._places:
-            return self._places
+        if mesh in self._places:
+            return self._places[mesh]
         tree, found, reach = cKDTree(self.source.scale * self._nodes), [], _SAME_NODE * mesh.size
         for block in mesh.blocks:
             points = block.points.reshape(-1, mesh.dim)
@@ -105,5 +108,5 @@ class MovableMesh:
             is_found = exchange.reply(gaps).reshape(*block.points.shape[:2], 1) < reach
             is_found[:, : len(block.shape.corners)] = True
             found.append((exchange, nodes, is_found))
-        self._places = found if mesh is self.mesh else self._places
+        self._places[mesh] = found
         return found

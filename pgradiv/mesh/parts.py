@@ -1,5 +1,6 @@
 """Splitting a mesh into its fluid and its solids. Each is a mesh of its own, and is shared out evenly."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +14,7 @@ from pgradiv.mesh.formats.content import Elements, MeshFile, elements_of
 from pgradiv.mesh.topology import boundary_of, common_rows, facet_vertices
 from pgradiv.mesh.unstructured import Unstructured
 from pgradiv.runtime.arrays import Array
-from pgradiv.runtime.parallel import gather_on_root, global_sum
+from pgradiv.runtime.parallel import gather_on_root, global_any, global_sum
 
 # Groups of facets. No file's group has such a name.
 CONTACT, OUTSIDE = "\0contact", "\0outside"  # where fluid and solid meet, and the rest of the boundary
@@ -56,6 +57,10 @@ def split(mesh: Mesh, solids: Sequence[str]) -> Parts:
     if mesh.parent is not None:
         coarser = split(mesh.parent, solids)
         return Parts(coarser.fluid.refined(), coarser.solid.refined())
+    # Moved nodes could change the order of a part's cells, so a moved mesh gets its original's parts.
+    key = repr([solids, mesh.traits.cell_groups, [zlib.crc32(block.tags.tobytes()) for block in mesh.blocks]])
+    if not global_any(mesh.comm, key not in mesh.splits):
+        return Parts(*map(mesh.move or (lambda part: part), mesh.splits[key]))
     whole = _gathered(mesh)
 
     def dressed(part: Unstructured) -> Unstructured:
@@ -78,7 +83,9 @@ def split(mesh: Mesh, solids: Sequence[str]) -> Parts:
     def part(is_solid: bool, title: str) -> Mesh:
         return dressed(load(mesh.comm, lambda: _file_of(whole, mesh, solids, is_solid), title, None))
 
-    return Parts(part(False, "of the fluid"), part(True, "of the solids"))
+    both = part(False, "of the fluid"), part(True, "of the solids")
+    mesh.splits |= {key: both} if mesh.move is None else {}
+    return Parts(*both)
 
 
 def _gathered(mesh: Mesh) -> _Whole:

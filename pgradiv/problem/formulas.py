@@ -74,6 +74,7 @@ class Formulas(dict[str, Any]):
 
     names: Names = {}
     conversion: Any = None
+    display: Mapping[str, str] = {}
 
 
 # It takes a step's key, its operation, its text, its place and its detail. It returns plain arithmetic.

@@ -143,7 +143,8 @@ def define(
         formulas.names["density"] = repr(density)  # type: ignore[index]
     asked = parsed_quantities(formulas, scalars, zones, mesh.dim, regions)
     name_boundaries(asked, matched, list(zones), [*mesh.groups, *mesh.aliases])
-    units = Units() if conversion is None else conversion.units(asked.named, display or {})
+    formulas.display = display or {}
+    units = Units() if conversion is None else conversion.units(asked.named, formulas.display)
     uncut, (mesh, solid_mesh) = mesh, matched.grouped()
     mesh = zoning.with_zones(mesh, zones) if zones and parts is None else mesh
     mesh, solid_mesh = like_the_model(mesh), solid_mesh and like_the_model(solid_mesh)

@@ -88,6 +88,8 @@ def with_quantities(problem: Problem, formulas: Mapping[str, str]) -> Problem:
     """Give the problem these further quantities, also on any other mesh of its geometry."""
     for name, formula in formulas.items():
         problem = replace(problem, quantities=one_more(problem, formula, {}, name))
+    if formulas and (own := problem.quantities.formulas).conversion is not None:
+        problem = replace(problem, units=own.conversion.units(problem.quantities.named, own.display))
     if not formulas or (remesh := problem.origin.remesh) is None:
         return problem
     return problem.with_origin(remesh=lambda **changes: with_quantities(remesh(**changes), formulas))

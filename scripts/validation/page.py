@@ -12,6 +12,7 @@ from pgradiv.output.figure import Figure
 from validation import (
     bars,
     boundaries,
+    designs,
     geometries,
     materials,
     more_bars,
@@ -50,6 +51,12 @@ SECTIONS = {
         ),
         *(materials.plug_flow_reactions, materials.reacting_wall, materials.taylor_aris),
         *(materials.porous_plug, materials.hot_couette),
+    ),
+    "Derivatives and designs": (
+        designs.sphere_in_a_sphere,
+        designs.spheroid,
+        designs.splitter,
+        designs.tuning,
     ),
     "A requested accuracy": (steady.accuracy_in_2d, steady.accuracy_in_3d),
 }

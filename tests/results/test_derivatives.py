@@ -37,7 +37,8 @@ Point(1) = {0, 0, 0}; Point(2) = {place, height, 0}; Point(3) = {2, 0, 0}; Point
 Point(5) = {0, 1, 0}; Point(6) = {0, -0.3, 0}; Point(7) = {2, -0.3, 0}; Point(8) = {2, 0.5, 0};
 Spline(1) = {1, 2, 3}; Line(2) = {3, 8}; Line(8) = {8, 4}; Line(3) = {4, 5}; Line(4) = {5, 1};
 Line(5) = {1, 6}; Line(6) = {6, 7}; Line(7) = {7, 3};
-Curve Loop(1) = {1, 2, 8, 3, 4}; Plane Surface(1) = {1}; Curve Loop(2) = {5, 6, 7, -1}; Plane Surface(2) = {2};
+Curve Loop(1) = {1, 2, 8, 3, 4}; Plane Surface(1) = {1};
+Curve Loop(2) = {5, 6, 7, -1}; Plane Surface(2) = {2};
 Physical Curve("inlet") = {4}; Physical Curve("low") = {2}; Physical Curve("high") = {8};
 Physical Curve("top") = {3}; Physical Curve("bump") = {1}; Physical Curve("base") = {6};
 Physical Curve("ends") = {5, 7}; Physical Surface("water") = {1}; Physical Surface("metal") = {2};
@@ -47,7 +48,7 @@ BUMP_CASE = """mesh = "bump.geo"
 viscosity = { law = "carreau", zero = "nu", infinite = 0.01, time = 1, n = "n" }
 density = "rho"
 force = [0, "-g"]
-parameters = { nu = 0.08, n = 0.6, Q = 1.0, R = 2.0, k = 0.4, q = 1.0, lift = 0.5, rho = 2.0, T0 = 10.0, g = 0.0 }
+parameters = { nu = 0.08, n = 0.6, Q = 1, R = 2, k = 0.4, q = 1, lift = 0.5, rho = 2, T0 = 10, g = 0 }
 shape = { height = 0.25, place = 0.9 }
 boundary.inlet = { flow_rate = "Q", T = "T0", dye = "y" }
 boundary.low = { resistance = "R" }
@@ -144,7 +145,7 @@ def test_a_sphere_in_a_sphere_has_the_exact_slope_and_obeys_both_identities():
     [
         (1, ["height"]),
         slow(1, ["lift", "k", "R"]),
-        slow(2, "height place nu n Q R k q lift rho T0 g".split()),
+        slow(2, ["height", "place", "nu", "n", "Q", "R", "k", "q", "lift", "rho", "T0", "g"]),
     ],
     ids=str,
 )

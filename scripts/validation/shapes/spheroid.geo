@@ -1,0 +1,22 @@
+// Half of a section through a spheroid with the volume of the unit sphere, in a far sphere.
+DefineConstant[aspect = 1, far = 2000, volume = 1];
+a = (volume*aspect^2)^(1/3);
+b = a/aspect;
+Point(1) = {0, 0, 0};
+Point(2) = {a, 0, 0, 0.06*b};
+Point(3) = {0, b, 0, 0.08*b};
+Point(4) = {-a, 0, 0, 0.06*b};
+Point(5) = {far, 0, 0, 0.1*far};
+Point(6) = {0, far, 0, 0.1*far};
+Point(7) = {-far, 0, 0, 0.1*far};
+Ellipse(1) = {2, 1, 2, 3};
+Ellipse(2) = {3, 1, 4, 4};
+Circle(3) = {5, 1, 6};
+Circle(4) = {6, 1, 7};
+Line(5) = {2, 5};
+Line(6) = {7, 4};
+Curve Loop(1) = {5, 3, 4, 6, -2, -1};
+Plane Surface(1) = {1};
+Physical Curve("body") = {1, 2};
+Physical Curve("far") = {3, 4};
+Physical Surface("fluid") = {1};
