@@ -231,6 +231,8 @@ class LinearSolver:
             rest, guess, load = self._whole.low_rank.split(self._right_side)
             preconditioner.operator.write(solution, guess / preconditioner.level.field_scales)
             rest, load, whole = map(self.equations.norm, (rest, load, self._right_side))
+            if not np.isfinite(load):  # PETSc's own LU does not report a zero pivot.
+                raise SingularError("the preconditioner broke down. Check the conditions and the mesh.")
             self._ksp.rtol = max(
                 self._rtol * min((rest + load) / (whole or 1), 1), min(self._rtol, _LEAST_RTOL)
             )

@@ -204,7 +204,7 @@ def test_the_slurm_array_picks_its_value(scheduler):
         [ROOT / "runs/slurm-array.sh", *["--problem", "cavity", "--h", "1/4", "--output", "out"]],
         env=scheduler,
     )
-    assert summary("out")["Re"] == 200
+    assert summary("out/Re_200")["Re"] == 200
 
 
 @pytest.mark.slow
