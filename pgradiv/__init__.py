@@ -12,7 +12,7 @@ _MODULES = {
     "api": (
         *("builtin", "check", "solve", "sweep", "save", "load"),
         *("stability", "critical", "estimate", "solve_to", "solve_oseen", "blocks"),
-        *("sweep_over", "derivatives", "optimize"),
+        *("sweep_over", "derivatives", "optimize", "save_mesh"),
     ),
     "cases.case": ("load_case", "read_mesh"),
     "setup.define": ("box", "define"),

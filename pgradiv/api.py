@@ -23,6 +23,7 @@ from pgradiv.jobs.job import Job
 from pgradiv.jobs.reynolds_sweep import run_sweep
 from pgradiv.jobs.run import Result, run, run_to_onset
 from pgradiv.jobs.sweep import run_rows
+from pgradiv.mesh import saved
 from pgradiv.mesh.base import Mesh
 from pgradiv.output.folder import Folder
 from pgradiv.output.results import write_results
@@ -52,6 +53,11 @@ Wind = Vector | Solution | None
 Start = Solution | str | os.PathLike | None
 Family = Problem | Callable[[float], Problem]  # a problem whose viscosity varies, or a function of Re
 Varied = Callable[..., Problem] | str | os.PathLike  # a function of keyword parameters, or a case file
+
+
+def save_mesh(mesh: Mesh, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+    """Write what `read_mesh` gave as an .h5 file, of which each rank reads only its share."""
+    saved.write(mesh, Path(path), overwrite)
 
 
 def builtin(

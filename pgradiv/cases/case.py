@@ -23,6 +23,7 @@ from pgradiv.cases.toml_values import named_entries, parse_toml, read_text
 from pgradiv.cases.unused import unused_names
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.reading import Source
+from pgradiv.mesh.saved import is_saved
 from pgradiv.meshing import CAD_MODELS, SCRIPTS
 from pgradiv.meshing.geo_script import require_constants
 from pgradiv.problem.expressions import field_names, table_key
@@ -128,8 +129,7 @@ class Case:
                 raise InputError('give either mesh = "FILE" or a [box] table.')
             self.has_time = "time" in table
             self.source = self._source() if "mesh" in table else None
-
-            if self._shape and (self.source is None or self.source.path.suffix.lower() not in SCRIPTS):
+            if self._shape and (self.source is None or not self.source.shape):
                 raise InputError("[shape] sets the constants of a .geo file. For others, use [parameters].")
 
     def at(self, values: Mapping[str, Any], comm: Comm = None) -> "Case":
@@ -199,7 +199,7 @@ class Case:
             warnings=(*self._unused(), *problem.origin.warnings),
         )
         if self.source is None or not self.source.is_geometry:
-            return problem
+            return problem.with_identity(**mesh.made_with.get("meshing", {}))
 
         def remesh(refine: int = 0, **changes: Any) -> Problem:
             return self.problem(self.mesh(**changes), refine, gamma)
@@ -246,8 +246,10 @@ class Case:
     def _source(self) -> Source:
         files = on_root(self._comm, lambda: self._files(self._table, "mesh", "facets"))
         source = read_source(self._table, self._comm, files["mesh"], files.get("facets"), self.degree)
-        if self._shape and source.path.suffix.lower() in SCRIPTS:
+        is_script = source.path.suffix.lower() in SCRIPTS
+        if self._shape and is_script:
             on_root(self._comm, lambda: require_constants(source.path, self._shape))
+        if self._shape and (is_script or is_saved(source.path)):
             return replace(source, shape=tuple((name, self._constant(name, source)) for name in self._shape))
         if source.path.suffix.lower() not in CAD_MODELS and source.fluid in (None, "inside"):
             return source

@@ -11,11 +11,12 @@ import numpy as np
 from pgradiv.cases.reader import Section
 from pgradiv.cases.toml_values import list_of
 from pgradiv.mesh.reading import Source, is_geometry
+from pgradiv.mesh.saved import header_of, is_saved
 from pgradiv.meshing import CAD_MODELS, SURFACES
 from pgradiv.meshing.cad_units import metres_of
 from pgradiv.meshing.request import FLUIDS
 from pgradiv.problem.catalogue import require_discretization
-from pgradiv.runtime.errors import InputError, find_name, require_positive, suggest
+from pgradiv.runtime.errors import InputError, errors_in, find_name, require_positive, suggest
 from pgradiv.runtime.parallel import on_root
 from pgradiv.runtime.petsc import Comm
 
@@ -29,7 +30,11 @@ def read_source(case: Section, comm: Comm, path: Path, facets: Path | None, degr
         "cells" if "cells" in case or isinstance(case.raw("region"), dict) else "region"
     )
     is_own = str(case.raw("scale")).strip().lower() == "file" and "file" not in case.read.parameters
-    keys["scale"] = on_root(comm, lambda: metres_of(path)) if is_own else case.get("scale", 1.0)
+    if is_saved(path) and (is_own or "scale" not in case):
+        with errors_in(f"the mesh {path}"):
+            keys["scale"] = on_root(comm, lambda: header_of(path)["made_with"]["scale"])
+    else:
+        keys["scale"] = on_root(comm, lambda: metres_of(path)) if is_own else case.get("scale", 1.0)
     if keys["scale"] is None:
         raise InputError(f'scale: {path.name} declares no unit. Give it, as in scale = "mm".')
     source = Source(path, facets=facets, degree=degree, **keys, **_box_and_ports(case))
@@ -50,6 +55,8 @@ def read_source(case: Section, comm: Comm, path: Path, facets: Path | None, degr
             raise InputError(f"{key}: give a point as a list of 3 numbers.")
     if source.domain and not np.less(*source.domain).all():
         raise InputError("domain: each coordinate of upper must be above that of lower.")
+    if is_saved(path):  # Reading it compares these keys with those that it was made with.
+        return source
     if source.mesh_size != 1 and not source.is_geometry:
         raise InputError(
             "mesh_size is for a Gmsh geometry, a surface or a CAD model. To refine a mesh, use --refine."

@@ -199,6 +199,11 @@ def _parser() -> _Parser:
         action="store_true",
         help="validate the input, and list its boundaries, unknowns and memory",
     )
+    add(
+        "--save-mesh",
+        metavar="FILE.h5",
+        help="write a case's mesh so that each rank can read its own share; with --output, then solve",
+    )
     add("--doctor", action="store_true", help="report on the installation, and try a tiny flow")
     add("--version", action="version", version=f"pgradiv {__version__}")
     return parser
@@ -252,6 +257,8 @@ def _check(options: argparse.Namespace) -> None:
     for name in ("h", "length", "stretch"):
         if options.case is not None and getattr(options, name) is not None:
             raise InputError(f"--{name} is for built-in problems. A case has its mesh, and --refine.")
+    if options.save_mesh is not None and (options.problem is not None or options.sweep or options.optimize):
+        raise InputError("--save-mesh is for one case's mesh, without --problem, --sweep or --optimize.")
     if options.problem is not None and options.set:
         raise InputError("--set is for cases. A built-in problem has its own options.")
     if options.problem is not None and options.refine:

@@ -14,6 +14,7 @@ from pgradiv.jobs.design import run_design
 from pgradiv.jobs.reynolds_sweep import run_sweep
 from pgradiv.jobs.run import run, run_to_onset
 from pgradiv.jobs.sweep import checked_table, run_rows
+from pgradiv.mesh import saved
 from pgradiv.output.log import say
 from pgradiv.runtime.errors import Interrupted
 from pgradiv.runtime.parallel import on_root
@@ -38,6 +39,10 @@ def dispatch(options: argparse.Namespace) -> Status:
 
 def _succeeds(request: Request) -> bool:
     options, job, values = request.options, request.job, request.reynolds_numbers
+    if options.save_mesh is not None:
+        _save_mesh(request, Path(options.save_mesh))
+        if not request.solves and not options.check:
+            return True
     initial = None if options.initial is None else Path(options.initial)
     rows = on_root(request.comm, lambda: grid_of([*map(axis_of, options.sweep)])) if options.sweep else []
     design = request.family.design() if options.optimize and isinstance(request.family, CaseFamily) else None
@@ -73,3 +78,17 @@ def _succeeds(request: Request) -> bool:
     if problem.time is None or problem.time.end is not None:
         return summary["converged"]
     return summary["converged"] and summary["time"]["repeats" if problem.time.period else "settled"]
+
+
+def _save_mesh(request: Request, path: Path) -> None:
+    options = request.options
+    on_root(request.comm, lambda: saved.require_free(path, options.overwrite))
+    mesh = request.mesh
+    if mesh.source is not None and not request.case.has_only_mesh:  # Its `where` tests may shape it.
+        mesh = request.problem(None).origin.made_mesh or mesh
+    saved.write(mesh, path, options.overwrite)
+    say(
+        request.comm,
+        f'Wrote {mesh.cell_count:,} cells to {path}. Use it with mesh = "{path.name}".'
+        + " It is not refined, so give --refine to each run." * bool(options.refine),
+    )

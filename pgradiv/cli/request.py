@@ -54,7 +54,8 @@ class Request:
             recorded={key: getattr(options, key) for key in ("case", "initial", "plot", "petsc", "command")},
             **{key: getattr(options, key) for key in keys},
         )
-        if not (options.check or options.sweep):
+        self.solves = not options.check and (options.save_mesh is None or options.output is not None)
+        if self.solves and not options.sweep:
             self.job.require_free_folder(comm)
 
     def problem(self, reynolds: float | None) -> Problem:
@@ -87,7 +88,7 @@ class Request:
         options = self.options
         return (
             min(options.refine, int(self.case.degree == 1))
-            if options.check and options.case
+            if not self.solves and options.case
             else options.refine
         )
 

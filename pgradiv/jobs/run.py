@@ -23,6 +23,8 @@ from pgradiv.studies.critical import find_onset, require_range
 from pgradiv.studies.stability import least_stable, load_slepc, require_separable
 from pgradiv.studies.steady import STEP_LIMIT
 
+_MUCH_READING, _NOTABLE_SECONDS = 0.2, 1  # of a run's time, and at least so long
+
 
 class Result(NamedTuple):
     summary: dict[str, Any]
@@ -138,7 +140,17 @@ def completed(watch: Watch, solution: Solution, nearby: Mapping[str, Nearby] | N
     if summary := watch.write(solution, job.plot):
         watch.note(_verdict(solution, summary))
         watch.results(summary, job.output)
+        _advise_on_reading(watch, summary["seconds"])
     return Result(summary, solution)
+
+
+def _advise_on_reading(watch: Watch, seconds: Mapping[str, float]) -> None:
+    reading = seconds.get("read", 0)
+    if reading > max(_MUCH_READING * seconds["total"], _NOTABLE_SECONDS):
+        watch.note(
+            f"Reading the mesh took {reading / seconds['total']:.0%} of this run, on one rank. Save it once "
+            "with --save-mesh FILE.h5, and give that file as the mesh: each rank then reads only its share."
+        )
 
 
 def _verdict(solution: Solution, summary: dict[str, Any]) -> str:

@@ -94,6 +94,14 @@ class Facets:
         counts = self.corner_counts(blocks)[:, None]
         return (corners * (np.arange(corners.shape[1]) < counts)[:, :, None]).sum(axis=1) / counts
 
+    def of_cells(self, by_block: list[Array]) -> Array:
+        """Pick from the cells' values those of each facet's own."""
+        return np.concatenate(by_block)[np.cumsum([0, *map(len, by_block)])[self.block] + self.cell]
+
+    def is_among(self, others: "Facets") -> Array:
+        ours, theirs = ((own.cell * 8 + own.block) * 8 + own.side for own in (self, others))
+        return np.isin(ours, theirs)
+
     @staticmethod
     def joined(parts: "Iterable[Facets]") -> "Facets":
         return Facets(*np.concatenate([[part.block, part.cell, part.side] for part in parts], axis=1))
@@ -177,13 +185,13 @@ class Mesh:
         self.parents: list[list[Parents]] | None = None  # by block, if the cells stayed on their ranks
         self.traits = Traits()
         self.inner_groups: frozenset[str] = frozenset()  # those with facets inside the flow
-        self.inner_vertices: dict[str, Array] = {}  # on rank 0, by group, the vertices of those facets
-        self.stray_facets: dict[
-            str, Array
-        ] = {}  # by group, the centres of its facets that are no cell's side
+        self.inner_facets: dict[str, Facets] = {}  # Both sides of those. A refined mesh leaves them out.
+        # By group, the centres of its facets that are no cell's side.
+        self.stray_facets: dict[str, Array] = {}
         self.aliases: dict[str, str] = {}  # the names of groups, by their numbers
         self.hint = ""  # why groups may be missing
         self.source: Any = None  # the `Source` of a mesh that was made of a geometry, as the reader gave it
+        self.made_with: dict[str, Any] = {}  # the case keys with which the reader made it
         self.generated: bytes | None = None  # on rank 0, the file that Gmsh made of a geometry
         self.fingerprint = ""  # tells it from other meshes, but not from its own refinements
         # Its copies share these: by the solids' tags, its fluid and its solids before any node was moved.
@@ -223,10 +231,7 @@ class Mesh:
 
     def facet_tags(self) -> Array:
         """Those of their cells."""
-        firsts = np.cumsum([0, *map(len, self.blocks)])
-        return np.concatenate([block.tags for block in self.blocks])[
-            firsts[self.facets.block] + self.facets.cell
-        ]
+        return self.facets.of_cells([block.tags for block in self.blocks])
 
     def facet_corners(self) -> Array:
         return self.facets.gather(self.blocks, [block.points for block in self.blocks], 1)
@@ -240,10 +245,6 @@ class Mesh:
 
     def retagged(self, rule: TagRule, cell_groups: Mapping[str, tuple[int, ...]]) -> "Mesh":
         """The same mesh with other groups of cells."""
-        raise NotImplementedError
-
-    def cut_along(self, names: Iterable[str]) -> "Mesh":
-        """With the inner facets of these groups as boundaries, each with a side of its own."""
         raise NotImplementedError
 
     def refined(self) -> "Mesh":

@@ -9,6 +9,7 @@ from pgradiv.mesh.base import CellBlock
 from pgradiv.mesh.formats.content import Elements, MeshFile
 from pgradiv.mesh.shapes import FLATTEST, SHAPES, Shape, signed_volumes
 from pgradiv.runtime.errors import InputError, find_name, format_point, suggest
+from pgradiv.runtime.parallel import local_extent
 from pgradiv.runtime.petsc import ROUNDING, Array
 
 _SECOND_ORDER = {"line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27"}
@@ -48,7 +49,8 @@ def flow_cells(file: MeshFile, region: str | None) -> tuple[list[CellBlock], Arr
             is_vertex[part.nodes[:, : len(shape.corners)]] = True
     points = _in_plane(np.asarray(file.points, dtype=float), is_vertex, dim)
     vertex_of = np.full(len(points), -1)
-    vertex_of[np.flatnonzero(is_vertex)[_morton_order(points[is_vertex])]] = np.arange(is_vertex.sum())
+    codes = morton_codes(points[is_vertex], local_extent(points[is_vertex]))
+    vertex_of[np.flatnonzero(is_vertex)[np.argsort(codes, kind="stable")]] = np.arange(len(codes))
 
     is_curved, blocks = any(part.kind in _SECOND_ORDER for part in chosen), list[CellBlock]()
     members: dict[str, list[Array]] = {}  # by group, its cells, counted through all blocks
@@ -62,19 +64,19 @@ def flow_cells(file: MeshFile, region: str | None) -> tuple[list[CellBlock], Arr
                 members.setdefault(number, []).append(sum(map(len, blocks)) + cells[mask])
         tags = np.zeros(len(distinct), dtype=int)
         blocks.append(_oriented(CellBlock(shape, vertices[distinct], located.take(distinct, axis=0), tags)))
-    groups = _tag(blocks, {number: np.concatenate(cells) for number, cells in members.items()})
+    tags, groups = tags_for(sum(map(len, blocks)), {n: np.concatenate(own) for n, own in members.items()})
+    for block, own in zip(blocks, np.split(tags, np.cumsum([len(block) for block in blocks]))):
+        block.tags = own
     return blocks, vertex_of, groups | {file.names.get((dim, n), n): tags for n, tags in groups.items()}
 
 
-def _tag(blocks: list[CellBlock], members: dict[str, Array]) -> dict[str, tuple]:
-    """Gives each combination of groups its own tag."""
-    tags, unused = np.zeros(sum(map(len, blocks)), dtype=int), 1
-    for cells in members.values():
-        present, index = np.unique(tags[cells], return_inverse=True)
-        tags[cells], unused = unused + index, unused + len(present)
-    for block, part in zip(blocks, np.split(tags, np.cumsum([len(block) for block in blocks]))):
-        block.tags = part
-    return {name: tuple(np.unique(tags[cells]).tolist()) for name, cells in members.items() if len(cells)}
+def tags_for(count: int, members: dict[str, Array]) -> tuple[Array, dict[str, tuple]]:
+    """Give each combination of groups its own tag. Return the items' tags, and those in each group."""
+    tags, unused = np.zeros(count, dtype=int), 1
+    for items in members.values():
+        present, index = np.unique(tags[items], return_inverse=True)
+        tags[items], unused = unused + index, unused + len(present)
+    return tags, {name: tuple(np.unique(tags[own]).tolist()) for name, own in members.items() if len(own)}
 
 
 def row_keys(vertices: Array, bound: int) -> Array:
@@ -120,19 +122,18 @@ def _in_plane(points: Array, is_vertex: Array, dim: int) -> Array:
     return points[:, :dim]
 
 
-def _morton_order(points: Array) -> Array:
-    dim, low = points.shape[1], points.min(axis=0)
+def morton_codes(points: Array, bounds: Array) -> Array:
+    """Return each point's place along a curve that fills the box."""
+    dim, (low, high) = points.shape[1], bounds
     bits = 60 // dim
     # The odd factor keeps the points of regular meshes off the lattice's lines, where rounding would decide.
-    lattice = ((points - low) / (np.ptp(points, axis=0).max() or 1) * (0.9973 * 2**bits) + 0.37).astype(
-        np.int64
-    )
+    lattice = ((points - low) / ((high - low).max() or 1) * (0.9973 * 2**bits) + 0.37).astype(np.int64)
     spread = np.sum([((np.arange(1024) >> bit) & 1) << (bit * dim) for bit in range(10)], axis=0)
     codes = np.zeros(len(points), dtype=np.int64)
     for axis in range(dim):
         for shift in range(0, bits, 10):
             codes |= spread[(lattice[:, axis] >> shift) & 1023] << (shift * dim + axis)
-    return np.argsort(codes, kind="stable")
+    return codes
 
 
 def _all_nodes(shape: Shape, points: Array, is_curved: bool) -> Array:

@@ -6,14 +6,12 @@ from copy import copy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.reading import Source
-from pgradiv.mesh.unstructured import Unstructured
 from pgradiv.meshing import SURFACES
 from pgradiv.meshing.request import Request
 from pgradiv.runtime.errors import InputError
@@ -30,11 +28,8 @@ def with_points(mesh: Mesh, points_of: Callable[[Mesh], list[Array]], growth: fl
         vars(result).pop(name, None)
     result.blocks = [replace(block, points=points) for block, points in zip(mesh.blocks, points_of(mesh))]
     result.traits = replace(mesh.traits, obstacle_size=growth * mesh.traits.obstacle_size)
-    result.spaces, result.source = {}, None
+    result.spaces, result.source, result.made_with = {}, None, {}
     result.move = partial(with_points, points_of=points_of, growth=growth)
-    if isinstance(result, Unstructured) and mesh.inner_groups:
-        move: Any = result.move
-        result.cutter = lambda names: move(mesh.cut_along(names))
     return result
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv.mesh import saved
 from pgradiv.mesh.base import Mesh
 from pgradiv.mesh.distribution import load
 from pgradiv.mesh.formats import explained, read_file
@@ -22,6 +23,7 @@ from pgradiv.meshing.store import kept_or_made, start_making
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.memory import most_unknowns
 from pgradiv.runtime.petsc import Array, Comm
+from pgradiv.runtime.timing import phase
 
 # While a study varies a problem, this gives the mesh in place of `Source.read`. So a user's function of the
 # parameters can read its geometry as always, and get the study's mesh with moved nodes.
@@ -98,6 +100,8 @@ class Source:
         return (STAND_IN.get() or Source.read_afresh)(self, comm)
 
     def read_afresh(self, comm: Comm) -> Mesh:
+        if saved.is_saved(self.path):
+            return self._read_saved(comm)
         generated, room = [], most_unknowns(comm, 3, self.degree) if self.is_geometry else 0
 
         def content() -> MeshFile:
@@ -116,8 +120,25 @@ class Source:
         mesh = load(comm, content, str(self.kept or self.path), self.region)
         mesh.generated = generated[0] if generated else None
         mesh.traits = replace(mesh.traits, has_units=self.has_units)
+        meshing = self.settings if self.is_geometry else {}
+        mesh.made_with = {"scale": self.scale, "region": self.region, "meshing": meshing}
         if self.is_geometry:
             mesh.traits, mesh.source = replace(mesh.traits, nearest_on_geometry=self._nearest), self
+        return mesh
+
+    def _read_saved(self, comm: Comm) -> Mesh:
+        """The case may keep the keys that the mesh was made with, so that only its name need change."""
+        mesh = saved.read(comm, self.path)
+        given = self.settings | {"scale": self.scale, "region": self.region}
+        made = {"mesh_size": 1.0} | mesh.made_with | mesh.made_with["meshing"]
+        for key, value in given.items():
+            if value not in (made.get(key), None) and (key, value) != ("mesh_size", 1):
+                then = f"without {key}" if made.get(key) is None else f"with {key} = {made[key]}"
+                raise InputError(
+                    f"the mesh {self.path} was saved {then}, and cannot take {key} = {value}. "
+                    "Leave that out, or save the mesh again from its source."
+                )
+        mesh.traits = replace(mesh.traits, has_units=self.has_units or mesh.traits.has_units)
         return mesh
 
     def start_meshing(self, comm: Comm) -> None:
@@ -163,7 +184,8 @@ class Source:
         if not os.access(self.path, os.R_OK):
             raise InputError("there is no permission to read it.")
         request = self._request_within(room)
-        return kept_or_made(request, partial(generate, request, self.progress)) + self.signature()
+        with phase("mesh"):
+            return kept_or_made(request, partial(generate, request, self.progress)) + self.signature()
 
     def _request_within(self, room: float) -> Request:
         return self.request(sizes=None if self.sizes is None else self.sizes / self.scale, most_unknowns=room)

@@ -63,23 +63,9 @@ def assemble_mesh(file: MeshFile, region: str | None) -> WholeMesh:
         if name not in groups:  # it picks the facets that lie wholly in it
             groups[name] = np.isin(boundary, [*vertex_of[nodes.clip(0, len(vertex_of) - 1)], -2]).all(axis=1)
     unhashed, remarks = file.unhashed | set(groups) - set(listed), remarks_on(file, dim, region)
-    traits = Traits(remarks=remarks, cell_groups=cell_groups, **outline_traits(blocks, facets, count))
+    traits = Traits(remarks=remarks, cell_groups=cell_groups)
     hint = file.hint if set(groups) <= {"0"} else ""  # it tells why there are none
     return WholeMesh(blocks, count, facets, groups, aliases, inner, stray_facets, traits, unhashed, hint)
-
-
-def outline_traits(blocks: list[CellBlock], facets: Facets, count: int) -> dict[str, Any]:
-    pieces = components([block.vertices for block in blocks], count).max() + 1
-    corners, points = (
-        facets.gather(blocks, list(data), 1) for data in zip(*((b.vertices, b.points) for b in blocks))
-    )
-    outlines, outline_of = np.unique(components([corners], count)[corners[:, 0]], return_inverse=True)
-    low, high = (np.full((len(outlines), points.shape[2]), sign * np.inf) for sign in (1, -1))
-    np.minimum.at(low, outline_of, points.min(axis=1))
-    np.maximum.at(high, outline_of, points.max(axis=1))
-    # More outlines than pieces mean that one is a body's.
-    smallest = float((high - low).max(axis=1).min()) if len(outlines) > pieces else np.inf
-    return {"obstacle_size": smallest, "is_connected": pieces == 1}
 
 
 def facet_vertices(blocks: list[CellBlock], facets: Facets) -> Array:
@@ -105,7 +91,7 @@ def components(rows: list[Array], count: int) -> Array:
     first = np.concatenate([np.repeat(part[:, 0], part.shape[1] - 1) for part in rows])
     other = np.concatenate([part[:, 1:].ravel() for part in rows])
     graph = scipy.sparse.coo_matrix((np.ones(len(first), dtype=bool), (first, other)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
+    return connected_components(graph, directed=False)[1] if count else np.zeros(0, dtype=int)
 
 
 def _padded(vertices: Array, dim: int) -> Array:

@@ -1,6 +1,6 @@
 """Meshes from files, and their uniform refinements."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -19,8 +19,6 @@ _IMBALANCE = 1.2  # the busiest rank's cells over the mean, above which a refine
 
 
 class Unstructured(Mesh):
-    cutter: Callable[[Iterable[str]], "Unstructured"]  # set by the reader, which has the mesh whole
-
     def regrouped(self, rule: GroupRule, traits: Traits) -> "Mesh":
         if self.parent is not None:
             return self.parent.regrouped(rule, traits).refined()
@@ -36,9 +34,6 @@ class Unstructured(Mesh):
         mesh.blocks = [replace(block, tags=rule(block.centres, block.tags)) for block in self.blocks]
         mesh.traits, mesh.spaces = replace(self.traits, cell_groups=cell_groups), {}
         return mesh
-
-    def cut_along(self, names: Iterable[str]) -> Mesh:
-        return self.cutter(names) if self.parent is None else self.parent.cut_along(names).refined()
 
     def refined(self) -> "Unstructured":
         """A cell's children join its nodes of degree 2. They stay on its rank if that is fair."""
@@ -64,16 +59,10 @@ class Unstructured(Mesh):
             blocks.append(CellBlock(family[0][0].shape, *map(np.concatenate, arrays)))
         facets = Facets.joined(pieces)
         groups = {n: m[np.concatenate(origins)] for n, m in self.groups.items()}
+        mesh = like(self, blocks, int(numbering.offsets[-1]), facets, groups, {})
         if (owners := _fairer_owners(self.comm, blocks)) is not None:
-            blocks, facets, groups = sent_to(self.comm, owners, blocks, facets, groups)
-        mesh = Unstructured(self.comm, blocks, int(numbering.offsets[-1]), facets, groups)
-        mesh.parent, mesh.traits, mesh.fingerprint = self, self.traits, self.fingerprint
-        mesh.aliases, mesh.inner_groups, mesh.stray_facets = (
-            self.aliases,
-            self.inner_groups,
-            self.stray_facets,
-        )
-        mesh.generated = self.generated
+            mesh = sent_to(mesh, owners)
+        mesh.parent = self
         mesh.parents = None if owners is not None else [[parents for _, parents in f] for f in families]
         return mesh
 
@@ -95,20 +84,40 @@ class Unstructured(Mesh):
         return facet_at[parents.cell[:, None], parent_sides(block.shape, children.shape)[parents.child]]
 
 
-def sent_to(
-    comm: Comm, owners: list[Array], blocks: list[CellBlock], facets: Facets, groups: Groups
-) -> tuple[list[CellBlock], Facets, Groups]:
+def like(
+    model: Mesh,
+    blocks: list[CellBlock],
+    vertex_bound: int,
+    facets: Facets,
+    groups: Groups,
+    inner_facets: dict[str, Facets],
+    comm: Comm = None,
+) -> Unstructured:
+    """Make a mesh of other cells, which has the model's names, traits and origin."""
+    mesh = Unstructured(model.comm if comm is None else comm, blocks, vertex_bound, facets, groups)
+    mesh.traits, mesh.aliases, mesh.hint = model.traits, model.aliases, model.hint
+    mesh.inner_groups, mesh.inner_facets = model.inner_groups, inner_facets
+    mesh.stray_facets, mesh.fingerprint, mesh.generated = (
+        model.stray_facets,
+        model.fingerprint,
+        model.generated,
+    )
+    return mesh
+
+
+def sent_to(mesh: Mesh, owners: list[Array]) -> Unstructured:
     """`owners` has each cell's new rank, by block. Facets go with their cells."""
-    arrived, facet_owner, facet_cell = [], np.zeros_like(facets.cell), np.zeros_like(facets.cell)
-    for index, (block, owner) in enumerate(zip(blocks, owners)):
-        cells = Exchange(comm, owner)
-        arrived.append(block.mapped(cells.send))
-        here = facets.block == index
-        facet_owner[here] = owner[facets.cell[here]]
-        facet_cell[here] = cells.reply(np.arange(len(arrived[-1])))[facets.cell[here]]
-    send = Exchange(comm, facet_owner).send
-    masks = {name: send(mask.astype(np.int8)) > 0 for name, mask in groups.items()}
-    return arrived, Facets(send(facets.block), send(facet_cell), send(facets.side)), masks
+    exchanges = [Exchange(mesh.comm, owner) for owner in owners]
+    blocks = [block.mapped(cells.send) for block, cells in zip(mesh.blocks, exchanges)]
+    places = [cells.reply(np.arange(len(block))) for block, cells in zip(blocks, exchanges)]
+
+    def moved(facets: Facets, groups: Groups) -> tuple[Facets, Groups]:
+        send = Exchange(mesh.comm, facets.of_cells(owners)).send
+        masks = {name: send(mask.astype(np.int8)) > 0 for name, mask in groups.items()}
+        return Facets(send(facets.block), send(facets.of_cells(places)), send(facets.side)), masks
+
+    inner = {name: moved(sides, {})[0] for name, sides in mesh.inner_facets.items()}
+    return like(mesh, blocks, mesh.vertex_bound, *moved(mesh.facets, mesh.groups), inner)
 
 
 def _fairer_owners(comm: Comm, blocks: list[CellBlock]) -> list[Array] | None:

@@ -21,7 +21,7 @@ from pgradiv.output.stored_report import as_record
 from pgradiv.problem.problem import Problem
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.layout import Layout
-from pgradiv.runtime.parallel import on_root, shared_errors
+from pgradiv.runtime.parallel import checksum, on_root, shared_errors
 from pgradiv.runtime.petsc import Array, Comm
 from pgradiv.runtime.settings import Settings
 from pgradiv.setup.fingerprints import changed_fingerprints, fingerprints, ranges_in
@@ -114,7 +114,7 @@ def _datasets(
     comm, order_of = final.comm, cache(NaturalOrder)
     orders = {name: order_of(*_spaces_of(name, equations)) for name in states}
     rows = {name: orders[name].to_slice(state) if is_nodal else state for name, state in states.items()}
-    checksums = {name: _checksum(comm, part, orders[name].rows.start) for name, part in rows.items()}
+    checksums = {name: checksum(comm, part, orders[name].rows.start) for name, part in rows.items()}
     problem, until = final.problem, record["past"]["times"][0] if "past" in record else 0.0
     ranges = ranges_in(
         problem, equations.layout, [states[key] for key in ("state", f"{_SOLID}state") if key in states]
@@ -186,7 +186,7 @@ class StoredState:
                 raise self._damaged("its state does not fit its mesh")
             rows = file[name][order.rows].astype(float)
         expected = self.record["checksum"] if name == "state" else self.record["checksums"][name]
-        if _checksum(self.comm, rows, order.rows.start) != expected:
+        if checksum(self.comm, rows, order.rows.start) != expected:
             raise self._damaged("its state fails its checksum")
         return order.from_slice(rows)
 
@@ -267,11 +267,3 @@ def stored_in(comm: Comm, folder: Path, *names: str) -> StoredState | None:
     """The first of these files that the folder has."""
     path = on_root(comm, lambda: next((folder / name for name in names if (folder / name).is_file()), None))
     return None if path is None else StoredState(comm, path)
-
-
-def _checksum(comm: Comm, rows: Array, first_row: int) -> int:
-    """The sum of the values' scrambled bits times odd numbers that tell their places, modulo 2⁶⁴."""
-    bits = np.ascontiguousarray(rows).view(np.uint64).ravel()
-    places = np.arange(len(bits), dtype=np.uint64) + np.uint64(first_row * rows.shape[1])
-    terms = (bits ^ (bits >> np.uint64(32))) * (2 * places + np.uint64(1))
-    return sum(comm.allgather(int(terms.sum(dtype=np.uint64)))) % 2**64

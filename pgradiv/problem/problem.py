@@ -131,6 +131,7 @@ class Origin:
     features: tuple[str, ...] = ()  # further results that suit it: "primary_vortex", "reattachment"
     geometry: Source | None = None  # that its mesh was made of
     remesh: "Callable[..., Problem] | None" = None  # takes `refine`, and changes to that source
+    made_mesh: Mesh | None = None  # as it was made of that geometry, for this problem's tests
     uncut_mesh: Mesh | None = None  # before it was cut open along baffles
 
 

@@ -9,6 +9,7 @@ MULTIGRID_ON_A_FROM = {2: 1_500_000, 3: 30_000}  # inside P̂, against MUMPS
 COARSEST_MESH = {2: 20_000, 3: 6_000}  # a smaller one is cheaper to factor than to smooth
 FACTORED_START = {2: 750_000, 3: 15_000}  # a smaller start mesh is factored, as that goes on to correct P̂
 REPLICATED_START = {2: 5_000, 3: 2_000}  # against MUMPS, whose messages cost more than such a solve
+START_ON_ONE_RANK = {2: 20_000, 3: 6_000}  # against many ranks, or ranks on several hosts
 COMPILED_FROM = {2: 60_000, 3: 30_000}  # the kernels, against the seconds that compiling them takes once
 
 # Unknowns, where one factorisation serves many solves: in time, and for stability.

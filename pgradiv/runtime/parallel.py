@@ -16,6 +16,7 @@ from pgradiv.runtime.petsc import MPI, Array, Comm, PETSc
 
 Result = TypeVar("Result")
 _MAX_ITEMS = 2**31 - 1
+_WORDS_AT_A_TIME = 2**15  # so that they stay in cache
 _unfinished: list[tuple[Any, Array]] = []  # MPI may still write to these
 
 
@@ -57,6 +58,10 @@ def on_root(comm: Comm, work: Callable[[], Result]) -> Result:
     with shared_errors(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result)
+
+
+def spans_hosts(comm: Comm) -> bool:
+    return global_any(comm, comm.bcast(MPI.Get_processor_name()) != MPI.Get_processor_name())
 
 
 def global_max(comm: Comm, values: Array) -> float:
@@ -110,6 +115,22 @@ def gather_on_root(comm: Comm, rows: Array) -> Array:
 def offsets_of(comm: Comm, count: int) -> Array:
     """Return where each rank's share starts, and the total at the end."""
     return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
+
+
+def checksum(comm: Comm, rows: Array, first_row: int) -> int:
+    """Sum the values' scrambled bits times odd numbers that tell their places, modulo 2⁶⁴.
+
+    The result does not depend on how the rows are shared out. Stored files depend on it.
+    """
+    bits, total = np.ascontiguousarray(rows).view(np.uint64).ravel(), 0
+    for start in range(0, len(bits), _WORDS_AT_A_TIME):
+        own, first = (
+            bits[start : start + _WORDS_AT_A_TIME],
+            int(first_row) * math.prod(rows.shape[1:]) + start,
+        )
+        odd = np.arange(2 * first + 1, 2 * (first + len(own)), 2, dtype=np.uint64)
+        total += int(((own ^ (own >> np.uint64(32))) * odd).sum(dtype=np.uint64))
+    return comm.allreduce(total) % 2**64
 
 
 def even_offsets(comm: Comm, total: int) -> Array:

@@ -202,6 +202,7 @@ def define(
         (*warnings, *capacity_warnings, *scalar_setup.unused_references(problem)),
         tuple(picking.refusals),
         geometry=source,
+        made_mesh=source and uncut,
         remesh=source and partial(_remeshed, source, mesh.comm, arguments),
         uncut_mesh=uncut if mesh.traits.baffles and not zones else None,
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv.mesh.baffles import cut_along
 from pgradiv.mesh.base import Groups, Mesh
 from pgradiv.mesh.parts import CONTACT, Parts, is_of_parts
 from pgradiv.mesh.periodic import seam_between
@@ -54,7 +55,7 @@ class Boundaries:
                     "set `region` or add a solid zone."
                 )
         if self._baffles:
-            self._mesh = mesh.cut_along(str(self._sources[name]) for name in self._baffles)
+            self._mesh = cut_along(mesh, [str(self._sources[name]) for name in self._baffles])
 
     @property
     def stray_facets(self) -> dict[str, Array]:

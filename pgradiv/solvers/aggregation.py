@@ -89,6 +89,8 @@ def _prolongations(
         "pc_gamg_process_eq_limit": _MIN_NODES_A_RANK,
         "pc_gamg_threshold": 0.01 if follows_thin_cells else 0,
         "pc_gamg_aggressive_coarsening": 1 if space.dim == 3 else 0,
+        # Or else rank 0 gets all of the coarsest level. The option's name depends on PETSc's version.
+        **{f"pc_gamg_{use}parallel_coarse_grid_solver": 1 for use in ("", "use_")},
         "pc_gamg_esteig_ksp_type": "cg",
         # It only makes the levels, and never solves on them.
         **{f"mg_{level}_ksp_type": "richardson" for level in ("levels", "coarse")},

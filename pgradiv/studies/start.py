@@ -17,6 +17,7 @@ from pgradiv.solvers.nonlinear.strategy import UPWINDING, converge
 from pgradiv.solvers.plan import Plan, plan_for_start
 from pgradiv.solvers.progress import Iterate, Observer
 from pgradiv.solvers.solver import LinearSolver
+from pgradiv.studies.one_rank import solved_on_one_rank, suits_one_rank
 
 _STEP_LIMIT = 200
 _USABLE_UPDATE = 0.1  # an unconverged flow whose last update was smaller still starts the next mesh
@@ -87,6 +88,13 @@ class CoarseMeshes:
         self._factored = None
 
     def _solve(self, equations: Equations, start: Iterate | None) -> Array | None:
+        if suits_one_rank(equations):
+
+            def solve(whole: Equations, start: Iterate | None, observer: Observer) -> Array | None:
+                with CoarseMeshes(self._final, observer) as alone:
+                    return alone._solve(whole, start)
+
+            return solved_on_one_rank(equations, start, self._observer, solve)
         linear = LinearSolver(equations, plan_for_start(equations, self._final), "start_", self._observer)
         self.assist(linear, start)
         iteration = Iteration(linear, self._observer, _STEP_LIMIT, "start_")

@@ -3,7 +3,7 @@ from pathlib import Path
 import meshes
 import numpy as np
 import pytest
-from support import field, python, run, summary
+from support import ROOT, field, python, run, summary
 
 from pgradiv.mesh.grid import process_layout
 
@@ -59,8 +59,8 @@ def test_mesh_files_on_one_and_three_ranks(kind, cells):
 def test_a_large_mesh_is_cut_into_compact_parts():
     meshes.write(meshes.lattice("mixed", 12, mapping=lambda points: points * [6, 1]))
     code = """if True:
-        import numpy, pgradiv.mesh.distribution
-        pgradiv.mesh.distribution._LARGEST_GRAPH = 0
+        import numpy, pgradiv.mesh.partition
+        pgradiv.mesh.partition._LARGEST_GRAPH = 0
         mesh = pgradiv.read_mesh("mesh.msh")
         print(mesh.cell_count == 216 and numpy.ptp(mesh.local_bounds[:, 0]) <= 3)"""
     assert python(code, ranks=3).stdout.count("True") == 3
@@ -161,3 +161,21 @@ def test_the_api_on_split_communicators():
         pgradiv.save(solution, f"out{group}")"""
     python(code, ranks=3)
     assert (summary("out0")["ranks"], summary("out1")["ranks"]) == (2, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case", ["--problem step --Re 400 --h 1/8", f"--case {ROOT}/runs/periodic-cell.toml"]
+)
+def test_small_start_meshes_are_solved_on_one_of_many_ranks(case):
+    code = f"""if True:
+        import pgradiv.cli, pgradiv.studies.start as start
+        def alone(*given, original=start.solved_on_one_rank):
+            print("alone", flush=True)
+            return original(*given)
+        start.solved_on_one_rank = alone
+        raise SystemExit(pgradiv.cli.main("{case} --output many".split()))"""
+    assert python(code, ranks=5).stdout.count("alone") >= 5
+    run(f"{case} --output one")
+    assert summary("many")["nonlinear_iterations"] == summary("one")["nonlinear_iterations"]
+    assert field("many", "velocity") == pytest.approx(field("one", "velocity"), abs=1e-5)

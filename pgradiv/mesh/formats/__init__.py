@@ -33,7 +33,7 @@ _ADVICE = {
     **dict.fromkeys(
         (".mph", ".mphbin"), "it is in COMSOL's binary format. Export the mesh as text (.mphtxt)."
     ),
-    ".h5": "it is an HDF5 file. Give the .xdmf file that describes it or, for Fluent, the legacy format.",
+    ".h5": "it is an HDF5 file. Give the .xdmf file that describes it.",
     ".gz": "it is compressed. Unpack it with gunzip.",
 }
 
