@@ -7,6 +7,7 @@ from pathlib import Path
 from pgradiv.cases.case import Case, print_progress
 from pgradiv.cases.family import CaseFamily
 from pgradiv.cases.overrides import parse_assignments
+from pgradiv.jobs.ahead import work_ahead
 from pgradiv.jobs.job import Job
 from pgradiv.jobs.loading import kept_mesh
 from pgradiv.mesh.base import Mesh
@@ -141,7 +142,8 @@ class Request:
     @cached_property
     def mesh(self) -> Mesh:
         kept = kept_mesh(self.case.source, self.job, self.comm)
-        return self.case.mesh(kept=kept, progress=print_progress)
+        meanwhile = work_ahead(self.comm, self.case.source, self.job.plot) if self.solves else None
+        return self.case.mesh(kept=kept, progress=print_progress, meanwhile=meanwhile)
 
     @cached_property
     def _case_problem(self) -> Problem:

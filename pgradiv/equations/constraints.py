@@ -107,16 +107,18 @@ class Constraints:
 
     def project(self, owned: Array, part: slice = slice(None)) -> Array:
         """Remove the constrained components, in place. `owned` has the fields of `part` only."""
-        nodes, projectors = self.owned_nodes, self.projectors[self._owned, part, part]
+        nodes = self.owned_nodes
         if self._is_aligned:
             owned[nodes] = owned.take(nodes, axis=0) * self._is_free[:, part]
         else:
-            owned[nodes] = np.einsum("nab,nb->na", projectors, owned[nodes])
+            owned[nodes] = np.einsum("nab,nb->na", self.projectors[self._owned, part, part], owned[nodes])
         return owned
 
     def given_part(self, state: Array) -> Array:
         """What `project` removes, at the constrained nodes alone."""
-        rows = state[self.owned_nodes]
+        rows = state.take(self.owned_nodes, axis=0)
+        if self._is_aligned:
+            return rows * (1 - self._is_free)
         return rows - np.einsum("nab,nb->na", self.projectors[self._owned], rows)
 
     def impose(self, state: Array, time: float = 0.0) -> Array:

@@ -7,6 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from pgradiv.fem.cells import Cells
+from pgradiv.fem.element import Element
 from pgradiv.fem.graph import CellGraph
 from pgradiv.runtime.compiled import Kernels, Struct, has_instructions, kernels
 from pgradiv.runtime.petsc import MPI, Array
@@ -30,9 +31,7 @@ class Batches:
         self._counts = {False: len(self._order) // LANES, True: -(-int((~is_inner).sum()) // LANES)}
         # All ranks must agree on this, so that they ask for the same kernels.
         self.is_uniform = graph.comm.allreduce(all(cells.is_uniform for cells in runs), MPI.LAND)
-        points = len(element.weights)
-        self._slopes = element.distinct_gradients.shape[1] if self.is_uniform else points
-        self.maps = maps = 1 if self.is_uniform else points
+        self.maps = maps = 1 if self.is_uniform else len(element.weights)
         inverses = (
             np.broadcast_to(c.inverse, (*c.inverse.shape[:3], maps)).transpose(2, 3, 0, 1) for c in runs
         )
@@ -48,15 +47,7 @@ class Batches:
             ),
         )
         self._structs = {key: Struct(count, graph.size, *members) for key, count in self._counts.items()}
-        self._constants = {
-            "LANES": LANES,
-            "DIM": element.shape.dim,
-            "NODES": element.basis.shape[1],
-            "POINTS": points,
-            "UNIFORM": self.is_uniform,
-            "SLOPES": self._slopes,
-            "REVOLVED": is_revolved,
-        }
+        self._constants = constants_of(element, self.is_uniform, is_revolved)
 
     def kernels(self, source: str, **constants: int) -> Kernels | None:
         return kernels(self._graph.comm, source, **self._constants, **constants)
@@ -74,7 +65,7 @@ class Batches:
         return self._structs[only_boundary]
 
     def empty_by_slope(self, only_boundary: bool) -> Array:
-        return np.empty((self._counts[only_boundary], self._slopes, LANES))
+        return np.empty((self._counts[only_boundary], self._constants["SLOPES"], LANES))
 
     def packed(self, by_run: Iterable[Array]) -> Array:
         """(batch, ..., lane) from each run's (cell, ...). Copies of the last cell fill the last batch."""
@@ -82,6 +73,20 @@ class Batches:
         return np.ascontiguousarray(
             np.moveaxis(rows.reshape(len(rows) // LANES, LANES, *rows.shape[1:]), 1, -1)
         )
+
+
+def constants_of(element: Element, is_uniform: bool, is_revolved: bool) -> dict[str, int]:
+    """Return those that batches.h needs."""
+    points = len(element.weights)
+    return {
+        "LANES": LANES,
+        "DIM": element.shape.dim,
+        "NODES": element.basis.shape[1],
+        "POINTS": points,
+        "UNIFORM": is_uniform,
+        "SLOPES": element.distinct_gradients.shape[1] if is_uniform else points,
+        "REVOLVED": is_revolved,
+    }
 
 
 def batches_of(graph: CellGraph, runs: list[Cells], is_on_boundary: Array) -> list[Batches]:

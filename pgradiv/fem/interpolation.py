@@ -168,9 +168,11 @@ def _interpolation(source: Space, nodes: Array, weights: Array) -> Interpolation
     )
 
 
-def sparse_rows(columns: Array, weights: Array, width: int) -> scipy.sparse.csr_matrix:
+def sparse_rows(
+    columns: Array, weights: Array, width: int, least: float = _ROUNDING
+) -> scipy.sparse.csr_matrix:
     """From rows of equal length, padded with zero weights."""
-    used = np.abs(weights) > _ROUNDING
+    used = np.abs(weights) > least
     starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
     return scipy.sparse.csr_matrix((weights[used], columns[used], starts), shape=(len(columns), width))
 

@@ -28,7 +28,7 @@ from pgradiv.runtime.parallel import shared_errors
 from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.solvers.plan import plan_for
 from pgradiv.studies.bdf import MAX_STATES, Past
-from pgradiv.studies.cycles import has_ended, is_at_cycle_end, repeats, whole_cycles
+from pgradiv.studies.cycles import first_time, has_ended, is_at_cycle_end, repeats, whole_cycles
 from pgradiv.studies.evolution import evolve, last_flow
 from pgradiv.studies.first_state import first_past
 from pgradiv.studies.steady import Outcome
@@ -69,13 +69,18 @@ class TimeWatch(Watch):
             # Before an earlier run's history goes, so that --resume cannot take that run for this one.
             self.past = past
             self.checkpoint()
+            if past.time > 0:
+                self.note(
+                    f"Starting at t = {past.time:.6g}, so that the first cycle's end leads in to the next."
+                )
         else:
             self.note(f"Resuming from the checkpoint in {path}, at t = {past.time:.6g}.")
         self._plan = plan_for(equations.coupled, settings)
         self._history = History(self.comm, path, past.step_count)
         if stored is not None and past.step_count:
             self._follow_report(past, stored)
-        self._forecast, self._reached = Forecast(self._time.horizon), past.time
+        self._likely_end = 2 * self._time.span if first_time(equations.problem) else self._time.horizon
+        self._forecast, self._reached = Forecast(self._likely_end), past.time
         if path is not None:
             drawing = Drawing(self._reporter.shown_spaces, list(equations.problem.zones))
             self._files = self._history, Series(drawing, path, past.snapshots)
@@ -179,7 +184,7 @@ class TimeWatch(Watch):
 
     def _progress(self, past: Past, step: float) -> None:
         now, left = time.monotonic(), self._forecast.seconds_left(past.time, step)
-        left = left if past.time <= self._time.horizon else None  # no one knows when it will settle
+        left = left if past.time <= self._likely_end else None  # no one knows when it will settle
         share = past.averaging.get("settling", {}).get("share")
         left = None if self._time.averages_until_settled else left
         if self.job.verbosity > 1 or now - self._last_line > _QUIET_SECONDS or has_ended(self._time, past):

@@ -13,7 +13,7 @@ from pgradiv.mesh.partition import owners_of
 from pgradiv.mesh.topology import WholeMesh, assemble_mesh
 from pgradiv.mesh.unstructured import Unstructured, like, sent_to
 from pgradiv.runtime.errors import errors_in
-from pgradiv.runtime.parallel import on_root, shared_errors
+from pgradiv.runtime.parallel import idle_until_all_arrive, on_root, shared_errors
 from pgradiv.runtime.petsc import MPI, Comm
 from pgradiv.runtime.timing import phase
 
@@ -22,7 +22,10 @@ from pgradiv.runtime.timing import phase
 def load(comm: Comm, read: Callable[[], MeshFile], name: str, region: str | None) -> Unstructured:
     """Rank 0 alone calls `read`."""
     with shared_errors(comm), errors_in(f"the mesh {name}"):
-        on_first_rank = assemble_mesh(read(), region) if comm.rank == 0 else None
+        try:
+            on_first_rank = assemble_mesh(read(), region) if comm.rank == 0 else None
+        finally:
+            idle_until_all_arrive(comm)
     empty = on_root(comm, lambda: _without_cells(on_first_rank))
     whole = on_first_rank or empty
     mesh = Unstructured(comm, whole.blocks, whole.vertex_count, whole.facets, whole.groups)

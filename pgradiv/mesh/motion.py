@@ -24,7 +24,7 @@ _SAME_NODE = 1e-9  # of the mesh's size
 def with_points(mesh: Mesh, points_of: Callable[[Mesh], list[Array]], growth: float = 1.0) -> Mesh:
     """Copy a mesh as it was read, with other points in each block. Its lengths have all had the `growth`."""
     result = copy(mesh)
-    for name in ("local_bounds", "bounds", "rank_bounds", "_finder"):
+    for name in ("local_bounds", "bounds", "rank_bounds", "finder"):
         vars(result).pop(name, None)
     result.blocks = [replace(block, points=points) for block, points in zip(mesh.blocks, points_of(mesh))]
     result.traits = replace(mesh.traits, obstacle_size=growth * mesh.traits.obstacle_size)

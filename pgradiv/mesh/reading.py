@@ -58,6 +58,7 @@ class Source:
     coarsening: float = 1.0  # For a comparison: the factor that `mesh_size` has had, and the layers get.
     kept: Path | None = None  # a mesh that was made of it before
     progress: Callable[[str], None] | None = None  # gets a line now and then while it is meshed
+    meanwhile: Callable[[], Any] | None = None  # other work for that time, which may be called twice
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -70,7 +71,7 @@ class Source:
 
     def description(self) -> str:
         """Spell out all that its mesh depends on, but for the scale. Serial."""
-        apart = ("scale", "rims", "progress", "kept")
+        apart = ("scale", "rims", "progress", "meanwhile", "kept")
         keys = [repr(getattr(self, key.name)) for key in fields(self) if key.name not in apart]
         files = [path.stat() for path in (self.path, self.facets) if path and not self.is_geometry]
         content = self.signature() if self.is_geometry else [(s.st_size, s.st_mtime_ns) for s in files]
@@ -104,11 +105,16 @@ class Source:
             return self._read_saved(comm)
         generated, room = [], most_unknowns(comm, 3, self.degree) if self.is_geometry else 0
 
+        if self.meanwhile is not None and comm.rank > 0:
+            self.meanwhile()
+
         def content() -> MeshFile:
             if self.is_geometry:
                 from pgradiv.mesh.formats import gmsh  # meshio is slow to import
 
                 made = self._generate(room) if self.kept is None else None  # where progress may print
+                if self.meanwhile is not None:
+                    self.meanwhile()
                 with explained():
                     generated.append(made or Path(self.kept or "").read_bytes())
                     file = gmsh.parse(generated[0])
@@ -185,7 +191,10 @@ class Source:
             raise InputError("there is no permission to read it.")
         request = self._request_within(room)
         with phase("mesh"):
-            return kept_or_made(request, partial(generate, request, self.progress)) + self.signature()
+            return (
+                kept_or_made(request, partial(generate, request, self.progress, self.meanwhile))
+                + self.signature()
+            )
 
     def _request_within(self, room: float) -> Request:
         return self.request(sizes=None if self.sizes is None else self.sizes / self.scale, most_unknowns=room)

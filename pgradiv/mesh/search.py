@@ -1,15 +1,18 @@
 """Finding the cells that hold points, for all points at once."""
 
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Location
-from pgradiv.mesh.shapes import invert
+from pgradiv.mesh.shapes import Pyramid, Shape, invert, lagrange_coefficients
 from pgradiv.runtime.arrays import Array
+from pgradiv.runtime.compiled import Kernels, Struct, Wanted, kernels
+from pgradiv.runtime.petsc import MPI
 
 _BRANCHES = 4
 _POINTS_AT_A_TIME = 20_000
+_COMPILED_FROM = 5_000  # points, against the half second that compiling takes once
 _NEWTON_TOLERANCE = 1e-8  # in reference coordinates
 # How far outside a cell a point may be, in its reference coordinates. A curved one only nears the wall.
 _SLACK = {1: 1e-6, 2: 1e-2}
@@ -19,16 +22,16 @@ class BoxTree:
     """Boxes round runs of boxes, which works because those in a run are neighbours."""
 
     def __init__(self, low: Array, high: Array) -> None:
-        self._levels = [(low, high)]  # from the root
+        self.levels = [(low, high)]  # from the root
         while len(low) > 1:
             starts = np.arange(0, len(low), _BRANCHES)
             low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
-            self._levels.insert(0, (low, high))
+            self.levels.insert(0, (low, high))
 
     def holding(self, points: Array) -> tuple[Array, Array]:
         """Pairs of a point and a box that it is in."""
         point, box = np.arange(len(points)), np.zeros(len(points), dtype=int)
-        for low, high in self._levels:
+        for low, high in self.levels:
             point = np.repeat(point, _BRANCHES)
             box = (box[:, None] * _BRANCHES + np.arange(_BRANCHES)).ravel()
             point, box = point[box < len(low)], box[box < len(low)]
@@ -49,6 +52,10 @@ class CellFinder:
     def locate(self, points: Array) -> Location:
         count = len(points)
         found = Location(np.full(count, -1), np.zeros(count, dtype=int), np.zeros(points.shape))
+        if count >= _COMPILED_FROM and (code := self.kernels()) is not None:
+            given = np.ascontiguousarray(points, dtype=float)
+            code.call("locate", *self.for_kernels, count, given, found.block, found.cell, found.reference)
+            return found
         outside = np.full(count, _SLACK[self._blocks[0].geometry_degree])
         for index, (block, tree) in enumerate(zip(self._blocks, self._trees)):
             for first in range(0, count, _POINTS_AT_A_TIME):
@@ -61,6 +68,30 @@ class CellFinder:
                 outside[point], found.block[point] = distance[better], index
                 found.cell[point], found.reference[point] = cell[better], reference[better]
         return found
+
+    def kernels(self) -> Kernels | None:
+        source, constants = search_kernels(self._blocks[0].shape.dim)
+        return kernels(MPI.COMM_SELF, source, **constants)
+
+    @cached_property
+    def for_kernels(self) -> tuple[Struct, int, float]:
+        """The arguments that each function of search.c starts with."""
+        structs = []
+        for block, tree in zip(self._blocks, self._trees):
+            shape, starts = block.shape, np.cumsum([0, *(len(low) for low, _ in tree.levels)])
+            cells = basis_struct(shape, block.geometry_degree), np.ascontiguousarray(block.points)
+            boxes = len(tree.levels), starts, *(np.ascontiguousarray(np.vstack(x)) for x in zip(*tree.levels))
+            structs.append(Struct(*cells, shape.centre, len(shape.sides), *shape.planes, *boxes))
+        return Struct(*structs), len(structs), _SLACK[self._blocks[0].geometry_degree]
+
+
+def search_kernels(dim: int) -> Wanted:
+    return "mesh/search.c", {"DIM": dim, "BRANCHES": _BRANCHES}
+
+
+def basis_struct(shape: Shape, degree: int) -> Struct:
+    powers, coefficients = np.array(shape.powers(degree)), lagrange_coefficients(shape, degree)
+    return Struct(len(powers), isinstance(shape, Pyramid), powers, np.ascontiguousarray(coefficients))
 
 
 def _tree_of(block: CellBlock) -> BoxTree:

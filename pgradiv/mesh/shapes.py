@@ -67,7 +67,7 @@ class Shape:
         ]
 
     @cached_property
-    def _planes(self) -> tuple[Array, Array]:
+    def planes(self) -> tuple[Array, Array]:
         normals = np.array([self.side_normal(side) for side in range(len(self.sides))])
         return normals, (normals * self.nodes(1)[[side[0] for side in self.sides]]).sum(axis=1)
 
@@ -76,15 +76,18 @@ class Shape:
 
     def distance_outside(self, points: Array) -> Array:
         """How far reference points lie outside the cell; not positive inside it."""
-        normals, offsets = self._planes
+        normals, offsets = self.planes
         return (normals @ points.T - offsets[:, None]).max(axis=0)
 
+    def powers(self, degree: int) -> list[tuple[int, ...]]:
+        """Of the monomials that span P_k on simplices, Q_k on boxes, and their product on prisms."""
+        every = product(range(degree + 1), repeat=self.dim)
+        return [powers for powers in every if sum(powers[: self.simplex_axes]) <= degree]
+
     def monomials(self, degree: int, points: Array, derivative: int | None = None) -> Array:
-        """(point, monomial): a basis of P_k on simplices, of Q_k on boxes, and of their product on prisms."""
+        """(point, monomial)."""
         columns = []
-        for powers in product(range(degree + 1), repeat=self.dim):
-            if sum(powers[: self.simplex_axes]) > degree:
-                continue
+        for powers in self.powers(degree):
             column = np.full(len(points), 1.0 if derivative is None else powers[derivative], dtype=float)
             for axis, power in enumerate(powers):
                 for _ in range(power - (axis == derivative)):
@@ -94,11 +97,11 @@ class Shape:
 
     def basis(self, degree: int, points: Array) -> Array:
         """(point, node): the Lagrange basis."""
-        return self.monomials(degree, points) @ _lagrange_coefficients(self, degree)
+        return self.monomials(degree, points) @ lagrange_coefficients(self, degree)
 
     def basis_gradients(self, degree: int, points: Array) -> Array:
         """(reference direction, point, node)."""
-        coefficients = _lagrange_coefficients(self, degree)
+        coefficients = lagrange_coefficients(self, degree)
         return np.stack([self.monomials(degree, points, axis) @ coefficients for axis in range(self.dim)])
 
 
@@ -109,6 +112,9 @@ class Pyramid(Shape):
     def volume(self) -> float:
         return 1 / 3
 
+    def powers(self, degree: int) -> list[tuple[int, ...]]:
+        return [(i, j, m) for m in range(degree + 1) for i, j in product(range(m + 1), repeat=2)]
+
     def monomials(self, degree: int, points: Array, derivative: int | None = None) -> Array:
         """ξ^i η^j w^m, with w = 1 − z, ξ = x/w, η = y/w, and i, j ≤ m ≤ k."""
         w = 1 - points[:, 2]
@@ -118,10 +124,9 @@ class Pyramid(Shape):
             return factor * xi**i * eta**j * w**m if factor else np.zeros(len(w))
 
         columns = []
-        for m in range(degree + 1):
-            for i, j in product(range(m + 1), repeat=2):
-                slopes = (i, i - 1, j, m - 1), (j, i, j - 1, m - 1), (i + j - m, i, j, m - 1)
-                columns.append(term(1, i, j, m) if derivative is None else term(*slopes[derivative]))
+        for i, j, m in self.powers(degree):
+            slopes = (i, i - 1, j, m - 1), (j, i, j - 1, m - 1), (i + j - m, i, j, m - 1)
+            columns.append(term(1, i, j, m) if derivative is None else term(*slopes[derivative]))
         return np.stack(columns, axis=1)
 
 
@@ -151,7 +156,7 @@ def _shape_named(name: str) -> Shape:
 
 
 @cache
-def _lagrange_coefficients(shape: Shape, degree: int) -> Array:
+def lagrange_coefficients(shape: Shape, degree: int) -> Array:
     # They are whole numbers on these cells.
     return np.rint(np.linalg.inv(shape.monomials(degree, shape.nodes(degree))))
 

@@ -70,10 +70,10 @@ class Unstructured(Mesh):
         return self.parent
 
     def locate(self, points: Array) -> Location:
-        return self._finder.locate(points)
+        return self.finder.locate(points)
 
     @cached_property
-    def _finder(self) -> CellFinder:
+    def finder(self) -> CellFinder:
         return CellFinder(self.blocks)
 
     def _facets_under(self, children: CellBlock, parents: Parents) -> Array:

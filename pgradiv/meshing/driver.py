@@ -25,6 +25,7 @@ from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import InputError, Interrupted
 
 Progress = Callable[[str], None] | None
+Meanwhile = Callable[[], object] | None
 
 # A Gmsh that is built with MPI would take these for its own, try to join the job, and abort.
 _LAUNCHER_VARIABLES = (
@@ -53,9 +54,9 @@ main(sys.argv[2])
 """
 
 
-def generate(request: Request, progress: Progress = None) -> bytes:
+def generate(request: Request, progress: Progress = None, meanwhile: Meanwhile = None) -> bytes:
     """Return a Gmsh file's content."""
-    return _run("mesh", request, progress)
+    return _run("mesh", request, progress, meanwhile)
 
 
 def project(request: Request) -> Array:
@@ -85,7 +86,7 @@ def convert(path: Path) -> bytes:
         return _run("convert", Request(str(copy)))
 
 
-def _run(task: str, request: Request, progress: Progress = None) -> bytes:
+def _run(task: str, request: Request, progress: Progress = None, meanwhile: Meanwhile = None) -> bytes:
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_VARIABLES)
     }
@@ -98,7 +99,7 @@ def _run(task: str, request: Request, progress: Progress = None) -> bytes:
             worker = subprocess.Popen(
                 command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=stages, stderr=errors
             )
-        stage = _wait_for(worker, folder / "stages.txt", progress)
+        stage = _wait_for(worker, folder / "stages.txt", progress, meanwhile)
         if worker.returncode == 0 and (folder / RESULT).exists():
             return (folder / RESULT).read_bytes()
         said = (folder / "errors.txt").read_text(errors="replace").strip().splitlines()
@@ -114,11 +115,13 @@ def _run(task: str, request: Request, progress: Progress = None) -> bytes:
     raise InputError(f"Gmsh failed on it{f' while {stage}' * bool(stage)}: {message.rstrip('.')}.")
 
 
-def _wait_for(worker: subprocess.Popen, stages: Path, progress: Progress) -> str:
+def _wait_for(worker: subprocess.Popen, stages: Path, progress: Progress, meanwhile: Meanwhile) -> str:
     """Return its last stage. A queue may signal this rank alone, or all of the job's processes."""
     start = began = spoke = time.monotonic()
     present, told = {"stage": "", "limit": None}, ""
     try:
+        if meanwhile is not None:
+            meanwhile()
         while worker.poll() is None and not signals.were_received():
             with suppress(subprocess.TimeoutExpired):
                 worker.wait(_POLL)

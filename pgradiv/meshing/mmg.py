@@ -1,6 +1,7 @@
 """Running Mmg's programs (Dapogny, Dobrzynski and Frey 2014), by files in the working folder."""
 
 import importlib.util
+import math
 import re
 import resource
 import shutil
@@ -55,7 +56,8 @@ def _write(name: str, sections: dict[str, Array]) -> None:
     with open(name, "w") as file:
         file.write("MeshVersionFormatted 2\nDimension 3\n")
         for header, rows in sections.items():
-            np.savetxt(file, rows, "%.17g", header=header, comments="")
+            line = " ".join(["%.17g"] * math.prod(rows.shape[1:])) + "\n"
+            file.write(f"{header}\n{line * len(rows) % tuple(rows.ravel().tolist())}")
         file.write("End\n")
 
 

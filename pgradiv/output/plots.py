@@ -1,6 +1,7 @@
-"""The figures of `--plot`. All ranks sample the flow, and rank 0 draws."""
+"""The figures of `--plot`. All ranks sample the flow, and share the drawing."""
 
-from collections.abc import Callable, Sequence
+import pickle
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
@@ -17,10 +18,14 @@ from pgradiv.problem.units import Shown
 from pgradiv.results.kinds import results_in
 from pgradiv.results.solution import Solution
 from pgradiv.runtime.arrays import Array
-from pgradiv.runtime.parallel import on_root
+from pgradiv.runtime.parallel import shared_errors
+from pgradiv.runtime.petsc import Comm
 from pgradiv.solvers.progress import Step
 
 _SAMPLES = 250_000
+# The time that the dearest figures take to draw, and that of any other, over that of the walls.
+_COSTS, _OTHER_FIGURE = {"regions": 1.6, "streamlines": 1.5, "indices": 1.3, "walls": 1, "solids": 0.8}, 0.5
+_COMPRESSION = 3  # of 9. More takes twice as long, for a tenth of the bytes.
 _FILLED_PLANE = 0.4  # the share of a 3D flow's middle plane that must be fluid, for it to be drawn
 _MAIN_STREAM, _WEAKEST_EDDY = 0.01, 2e-5  # shares of the range of ψ, under which they get no streamlines
 
@@ -63,13 +68,35 @@ def write_plots(solution: Solution, history: Sequence[Step], folder: Path) -> No
     if "reattachment" in problem.origin.features:
         figures["wall-shear"] = partial(_shear_figure, solution, solution.results["reattachment"])
 
-    def draw() -> None:
-        for name, make in figures.items():
+    mine = _dealt_out(solution.space.comm, figures)
+    with shared_errors(solution.space.comm):
+        for name, make in mine.items():
             figure = make()
             figure.suptitle(title)
-            figure.savefig(folder / f"{name}.png", dpi=180 if name in scenes else 130, bbox_inches="tight")
+            figure.savefig(
+                folder / f"{name}.png",
+                dpi=180 if name in scenes else 130,
+                bbox_inches="tight",
+                pil_kwargs={"compress_level": _COMPRESSION},
+            )
 
-    on_root(solution.space.comm, draw)
+
+def _dealt_out(comm: Comm, figures: Mapping[str, Callable[[], Figure]]) -> dict[str, Callable[[], Figure]]:
+    """Return this rank's share of rank 0's figures. Only those of a 3D boundary are worth sending."""
+    shares: list[dict[str, bytes]] = [{} for _ in range(comm.size)]
+    loads = np.zeros(comm.size)
+    loads[0] = _OTHER_FIGURE * len(set(figures) - set(_COSTS))
+    for name in (name for name in _COSTS if name in figures and comm.rank == 0):
+        rank, make = comm.size - 1 - int(loads[::-1].argmin()), figures[name]
+        try:
+            shares[rank] |= {name: pickle.dumps(make)} if rank else {}
+        except (pickle.PicklingError, AttributeError):  # A region may hold a function of the user's.
+            rank = 0
+        loads[rank] += _COSTS[name]
+    if comm.rank > 0:
+        return {name: pickle.loads(packed) for name, packed in comm.scatter(None).items()}
+    comm.scatter(shares)
+    return {name: make for name, make in figures.items() if not any(name in share for share in shares)}
 
 
 @dataclass

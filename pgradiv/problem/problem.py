@@ -97,6 +97,7 @@ class Derived:
     has_given_velocity: bool = True  # whether any given velocity is ever other than 0
     pulse_times: tuple[float, ...] = ()  # the peaks of the data that the usual sample times miss
     sharp_times: tuple[float, ...] = ()  # the peaks that are so brief that a time step might miss them
+    has_periodic_data: bool = False  # whether all data repeat with the period from t = 0 on, with no ramp
     step_scale: float = 1.0  # multiplies the length of adaptive steps, in a run that is only compared
     step_times: tuple[float, ...] = ()  # those that another run's steps have reached, which this one repeats
     noise: float = 0.0  # of the noisiest table in time, over its largest value

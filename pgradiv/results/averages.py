@@ -17,8 +17,8 @@ from pgradiv.results.settling import Settling
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.parallel import global_sum
 from pgradiv.runtime.petsc import ROUNDING, Array
-from pgradiv.studies.bdf import Past, lagrange
-from pgradiv.studies.cycles import DEFAULT_SETTLED, has_ended, is_at_cycle_end, next_stop
+from pgradiv.studies.bdf import Past, combined, lagrange
+from pgradiv.studies.cycles import DEFAULT_SETTLED, has_ended, is_at_cycle_end, next_stop, seeks_periodic_flow
 from pgradiv.studies.warming import remaining_rise, stored_scalars
 
 _SAMPLES = 4  # the polynomial through so many is integrated over each step, which has the scheme's order
@@ -90,6 +90,8 @@ class Averages:
             )
         past.averaging, past.arrays = {"asked": asked, "start": start, "times": [], "samples": []}, {}
         past.cycle_changes.clear()
+        if start == past.time and seeks_periodic_flow(self._equations.problem):
+            self._mark_cycle_end()
 
     def after_step(self, readings: Readings, before: float) -> None:
         flow = readings.flow
@@ -99,9 +101,8 @@ class Averages:
         stress = readings.wall_shear_stress
         sample = np.column_stack([flow.state, stress])
         sample[:, self._layout.pressure] = readings.pressure
-        sample = np.vstack(
-            [sample, *(np.pad(s.state, ((0, 0), (0, stress.shape[1]))) for s in flow.parts[1:])]
-        )
+        for solid in flow.parts[1:]:
+            sample = np.vstack([sample, np.pad(solid.state, ((0, 0), (0, stress.shape[1])))])
         kept["shape"] = sampled_results(readings)
         # No polynomial follows an impulsive start, or a jump after which the method starts afresh.
         count = max(min(_SAMPLES, len(kept["times"]) + 1, len(past.times), past.step_count - 2), 1)
@@ -118,6 +119,8 @@ class Averages:
                     [now, dict(flow.lumped)],
                     np.vstack([p.state for p in flow.parts]),
                 )
+        elif now == kept["start"] and seeks_periodic_flow(self._equations.problem):
+            self._mark_cycle_end()
         if self._time.averages_until_settled:
             settling = Settling(self._equations.problem, past)
             settling.see(readings.results)
@@ -188,11 +191,11 @@ class Averages:
         moments, lengths = start + (stop - start) * (_GAUSS[0] + 1) / 2, (stop - start) * _GAUSS[1] / 2
         at_moments = np.array([lagrange(kept["times"], moment) for moment in moments])
         weights = lengths @ at_moments
-        stresses = np.tensordot(at_moments, [sample[:, size:] for sample in samples], axes=1)
-        sums = np.c_[
-            sum(w * sample for w, sample in zip(weights, samples)), lengths @ np.linalg.norm(stresses, axis=2)
-        ]
-        arrays["sums"] = sums + arrays.get("sums", 0)
+        on_walls = np.flatnonzero(self._reporter.surfaces.walls.patch.is_on)
+        stresses = np.tensordot(at_moments, [own.take(on_walls, axis=0)[:, size:] for own in samples], axes=1)
+        sums = arrays.setdefault("sums", np.zeros((len(samples[0]), samples[0].shape[1] + 1)))
+        sums[:, :-1] += combined(weights, samples)
+        sums[on_walls, -1] += lengths @ np.sqrt(np.einsum("mna,mna->mn", stresses, stresses))
         kept["sums"] = (weights @ kept["samples"] + kept.get("sums", 0)).tolist()
         if timed := kept["shape"]["timed"]:
             densely = [lagrange(kept["times"], moment) for moment in np.linspace(start, stop, _LOOKS)]
@@ -210,19 +213,12 @@ class Averages:
         past, kept, arrays = self._past, self._past.averaging, self._past.arrays
         kept["means"], means = self._means()
         state = np.vstack([part.state for part in flow.parts])
-        capacitors = [
-            flow.lumped[key]
-            for key in map(capacitor_key, self._equations.problem.conditions)
-            if key in flow.lumped
-        ]
-        if "means" in arrays:
-            # A flow that differs from beat to beat may still come to the same rest between them.
-            changes = [
-                self._change(state - arrays["cycle_end"], state),
-                self._change(means - arrays["means"], state),
-            ]
-            scale = max([self._equations.problem.speed**2, *map(abs, capacitors)])
-            changes += [abs(now - before) / scale for now, before in zip(capacitors, kept["capacitors"])]
+        if "cycle_end" in arrays:
+            pressures = np.array([self._capacitors(), kept["capacitors"]])
+            scale = np.abs(pressures[0]).max(initial=self._equations.problem.speed**2)
+            at_ends = np.abs(pressures[0] - pressures[1]).max(initial=0) / scale
+            at_ends = max(at_ends, self._change(state - arrays["cycle_end"], state))
+            changes = [at_ends, self._change_of_means(means, state, at_ends)]
             rise = self._remaining_rise(flow, state - arrays["cycle_end"], means, state)
             to_go = 0.0 if rise is None else _RISE_WEIGHT * self._change(rise, state)
             kept["is_storing"] = bool(to_go > max(changes))
@@ -234,12 +230,37 @@ class Averages:
                 and self._time.end is None
                 and not has_ended(self._time, past)
             ):
-                state = self._jump(state, rise)
+                self._jump(rise)
             else:
                 arrays.pop("rise", None)
-        arrays |= {"means": means, "cycle_end": state}
-        kept |= {"start": past.time, "capacitors": capacitors, "last_extremes": kept.pop("extremes", {})}
+        self._mark_cycle_end()
+        arrays["means"] = means
+        kept |= {"start": past.time, "last_extremes": kept.pop("extremes", {})}
         del arrays["sums"], kept["sums"], kept["energy"]
+
+    def _mark_cycle_end(self) -> None:
+        past = self._past
+        past.arrays["cycle_end"] = np.vstack([past.states[0], *past.solids[:1]])
+        past.averaging["capacitors"] = self._capacitors()
+
+    def _capacitors(self) -> list[float]:
+        lumped = self._past.lumped[0] if self._past.lumped else {}
+        return [
+            lumped[key] for key in map(capacitor_key, self._equations.problem.conditions) if key in lumped
+        ]
+
+    def _change_of_means(self, means: Array, state: Array, at_ends: float) -> float:
+        """A flow that differs from beat to beat may still come to nearly the same rest between them.
+
+        With the same data, two cycles' means differ only because their starts did. So the next cycle's means
+        will differ from these in proportion to the change `at_ends`, and that cycle need not be run.
+        """
+        kept, arrays = self._past.averaging, self._past.arrays
+        change = self._change(means - arrays["means"], state) if "means" in arrays else 0.0
+        if seeks_periodic_flow(self._equations.problem):
+            change *= min(at_ends / (kept.get("change_at_ends") or at_ends or 1), 1)
+            kept["change_at_ends"] = float(at_ends)
+        return change
 
     def _remaining_rise(self, flow: Flow, change: Array, means: Array, state: Array) -> Array | None:
         """Estimate how far the stored scalars have yet to go. Return None if a cycle gets there."""
@@ -264,12 +285,11 @@ class Averages:
             relaxed if self._change(rise, state) > self._change(change * rise.astype(bool), state) else None
         )
 
-    def _jump(self, state: Array, rise: Array) -> Array:
+    def _jump(self, rise: Array) -> None:
         """Add the rise to all past states, so that the next cycle starts near the one that repeats."""
         past, count = self._past, self._equations.space.owned_count
         past.states = [own + rise[:count] for own in past.states]
         past.solids = [own + rise[count:] for own in past.solids]
-        return state + rise
 
     @cached_property
     def _stored_scalars(self) -> list[str]:

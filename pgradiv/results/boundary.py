@@ -1,18 +1,21 @@
 """Integrals over a problem's boundaries."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_matrix, vstack
 
 from pgradiv.equations.stress import transposed_traction
 from pgradiv.equations.system import Equations
-from pgradiv.fem.interpolation import between
+from pgradiv.fem.interpolation import between, sparse_rows
 from pgradiv.fem.normals import node_normals
 from pgradiv.fem.scalar import MASS_SOLVER, ScalarSolver
 from pgradiv.fem.sides import Sides
 from pgradiv.fem.space import Space
 from pgradiv.problem.conditions import Outflow, Periodic, Wall
+from pgradiv.runtime.layout import RADIAL
 from pgradiv.runtime.parallel import global_sum
 from pgradiv.runtime.petsc import ROUNDING, Array
 
@@ -82,12 +85,13 @@ class Walls:
     """
 
     def __init__(
-        self, space: Space, names: tuple[str, ...], chosen: Array, patch: Patch, can_move: bool
+        self, equations: Equations, names: tuple[str, ...], chosen: Array, patch: Patch, can_move: bool
     ) -> None:
-        self.can_move = can_move
+        self.can_move, self._layout, space = can_move, equations.layout, equations.space
         self._space, self.patch, linear, runs = space, patch, space.linear, space.sides(chosen)
         self.nodes = {name: space.nodes_on(space.mesh.groups[name])[: space.owned_count] for name in names}
-        self._spread, self._normals = between(linear, space), node_normals(space, runs)[: space.owned_count]
+        self._nodes = np.flatnonzero(patch.is_on)
+        self._spread, self._normals = between(linear, space), node_normals(space, runs)[self._nodes]
         entries = np.concatenate(
             [np.zeros(0, dtype=np.intp), *(s.entries(linear.graph) for s in linear.sides(chosen))]
         )
@@ -115,14 +119,48 @@ class Walls:
                 sums = space.linear.halo.reduce(self._patch_sums @ space.linear.halo.extend(projected))
                 projected = sums / self._lumped[:, None]
         else:
-            projected = ScalarSolver(space.linear.assembler, "shear_", MASS_SOLVER).once(
-                self._mass, right_sides
-            )
-        stress = self._spread(projected) * is_on
-        stress[:, : space.dim] -= self._normals * (self._normals * stress[:, : space.dim]).sum(
-            axis=1, keepdims=True
-        )
+            projected = self._project(right_sides)
+        nodes, stress = self._nodes, np.zeros(moments.shape)
+        own, normals = self._spread(projected).take(nodes, axis=0), self._normals
+        own[:, : space.dim] -= normals * np.einsum("na,na->n", normals, own[:, : space.dim])[:, None]
+        stress[nodes] = own
         return stress
+
+    def normal_moments(self, local_state: Array, gamma: float) -> Array:
+        """Integrate (γ div u − p) n against each owned node's basis function, by two sparse products."""
+        space, (by_velocity, by_pressure, tests) = self._space, self._normal_stress
+        at_points = gamma * (by_velocity @ local_state[:, : space.dim].ravel())
+        at_points -= by_pressure @ local_state[:, self._layout.pressure]
+        return space.halo.reduce((tests @ at_points).reshape(-1, self._layout.components))
+
+    @cached_property
+    def _normal_stress(self) -> tuple[csr_matrix, csr_matrix, csr_matrix]:
+        """From the nodes to div u and to p at the walls' quadrature points, and from there back along n."""
+        space, dim, width = self._space, self._space.dim, self._layout.components
+
+        def rows(nodes: Array, values: Array) -> csr_matrix:
+            """`values` are (facet, point, node, component)."""
+            columns = nodes[:, None, :, None] * values.shape[3] + np.arange(values.shape[3])
+            shape, count = (-1, math.prod(values.shape[2:])), space.local_count * values.shape[3]
+            columns = np.broadcast_to(columns, values.shape)
+            return sparse_rows(columns.reshape(shape), values.reshape(shape), count, least=0)
+
+        parts = [[csr_matrix((0, space.local_count * size))] for size in (dim, 1, width)]
+        for sides in self.patch.held:
+            cells, basis = sides.cells, sides.cells.basis * np.ones_like(sides.cells.dx)[..., None]
+            basis[np.abs(basis) < ROUNDING] = 0
+            slopes = (cells.inverse[..., None] * cells.element.gradients[:, None, None]).sum(axis=0)
+            if cells.radius is not None:
+                slopes[RADIAL] += basis / cells.radius.clip(1e-100)[..., None]
+            areas = np.pad(sides.normal * cells.dx, ((0, width - dim), (0, 0), (0, 0)))
+            for own, values in zip(parts, (slopes, basis[None], areas[..., None] * basis)):
+                own.append(rows(cells.nodes, np.moveaxis(values, 0, -1)))
+        by_velocity, by_pressure, tests = (vstack(own, format="csr") for own in parts)
+        return by_velocity, by_pressure, tests.T
+
+    @cached_property
+    def _project(self) -> ScalarSolver:
+        return ScalarSolver(self._space.linear.assembler, "shear_", MASS_SOLVER).set_up(self._mass)
 
 
 class Surfaces:
@@ -153,7 +191,7 @@ class Surfaces:
         moving = self.equations.constraints.moving_walls
         names = (*fixed, *moving)
         chosen = np.any([self._is_held & False, *map(self.space.mesh.groups.get, names)], axis=0)
-        return Walls(self.space, names, chosen, Patch(self.space, chosen, self._is_held), bool(moving))
+        return Walls(self.equations, names, chosen, Patch(self.space, chosen, self._is_held), bool(moving))
 
     def sides(self, chosen: Array) -> list[Sides]:
         """Return the sides of these facets. They are kept."""

@@ -56,8 +56,8 @@ class PressureFilter:
 
 
 def kinetic_energy(space: Space, velocity: Array) -> float:
-    mass, components = space.graph.local_matrix(space.matrices.mass), space.halo.extend(velocity).T.copy()
-    return float(global_sum(space.comm, sum(part @ (mass @ part) for part in components) / 2))
+    mass, local = space.graph.local_matrix(space.matrices.mass), space.halo.extend(velocity)
+    return float(global_sum(space.comm, np.vdot(local, mass @ local) / 2))
 
 
 def _moments(space: Space, owned: Array) -> Array:

@@ -66,13 +66,10 @@ class Tractions:
     def wall_shear(self) -> Array:
         """Return the stress along fixed and moving walls, at owned nodes, and 0 elsewhere."""
         walls = self._surfaces.walls
-
-        def without_pressure(sides: Sides) -> Array:
-            pressure = self._along_normal(sides, self._isotropic(sides))
-            return self._lacking(sides) - pressure if walls.can_move else -pressure
-
         viscous = -walls.patch.part_of(self._residual, self._traction)
-        viscous -= moments(self._space, walls.patch.held, without_pressure, self._layout.components)
+        viscous += walls.normal_moments(self._state, self._flow.parameters.gamma)
+        if walls.can_move:
+            viscous -= moments(self._space, walls.patch.held, self._lacking, self._layout.components)
         return walls.along(viscous)
 
     def _loads(self, name: str, adds_up: bool = False) -> Iterator[Load]:

@@ -12,6 +12,8 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -19,6 +21,7 @@ from typing import Any
 
 import numpy as np
 
+from pgradiv.runtime.parallel import idle_until_all_arrive
 from pgradiv.runtime.petsc import MPI, Array, Comm
 from pgradiv.runtime.startup import cache_folder
 from pgradiv.runtime.timing import phase
@@ -55,7 +58,7 @@ class Kernels:
 class Struct:
     """A C struct of int64_t and pointers. It keeps the arrays alive that it points to."""
 
-    def __init__(self, *members: int | Array | None) -> None:
+    def __init__(self, *members: "int | Array | Struct | None") -> None:
         self._members = members
         self.words = np.array([_as_c(member).value or 0 for member in members], dtype=np.uint64)
 
@@ -71,22 +74,42 @@ def _as_c(argument: Any) -> Any:
     return ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_int64(argument)
 
 
+Wanted = tuple[str, dict[str, int]]  # a source and its constants
 _loaded: dict[tuple, Kernels | None] = {}
+_under_way: dict[tuple, Future[Kernels | None]] = {}
 _failures: list[str] = []
 
 
 def kernels(comm: Comm, source: str, **constants: int) -> Kernels | None:
     """`source` is a path within the package. Collective: either all ranks get the kernels, or none."""
-    key = (compiler(), source, *constants.items())
+    key = _key_of(source, constants)
     if comm.allreduce(key not in _loaded, MPI.LOR):
         # A node's first rank compiles while the others wait, and they then find its file in the cache.
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        for is_my_turn in (node.rank == 0, node.rank > 0):
-            if is_my_turn and key not in _loaded:
-                _loaded[key] = _load(_PACKAGE / source, constants)
-            node.Barrier()
+        with phase("compilation"):
+            if key in _under_way and not _under_way[key].cancel():
+                _loaded[key] = _under_way[key].result()
+            for is_my_turn in (node.rank == 0, node.rank > 0):
+                idle_until_all_arrive(node)
+                if is_my_turn and key not in _loaded:
+                    _loaded[key] = _load(_PACKAGE / source, constants)
         node.Free()
     return _loaded[key] if comm.allreduce(_loaded[key] is not None, MPI.LAND) else None
+
+
+def compile_ahead(comm: Comm, wanted: Sequence[Wanted]) -> None:
+    """Have the last rank of each node build kernels in the background, while rank 0 does something else."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    if node.rank == node.size - 1 and compiler():
+        threads = ThreadPoolExecutor(1)
+        for source, constants in wanted:
+            _under_way[_key_of(source, constants)] = threads.submit(_load, _PACKAGE / source, constants)
+        threads.shutdown(wait=False)
+    node.Free()
+
+
+def _key_of(source: str, constants: dict[str, int]) -> tuple:
+    return compiler(), source, *sorted(constants.items())
 
 
 def why_no_kernels(comm: Comm) -> str | None:
@@ -106,12 +129,11 @@ def _usual_compiler() -> tuple[str, ...]:
     return next(((name,) for name in ("cc", "gcc", "clang") if shutil.which(name)), ())
 
 
-@phase("compilation")
 def _load(source: Path, constants: dict[str, int]) -> Kernels | None:
     if os.environ.get("PGRADIV_CC") == "":
         _failures.append("PGRADIV_CC is empty")
         return None
-    options = [*_FLAGS, *(f"-D{name}={int(value)}" for name, value in constants.items())]
+    options = [*_FLAGS, *(f"-D{name}={int(value)}" for name, value in sorted(constants.items()))]
     texts = [path.read_text(encoding="utf-8") for path in (source, *sorted(_PACKAGE.glob("*/*.h")))]
     digest = hashlib.sha256(repr((texts, options, _processor())).encode()).hexdigest()[:20]
     name = f"{source.stem}-{digest}"

@@ -16,6 +16,7 @@ from pgradiv.runtime.petsc import MPI, Array, Comm, PETSc
 
 Result = TypeVar("Result")
 _MAX_ITEMS = 2**31 - 1
+_BRIEF_SPINS = 1000
 _WORDS_AT_A_TIME = 2**15  # so that they stay in cache
 _unfinished: list[tuple[Any, Array]] = []  # MPI may still write to these
 
@@ -58,6 +59,13 @@ def on_root(comm: Comm, work: Callable[[], Result]) -> Result:
     with shared_errors(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result)
+
+
+def idle_until_all_arrive(comm: Comm) -> None:
+    """Wait without MPI's endless spinning, which would take the core from a mesher or a compiler."""
+    request = comm.Ibarrier()
+    if not any(request.Test() for _ in range(_BRIEF_SPINS)):
+        completes(request, math.inf)
 
 
 def spans_hosts(comm: Comm) -> bool:

@@ -20,10 +20,11 @@ from pgradiv.runtime.petsc import ROUNDING, Array
 _TIMES, _POINTS = 2001, 200  # at which each datum is searched
 _MISSED = 0.2  # a peak that is this share of the datum's size beyond all samples
 _MIN_SAMPLES = 8  # of the problem's sample times: no scale is taken from fewer
-_BRIEF = 20  # of those times: a peak that falls to half within so many is no wider than the longest step
+_BRIEF = 40  # of those times: a peak that falls to half within so many is no wider than the longest step
 _STANDS_OUT, _BEYOND_NOISE = 0.05, 6  # a table's peak: of its range, and in deviations of its noise
 _NOTABLE_NOISE = 1e-3
 _LATE_CYCLE, _UNLIKE = 5, 0.01  # where two periods of the data are compared, and by how much they may differ
+_ALIKE = 1e-4  # Data that differ by less count as exactly periodic.
 
 
 def with_pulses(problem: Problem) -> Problem:
@@ -56,8 +57,24 @@ def with_pulses(problem: Problem) -> Problem:
                     sharp.add(float(times[rise + 1 + curve[rise + 1 : fall + 1].argmax()]))
     sharp = {time % span for time in sharp} if problem.time.period else sharp
     return problem.with_derived(
-        pulse_times=tuple(sorted(missed)), sharp_times=tuple(sorted(sharp)), noise=max(noise)
+        pulse_times=tuple(sorted(missed)),
+        sharp_times=tuple(sorted(sharp)),
+        noise=max(noise),
+        has_periodic_data=_data_repeat(problem, 0, (1, 2, _LATE_CYCLE), _ALIKE),
     )
+
+
+def _data_repeat(problem: Problem, cycle: int, later: tuple[int, ...], tolerance: float) -> bool:
+    """Tell whether the data of this cycle come again so many periods `later`."""
+    if problem.time is None or (period := problem.time.period) is None:
+        return False
+    times = period * (cycle + np.arange(1, 50) * GOLDEN_RATIO % 1)
+    for datum, points in _varying_data(problem):
+        with shared_errors(problem.mesh.comm):
+            one, *others = (_extremes(datum, points, times + count * period) for count in (0, *later))
+        if np.abs(others - one).max() > tolerance * np.ptp(one, axis=1).max() + ROUNDING * np.abs(one).max():
+            return False
+    return True
 
 
 def _brief_peaks(table: Table, times: Array, arguments: Array) -> list[float]:
@@ -88,14 +105,8 @@ def notes_on_data(problem: Problem) -> Iterator[str]:
             f"A table scatters by {100 * problem.derived.noise:.2g}%, which the steps do not follow and the "
             "pressure magnifies. `harmonics` smooths a periodic table."
         )
-    if time is not None and time.period is not None:
-        times = time.period * (_LATE_CYCLE + np.arange(1, 50) * GOLDEN_RATIO % 1)
-        for datum, points in _varying_data(problem):
-            with shared_errors(problem.mesh.comm):
-                one, other = (_extremes(datum, points, times + shift) for shift in (0, time.period))
-            if np.abs(one - other).max() > _UNLIKE * np.ptp(one, axis=1).max() + ROUNDING * np.abs(one).max():
-                yield f"Warning: the data do not repeat after {time.period:.6g}. Check time.period."
-                break
+    if time is not None and time.period and not _data_repeat(problem, _LATE_CYCLE, (1,), _UNLIKE):
+        yield f"Warning: the data do not repeat after {time.period:.6g}. Check time.period."
 
 
 def require_periodic_tables(problem: Problem) -> None:

@@ -16,26 +16,31 @@ class LowRank:
 
     def __init__(self, comm: Comm, pairs: list[tuple[Array, Array]]) -> None:
         self._comm, self._pairs, self.responses = comm, pairs, list[Array]()
+        # L and R mostly belong to a boundary, so only the entries that some pair uses take part in products.
+        self._used = np.flatnonzero(np.any([part.ravel() != 0 for pair in pairs for part in pair], axis=0))
+        self._lefts, self._rights = (
+            np.reshape([pair[side].ravel()[self._used] for pair in pairs], (len(pairs), len(self._used)))
+            for side in (0, 1)
+        )
 
     def prepare(self, solve: Callable[[Array], Array]) -> "LowRank":
         """`solve` applies about K₀⁻¹."""
         return self.with_responses([solve(left.copy()) for left, _ in self._pairs])
 
     def with_responses(self, responses: list[Array]) -> "LowRank":
-        self.responses = responses
+        self.responses, self._stacked = responses, np.array(responses)
         self._capacitance = np.eye(len(self._pairs)) + np.transpose([*map(self._amounts, self.responses)])
         return self
 
     def times(self, state: Array) -> Array:
         """Multiply by L Rᵀ."""
-        return sum(amount * left for amount, (left, _) in zip(self._amounts(state), self._pairs))
+        return self._load(self._amounts(state), state.shape) if self._pairs else 0
 
     def corrected(self, state: Array) -> Array:
         """Apply the Woodbury correction W."""
         if not self.responses:
             return state
-        weights = np.linalg.solve(self._capacitance, self._amounts(state))
-        return state - sum(weight * response for weight, response in zip(weights, self.responses))
+        return state - self._response(np.linalg.solve(self._capacitance, self._amounts(state)))
 
     def split(self, right_side: Array) -> tuple[Array, Array, Array]:
         """Split the right side into L β and a rest.
@@ -43,14 +48,8 @@ class LowRank:
         Returns that rest, Z β, and the load L α that Z β comes to. W Z β = Z α answers L β. Where R is large,
         α is far smaller than β, and gives the solution's size.
         """
-        lefts = np.array([left.ravel() for left, _ in self._pairs])
-        products = global_sum(self._comm, np.vstack([lefts, right_side.ravel()]) @ lefts.T)
-        beta = np.linalg.lstsq(products[: len(lefts)], products[len(lefts)], rcond=None)[0]
-        rest, load = (
-            np.reshape(part @ lefts, right_side.shape)
-            for part in (beta, np.linalg.solve(self._capacitance, beta))
-        )
-        return right_side - rest, np.tensordot(beta, self.responses, axes=1), load
+        rest, beta = self._without_loads(right_side)
+        return rest, self._response(beta), self._load(np.linalg.solve(self._capacitance, beta), rest.shape)
 
     def solve(self, apply: Callable[[Array], Array], right_side: Array) -> Array:
         """Solve with the `apply` that gave Z.
@@ -59,11 +58,27 @@ class LowRank:
         """
         if not self.responses:
             return apply(right_side)
-        rest, response, _ = self.split(right_side)
-        return self.corrected(apply(rest) + response)
+        rest, beta = self._without_loads(right_side)
+        state = apply(rest)
+        return state + self._response(np.linalg.solve(self._capacitance, beta - self._amounts(state)))
+
+    def _without_loads(self, right_side: Array) -> tuple[Array, Array]:
+        rest, lefts = np.array(right_side, order="C"), self._lefts
+        products = global_sum(self._comm, np.vstack([lefts, rest.ravel()[self._used]]) @ lefts.T)
+        beta = np.linalg.lstsq(products[: len(lefts)], products[len(lefts)], rcond=None)[0]
+        rest.ravel()[self._used] -= beta @ lefts
+        return rest, beta
+
+    def _load(self, weights: Array, shape: tuple[int, ...]) -> Array:
+        load = np.zeros(shape)
+        load.ravel()[self._used] = weights @ self._lefts
+        return load
+
+    def _response(self, weights: Array) -> Array:
+        return np.tensordot(weights, self._stacked, axes=1)
 
     def _amounts(self, state: Array) -> Array:
-        return global_sum(self._comm, np.array([np.vdot(right, state) for _, right in self._pairs]))
+        return global_sum(self._comm, self._rights @ state.ravel()[self._used])
 
 
 class WholeMatrix:

@@ -59,7 +59,7 @@ class Past:
 
     def at(self, time: float, count: int = MAX_STATES) -> Array:
         """The polynomial through the last `count` states."""
-        return self._combined(lagrange(self.times[:count], time))
+        return combined(lagrange(self.times[:count], time), self.states)
 
     def with_derivative(self, flow: Flow, order: int) -> Flow:
         """A flow at a later time, with σ and the anchors in ∂u/∂t = σ (u − anchor)."""
@@ -69,7 +69,11 @@ class Past:
         parameters, lumped = replace(flow.parameters, mass_shift=sigma), self._combined_lumped(weights)
         solid = flow.solid and self.of_solids.with_derivative(flow.solid, order)
         return replace(
-            flow, parameters=parameters, anchor=self._combined(weights), lumped_anchor=lumped, solid=solid
+            flow,
+            parameters=parameters,
+            anchor=combined(weights, self.states),
+            lumped_anchor=lumped,
+            solid=solid,
         )
 
     def flow_at(self, time: float, latest: Flow, count: int) -> Flow:
@@ -78,9 +82,9 @@ class Past:
         weights, nudge = lagrange(times, time), _NUDGE / (sigma or 1)
         slopes = (lagrange(times, time + nudge) - lagrange(times, time - nudge)) / (2 * nudge)
         return Flow(
-            self._combined(weights),
+            combined(weights, self.states),
             replace(latest.parameters, time=time),
-            anchor=self._combined(weights - slopes / sigma) if sigma else None,
+            anchor=combined(weights - slopes / sigma, self.states) if sigma else None,
             lumped=self._combined_lumped(weights),
             frozen=latest.frozen,
             solid=latest.solid and self.of_solids.flow_at(time, latest.solid, count),
@@ -96,11 +100,12 @@ class Past:
             name: float(sum(w * values[name] for w, values in zip(weights, self.lumped))) for name in names
         }
 
-    def _combined(self, weights: Array) -> Array:
-        total = (weights[0] * self.states[0]).ravel()
-        for weight, state in zip(weights[1:], self.states[1:]) if total.size else ():
-            daxpy(state.ravel(), total, a=weight)  # in place, with no temporary array
-        return total.reshape(self.states[0].shape)
+
+def combined(weights: Array, arrays: list[Array]) -> Array:
+    total = (weights[0] * arrays[0]).ravel()
+    for weight, array in zip(weights[1:], arrays[1:]) if total.size else ():
+        daxpy(array.ravel(), total, a=weight)  # in place, with no temporary array
+    return total.reshape(arrays[0].shape)
 
 
 def lagrange(times: list[float], time: float) -> Array:

@@ -1,8 +1,8 @@
-"""Where a run in time stops: at its end, or once a cycle repeats the last one, or its means have settled."""
+"""Where a run in time starts and stops. Without an end, it runs until a cycle repeats or its means settle."""
 
 import math
 
-from pgradiv.problem.problem import Time
+from pgradiv.problem.problem import Problem, Time
 from pgradiv.runtime.petsc import ROUNDING
 from pgradiv.studies.bdf import Past
 
@@ -10,6 +10,32 @@ DEFAULT_SETTLED = 1e-3
 _MAX_CYCLES = 30
 # It gives up if the last so many changes are no better than this share of the best one before them.
 _PATIENCE, _PROGRESS = 3, 0.8
+_LEAD_IN = 0.3  # of a cycle, in which most flows forget their start
+
+
+def seeks_periodic_flow(problem: Problem) -> bool:
+    """Tell whether only the flow that repeats is wanted, so that the way there is ours to choose.
+
+    A scalar's way there may be what the user wants to see, as in a washout.
+    """
+    time = problem.time
+    return time is not None and time.end is None and problem.derived.has_periodic_data and not problem.scalars
+
+
+def first_time(problem: Problem) -> float:
+    """Return when a run from rest or from a steady flow starts. A part of a cycle may lead in to the rest."""
+    time, repeated = problem.time, problem.derived.step_times
+    if time is None or time.period is None or not isinstance(time.initial, str):
+        return 0.0
+    start = (1 - _LEAD_IN) * time.period
+    start = time.step * math.floor(start / time.step) if time.step else start
+    return start if (repeated[0] > start if repeated else seeks_periodic_flow(problem)) else 0.0
+
+
+def lead_in_left(problem: Problem, past: Past) -> float:
+    """Return 1 at the start of a lead-in, and 0 from its middle on. The averages start where it ends."""
+    start, stop = first_time(problem), past.averaging.get("start", 0)
+    return max(1 - 2 * (past.time - start) / (stop - start), 0) if 0 < start <= past.time < stop else 0.0
 
 
 def whole_cycles(time: Time, now: float) -> int:

@@ -193,7 +193,9 @@ class _Stepper:
             return [part.error_share(time, k) * (state - part.at(time, k + 1)) for k in orders]
 
         in_solids = errors(past.of_solids, flow.solid.state) if flow.solid else []
-        return dict(zip(orders, self._control.relative_errors(errors(past, flow.state), flow, in_solids)))
+        return dict(
+            zip(orders, self._control.relative_errors(errors(past, flow.state), flow, in_solids, past))
+        )
 
     def _predictor(self, time: float, order: int, count: int) -> Flow:
         """From the polynomial through so many states."""

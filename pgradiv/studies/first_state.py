@@ -15,6 +15,7 @@ from pgradiv.runtime.parallel import shared_errors
 from pgradiv.runtime.settings import Settings
 from pgradiv.solvers.progress import Observer
 from pgradiv.studies.bdf import Past
+from pgradiv.studies.cycles import first_time
 from pgradiv.studies.disturbance import waves
 from pgradiv.studies.steady import solve_flow
 from pgradiv.studies.windkessels import first_lumped
@@ -57,12 +58,13 @@ def first_past(
         _set_initial(
             equations, name, states, [name in known, name in known and (guess is None or bool(guess.solid))]
         )
-    state, *solids = (part.constraints.impose(state) for part, state in zip(equations.parts, states))
+    start = first_time(problem) if guess is None else 0.0
+    state, *solids = (part.constraints.impose(state, start) for part, state in zip(equations.parts, states))
     inherited = {} if guess is None else guess.lumped_anchor
     lumped = first_lumped(
-        equations, state if frozen is None else frozen, guess is None and not is_steady, inherited
+        equations, state if frozen is None else frozen, start, guess is None and not is_steady, inherited
     )
-    return Past([0.0], [state], [lumped], solids, frozen)
+    return Past([start], [state], [lumped], solids, frozen)
 
 
 def _solve_steady(

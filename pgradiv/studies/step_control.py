@@ -10,23 +10,26 @@ from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.parallel import global_max, global_sum
 from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.studies.bdf import Past
+from pgradiv.studies.cycles import lead_in_left
 
 # A tolerance bounds one step's root mean square error at the nodes, relative to the flow's speed. By default
 # it is this share, by degree, of the mesh's error as `_mesh_errors` gauges it. The true error is about 15
 # times that gauge, and the errors of some tens of steps add up before the flow forgets them.
 _SHARE_OF_MESH_ERROR = {1: 0.15, 2: 0.05}
 _TIGHTEST, _LOOSEST = 1e-5, 2e-4  # the second keeps the run's error under 1%, however coarse the mesh
+_AT_LEAD_IN = 300  # times looser where a lead-in starts, as those errors die away with the start
 _FOR_MEANS = 4  # Most of a step's error is in the phase, which the means of a free oscillation do not feel.
 _OVER_NOISE = 4  # under so many times a table's noise, the steps would shrink to follow each of its points
 _FIRST_STEP = 0.3  # of the step at which the first order would meet the tolerance, over the flow's own time
 _USES_OF_A_TOLERANCE = 8  # steps between estimates, as the mesh's error changes slowly
-_MIN_STEPS = 100  # so that no pulse in the data is stepped over
+_MIN_STEPS = 100, 50  # in a run and in a cycle, so that no pulse in the data is stepped over
 # Of length over speed. A step of the first length follows an instability while it is too small for the error
 # control to notice. One of the second length lets it still grow under BDF4, though at the wrong rate.
 _LONGEST_STEP, _LONGEST_DRIVEN_STEP = 0.25, 4.0
 _MAX_STEPS = 1e8
 _SHORTEST_START = 5  # of length over speed, before the averages of a run without an end
 _SPEED_MARGIN = 3  # a flow may be this much faster than its given speed, as in the middle of a pipe
+_SLOWEST = 0.05  # of the peak's speed: the least that a pulsing flow is taken to have
 _SURELY_STABLE = 10  # the Reynolds number under which no instability needs following
 STRETCH = 1.001  # a step may be this much longer, in order to end on a given time
 # Given velocities drive the flow while they change by this share of the speed within length over speed.
@@ -76,10 +79,14 @@ class StepControl:
         return min(step, ahead if ahead < STRETCH * step else ahead / 2)
 
     def _longest_for_flow(self, past: Past) -> float:
-        # Where buoyancy or a pressure drives the flow, the problem's speed is only a guess.
-        speed = max(self._equations.problem.speed, self._equations.speed_of(past.states[0]) / _SPEED_MARGIN)
+        # The problem's speed is that of the data's peak, and a flow that has slowed is less unstable.
+        # Where buoyancy or a pressure drives the flow, that speed is only a guess.
+        problem, present = self._equations.problem, self._equations.speed_of(past.states[0])
+        past.findings["fastest"] = fastest = max(past.findings.get("fastest", problem.speed), present)
+        share = max(present / fastest, _SLOWEST) if problem.time and problem.time.period else 1
+        speed = max(share * problem.speed, present / _SPEED_MARGIN)
         self._passing = self._equations.problem.length / speed
-        longest = self._time.span / _MIN_STEPS
+        longest = self._time.span / _MIN_STEPS[self._time.period is not None]
         is_stable = self._equations.problem.reynolds <= _SURELY_STABLE or self._equations.problem.is_frozen
         if is_stable or longest <= _LONGEST_STEP * self._passing:
             return longest
@@ -87,13 +94,16 @@ class StepControl:
             longest, (_LONGEST_DRIVEN_STEP if self._is_driven(past) else _LONGEST_STEP) * self._passing
         )
 
-    def relative_errors(self, errors: list[Array], flow: Flow, in_solids: list[Array]) -> list[float]:
+    def relative_errors(
+        self, errors: list[Array], flow: Flow, in_solids: list[Array], past: Past
+    ) -> list[float]:
         """Over the tolerance. Only the free unknowns count, as the boundary's data have no error."""
         equations, carried = self._equations, self._equations.layout.carried
         speed = max(equations.speed_of(flow.state), 0.1 * equations.problem.speed)
         scalar_sizes = equations.scalar_sizes(np.vstack([part.state for part in flow.parts]))
         allowed = (
             self._scale**3
+            * _AT_LEAD_IN ** lead_in_left(equations.problem, past)
             * self.tolerances(flow.state)
             * np.append(np.full(equations.layout.components, speed), scalar_sizes)
         )

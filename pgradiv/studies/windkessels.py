@@ -15,13 +15,14 @@ _SAMPLES = 256  # of the data, over one period
 
 
 def first_lumped(
-    equations: Equations, state: Array, is_at_rest: bool, inherited: Mapping[str, float]
+    equations: Equations, state: Array, start: float, is_at_rest: bool, inherited: Mapping[str, float]
 ) -> dict[str, float]:
-    """Return the lumped unknowns at t = 0. A Windkessel keeps any pressure that it inherits from another run.
+    """Return the lumped unknowns at the start. A Windkessel keeps a pressure from another run.
 
     Else it is periodic if the run is, empty in a fluid at rest, and in balance with any other flow.
     """
-    flow, outlets, time = Flow(state, equations.parameters), equations.outlets, equations.problem.time
+    flow = Flow(state, replace(equations.parameters, time=start))
+    outlets, time = equations.outlets, equations.problem.time
     assert time is not None
     balanced = dict(equations.with_lumped(flow).lumped)
     if outlets is None or not outlets.time_constants.any() or equations.problem.is_frozen:
@@ -30,7 +31,7 @@ def first_lumped(
         return balanced
     keys = [*map(capacitor_key, outlets.outlets)]
     if time.period:
-        usual = _periodic(equations, outlets, time.period).tolist()
+        usual = _periodic(equations, outlets, start, time.period).tolist()
     elif is_at_rest:
         usual = [equations.hydrostatics(0.0).outflow_means[name][0] for name in outlets.outlets]
     else:
@@ -40,10 +41,10 @@ def first_lumped(
     return balanced | charged | {part.key: balanced[part.key] for part in outlets.multipliers()}
 
 
-def _periodic(equations: Equations, outlets: LumpedOutlets, period: float) -> Array:
-    """At t = 0, for outlets that all see one pressure through a rough resistance of the vessel."""
+def _periodic(equations: Equations, outlets: LumpedOutlets, start: float, period: float) -> Array:
+    """Estimate the capacitors' pressures, as if all outlets saw one pressure through a rough resistance."""
     names, fluxes, means = list(outlets.outlets), [], []
-    for time in period * np.arange(_SAMPLES) / _SAMPLES:
+    for time in start + period * np.arange(_SAMPLES) / _SAMPLES:
         flow = Flow(equations.constraints.values(time), replace(equations.parameters, time=time))
         fluxes.append(-outlets.fluxes(equations.space.halo.extend(flow.state)).sum())
         known = equations.hydrostatics(time * load_varies(equations.problem)).outflow_means

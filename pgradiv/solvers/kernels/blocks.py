@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from pgradiv.equations.system import Equations
-from pgradiv.runtime.compiled import Kernels, Struct, kernels
+from pgradiv.runtime.compiled import Kernels, Struct, Wanted, kernels
 from pgradiv.runtime.errors import SolverError
 from pgradiv.runtime.petsc import Array, Comm
 
@@ -18,12 +18,13 @@ LARGEST_BLOCK = 16
 COMPLETE = 2**29  # a level of fill that drops nothing
 
 
+def block_source(size: int, kind: type = np.float32) -> Wanted:
+    return "solvers/kernels/blocks.c", {"B": size, "BYTES": np.dtype(kind).itemsize}
+
+
 def block_kernels(comm: Comm, size: int, kind: type = np.float32) -> Kernels | None:
-    return (
-        kernels(comm, "solvers/kernels/blocks.c", B=size, BYTES=np.dtype(kind).itemsize)
-        if size <= LARGEST_BLOCK
-        else None
-    )
+    source, constants = block_source(size, kind)
+    return kernels(comm, source, **constants) if size <= LARGEST_BLOCK else None
 
 
 def required_kernels(comm: Comm, size: int, kind: type = np.float32) -> Kernels:
