@@ -59,7 +59,7 @@ class Struct:
     """A C struct of int64_t and pointers. It keeps the arrays alive that it points to."""
 
     def __init__(self, *members: "int | Array | Struct | None") -> None:
-        self._members = members
+        self.members = members
         self.words = np.array([_as_c(member).value or 0 for member in members], dtype=np.uint64)
 
 

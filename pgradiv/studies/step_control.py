@@ -29,7 +29,7 @@ _LONGEST_STEP, _LONGEST_DRIVEN_STEP = 0.25, 4.0
 _MAX_STEPS = 1e8
 _SHORTEST_START = 5  # of length over speed, before the averages of a run without an end
 _SPEED_MARGIN = 3  # a flow may be this much faster than its given speed, as in the middle of a pipe
-_SLOWEST = 0.05  # of the peak's speed: the least that a pulsing flow is taken to have
+_SLOWEST = 0.05  # of the peak's speed: the least that a flow is taken to have
 _SURELY_STABLE = 10  # the Reynolds number under which no instability needs following
 STRETCH = 1.001  # a step may be this much longer, in order to end on a given time
 # Given velocities drive the flow while they change by this share of the speed within length over speed.
@@ -83,7 +83,8 @@ class StepControl:
         # Where buoyancy or a pressure drives the flow, that speed is only a guess.
         problem, present = self._equations.problem, self._equations.speed_of(past.states[0])
         past.findings["fastest"] = fastest = max(past.findings.get("fastest", problem.speed), present)
-        share = max(present / fastest, _SLOWEST) if problem.time and problem.time.period else 1
+        is_buoyant = any(scalar.is_buoyant for scalar in problem.scalars.values())  # Rest may be unstable.
+        share = 1 if is_buoyant else max(present / fastest, _SLOWEST)
         speed = max(share * problem.speed, present / _SPEED_MARGIN)
         self._passing = self._equations.problem.length / speed
         longest = self._time.span / _MIN_STEPS[self._time.period is not None]

@@ -9,14 +9,21 @@ from scipy.interpolate import CubicSpline
 
 from bench.jobs import (
     ADAPTED,
+    BY_RADIUS,
     CAVITY,
     COLD_PLATE,
     CURVED_COLD_PLATE,
     CURVED_ELBOW,
     CYLINDER,
+    DRAWN_PLATE,
     ELBOW,
+    FINE_SAC,
+    FIRST_PICTURE,
     LARGE_ELBOW,
     PULSE,
+    SAC,
+    SCAN,
+    SCANNED_BEATS,
     STEP,
     UNIFORM,
     UNPROVEN,
@@ -27,6 +34,20 @@ from pgradiv.output.published import centre_line_data
 
 
 def error_of(work: Work, summary: dict[str, Any], folder: Path) -> str | None:
+    if "error_in_time" in summary:
+        return f"error in time {summary['error_in_time']:.1%}"
+    if work in (SAC, FINE_SAC):
+        return f"the sac's shear {summary['quantities']['sac']:.4f} Pa"
+    if work == BY_RADIUS:
+        return f"slope {summary['derivatives']['radius']['quantities']['drag']:.6f}"
+    if work in SCANNED_BEATS:
+        means = summary["averages"]
+        wall, pressure = means["walls"]["wall"], means["mean_pressures"]["end1"]
+        return (
+            f"TAWSS {wall['tawss']['mean']:.4f} Pa, OSI {wall['osi']['mean']:.5f}, pressure {pressure:.1f} Pa"
+        )
+    if work in (SCAN, FIRST_PICTURE):
+        return f"wall shear {summary['walls']['wall']['mean']:.4f} Pa"
     if work.mesh and work.mesh.source == VESSEL and "kinetic_energy" in summary:
         return f"last kinetic energy {summary['kinetic_energy']:.4f}"
     if "critical" in summary:
@@ -37,7 +58,7 @@ def error_of(work: Work, summary: dict[str, Any], folder: Path) -> str | None:
         return f"r1 {summary['reattachment']['r1'] - 11.83:+.3f} from Erturk's"
     if work == PULSE:
         return f"peak lift {(summary.get('peak_lift') or _peak_lift(folder)) / 0.47795 - 1:+.2%} from John's"
-    if work in (COLD_PLATE, CURVED_COLD_PLATE):
+    if work in (COLD_PLATE, CURVED_COLD_PLATE, DRAWN_PLATE):
         return f"hottest {summary['scalars']['temperature']['zones']['solid1']['max']:.2f} °C"
     if "temperature" in summary.get("scalars", ()):
         return f"Nu {summary['scalars']['temperature']['fluxes']['xmax'] / 8.8252 - 1:+.3%} from Le Quéré's"

@@ -3,15 +3,17 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from bench import scan
 from bench.meshes import ROOT, VESSEL, Meshed
 
-FIRST_RELEASE, SECOND_RELEASE = RELEASES = "commit 3169972", "commit b6727e3"
+FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE = RELEASES = "commit 3169972", "commit b6727e3", "commit 026d3ee"
 DOLFINX, SPLITTING, NGSOLVE, OPENFOAM = (
     "DOLFINx from coarse meshes",
     "DOLFINx, splitting",
     "NGSolve",
     "OpenFOAM",
 )
+SNAPPY = {f"snappyHexMesh and simpleFoam, grid {k + 1}": k / 3 for k in range(3)}  # each with its shift
 SOLVERS = ("auto", "multigrid", "direct", "fieldsplit")  # the first is timed again, beside the others
 
 
@@ -23,6 +25,8 @@ class Work:
     peer_options: str = ""  # DOLFINx's script, and its options
     warm_up: str = ""  # options for a short run, which fills its form cache
     peer_mesh: Meshed | None = None
+    is_whole: bool = False  # Then it starts from a shape: the scan, or one of the third release's examples.
+    has_empty_cache: bool = False
 
 
 @dataclass(frozen=True)
@@ -147,6 +151,51 @@ ADAPTED = Work("cylinder 2D-1, --accuracy 0.01%", f"{_GEOMETRY}3 --accuracy 0.01
 UNIFORM = Work("cylinder 2D-1, halved 4 times, with bars", f"{_GEOMETRY}3/16 --estimate")
 UNPROVEN = Work("cylinder 2D-1, halved 3 times", f"{_GEOMETRY}3/8")
 
+SCANNED_BEATS = [
+    Work(
+        f"runs/heartbeat, P{degree}, --plot",
+        f"--case runs/heartbeat.toml --degree {degree} --plot",
+        is_whole=True,
+    )
+    for degree in (1, 2)
+]
+FIRST_PICTURE = Work("runs/vessel, --plot, empty cache", "--case runs/vessel.toml --plot", is_whole=True)
+FIRST_PICTURE = replace(FIRST_PICTURE, has_empty_cache=True)
+SCAN = Work("scan, --plot", "--case scan.toml --plot", is_whole=True)
+DRAWN_PLATE = Work("runs/cold-plate, --plot", "--case runs/cold-plate.toml --plot", is_whole=True)
+SAC = Work("scan, the sac's shear", f"--case scan.toml {scan.sac_options()}", is_whole=True)
+FINE_SAC = replace(SAC, name=f"{SAC.name}, finer", options=f"{SAC.options} --set mesh_size=0.6")
+FIRST_COMMAND = Work("the README's first command", "--problem step --Re 800")
+BY_RADIUS = Work(
+    "cylinder 2D-1, the drag by the radius",
+    f"--case {ROOT}/scripts/bench/cases/radius.toml --derivatives radius",
+    peer_mesh=Meshed("scripts/bench/cases/radius", 2),
+    peer_options="peer_shape mesh.msh",
+    warm_up="peer_shape mesh.msh",
+)
+SPLITTER = Work("splitter, finer", f"--case {ROOT}/runs/splitter.toml --set mesh_size=0.58")
+FIVE_SLOPES = replace(
+    SPLITTER,
+    name=f"{SPLITTER.name}, 5 derivatives",
+    options=f"{SPLITTER.options} --derivatives Q d1 d2 d3 d4",
+)
+_MODES = {f"c{k}": f"c{k}*cos({k // 4}*y*1000)*sin({k % 4}*z*1000 + 1)" for k in range(20)}
+MODAL_SPLITTER = replace(
+    SPLITTER,
+    name=f"{SPLITTER.name}, with 20 forces",
+    options=f"""{SPLITTER.options} --set 'force=["{"+".join(_MODES.values())}",0,0]' """
+    + " ".join(f"--set parameters.{name}=0.001" for name in _MODES),
+)
+TWENTY_SLOPES = replace(
+    MODAL_SPLITTER,
+    name=f"{MODAL_SPLITTER.name}, the drop by each",
+    options=f"{MODAL_SPLITTER.options} --of drop --derivatives {' '.join(_MODES)}",
+)
+VESSEL_RUN = Work("runs/vessel", f"--case {ROOT}/runs/vessel.toml")
+TEN_RATES = Work(
+    "runs/vessel, 10 flow rates", f"{VESSEL_RUN.options} --sweep boundary.end1.flow_rate=2e-6:3e-6:10"
+)
+
 EXAMPLES = [
     Work(f"runs/{name}", mesh=Meshed(f"runs/{name}", dim))
     for name, dim in {"elbow": 3, "micromixer": 2, "nozzle": 2, "periodic-cell": 2, "stenosis": 2}.items()
@@ -165,6 +214,16 @@ GROUPS = {
     "peers": [
         *(Job(work, solver) for work in (STEP, CAVITY, heated(128)) for solver in ("default", DOLFINX)),
         *(Job(ELBOW, solver) for solver in ("default", OPENFOAM)),
+    ],
+    "whole": [
+        Job(work, solver)
+        for work in (FIRST_PICTURE, SCAN, DRAWN_PLATE, *SCANNED_BEATS, FIRST_COMMAND)
+        for solver in ("default", THIRD_RELEASE)
+    ],
+    "scan": [*(Job(SAC, solver) for solver in ("default", *SNAPPY)), Job(FINE_SAC)],
+    "design": [
+        *(Job(BY_RADIUS, solver) for solver in ("default", DOLFINX)),
+        *map(Job, (SPLITTER, FIVE_SLOPES, MODAL_SPLITTER, TWENTY_SLOPES, VESSEL_RUN, TEN_RATES)),
     ],
     "first": [Job(CURVED_ELBOW, solver) for solver in ("default", FIRST_RELEASE)],
     "modes": [Job(work, solver) for work in (WAKE_MODES, ONSET) for solver in ("default", SECOND_RELEASE)],

@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from bench import openfoam, openfoam_cold_plate, openfoam_pulse, openfoam_vessel
+from bench import openfoam, openfoam_cold_plate, openfoam_pulse, openfoam_scan, openfoam_vessel, scan
 from bench.accuracy import error_of
 from bench.jobs import (
     COLD_PLATE,
@@ -24,8 +24,10 @@ from bench.jobs import (
     OPENFOAM,
     PULSE,
     RELEASES,
+    SNAPPY,
     SOLVERS,
     SPLITTING,
+    THIRD_RELEASE,
     Job,
 )
 from bench.meshes import ROOT
@@ -37,7 +39,7 @@ _LOADING = 0.1  # seconds, within which kernels that are compiled already load
 
 
 def can_run(job: Job) -> bool:
-    if job.solver == OPENFOAM:
+    if job.solver in (OPENFOAM, *SNAPPY):
         return openfoam.is_installed()
     if job.solver in RELEASES:
         command = ["git", "cat-file", "-e", job.solver.split()[1]]
@@ -72,6 +74,8 @@ def measure(jobs: list[Job], meshes: Path, limit: float = 0) -> dict[str, dict[s
 def _warm_seconds(job: Job, command: list[str], folder: Path, limit: float) -> float:
     """A run that had to compile its kernels does not count, as the peers' forms are compiled beforehand."""
     seconds = _seconds(job, command, folder, limit)
+    if job.work.has_empty_cache:
+        return seconds
     with suppress(OSError, KeyError):
         if json.loads((folder / "out/summary.json").read_text("utf-8"))["seconds"]["compilation"] > _LOADING:
             return _seconds(job, command, folder, limit)
@@ -90,8 +94,10 @@ def _result(job: Job, folder: Path, times: list[float], limit: float) -> dict[st
             COLD_PLATE: openfoam_cold_plate.summary,
         }
         summary = summaries.get(job.work, openfoam.elbow_summary)(folder)
-    else:
-        summary = json.loads((folder / "out/summary.json").read_text(encoding="utf-8"))
+    elif job.solver in SNAPPY:
+        summary = openfoam_scan.summary(folder)
+    else:  # A sweep's last run stands for it.
+        summary = json.loads(max(folder.glob("out/**/summary.json")).read_text(encoding="utf-8"))
     kept = {key: summary[key] for key in (*_KEPT, "peak_memory_mb", "kinetic_energy") if key in summary}
     if "time" in kept:  # its lists hold only the last steps
         kept |= {"nonlinear_iterations": kept["time"]["steps"], "linear_iterations": []}
@@ -109,6 +115,8 @@ def _processor_ticks() -> tuple[int, int]:
 
 def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
     work = job.work
+    if job.solver in SNAPPY:
+        return openfoam_scan.prepare(folder, SNAPPY[job.solver])
     if job.solver == OPENFOAM and work == PULSE:
         return openfoam_pulse.prepare(folder)
     if job.solver == OPENFOAM:
@@ -125,15 +133,21 @@ def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
         _seconds(job, _peer_command(work.warm_up), folder)
         return _peer_command(work.peer_options)
     if job.solver in RELEASES:  # Python looks in the working folder first
-        archive = subprocess.run(
-            ["git", "archive", job.solver.split()[1], "pgradiv"], cwd=ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+        _check_out(job.solver, "pgradiv", folder)
+    if work.is_whole:
+        _check_out(THIRD_RELEASE, "runs", folder)
+        scan.write_case(folder)
     options = shlex.split(work.options) + (
         ["--case", str(work.mesh.case(meshes.resolve()))] if work.mesh else []
     )
     options += ["--solver", job.solver] if job.solver in SOLVERS else []
     return ["python", "-m", "pgradiv", *options, "--output", "out", "--overwrite"]
+
+
+def _check_out(release: str, part: str, folder: Path) -> None:
+    command = ["git", "archive", release.split()[1], part]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
 
 
 def _peer_command(words: str) -> list[str]:
@@ -148,11 +162,14 @@ def _seconds(job: Job, command: list[str], folder: Path, limit: float = 0) -> fl
     # NGSolve starts its own threads, and a script its own ranks.
     launcher = "" if job.solver == NGSOLVE or command[0] == "bash" else f"mpiexec -n {job.ranks}"
     shell = f'source "{venv}/bin/activate"; OMP_NUM_THREADS=1 exec timeout {limit} {launcher} "$@"'
+    # No run may find an earlier one's mesh, and the kernels are compiled beforehand unless the job says so.
+    caches = {"PGRADIV_MESHES": ""}
+    caches |= {"XDG_CACHE_HOME": tempfile.mkdtemp(dir=folder)} if job.work.has_empty_cache else {}
     started = time.perf_counter()
     result = subprocess.run(
         ["bash", "-c", shell, "-", *command],
         cwd=folder,
-        env=os.environ | openfoam.ENVIRONMENT,  # without what an MPI started in this process has added
+        env=os.environ | openfoam.ENVIRONMENT | caches,  # without what an MPI in this process has added
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

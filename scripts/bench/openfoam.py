@@ -96,6 +96,12 @@ def vector_list(along_x: np.ndarray) -> str:
 
 def face_centres(folder: Path, patch: str, region: str = "") -> tuple[np.ndarray, np.ndarray]:
     """Of a boundary's faces, and their cells."""
+    corners, cells = faces_of(folder, patch, region)
+    return np.array([own.mean(axis=0) for own in corners]), cells
+
+
+def faces_of(folder: Path, patch: str, region: str = "") -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the corners of each of a boundary's faces, and their cells."""
     mesh = folder / "constant" / region / "polyMesh"
     entry = re.search(
         rf"\b{patch}\s*{{[^}}]*nFaces\s+(\d+);\s*startFace\s+(\d+)", (mesh / "boundary").read_text()
@@ -103,8 +109,8 @@ def face_centres(folder: Path, patch: str, region: str = "") -> tuple[np.ndarray
     chosen = slice(int(entry[2]), int(entry[2]) + int(entry[1]))
     points = field_values(mesh / "points")
     faces = re.findall(r"\((.*?)\)", _list(mesh / "faces"))[chosen]
-    centres = [points[np.array(face.split(), dtype=int)].mean(axis=0) for face in faces]
-    return np.array(centres), np.array(_list(mesh / "owner").split()[chosen], dtype=int)
+    corners = [points[np.array(face.split(), dtype=int)] for face in faces]
+    return corners, np.array(_list(mesh / "owner").split()[chosen], dtype=int)
 
 
 def field_values(path: Path) -> np.ndarray:

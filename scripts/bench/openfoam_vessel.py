@@ -18,9 +18,10 @@ except ImportError:
     import tomli as tomllib
 
 _STEP, _END = 3.0, 951  # over twice the splitting scheme's step, which only SIMPLEC allows
+_LOOKS, _UNTIL = 45, 315  # Its error in time is measured so often, through the systole.
 _FILES = {
     "system/controlDict": "application pimpleFoam; startFrom startTime; startTime 0; stopAt endTime;"
-    f"endTime {_END}; deltaT {_STEP}; writeControl runTime; writeInterval {_END}; writeFormat ascii;",
+    f"endTime {_END}; deltaT {_STEP}; writeControl runTime; writeInterval {_LOOKS}; writeFormat ascii;",
     "system/decomposeParDict": "numberOfSubdomains 2; method simple; coeffs { n (2 1 1); }",
     "system/fvSchemes": "ddtSchemes { default backward; } gradSchemes { default Gauss linear;"
     "grad(U) cellLimited Gauss linear 1; } "
@@ -62,5 +63,19 @@ def prepare(folder: Path, mesh: Path) -> list[str]:
 
 
 def summary(folder: Path) -> dict:
-    cells = int(field_values(folder / "constant/polyMesh/owner").max()) + 1
-    return {"unknowns": 4 * cells, "time": {"steps": round(_END / _STEP)}}
+    """Its error in time is the velocity's change with a third of the step, over the greatest velocity.
+
+    Both are root mean squares over the cells. Its start from rest is left out.
+    """
+
+    def velocities() -> np.ndarray:
+        times, ranks = range(2 * _LOOKS, _UNTIL + 1, _LOOKS), sorted(folder.glob("processor*"))
+        return np.array([np.vstack([field_values(own / f"{time}/U") for own in ranks]) for time in times])
+
+    timed, control = velocities(), _FILES["system/controlDict"]
+    control = control.replace(f"deltaT {_STEP}", f"deltaT {_STEP / 3}").replace(str(_END), str(_UNTIL))
+    write_files(folder, {"system/controlDict": control})
+    tool(folder, "mpiexec", "-n", "2", "pimpleFoam", "-parallel")
+    finer = velocities()
+    error = np.linalg.norm(timed - finer, axis=(1, 2)).max() / np.linalg.norm(finer, axis=(1, 2)).max()
+    return {"unknowns": 4 * timed.shape[1], "time": {"steps": round(_END / _STEP)}, "error_in_time": error}

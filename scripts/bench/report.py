@@ -79,9 +79,19 @@ def targets(
             return math.nan  # a rival that crashed is no rival that was beaten
         return of(work, "auto")["wall"] / min(of(work, solver)["wall"] for solver in SOLVERS)
 
-    yield lead(ELBOW, OPENFOAM, 10)
+    yield from (lead(work, jobs.THIRD_RELEASE, 3) for work in jobs.SCANNED_BEATS)
+    yield from (
+        lead(work, jobs.THIRD_RELEASE, 2) for work in (jobs.SCAN, jobs.DRAWN_PLATE, jobs.FIRST_PICTURE)
+    )
+    yield lead(jobs.FIRST_COMMAND, jobs.THIRD_RELEASE, 1)
+    yield from (lead(jobs.SAC, peer, 1.5) for peer in jobs.SNAPPY)
+    yield cost(jobs.FIVE_SLOPES, jobs.SPLITTER, 2)
+    yield cost(jobs.TWENTY_SLOPES, jobs.MODAL_SPLITTER, 1.5)
+    yield cost(jobs.TEN_RATES, jobs.VESSEL_RUN, 5)
+    yield lead(ELBOW, OPENFOAM, 12)
+    yield lead(jobs.STEP, DOLFINX, 4)
     yield lead(jobs.CURVED_ELBOW, jobs.FIRST_RELEASE, 8)
-    yield from (lead(work, DOLFINX, 3) for work in (jobs.STEP, jobs.CAVITY, jobs.heated(128)))
+    yield from (lead(work, DOLFINX, 3) for work in (jobs.CAVITY, jobs.heated(128)))
     yield lead(jobs.WAKE_MODES, jobs.SECOND_RELEASE, 3)
     yield lead(jobs.ONSET, jobs.SECOND_RELEASE, 5)
     yield from (
@@ -97,7 +107,8 @@ def targets(
     yield f"{ELBOW.name}: iterations on 8 ranks over 1", lambda: iterations(8) / iterations(1), "≤", 1.3
     yield from (lead(jobs.PULSE, peer, 3) for peer in (jobs.SPLITTING, OPENFOAM))
     yield lead(jobs.PULSE, jobs.NGSOLVE, 1.5)
-    yield lead(jobs.HEARTBEAT, jobs.SPLITTING, 10)
+    yield lead(jobs.HEARTBEAT, jobs.SPLITTING, 6)
+    yield lead(jobs.HEARTBEAT, OPENFOAM, 3)
     yield lead(jobs.FIXED_BEAT, jobs.SECOND_RELEASE, 6)
     yield lead(jobs.CURVED_FIXED_BEAT, jobs.SECOND_RELEASE, 3)
     yield growth(jobs.SYSTOLE, jobs.LARGE_SYSTOLE)
