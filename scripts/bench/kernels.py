@@ -35,6 +35,10 @@ def work_of(name: str, arguments: tuple) -> tuple[float, float]:
         return arguments[2].nbytes + arguments[3].nbytes, 0
     if name in ("solve_lower", "solve_upper"):
         return sum(part.nbytes for part in members[4 + (name == "solve_upper") :: 2]), 0
+    if name == "solve_short":
+        return sum(part.nbytes for part in (*members[4:6], arguments[1])) + sum(
+            p.nbytes for p in members[6:]
+        ) / 2, 0
     if name == "factor":
         return sum(part.nbytes for part in (*members[4:], arguments[4])), 0
     if name in ("add_residual", "add_jacobian"):

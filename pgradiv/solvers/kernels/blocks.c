@@ -275,6 +275,74 @@ int64_t solve_upper(const Factors *f, number *x) {
     return 0;
 }
 
+/* Incomplete factors are rough anyway. Cut to the upper 16 bits of each number, they are read in half the time. */
+#if BYTES == 4
+typedef uint16_t short_block[B][B] __attribute__((may_alias));
+typedef uint16_t short_column __attribute__((vector_size(2 * WIDTH), aligned(2), may_alias));
+typedef uint32_t column_bits __attribute__((vector_size(4 * WIDTH)));
+
+static void shorten(block *values, int64_t count) {
+    for (int64_t e = 0; e < count; e++) {
+        uint32_t bits[B * B];
+        uint16_t halves[B * B];
+        memcpy(bits, values[e], sizeof bits);
+        for (int k = 0; k < B * B; k++) halves[k] = (bits[k] + 0x8000) >> 16;
+        memcpy((short_block *)values + e, halves, sizeof halves);
+    }
+}
+
+/* In place, so that only `solve_short` can use them. `inverses` gets the diagonal blocks in full. */
+int64_t shorten_factors(const Factors *f, block *inverses) {
+    for (int64_t k = 0; k < f->n; k++) memcpy(inverses[k], f->upper[f->upper_starts[k]], sizeof(block));
+    shorten(f->lower, f->lower_starts[f->n]);
+    shorten(f->upper, f->upper_starts[f->n]);
+    return 0;
+}
+
+INLINE column widened(const uint16_t *x) {
+#if defined(__SSE2__) && !defined(__clang__) && WIDTH == 4
+    typedef short eight __attribute__((vector_size(16)));
+    typedef int64_t two __attribute__((vector_size(16)));
+    int64_t packed;
+    memcpy(&packed, x, sizeof packed);
+    return (column)__builtin_ia32_punpcklwd128((eight){0}, (eight)(two){packed, 0});
+#else
+    column_bits bits;
+    EACH(i, WIDTH) bits[i] = (*(const short_column *)x)[i];
+    return (column)(bits << 16);
+#endif
+}
+
+INLINE column short_row_times(const block *values, const int32_t *columns, int64_t first, int64_t stop, const number *x) {
+    const short_block *shorts = (const short_block *)values;
+    column sum = {0};
+    for (int64_t e = first; e < stop; e++) {
+        __builtin_prefetch((const char *)shorts[e] + 2048);
+        const number *own = x + B * (int64_t)columns[e];
+        column part = widened(shorts[e][0]) * own[0];
+        EACH(c, B - 1) part += widened(shorts[e][c + 1]) * own[c + 1];
+        sum += part;
+    }
+    return sum;
+}
+
+/* x ← U⁻¹ L⁻¹ x. */
+int64_t solve_short(const Factors *f, const block *inverses, number *x) {
+    FLUSH_TO_ZERO;
+    for (int64_t i = 0; i < f->n; i++)
+        store(x + B * i,
+              load(x + B * i) - short_row_times(f->lower, f->lower_columns, f->lower_starts[i], f->lower_starts[i + 1], x));
+    for (int64_t i = f->n - 1; i >= 0; i--) {
+        column rest = load(x + B * i) - short_row_times(f->upper, f->upper_columns, UPPER_FIRST(f, i) + 1, UPPER_STOP(f, i), x);
+        column solved = {0};
+        EACH(c, B) solved += load(inverses[f->n - 1 - i][c]) * rest[c];
+        store(x + B * i, solved);
+    }
+    RESTORE_MODE;
+    return 0;
+}
+#endif
+
 /* Multiplies the blocks of some entries by the projectors of their rows and of their columns, which are symmetric. */
 int64_t project_blocks(int64_t count, const int64_t *entries, const int32_t *left, const int32_t *right,
                        const block *projectors, block *values) {

@@ -108,6 +108,19 @@ class Factors:
 
     def solve_upper(self) -> Array:
         self._code.call("solve_upper", self._struct, self._work)
+        return self._solution()
+
+    def shorten(self) -> None:
+        """Round new factors to 16 bits, for `solve_short` alone. No node may be kept."""
+        self._inverses = floats(len(self._order), *self._upper_blocks.shape[1:])
+        self._code.call("shorten_factors", self._struct, self._inverses)
+
+    def solve_short(self, right_side: Array) -> Array:
+        np.take(right_side, self._order, axis=0, out=self._work, mode="clip")
+        self._code.call("solve_short", self._struct, self._inverses, self._work)
+        return self._solution()
+
+    def _solution(self) -> Array:
         return np.take(
             self._work,
             self._place,

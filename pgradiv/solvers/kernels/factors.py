@@ -54,14 +54,14 @@ class IncompleteLU:
         whole = self._overlap.whole_rows(blocks)
         (further := floats(*whole.shape))[:] = whole
         self.is_regular = not global_any(graph.comm, not self._factors.factor(blocks, further))
+        self._factors.shorten()
         blocks[graph.diagonal] = diagonal
 
     def apply(self, pc: PC, given: Vec, result: Vec) -> None:
         assert self._factors is not None
         graph, shared = self._matrix.graph, self._matrix.graph.shared_nodes
         self._overlap.add_up(as_share(graph, given, self._right_side))
-        self._factors.solve_lower(self._right_side)
-        solution = self._factors.solve_upper()
+        solution = self._factors.solve_short(self._right_side)
         solution[shared] = graph.sum_over_ranks(self._weights * solution[shared])
         put_owned(graph, solution, result, 1 / self._matrix.unit)
 
