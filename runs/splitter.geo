@@ -26,4 +26,11 @@ Physical Surface("inlet") = {inlet[]};
 Physical Surface("wall") = {walls[]};
 Physical Volume("fluid") = {6};
 
-Mesh.MeshSizeMax = 0.48;
+// The sharp edges where the branches begin decide the flows, so the cells are small there.
+Field[1] = Distance;
+Field[1].CurvesList = {Curve In BoundingBox{1, 0.5, -2, 29, 2, 2}};
+Field[1].Sampling = 100;
+Field[2] = MathEval;
+Field[2].F = "Min(0.55, 0.14 + 0.45*F1)";
+Background Field = 2;
+Mesh.MeshSizeExtendFromBoundary = 0;

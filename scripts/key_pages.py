@@ -35,7 +35,7 @@ _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "start": ("word or expressions", {"anyOf": [{"enum": ["rest", "steady"]}, _list_of(_NUMBER)]}),
     "viscosity": ("number, expression of the scalars, or table", _NUMBER),
     "test": ("comparison", {"type": "string"}),
-    "table": ("table", {"type": "object", "additionalProperties": _NUMBER}),
+    "table": ("table", {"type": "object", "additionalProperties": {"anyOf": [_NUMBER, _list_of(_NUMBER)]}}),
     "list": ("list of tables", {}),
 }
 _INTRODUCTION = """\

@@ -11,7 +11,9 @@ from pathlib import Path
 import gmsh
 import numpy as np
 import scipy.sparse
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from pgradiv.meshing import SCRIPTS
 from pgradiv.meshing.curving import all_points, cell_blocks
@@ -37,11 +39,12 @@ def moves_to(request: Request) -> Array:
     gmsh.merge("made.msh")
     nodes = _Nodes(Path(request.source).suffix.lower() in SCRIPTS)
     _open(request)
-    follower, topology, rows = _Follower(nodes, scaling()), _topology(), [nodes.points]
+    follower, topology, boxes, rows = _Follower(nodes, scaling()), _topology(), _boxes(), [nodes.points]
     for other in request.others:
         try:
             _open(other)
-            rows.append(follower.moves() if _topology() == topology else np.nan * nodes.points)
+            numbers = _counterparts(topology, boxes)
+            rows.append(np.nan * nodes.points if numbers is None else follower.moves(numbers))
         except Exception:  # Gmsh raises no narrower kind
             rows.append(np.nan * nodes.points)
     return np.array(rows)[:, nodes.used]
@@ -60,6 +63,33 @@ def _open(request: Request) -> None:
 
 def _topology() -> dict[Entity, list[Entity]]:
     return {entity: sorted(_rim_of(entity)) for entity in gmsh.model.getEntities()}
+
+
+def _boxes() -> dict[Entity, tuple[float, ...]]:
+    return {entity: gmsh.model.getBoundingBox(*entity) for entity in gmsh.model.getEntities()}
+
+
+def _counterparts(
+    topology: dict[Entity, list[Entity]], boxes: dict[Entity, tuple]
+) -> dict[Entity, int] | None:
+    """Return the present model's number for each entity of an earlier one, or None for another topology.
+
+    OpenCASCADE may number like parts in another order, so the nearest ones are tried first.
+    """
+    present, their_boxes, nearest = _topology(), _boxes(), dict[Entity, int]()
+    for dim in range(len(_KINDS)):
+        old, new = ([entity for entity in own if entity[0] == dim] for own in (topology, present))
+        if len(old) != len(new):
+            return None
+        gaps = cdist(
+            *(np.reshape([b[e] for e in own], (-1, 6)) for b, own in ((boxes, old), (their_boxes, new)))
+        )
+        nearest |= {old[i]: new[j][1] for i, j in zip(*linear_sum_assignment(gaps**2))}
+    for numbers in (nearest, {entity: entity[1] for entity in topology}):
+        renamed = {(e[0], numbers[e]): sorted((r[0], numbers[r]) for r in rim) for e, rim in topology.items()}
+        if renamed == present:
+            return numbers
+    return None
 
 
 def _rim_of(entity: Entity) -> list[Entity]:
@@ -152,35 +182,43 @@ class _Follower:
         free = np.setdiff1d(nodes.used, given)
         self._steps.append((free, nodes.extension(given, free)))
 
-    def moves(self) -> Array:
-        moves = np.zeros_like(self._points)
+    def moves(self, numbers: dict[Entity, int]) -> Array:
+        """`numbers` are the entities' in the geometry that Gmsh now holds."""
+        moves, self._numbers = np.zeros_like(self._points), numbers
         for own, step in self._steps:
             moves[own] = step(moves)
         return moves * self._unit
 
     def _step_for(self, entity: Entity, on: dict[Entity, Array]) -> Extension:
         model, (dim, tag), points = gmsh.model, entity, self._points[on[entity]]
+
+        def there() -> int:
+            return self._numbers[entity]
+
         if dim == 0:
             place = model.getValue(0, tag, [])
-            return lambda _: model.getValue(0, tag, []) - place
+            return lambda _: model.getValue(0, there(), []) - place
         if (kind := model.getType(dim, tag)).startswith("Discrete"):
             return lambda _: 0 * points
         if dim == 1:  # OpenCASCADE's own coordinate along a curve can jump from one geometry to the next.
             shares = _shares_along(tag, points)[0]
             before = _at_shares(tag, shares)
-            return lambda _: _at_shares(tag, shares) - before
+            # It may also run the other way there.
+            return lambda _: min(
+                (_at_shares(there(), own) - before for own in (shares, 1 - shares)), key=_size
+            )
         if kind != "Plane" and entity not in model.occ.getEntities(2):  # Gmsh's own faces project poorly.
             coordinates = model.getParametrization(2, tag, points.ravel())
             before = model.getValue(2, tag, coordinates)
-            return lambda _: np.reshape(model.getValue(2, tag, coordinates) - before, (-1, 3))
+            return lambda _: np.reshape(model.getValue(2, there(), coordinates) - before, (-1, 3))
         rim = [e for curve in _rim_of(entity) for e in (curve, *_rim_of(curve)) if e in on]
         gaps = _gaps_to(tag, points)
         if rim:
             carried = self._nodes.extension(np.unique(np.concatenate([on[e] for e in rim])), on[entity])
         else:  # such as a whole sphere
             centre = np.array(model.occ.getCenterOfMass(2, tag))
-            carried = lambda _: np.array(model.occ.getCenterOfMass(2, tag)) - centre  # noqa: E731
-        return lambda moves: (own := carried(moves)) + _gaps_to(tag, points + own) - gaps
+            carried = lambda _: np.array(model.occ.getCenterOfMass(2, there())) - centre  # noqa: E731
+        return lambda moves: (own := carried(moves)) + _gaps_to(there(), points + own) - gaps
 
     def _sorted_out(self) -> dict[Entity, Array]:
         """Put each node on one entity. The mesh of a CAD model tells only which faces it is on."""
@@ -208,6 +246,10 @@ class _Follower:
             beside = [faces[2, tag] for tag in set(gmsh.model.getAdjacencies(*curve)[0]) if (2, tag) in faces]
             if len(beside) > 1 and len(shared := np.intersect1d(*beside[:2])):
                 yield curve, shared
+
+
+def _size(moves: Array) -> float:
+    return float(np.linalg.norm(moves))
 
 
 def _sampled(curve: int) -> tuple[Array, Array, Array]:

@@ -193,9 +193,10 @@ class Averages:
         weights = lengths @ at_moments
         on_walls = np.flatnonzero(self._reporter.surfaces.walls.patch.is_on)
         stresses = np.tensordot(at_moments, [own.take(on_walls, axis=0)[:, size:] for own in samples], axes=1)
-        sums = arrays.setdefault("sums", np.zeros((len(samples[0]), samples[0].shape[1] + 1)))
-        sums[:, :-1] += combined(weights, samples)
-        sums[on_walls, -1] += lengths @ np.sqrt(np.einsum("mna,mna->mn", stresses, stresses))
+        count, width = samples[0].shape
+        sums = arrays.setdefault("sums", np.zeros((count, width + 1)))
+        sums[:, :width] += combined(weights, samples)
+        sums[on_walls, width] += lengths @ np.sqrt(np.einsum("mna,mna->mn", stresses, stresses))
         kept["sums"] = (weights @ kept["samples"] + kept.get("sums", 0)).tolist()
         if timed := kept["shape"]["timed"]:
             densely = [lagrange(kept["times"], moment) for moment in np.linspace(start, stop, _LOOKS)]

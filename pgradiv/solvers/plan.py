@@ -14,6 +14,7 @@ from pgradiv.problem.problem import Problem
 from pgradiv.runtime import crossovers, petsc_options
 from pgradiv.runtime.errors import InputError
 from pgradiv.runtime.memory import available_bytes, factor_bytes, matrix_bytes, require_memory
+from pgradiv.runtime.parallel import global_any
 from pgradiv.runtime.petsc import Comm, PETSc
 from pgradiv.runtime.settings import Settings
 from pgradiv.solvers.coarser import usable_coarsenings
@@ -318,11 +319,23 @@ def _fastest(problem: Problem, sizes: Iterator[Size], settings: Settings, memory
     return direct if is_small and not is_refined else multigrid
 
 
+def _needs_pivoting(problem: Problem) -> bool:
+    """PETSc's own LU has none. With degree 2, a tetrahedron with two sides on the boundary may need it."""
+    facets = problem.mesh.facets
+    has_corners = any(
+        np.bincount(facets.cell[facets.block == index]).max(initial=0) > 1
+        for index, block in enumerate(problem.mesh.blocks)
+        if block.shape.name == "tetra"
+    )
+    return problem.degree == 2 and global_any(problem.mesh.comm, has_corners)
+
+
 def _fastest_for_many(problem: Problem, for_one: Plan, memory: float) -> Plan:
     final = for_one.meshes[0]
     is_small = (
         final.unknowns < crossovers.REPLICATED_FOR_MANY[final.dim]
         and problem.mesh.comm.size <= crossovers.FEW_RANKS
+        and not _needs_pivoting(problem)
     )
     direct = Plan(
         replace(for_one.settings, solver="direct"), (final,), is_automatic=True, is_replicated=is_small

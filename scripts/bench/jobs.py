@@ -173,7 +173,7 @@ BY_RADIUS = Work(
     peer_options="peer_shape mesh.msh",
     warm_up="peer_shape mesh.msh",
 )
-SPLITTER = Work("splitter, finer", f"--case {ROOT}/runs/splitter.toml --set mesh_size=0.58")
+SPLITTER = Work("splitter, finer", f"--case {ROOT}/runs/splitter.toml --set mesh_size=0.68")
 FIVE_SLOPES = replace(
     SPLITTER,
     name=f"{SPLITTER.name}, 5 derivatives",

@@ -29,14 +29,15 @@ def test_the_kernel_finds_the_points_that_numpy_does(kind, order, monkeypatch):
 
 @pytest.mark.parametrize(("ranks", "compiler"), [slow(3, {}), slow(2, {"PGRADIV_CC": ""})])
 def test_lines_follow_a_helix_from_rank_to_rank(ranks, compiler):
-    code = f"""if True:
+    meshes.write(meshes.lattice("hybrid", 3))
+    code = """if True:
         import numpy as np, pgradiv as p
         from pgradiv.results.streamlines import trace
-        helix = {{"all": p.Velocity(["0.5 - y", "x - 0.5", 0.1], rest=True)}}
-        flow = p.solve(p.define(p.read_mesh("{meshes.write(meshes.lattice("hybrid", 3))}"), viscosity=9, boundaries=helix))
-        seeds = np.array([[0.8, 0.5, 0.2], [0.6, 0.5, 0.2], [2, 2, 2]])[: 3 * (flow.space.comm.rank == 0)]
-        x, y, z, _ = trace(flow, seeds, 2)[:, :2].T
+        helix = {"all": p.Velocity(["0.5 - y", "x - 0.5", 0.1], rest=True)}
+        flow = p.solve(p.define(p.read_mesh("mesh.msh"), viscosity=9, boundaries=helix))
+        seeds = np.array([[0.8, 0.5, 0.2], [0.7, 0.5, 0.2], [2, 2, 2]])[: 3 * (flow.space.comm.rank == 0)]
+        x, y, z, _ = trace(flow, seeds, 1.5)[:, :2].T
         turned = np.unwrap(np.arctan2(y - 0.5, x - 0.5))
-        assert np.abs(np.hypot(x - 0.5, y - 0.5) - [[0.3], [0.1]]).max() < 0.01
-        assert np.abs(z - 0.2 - 0.1 * turned).max() < 0.02 and (z[:, -1] > 0.85).all()"""
+        assert np.abs(np.hypot(x - 0.5, y - 0.5) - [[0.3], [0.2]]).max() < 0.01
+        assert np.abs(z - 0.2 - 0.1 * turned).max() < 0.02 and (turned[:, -1] > 6).all()"""
     execute([sys.executable, "-c", code], ranks, env=compiler)

@@ -31,9 +31,9 @@ def test_a_thin_filter_closes_its_pipe(suffix):
     results = pgradiv.solve(
         in_pipe(suffix, 1, zones={"filter": Zone(where="2 < x < 2.05", drag=1e8)})
     ).results
-    assert (
-        results["mean_pressures"]["in"] == pytest.approx(1e8 * 0.05, rel=0.015) and results["warnings"] == []
-    )
+    assert results["mean_pressures"]["in"] == pytest.approx(1e8 * 0.05, rel=0.015)
+    (warning,) = results["warnings"]  # The filter's layer at the wall is only 10⁻⁴ thick.
+    assert "shear stress" in warning and "porous zone" in warning
 
 
 @pytest.mark.parametrize(

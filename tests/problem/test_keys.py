@@ -38,6 +38,7 @@ FILE_ONLY = {
     "boundary",
     "scalar",
     "zone",
+    "design",
     "law",
     "type",
     "velocity",

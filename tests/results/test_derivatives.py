@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import run, slow, summary
+from support import ROOT, run, slow, summary
 
 import pgradiv
 from pgradiv import Outflow, Scalar, Time, Wall
@@ -265,3 +265,19 @@ def test_a_change_of_topology_is_refused_by_name():
     )
     done = run(f"--case {write('step', geometry, case)} --derivatives h", status=2)
     assert "topology changes with h" in done.stderr and "Newton" not in done.stdout
+
+
+@pytest.mark.slow
+def test_a_mesh_follows_like_parts_that_opencascade_numbers_anew():
+    """Between these values and 0.1% more of d1, the third and the fourth branch swap their numbers."""
+    widths = {"d1": 2.0634527093421, "d2": 2.0034678641861, "d3": 1.9683783939829, "d4": 1.9374719316391}
+
+    def splitter(d1):
+        mesh = pgradiv.read_mesh(ROOT / "runs/splitter.geo", shape=widths | {"d1": d1}, mesh_size=2.5)
+        boundaries = {f"out{n}": pgradiv.Outflow() for n in (1, 2, 3, 4)}
+        boundaries |= {"inlet": pgradiv.FlowRate(1), "wall": pgradiv.Wall()}
+        areas = {name: f"integral(1, {name})" for name in ("out1", "out3")}
+        return pgradiv.define(mesh, viscosity=1, boundaries=boundaries, quantities=areas)
+
+    slopes = pgradiv.derivatives(splitter, at={"d1": widths["d1"]}).results["derivatives"]["d1"]["quantities"]
+    assert slopes == pytest.approx({"out1": np.pi * widths["d1"] / 2, "out3": 0}, abs=0.01)

@@ -60,6 +60,8 @@ class WallShear(Check):
                     f"the cells at the wall do not resolve the shear stress on {name}: it differs from the "
                     f"velocity's slope by {gap / max(whole, least):.0%}, most near {format_point(place)}. "
                     f"Use {remedy}, or --estimate to see how far off it is."
+                    + " In and beside a porous zone, hardly any mesh resolves it."
+                    * problem.is_porous
                 )
 
     @cached_property
