@@ -192,3 +192,20 @@ class Channel:
         if "solid" in self:
             zones["plate"] = Zone(where=f"y > {length!r}", solid=True, scalars=own)
         return {"scalars": {"c": scalar}, "zones": zones}
+
+
+SHAPED_CHANNEL = """height = 1;
+Point(1) = {0, 0, 0}; Point(2) = {2, 0, 0}; Point(3) = {2, height, 0}; Point(4) = {0, height, 0};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
+Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
+Physical Curve("inlet") = {4}; Physical Curve("outlet") = {2}; Physical Curve("walls") = {1, 3};
+Physical Surface("fluid") = {1}; Mesh.MeshSizeMax = 0.3;
+"""
+# The drop is 24 ν Q / H³.
+SHAPED_CASE = """mesh = "channel.geo"
+viscosity = 0.1
+parameters.Q = 1
+shape.height = 1
+boundary = { inlet.flow_rate = "Q", outlet.type = "outflow", walls.type = "wall" }
+quantities.drop = "mean(pressure, inlet)"
+"""

@@ -17,6 +17,7 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
+@pytest.mark.slow
 def test_the_python_examples_run(example):
     assert python(example, ranks=2).stdout
 

@@ -131,6 +131,8 @@ class Case:
             self.source = self._source() if "mesh" in table else None
             if self._shape and (self.source is None or not self.source.shape):
                 raise InputError("[shape] sets the constants of a .geo file. For others, use [parameters].")
+            if self.source is not None and is_saved(self.source.path):
+                self.source.require_as_saved(self._comm)
 
     def at(self, values: Mapping[str, Any], comm: Comm = None) -> "Case":
         """Return the same case with other values of some parameters or keys."""

@@ -104,7 +104,8 @@ def _row_of(keys: list[tuple[str, str]], cells: list[str], number: int, path: Pa
     is_stray = (cell and not key for (key, _), cell in zip([*keys, *[("", "")] * len(cells)][1:], cells[1:]))
     if any(is_stray) or len(cells) < len([*filter(any, keys)]):
         raise InputError(
-            f"row {number} has {len(cells)} cells, under {len(keys)} titles. Put quotes round a comma."
+            f"row {number} has {len(cells)} cells, under {sum(bool(key) for key, _ in keys)} titles. The "
+            "first line must name every column, and a comma in a cell needs quotes round it."
         )
     row: Row = {}
     for (key, unit), cell in zip(keys, cells):

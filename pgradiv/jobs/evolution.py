@@ -28,7 +28,14 @@ from pgradiv.runtime.parallel import shared_errors
 from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.solvers.plan import plan_for
 from pgradiv.studies.bdf import MAX_STATES, Past
-from pgradiv.studies.cycles import first_time, has_ended, is_at_cycle_end, repeats, whole_cycles
+from pgradiv.studies.cycles import (
+    first_time,
+    has_ended,
+    is_at_cycle_end,
+    is_leading_in,
+    repeats,
+    whole_cycles,
+)
 from pgradiv.studies.evolution import evolve, last_flow
 from pgradiv.studies.first_state import first_past
 from pgradiv.studies.steady import Outcome
@@ -122,7 +129,8 @@ class TimeWatch(Watch):
 
     def _after_step(self, flow: Flow, past: Past) -> None:
         self._readings = readings = Readings(self._reporter, flow)
-        for warning in self._checks.after_step(flow, past):
+        # A lead-in's start is ours, and rough.
+        for warning in () if is_leading_in(self.final.problem, past) else self._checks.after_step(flow, past):
             self.note(f"Warning: {warning}")
         if self._ledger.is_due(past.step_count):
             self._ledger.enter(readings)

@@ -1,5 +1,7 @@
 """Periodic boundaries: which nodes are images of each other."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
@@ -8,8 +10,10 @@ from pgradiv.mesh.base import Mesh, Seam
 from pgradiv.runtime.arrays import Array
 from pgradiv.runtime.errors import InputError, format_point
 from pgradiv.runtime.parallel import extent_of, gather_everywhere, global_sum
+from pgradiv.runtime.petsc import ROUNDING
 
 _TOLERANCE = 1e-6  # of the mesh's size
+_MOST_SIDES = 4  # of baffles that meet at a node
 _PARALLEL = np.cos(np.radians(0.1))
 
 
@@ -42,19 +46,31 @@ def _require_parallel(mesh: Mesh, source: str, image: str, chosen: dict[str, Arr
         )
 
 
+class _Nodes(NamedTuple):
+    keys: Array
+    points: Array
+    leans: Array  # towards their facets. That tells apart the two sides of a baffle, which lie on each other.
+
+
 def fold(mesh: Mesh, degree: int, cell_keys: list[Array]) -> list[Array]:
     """With each node's key replaced by the lowest among its images. All ranks see these boundaries whole."""
     keys = mesh.facets.gather(mesh.blocks, cell_keys, degree)
     points = mesh.facets.gather(mesh.blocks, [block.node_points(degree) for block in mesh.blocks], degree)
 
-    def nodes_of(name: str) -> tuple[Array, Array]:
+    leans = mesh.facet_centres()[:, None] - points
+
+    def nodes_of(name: str) -> _Nodes:
         chosen = mesh.groups[name]
-        distinct, first = np.unique(gather_everywhere(mesh.comm, keys[chosen].ravel()), return_index=True)
-        return distinct, gather_everywhere(mesh.comm, points[chosen].reshape(-1, mesh.dim))[first]
+        numbers, places, towards = (
+            gather_everywhere(mesh.comm, own[chosen].reshape(-1, *own.shape[2:]))
+            for own in (keys, points, leans)
+        )
+        distinct, first, node = np.unique(numbers, True, True)
+        return _Nodes(distinct, places[first], np.transpose([np.bincount(node, x) for x in towards.T]))
 
     tolerance = _TOLERANCE * mesh.size
     pairs = np.hstack(
-        [_matched(s, *nodes_of(s.source), *nodes_of(s.image), tolerance) for s in mesh.traits.seams]
+        [_matched(s, nodes_of(s.source), nodes_of(s.image), tolerance) for s in mesh.traits.seams]
     )
     involved, ends = np.unique(pairs, return_inverse=True)
     links = scipy.sparse.coo_matrix(
@@ -66,12 +82,15 @@ def fold(mesh: Mesh, degree: int, cell_keys: list[Array]) -> list[Array]:
     return [np.where(involved[place] == part, lowest[place], part) for part, place in zip(cell_keys, places)]
 
 
-def _matched(
-    seam: Seam, keys: Array, points: Array, image_keys: Array, images: Array, tolerance: float
-) -> Array:
+def _matched(seam: Seam, source: _Nodes, image: _Nodes, tolerance: float) -> Array:
     from scipy.spatial import cKDTree  # which is slow to import
 
-    distances, nearest = cKDTree(images).query(points + seam.shift)
+    points, images = source.points, image.points
+    gaps, near = cKDTree(images).query(points + seam.shift, _MOST_SIDES)
+    unlike = np.linalg.norm(image.leans[near.clip(max=len(images) - 1)] - source.leans[:, None], axis=2)
+    distances = gaps[:, 0]
+    is_tied = gaps <= distances[:, None] + ROUNDING * tolerance / _TOLERANCE
+    nearest = near[np.arange(len(near)), np.where(is_tied, unlike, np.inf).argmin(axis=1)]
     if len(points) != len(images) or distances.max() > tolerance or not np.any(seam.shift):
         fault = f"the node at {format_point(points[distances.argmax()])} has no partner"
         if len(points) != len(images):
@@ -83,4 +102,4 @@ def _matched(
             f"Periodic {'Curve' if len(seam.shift) == 2 else 'Surface'}"
             f"{{second}} = {{first}} Translate {{{shift}}};"
         )
-    return np.array([keys, image_keys[nearest]])
+    return np.array([source.keys, image.keys[nearest]])

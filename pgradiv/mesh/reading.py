@@ -20,8 +20,9 @@ from pgradiv.meshing import CAD_MODELS, SCRIPTS, SURFACES
 from pgradiv.meshing.geo_script import named_files
 from pgradiv.meshing.request import Port, Request, Rim
 from pgradiv.meshing.store import kept_or_made, start_making
-from pgradiv.runtime.errors import InputError
+from pgradiv.runtime.errors import InputError, errors_in
 from pgradiv.runtime.memory import most_unknowns
+from pgradiv.runtime.parallel import on_root
 from pgradiv.runtime.petsc import Array, Comm
 from pgradiv.runtime.timing import phase
 
@@ -128,24 +129,38 @@ class Source:
         mesh.traits = replace(mesh.traits, has_units=self.has_units)
         meshing = self.settings if self.is_geometry else {}
         mesh.made_with = {"scale": self.scale, "region": self.region, "meshing": meshing}
+        mesh.made_with |= {"degree": self.degree} if self.is_geometry else {}
         if self.is_geometry:
             mesh.traits, mesh.source = replace(mesh.traits, nearest_on_geometry=self._nearest), self
         return mesh
 
     def _read_saved(self, comm: Comm) -> Mesh:
-        """The case may keep the keys that the mesh was made with, so that only its name need change."""
+        self.require_as_saved(comm)
         mesh = saved.read(comm, self.path)
-        given = self.settings | {"scale": self.scale, "region": self.region}
-        made = {"mesh_size": 1.0} | mesh.made_with | mesh.made_with["meshing"]
-        for key, value in given.items():
-            if value not in (made.get(key), None) and (key, value) != ("mesh_size", 1):
-                then = f"without {key}" if made.get(key) is None else f"with {key} = {made[key]}"
-                raise InputError(
-                    f"the mesh {self.path} was saved {then}, and cannot take {key} = {value}. "
-                    "Leave that out, or save the mesh again from its source."
-                )
         mesh.traits = replace(mesh.traits, has_units=self.has_units or mesh.traits.has_units)
         return mesh
+
+    def require_as_saved(self, comm: Comm) -> None:
+        """The case may keep the keys that a saved mesh was made with, so that only its name need change."""
+        with errors_in(f"the mesh {self.path}"):
+            kept = on_root(comm, lambda: saved.header_of(self.path)["made_with"])
+        made = {"mesh_size": 1.0, "scale": kept["scale"], "cells": kept["region"]} | kept["meshing"]
+        given = self.settings | {"scale": self.scale, "cells": self.region}
+        if self.degree > kept.get(
+            "degree", self.degree
+        ):  # Its cells are straight, which would lose the shape.
+            made["degree"], given["degree"] = kept["degree"], self.degree
+
+        def spelled(key: str, value: Any) -> str:
+            return f"[shape] {value}" if key == "shape" else f"{key} = {value}"
+
+        for key, value in given.items():
+            if value not in (made.get(key), None) and (key, value) != ("mesh_size", 1):
+                then = f"without {key}" if made.get(key) is None else f"with {spelled(key, made[key])}"
+                raise InputError(
+                    f"the mesh {self.path} was saved {then}, and cannot take {spelled(key, value)}. "
+                    "Keep to that, or save the mesh again from its source."
+                )
 
     def start_meshing(self, comm: Comm) -> None:
         """Begin the mesh that a later `read` will give, in the background."""

@@ -55,9 +55,9 @@ def require_free(path: Path, overwrite: bool) -> None:
 @phase("output")
 def write(mesh: Mesh, path: Path, overwrite: bool) -> None:
     """Save a mesh as the reader gave it. Rank 0 holds it whole meanwhile."""
-    on_root(mesh.comm, lambda: require_free(path, overwrite))
-    if not mesh.made_with:
+    if not isinstance(mesh, Mesh) or not mesh.made_with:
         raise InputError("only a mesh that was read from a file or made of a geometry can be saved.")
+    on_root(mesh.comm, lambda: require_free(path, overwrite))
     whole = gathered(mesh)
     on_root(mesh.comm, lambda: _write_whole(whole, mesh.made_with, path))
 
@@ -86,6 +86,7 @@ def read(comm: Comm, path: Path) -> Unstructured:
         rows = {table: slice(own[ours[0]], own[ours[1]]) for table, own in starts.items()}
         with shared_errors(comm), _opened(path) as file:
             arrays = {name: file[name][rows[name.partition("/")[0]]] for name in header["checksums"]}
+            arrays = {n: own.astype(_kind_of(own), copy=False) for n, own in arrays.items()}
         for name, expected in header["checksums"].items():
             if checksum(comm, arrays[name], rows[name.partition("/")[0]].start) != expected:
                 raise InputError(_DAMAGED)
@@ -192,9 +193,11 @@ def _content(mesh: Mesh) -> tuple[dict[str, Array], dict[str, Any]]:
     header |= {key: getattr(mesh.traits, key) for key in ("is_connected", "has_units", "cell_groups")}
     header |= {"stray_facets": mesh.stray_facets, "remarks": asdict(mesh.traits.remarks)}
     header["obstacle_size"] = mesh.traits.obstacle_size if mesh.traits.obstacle_size < np.inf else None
-    return {
-        name: own.astype("<f8" if own.dtype.kind == "f" else "<i8") for name, own in arrays.items()
-    }, header
+    return {name: own.astype(_kind_of(own)) for name, own in arrays.items()}, header
+
+
+def _kind_of(values: Array) -> str:
+    return "<f8" if values.dtype.kind == "f" else "<i8"
 
 
 def _plain(value: Any) -> Any:

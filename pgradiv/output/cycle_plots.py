@@ -73,6 +73,8 @@ def index_figure(walls: Mapping[str, Array], units: Units) -> Figure:
                 markersize=3,
                 label=plain(name),
             )
+        axes.update_datalim([(axes.dataLim.x0, 0)] * (label != "RRT"))  # for a margin above uniform values
+        axes.autoscale_view()
         axes.set(
             ylabel=units.of(dimension).titled(label),
             **({"yscale": "log"} if label == "RRT" else {"ylim": (0, None)}),

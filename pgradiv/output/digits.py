@@ -7,6 +7,7 @@ from typing import Any
 from pgradiv.problem.problem import Problem
 
 _MAX_COLUMNS = 6
+_LEAST_BAR = 1e-12  # of a number. Less is rounding, whose digits say nothing.
 
 
 def with_bar(value: float, bar: float | None, unit: str = "") -> str:
@@ -21,6 +22,7 @@ def _rounded(value: float, bar: float) -> str:
     """Round to the bar's first digit, or its second if the first is 1 or 2. The bar is rounded up."""
     if bar == 0:
         return f"{value:.10g} ± 0"
+    bar = max(bar, _LEAST_BAR * abs(value))
     place = math.floor(math.log10(bar / 3))
     value, bar = round(value, -place) + 0.0, math.ceil(bar / 10.0**place) * 10.0**place
     if -7 < place <= 0:

@@ -19,6 +19,7 @@ from pgradiv.runtime.parallel import global_sum
 from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.studies.bdf import Past, combined, lagrange
 from pgradiv.studies.cycles import DEFAULT_SETTLED, has_ended, is_at_cycle_end, next_stop, seeks_periodic_flow
+from pgradiv.studies.drift import Capacitors, measured_share, viscous_share
 from pgradiv.studies.warming import remaining_rise, stored_scalars
 
 _SAMPLES = 4  # the polynomial through so many is integrated over each step, which has the scheme's order
@@ -219,7 +220,7 @@ class Averages:
             scale = np.abs(pressures[0]).max(initial=self._equations.problem.speed**2)
             at_ends = np.abs(pressures[0] - pressures[1]).max(initial=0) / scale
             at_ends = max(at_ends, self._change(state - arrays["cycle_end"], state))
-            changes = [at_ends, self._change_of_means(means, state, at_ends)]
+            changes = [at_ends, self._change_of_means(means, state, at_ends), self._drift(state)]
             rise = self._remaining_rise(flow, state - arrays["cycle_end"], means, state)
             to_go = 0.0 if rise is None else _RISE_WEIGHT * self._change(rise, state)
             kept["is_storing"] = bool(to_go > max(changes))
@@ -234,6 +235,8 @@ class Averages:
                 self._jump(rise)
             else:
                 arrays.pop("rise", None)
+            if self._time.end is None and not has_ended(self._time, past):
+                self._skip_drift()
         self._mark_cycle_end()
         arrays["means"] = means
         kept |= {"start": past.time, "last_extremes": kept.pop("extremes", {})}
@@ -262,6 +265,61 @@ class Averages:
             change *= min(at_ends / (kept.get("change_at_ends") or at_ends or 1), 1)
             kept["change_at_ends"] = float(at_ends)
         return change
+
+    def _drift(self, state: Array) -> float:
+        """Return what is still to change in the velocity, or is out of balance in a Windkessel.
+
+        Either may be far more than one cycle's change.
+        """
+        equations, kept, arrays = self._equations, self._past.averaging, self._past.arrays
+        change, fluid = (
+            state - arrays["cycle_end"],
+            np.s_[: equations.space.owned_count, self._layout.velocity],
+        )
+        share, self._way_left = viscous_share(equations, change[fluid], self._time.span), None
+        if "last_change" in arrays:
+            measured, is_one_mode = measured_share(equations, change[fluid], arrays["last_change"][fluid])
+            share = min(share, measured)
+            if is_one_mode and 0.5 < measured < 1 and equations.problem.derived.has_periodic_data:
+                self._way_left = share / (1 - share) * change[fluid]
+        arrays["last_change"], in_flow = change, np.zeros_like(change)
+        in_flow[fluid] = change[fluid]
+        self._imbalance = self._stores.imbalance(*self._stored_pressures(kept)) if self._stores else 0.0
+        return max(share / (1 - share) * self._change(in_flow, state), self._imbalance)
+
+    def _skip_drift(self) -> None:
+        """Move all past states to where the drift would end."""
+        past, kept = self._past, self._past.averaging
+        if self._stores and self._imbalance > _WORTH_A_JUMP * (self._time.settled or DEFAULT_SETTLED):
+            jumps = self._stores.jump(*self._stored_pressures(kept), kept.setdefault("charging", {}))
+            added = dict(zip(map(capacitor_key, self._stores.names), jumps.tolist()))
+            past.lumped = [{key: x + added.get(key, 0) for key, x in own.items()} for own in past.lumped]
+        elif self._way_left is not None:
+            past.states = [own.copy() for own in past.states]
+            for own in past.states:
+                own[:, self._layout.velocity] += self._way_left
+            kept.pop("charging", None)
+        else:
+            return
+        kept["has_skipped"] = True
+        del past.arrays["last_change"]
+
+    def _stored_pressures(self, kept: dict[str, Any]) -> tuple[Array, Array]:
+        """At this cycle's start and at its end."""
+        assert self._stores is not None
+        names = [
+            name for name in self._equations.problem.conditions if capacitor_key(name) in self._past.lumped[0]
+        ]
+        order = [names.index(name) for name in self._stores.names]
+        return np.take(kept["capacitors"], order), np.take(self._capacitors(), order)
+
+    @cached_property
+    def _stores(self) -> Capacitors | None:
+        outlets = self._equations.outlets
+        has_any = (
+            outlets is not None and outlets.time_constants.any() and not self._equations.problem.is_frozen
+        )
+        return Capacitors(self._equations, self._time.span) if has_any else None
 
     def _remaining_rise(self, flow: Flow, change: Array, means: Array, state: Array) -> Array | None:
         """Estimate how far the stored scalars have yet to go. Return None if a cycle gets there."""

@@ -294,8 +294,8 @@ def _notes(solution: Solution, found: Estimate, is_regular: bool, jumps: list[st
         )
     if found.peaks:
         notes.append(
-            f"These peaks do not converge, and get no bar: {listed(found.peaks)}. "
-            'A quantity such as "percentile(shear, wall, 99)" does.'
+            f"These peaks do not converge on these meshes, and get no bar: {listed(found.peaks)}. "
+            'A quantity such as "percentile(shear, wall, 99)" converges sooner.'
         )
     if jumps:  # a finer mesh can miss the jump in just the same way, and then nothing moves
         notes.append(f"No bars are given, as {' and '.join(jumps)} jumps inside a cell.")

@@ -238,6 +238,7 @@ def natural_size(result: Result, problem: Problem) -> float:
     shear = problem.density * problem.speed * problem.viscosity / problem.length
     sizes = {"pressure": shear, "shear": shear, "force": shear * problem.area, "speed": 1e-3 * problem.speed}
     sizes |= {"torque": shear * problem.area * problem.length, "flow_rate": problem.speed * problem.area / 10}
+    sizes[""] = 0.01  # of an index
     if (name := result.names.get("scalar")) is not None:
         extent = problem.derived.extents[name]
         conducted = problem.scalars[name].unit * extent.diffusivity * extent.size / problem.length

@@ -16,6 +16,7 @@ from pgradiv.studies.bdf import Past
 
 DEFAULT_SCATTER = 0.02
 _BATCHES, _STUDENT = 8, 2.2  # A batch is an eighth of the window, and they overlap. The factor gives 95%.
+_OVER_SHIFT = 1.2  # the least error, over how far the later half's mean is from the whole's
 _FIRST_MARKS, _MOST_MARKS = 32, 64  # in the shortest window, and before every other one is dropped
 _SHORTEST, _LONGEST = 40, 400  # windows, in length over speed
 _PATIENCE = 40  # A window may also be this many times as long as the start.
@@ -75,7 +76,10 @@ class Settling:
         size = round(len(marks) / _BATCHES)
         batches = (sums[size:] - sums[:-size]) / (windows[size:] - windows[:-size])
         variance = np.mean((batches - sums[-1] / windows[-1]) ** 2) * size / (len(marks) - size)
-        return float(_STUDENT * np.sqrt(variance))
+        # What is left of the start lies in the first batch alone, where the scatter understates it.
+        half = len(marks) // 2
+        later = (sums[-1] - sums[half]) / (windows[-1] - windows[half])
+        return float(max(_STUDENT * np.sqrt(variance), _OVER_SHIFT * abs(later - sums[-1] / windows[-1])))
 
     def _shares(self, numbers: list[Result]) -> dict[str, float]:
         """Return each judged number's error over its size. It is infinite while its swing still grows."""

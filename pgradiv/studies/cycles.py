@@ -9,7 +9,8 @@ from pgradiv.studies.bdf import Past
 DEFAULT_SETTLED = 1e-3
 _MAX_CYCLES = 30
 # It gives up if the last so many changes are no better than this share of the best one before them.
-_PATIENCE, _PROGRESS = 3, 0.8
+# The second count holds once a drift has been skipped, as that unsettles a few cycles.
+_PATIENCE, _PROGRESS = (3, 15), 0.8
 _LEAD_IN = 0.3  # of a cycle, in which most flows forget their start
 
 
@@ -32,10 +33,15 @@ def first_time(problem: Problem) -> float:
     return start if (repeated[0] > start if repeated else seeks_periodic_flow(problem)) else 0.0
 
 
+def is_leading_in(problem: Problem, past: Past) -> bool:
+    """The averages start where a lead-in ends."""
+    return 0 < first_time(problem) <= past.time < past.averaging.get("start", 0)
+
+
 def lead_in_left(problem: Problem, past: Past) -> float:
-    """Return 1 at the start of a lead-in, and 0 from its middle on. The averages start where it ends."""
+    """Return 1 at the start of a lead-in, and 0 from its middle on."""
     start, stop = first_time(problem), past.averaging.get("start", 0)
-    return max(1 - 2 * (past.time - start) / (stop - start), 0) if 0 < start <= past.time < stop else 0.0
+    return max(1 - 2 * (past.time - start) / (stop - start), 0) if is_leading_in(problem, past) else 0.0
 
 
 def whole_cycles(time: Time, now: float) -> int:
@@ -62,7 +68,8 @@ def has_ended(time: Time, past: Past) -> bool:
         return past.time >= time.end
     if time.period is None:
         return past.averaging.get("settling", {}).get("ended") == [time.settled]
-    earlier, latest = past.cycle_changes[:-_PATIENCE], past.cycle_changes[-_PATIENCE:]
+    patience = _PATIENCE[past.averaging.get("has_skipped", False)]
+    earlier, latest = past.cycle_changes[:-patience], past.cycle_changes[-patience:]
     is_stuck = bool(earlier) and min(latest) > _PROGRESS * min(earlier)
     is_over = repeats(time, past) or is_stuck or len(past.cycle_changes) + 1 >= _MAX_CYCLES
     return is_over and is_at_cycle_end(time, past.time)

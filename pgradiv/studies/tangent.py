@@ -104,7 +104,9 @@ class Tangent:
 
     def _times(self, direction: Array) -> Array:
         equations = self._equations
-        size = global_max(equations.comm, np.abs(direction / equations.field_scales))
+        scales, problem = equations.field_scales.copy(), equations.problem
+        scales[equations.layout.pressure] += problem.viscosity / problem.length  # as in a creeping flow
+        size = global_max(equations.comm, np.abs(direction / scales))
         if size == 0:
             return direction
         nudge = _NUDGE * equations.problem.speed / size

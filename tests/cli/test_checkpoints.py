@@ -132,6 +132,7 @@ def test_damage_is_named_or_harmless():
 
 
 @pytest.mark.parametrize("source", ["--Re 350", "--h 1/3 --degree 1 --length 9", "--h 1/8"])
+@pytest.mark.slow
 def test_initial_from_another_re_mesh_or_degree(source):
     run(f"{STEP} {source} --output source")
     run(f"{STEP} --nonlinear newton --initial source --output out", ranks=2)
@@ -189,6 +190,7 @@ def scheduler():
     }
 
 
+@pytest.mark.slow
 def test_the_slurm_job_requeues_when_warned(scheduler):
     job = [ROOT / "runs/slurm-job.sh", *f"{STEP} --nonlinear picard --output out".split()]
     with launched(job, env=scheduler) as process:

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import meshes
 import pytest
-from support import contents, python, refusal, run, summary
+from support import contents, python, refusal, run, slow, summary
 
 from pgradiv.runtime.petsc import PETSc
 
@@ -28,8 +28,9 @@ from pgradiv.runtime.petsc import PETSc
         ("--case nowhere.toml", "nowhere.toml: cannot read"),
     ],
 )
-def test_bad_options(options, message):
-    assert message in refusal(options, ranks=2)
+@pytest.mark.parametrize("ranks", [None, slow(2)])
+def test_bad_options(options, message, ranks):
+    assert message in refusal(options, ranks)
     assert os.listdir() == []
 
 
@@ -117,6 +118,7 @@ def test_doctor():
     assert float(facts["tiny solve"].split()[-1]) < 1e-8
 
 
+@pytest.mark.slow
 def test_doctor_finds_a_broken_installation():
     code = """if True:
         import pgradiv.cli, pgradiv.fem.cells as module

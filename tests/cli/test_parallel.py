@@ -66,6 +66,7 @@ def test_a_large_mesh_is_cut_into_compact_parts():
     assert python(code, ranks=3).stdout.count("True") == 3
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all():
     code = """if True:
         import pgradiv.cli, pgradiv.equations.system as module

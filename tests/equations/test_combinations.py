@@ -25,6 +25,7 @@ def warnings(solution):
 
 
 @pytest.mark.parametrize("entering", [{}, {"boundary.xmax.c.entering": 0.25}], ids=["kept", "given"])
+@pytest.mark.slow
 def test_fluid_that_comes_back_keeps_a_scalar_bounded(entering):
     solution = solved("scalar-backflow", **{"time.end": 1, **entering})
     means = solution.history["scalar_c_mean_xmax"]
@@ -57,6 +58,7 @@ def test_a_given_initial_holds_with_a_steady_start_and_after_another_run():
         assert solution.results["probes"][1]["dye"] == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_pulse_does_not_depend_on_its_units():
     plain, small = (solved("pulse", C=size) for size in (1, 1e-6))
     assert plain.results["time"]["steps"] == small.results["time"]["steps"]

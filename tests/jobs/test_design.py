@@ -5,31 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from channels import SHAPED_CASE, SHAPED_CHANNEL
 from support import run, summary
 
 import pgradiv
 from pgradiv.runtime.errors import Interrupted
 
-CHANNEL = """height = 1;
-Point(1) = {0, 0, 0}; Point(2) = {2, 0, 0}; Point(3) = {2, height, 0}; Point(4) = {0, height, 0};
-Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
-Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
-Physical Curve("inlet") = {4}; Physical Curve("outlet") = {2}; Physical Curve("walls") = {1, 3};
-Physical Surface("fluid") = {1}; Mesh.MeshSizeMax = 0.3;
-"""
-# The drop is 24 ν Q / H³.
-CASE = """mesh = "channel.geo"
-viscosity = 0.1
-parameters.Q = 1
-shape.height = 1
-boundary = { inlet.flow_rate = "Q", outlet.type = "outflow", walls.type = "wall" }
-quantities.drop = "mean(pressure, inlet)"
-[design]
-"""
+CASE = SHAPED_CASE + "[design]\n"
 
 
 def optimised(design, options="", **how):
-    Path("channel.geo").write_text(CHANNEL)
+    Path("channel.geo").write_text(SHAPED_CHANNEL)
     Path("case.toml").write_text(CASE + design)
     return run(f"--case case.toml --optimize --output out {options}", **how)
 

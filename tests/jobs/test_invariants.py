@@ -18,6 +18,7 @@ def test_random_cases(seed):
 @pytest.mark.parametrize(
     "seed", [1, 50, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 145, 6))]
 )
+@pytest.mark.slow
 def test_random_pairs_of_features(seed):
     feature_pairs.check(seed)
 

@@ -5,31 +5,17 @@ import signal
 from pathlib import Path
 
 import pytest
+from channels import SHAPED_CASE, SHAPED_CHANNEL
 from support import command, launched, run, summary, wait_until
 
 import pgradiv
 from pgradiv.cases.sweep_values import axis_of, read_rows
 
-CHANNEL = """height = 1;
-Point(1) = {0, 0, 0}; Point(2) = {2, 0, 0}; Point(3) = {2, height, 0}; Point(4) = {0, height, 0};
-Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
-Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
-Physical Curve("inlet") = {4}; Physical Curve("outlet") = {2}; Physical Curve("walls") = {1, 3};
-Physical Surface("fluid") = {1}; Mesh.MeshSizeMax = 0.3;
-"""
-CASE = """mesh = "channel.geo"
-viscosity = 0.1
-parameters.Q = 1
-shape.height = 1
-boundary = { inlet.flow_rate = "Q", outlet.type = "outflow", walls.type = "wall" }
-quantities.drop = "mean(pressure, inlet)"
-"""
-
 
 @pytest.fixture(autouse=True)
 def channel(in_scratch_folder):
-    Path("channel.geo").write_text(CHANNEL)
-    Path("case.toml").write_text(CASE)
+    Path("channel.geo").write_text(SHAPED_CHANNEL)
+    Path("case.toml").write_text(SHAPED_CASE)
 
 
 def table(folder="out"):
@@ -45,6 +31,7 @@ def assert_poiseuille(rows):
         assert float(row["drop"]) == pytest.approx(24 * nu * Q / height**3, rel=1e-5), row
 
 
+@pytest.mark.slow
 def test_a_grid_over_a_shape_and_a_flow_rate_with_bars_slopes_and_a_picture():
     run(
         "--case case.toml --sweep height=1,1.2 --sweep Q=1:2:3 --estimate --derivatives Q --plot --output out"
@@ -65,11 +52,11 @@ def test_a_grid_over_a_shape_and_a_flow_rate_with_bars_slopes_and_a_picture():
 def test_a_failed_run_is_marked_and_a_resumed_sweep_solves_only_that():
     Path("other.geo").write_text("Point(1) = {0, 0")
     Path("cohort.csv").write_text("name,mesh,viscosity\nAnn,channel.geo,0.2\nBob,other.geo,\nCy,,0.3\n")
-    Path("case.toml").write_text(CASE.replace("shape.height = 1\n", ""))
+    Path("case.toml").write_text(SHAPED_CASE.replace("shape.height = 1\n", ""))
     assert "2 of 3 runs converged" in run("--case case.toml --sweep cohort.csv --output out", status=3).stdout
     assert [row["status"].split(":")[0] for row in table()] == ["converged", "failed", "converged"]
     assert "not empty" in run("--case case.toml --sweep cohort.csv --output out", status=2).stderr
-    Path("other.geo").write_text(CHANNEL.replace("0.3;", "0.2;"))
+    Path("other.geo").write_text(SHAPED_CHANNEL.replace("0.3;", "0.2;"))
     assert run("--case case.toml --sweep cohort.csv --output out --resume").stdout.count("nothing to do") == 2
     assert_poiseuille(table())
 

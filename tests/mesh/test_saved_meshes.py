@@ -97,7 +97,13 @@ def test_a_stored_run_goes_on_from_it(heated):
     assert "Resuming" in run("--case case.toml --resume --output out").stdout
     assert "saved with scale = 2" in refusal("--case case.toml --set scale=3")
     assert "cannot take mesh_size = 2" in refusal("--case case.toml --set mesh_size=2")
+    assert "saved with scale" in refusal("--case case.toml --sweep scale=2,3 --check")
     assert "saved without shape" in refusal("--case case.toml --set shape.size=0.1")
+
+
+def test_straight_cells_do_not_pass_for_curved_ones(heated):
+    run("--case case.toml --degree 1 --save-mesh block.h5")
+    assert "saved with degree = 1" in refusal("--case case.toml --set mesh=block.h5")
 
 
 def test_a_file_of_the_first_format_opens():

@@ -46,6 +46,7 @@ def test_a_thin_filter_closes_its_pipe(suffix):
         slow("x + y > 2 and z > 0", np.pi / 4),
     ],
 )
+@pytest.mark.slow
 def test_a_heater_gives_the_watts_of_its_tests_volume(where, volume):
     heater = Zone(where=where, scalars={"T": Material(source=1)})
     flow = pgradiv.solve(in_pipe(scalars={"T": Scalar(1, {"in": Value(0)})}, zones={"heater": heater}))
@@ -78,6 +79,7 @@ def test_a_test_of_a_whole_face_leaves_the_mesh_as_it_is():
 
 
 @pytest.mark.parametrize("directions", [1, slow(3)])
+@pytest.mark.slow
 def test_a_cad_cell_is_periodic(directions):
     path = cad(
         "cell.step", "occ.cut([(3, occ.addBox(0, 0, 0, 1, 1, 1))], [(3, occ.addSphere(0.4, 0.5, 0.55, 0.3))])"

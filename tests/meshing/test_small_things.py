@@ -14,6 +14,7 @@ PIN = "occ.cut([(3, occ.addBox(-10, -10, 0, 20, 20, 10))], [(3, occ.addCylinder(
 
 
 @pytest.mark.parametrize("seed", [3, *map(slow, (0, 6, 10, 16, 17))])
+@pytest.mark.slow
 def test_seeded_shapes_keep_their_areas(seed):
     assert all(line.endswith("%. ") for line in small_things.check(seed))  # which is without a warning
 

@@ -68,6 +68,7 @@ def test_a_file_system_without_links(old_folder, monkeypatch):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_a_write_that_finds_no_room_leaves_the_earlier_files(ranks):
     run(f"{SMALL} --Re 10")
     before = contents("out")

@@ -217,3 +217,17 @@ def test_brinkman_flow():
 def test_backflow_is_damped_by_half_its_momentum_flux():
     boundaries = {"xmin": Outflow(3, backflow=True), "xmax": Velocity((2, 0)), "sides": Slip("0 < x < 1")}
     assert solve(pgradiv.box((0, 0), (1, 1), (2, 2)), boundaries).pressure == pytest.approx(3 - 2**2 / 2)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_baffle_that_reaches_a_periodic_pair_stays_shut(degree):
+    mesh = meshes.lattice("triangle", 4, mapping=lambda points: points)
+    sides = mesh.cells[0].data[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+    along = sides[(mesh.points[sides, 1] == 0.5).all(axis=1)]
+    mesh.cells[1].data = np.vstack([mesh.cells[1].data, along])
+    mesh.cell_data["gmsh:physical"][1] = np.append(mesh.cell_data["gmsh:physical"][1], [3] * len(along))
+    boundaries = {"xmin": pgradiv.Periodic("xmax"), "ymin": Wall(), "ymax": Wall()}
+    dye = {"dye": pgradiv.Scalar(1, {"ymin": pgradiv.Value(0), "ymax": pgradiv.Value(1)})}
+    flow = solve(pgradiv.read_mesh(meshes.write(mesh)), boundaries, degree=degree, force=(1, 0), scalars=dye)
+    assert len(flow.space.pieces) == 2
+    assert flow.evaluate_scalar("dye", [[0.01, 0.25], [0.99, 0.25]]) == pytest.approx(0, abs=1e-9)

@@ -122,6 +122,7 @@ def test_stalled_multigrid_falls_back(capfd):
         f"--case {ROOT}/runs/cylinder.toml",
     ],
 )
+@pytest.mark.slow
 def test_multigrid_in_parallel(flow, solver):
     assert "stalled" not in run(f"{flow} {solver} multigrid --output parallel", ranks=3).stdout
     run(f"{flow} {solver} multigrid --output serial")

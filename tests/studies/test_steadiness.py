@@ -100,6 +100,7 @@ def stirred(signal, **time):
     )
 
 
+@pytest.mark.slow
 def test_the_statistical_error_holds_and_a_resumed_run_tightens_it():
     ends = []
     for settled in (0.05, 0.02):

@@ -64,8 +64,8 @@ class LumpedOutlets(Term):
             [c.windkessel.time_constant if c.windkessel else 0 for c in self.outlets.values()]
         )
         self._shares = np.array([c.share or 0 for c in self.outlets.values()])
-        has_plain = any(not c.is_lumped for _, c in problem.boundaries(Outflow))
-        self._has_level = not has_plain and len(space.pieces) == 1
+        self.has_plain = any(not c.is_lumped for _, c in problem.boundaries(Outflow))
+        self._has_level = not self.has_plain and len(space.pieces) == 1
         self.areas = np.array([space.area(space.mesh.groups[name]) for name in self.outlets])
 
     @staticmethod

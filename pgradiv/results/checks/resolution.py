@@ -75,6 +75,7 @@ class WallShear(Check):
         }
         source, walls = problem.origin.geometry, tuple(name for name, _ in problem.boundaries(Wall))
         is_ours = source is not None and source.path.suffix.lower() not in SCRIPTS
+        is_ours |= bool(problem.mesh.traits.remarks.openings)  # A saved mesh keeps those.
         return regions or ({"the walls": Region(boundary=walls)} if is_ours and walls else {})
 
 
