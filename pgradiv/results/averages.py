@@ -281,7 +281,10 @@ class Averages:
             measured, is_one_mode = measured_share(equations, change[fluid], arrays["last_change"][fluid])
             share = min(share, measured)
             if is_one_mode and 0.5 < measured < 1 and equations.problem.derived.has_periodic_data:
-                self._way_left = share / (1 - share) * change[fluid]
+                self._way_left, kept["slowest"] = share / (1 - share) * change[fluid], share
+        share = max(
+            share, kept.get("slowest", 0)
+        )  # After a skip, quicker modes hide the slow one for a while.
         arrays["last_change"], in_flow = change, np.zeros_like(change)
         in_flow[fluid] = change[fluid]
         self._imbalance = self._stores.imbalance(*self._stored_pressures(kept)) if self._stores else 0.0
