@@ -140,14 +140,16 @@ class Case:
         return Case(self.path, comm or self._comm, {**self._overrides, **values}, degree)
 
     def number(self, name: str) -> float:
-        """Return the value of a parameter or a key, in SI."""
+        """Return the value of a parameter or a key, in SI. A temperature is in the scalars' unit."""
         if (given := value_at(self._content, name)) is None:
             known = [key for key in self._names if not key.endswith("()")]
             raise InputError(f"the case has no parameter or key '{name}'. {suggest(name, known)}")
         is_parameter = path_of(self._content, name)[0].lower() == "parameters"
         key = find_name(path_of(self._content, name)[-1], self._names) or ""
+        degree = self._conversion.degree_of(key) if is_parameter and self._conversion else 1
         try:
-            return self._table.read.number(self._names[key] if is_parameter else value_at(self._plain, name))
+            plain = self._names[key] if is_parameter else value_at(self._plain, name)
+            return self._table.read.number(plain) / degree
         except InputError:
             raise InputError(
                 f"{name} is {given!r}, and no single number. Put a parameter into it, and name that."

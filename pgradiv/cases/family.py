@@ -18,7 +18,7 @@ from pgradiv.mesh.reading import Source
 from pgradiv.problem.conditions import Condition
 from pgradiv.problem.design import Design
 from pgradiv.problem.problem import Problem
-from pgradiv.problem.units import has_unit
+from pgradiv.problem.units import NUMBER_AND_UNIT, has_unit
 from pgradiv.runtime.errors import InputError, errors_in, require_positive, toml_key
 from pgradiv.runtime.parallel import on_root
 from pgradiv.runtime.petsc import Comm
@@ -89,7 +89,16 @@ class CaseFamily(Family):
         return self._case_at(values).source
 
     def as_written(self, name: str, value: Any) -> Any:
-        """Spell a number in the unit that the case has for it, so that its dimension stays known."""
+        """Spell a number in the unit that the case has for it, so that its dimension stays known.
+
+        A temperature in another unit is converted too, or it would change the unit of the results.
+        """
+        given = NUMBER_AND_UNIT.match(value) if has_unit(value) else None
+        if given and (unit := self.case.unit_of(name)):
+            from pgradiv.problem.unit_algebra import as_temperature_in  # Pint is slow to load
+
+            if (degrees := as_temperature_in(float(given[1].replace("−", "-")), given[2], unit)) is not None:
+                return f"{degrees:.12g} [{unit}]"
         if not isinstance(value, Real) or not (unit := self.case.unit_of(name)):
             return as_in_a_file(value)
         if name not in self._scales:
@@ -117,7 +126,7 @@ class CaseFamily(Family):
 
     def _bound(self, name: str, bound: Any) -> float:
         if has_unit(bound):
-            return self.case.at({name: bound}).number(name)
+            return self._case_at({name: bound}).number(name)
         return self.case.design.read.number(bound)
 
     def text_at(self, values: Values, folder: Path) -> str:
@@ -157,8 +166,8 @@ class CaseFamily(Family):
         """Plain numbers are in SI, which is easily forgotten beside a value in ml/s."""
         if isinstance(value, Real) and value and (unit := self.case.unit_of(name)):
             usual, meant = self.case.number(name), self.case.at({name: f"{value} [{unit}]"}).number(name)
-            as_si, in_unit = (abs(math.log(abs(x / (usual or x)) or 1)) for x in (float(value), meant or 1))
-            if as_si > math.log(_UNLIKELY) > 2 * in_unit:
+            is_far = abs(math.log(abs(float(value) / (usual or float(value))))) > math.log(_UNLIKELY)
+            if is_far and not math.isclose(meant, float(value)):
                 raise InputError(
                     f"{name} = {value} would be in SI, where the case has {usual:.4g}. Give its unit, as in "
                     f"'{value} {unit}'."

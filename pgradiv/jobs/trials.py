@@ -19,7 +19,7 @@ from pgradiv.runtime.memory import release_memory
 from pgradiv.runtime.petsc import ROUNDING
 from pgradiv.setup.family import Family
 from pgradiv.solvers.progress import Observer
-from pgradiv.studies.search import Values, worst_miss
+from pgradiv.studies.search import Values, misses, worst_miss
 
 Row = dict[str, Any]  # of design.csv
 
@@ -71,7 +71,10 @@ class Trials:
         def rank(row: Row) -> tuple[float, float]:
             numbers = self.scaled(row)
             gain = np.nan_to_num(numbers[0]) * (bool(self.design.minimize) - bool(self.design.maximize))
-            return max(worst_miss(self.design, numbers), aim), gain
+            worst = worst_miss(self.design, numbers)
+            return float(np.linalg.norm(misses(self.design, numbers))) if aim < worst < np.inf else max(
+                worst, aim
+            ), gain
 
         return min((row for row in reversed(rows or self.rows) if "superseded" not in row), key=rank)
 

@@ -13,16 +13,24 @@ from pgradiv.mesh.partition import owners_of
 from pgradiv.mesh.topology import WholeMesh, assemble_mesh
 from pgradiv.mesh.unstructured import Unstructured, like, sent_to
 from pgradiv.runtime.errors import errors_in
-from pgradiv.runtime.parallel import idle_until_all_arrive, on_root, shared_errors
+from pgradiv.runtime.parallel import idle_until_all_arrive, on_borrowed_cores, on_root, shared_errors
 from pgradiv.runtime.petsc import MPI, Comm
 from pgradiv.runtime.timing import phase
 
 
 @phase("read")
-def load(comm: Comm, read: Callable[[], MeshFile], name: str, region: str | None) -> Unstructured:
-    """Rank 0 alone calls `read`."""
-    with shared_errors(comm), errors_in(f"the mesh {name}"):
+def load(
+    comm: Comm,
+    read: Callable[[], MeshFile],
+    name: str,
+    region: str | None,
+    meanwhile: Callable[[], object] | None = None,
+) -> Unstructured:
+    """Rank 0 alone calls `read`, and the others `meanwhile`."""
+    with on_borrowed_cores(comm), shared_errors(comm), errors_in(f"the mesh {name}"):
         try:
+            if meanwhile is not None and comm.rank > 0:
+                meanwhile()
             on_first_rank = assemble_mesh(read(), region) if comm.rank == 0 else None
         finally:
             idle_until_all_arrive(comm)

@@ -106,9 +106,6 @@ class Source:
             return self._read_saved(comm)
         generated, room = [], most_unknowns(comm, 3, self.degree) if self.is_geometry else 0
 
-        if self.meanwhile is not None and comm.rank > 0:
-            self.meanwhile()
-
         def content() -> MeshFile:
             if self.is_geometry:
                 from pgradiv.mesh.formats import gmsh  # meshio is slow to import
@@ -124,7 +121,7 @@ class Source:
                 file = read_file(self.path, self.facets)
             return file if self.scale == 1 else replace(file, points=self.scale * file.points.astype(float))
 
-        mesh = load(comm, content, str(self.kept or self.path), self.region)
+        mesh = load(comm, content, str(self.kept or self.path), self.region, self.meanwhile)
         mesh.generated = generated[0] if generated else None
         mesh.traits = replace(mesh.traits, has_units=self.has_units)
         meshing = self.settings if self.is_geometry else {}

@@ -33,7 +33,9 @@ def nearest_on(corners: Array, points: Array) -> tuple[Array, Array]:
     pieces, parents = halved_until(
         corners, lambda centres: tree.query(centres, [2])[0][:, 0].clip(max=largest)
     )
-    near = parents[cKDTree(pieces.mean(axis=1)).query(points, range(1, min(_CANDIDATES, len(pieces)) + 1))[1]]
+    near = parents[
+        cKDTree(pieces.mean(axis=1)).query(points, range(1, min(_CANDIDATES, len(pieces)) + 1), workers=2)[1]
+    ]
     places = np.stack([nearest_in_triangles(corners[each], points) for each in near.T], axis=1)
     best = np.arange(len(points)), np.linalg.norm(places - points[:, None], axis=2).argmin(axis=1)
     return places[best], near[best]

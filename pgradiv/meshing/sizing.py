@@ -155,7 +155,7 @@ def _widths(points: Array, normals: Array, size: float) -> Array:
         tree = cKDTree(points[opposite], compact_nodes=False, balanced_tree=False) if len(opposite) else None
         while tree is not None and len(rows):
             centres = points[rows] - radii[rows, None] * normals[rows]
-            touched = opposite[tree.query(centres, eps=0.02)[1]]
+            touched = opposite[tree.query(centres, eps=0.02, workers=2)[1]]
             chords = points[touched] - points[rows]
             touching = dot(chords, chords) / (-2 * dot(chords, normals[rows])).clip(1e-100)
             is_smaller = (touching < 0.97 * radii[rows]) & (touching > 0)

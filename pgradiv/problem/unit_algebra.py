@@ -79,6 +79,14 @@ def are_alike(one: Unit, other: Unit) -> bool:
     return all(abs(power) < 1e-9 for power in (step_of(one) / step_of(other)).dimensionality.values())
 
 
+def as_temperature_in(number: float, given: str, wanted: str) -> float | None:
+    """Convert between two scales of temperature. Return None if either unit is something else."""
+    units = [unit_named(given), unit_named(wanted)]
+    if not all(are_alike(unit, unit_named("K")) and "delta" not in str(unit) for unit in units):
+        return None
+    return (number * size_of(units[0]) + zero_of(units[0]) - zero_of(units[1])) / size_of(units[1])
+
+
 def label_of(unit: Unit) -> str:
     return f"{unit:~P}".replace("⋅", "·")
 
@@ -144,10 +152,10 @@ class Algebra:
         # A unit at the very end belongs to all before it, unless that has units of its own or is a test.
         if last := re.search(r"\[(\d+)\]\s*$", marked):
             tree = parse_arithmetic(marked[: last.start()], text)
-            before = self._infer(tree)
-            if not isinstance(tree, ast.Compare | ast.BoolOp) and not (
-                before.is_explicit and before.unit.dimensionality
-            ):
+            is_sum = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub)
+            before, last_term = self._infer(tree), self._infer(vars(tree)["right"] if is_sum else tree)
+            has_own = any(part.is_explicit and part.unit.dimensionality for part in (before, last_term))
+            if not isinstance(tree, ast.Compare | ast.BoolOp) and not has_own:
                 return self._with_unit(before, self._units[int(last[1])], whole)
         return self._infer(parse_arithmetic(marked, text))
 

@@ -1,9 +1,10 @@
 """Moving NumPy arrays between ranks, and failing on all ranks at once."""
 
 import math
+import os
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -66,6 +67,23 @@ def idle_until_all_arrive(comm: Comm) -> None:
     request = comm.Ibarrier()
     if not any(request.Test() for _ in range(_BRIEF_SPINS)):
         completes(request, math.inf)
+
+
+@contextmanager
+def on_borrowed_cores(comm: Comm) -> Iterator[None]:
+    """Let rank 0, and any program that it starts, use the cores of the ranks on its node that wait for it."""
+    node, own = comm.Split_type(MPI.COMM_TYPE_SHARED), getattr(os, "sched_getaffinity", lambda _: set())(0)
+    every = set().union(*node.allgather(own))
+    node.Free()
+    is_wider = comm.rank == 0 and every != own
+    if is_wider:
+        with suppress(OSError):  # A scheduler may confine each rank.
+            os.sched_setaffinity(0, every)
+    try:
+        yield
+    finally:
+        if is_wider:
+            os.sched_setaffinity(0, own)
 
 
 def spans_hosts(comm: Comm) -> bool:

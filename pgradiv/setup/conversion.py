@@ -181,6 +181,11 @@ class Conversion:
         typed = self._algebra.parameters[parameter]
         return label_of(in_si(typed.unit)) if typed.is_explicit and typed.written else ""
 
+    def degree_of(self, parameter: str) -> float:
+        """Return the kelvins in a degree of the scalars' unit if this is a temperature, and else 1."""
+        typed, degrees = self._algebra.parameters.get(parameter), self._algebra.degrees
+        return algebra.size_of(degrees) if typed and typed.level == 1 and degrees is not None else 1.0
+
     def _read_parameters(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         plain = dict(parameters)
         for name, value in parameters.items():

@@ -31,7 +31,9 @@ _JUMP_STEP = 1e-2  # of the first step: a smooth flow needs no shorter one, so t
 # Steps that seldom change keep the preconditioner valid, and BDF4 stable.
 _GROWTH = (1.1, 1.5, 2.0)
 _CUT, _DEEPEST_CUT = 0.25, 0.003  # of a step whose iteration fails: once, and in all before the run gives up
-_MAX_ERROR = 2, 4  # over the tolerance: of a new step, and of one that repeats the last cycle's
+# Over the tolerance: of a new step, and of one that repeats the last cycle's. Steps aim at 0.6 of it, and the
+# few that meet a kink in the data matter less than taking them again would cost.
+_MAX_ERROR = 4, 6
 _NO_ERROR = 1e-6  # of the tolerance. Less is rounding, which must not choose the order.
 _KEPT_STEP_COSTS = 1000
 

@@ -14,7 +14,7 @@ from pgradiv.runtime.arrays import Array
 Values = dict[str, float]
 Measure = Callable[[Values], Array]  # gives any objective and then the margins, or NaN if there is no flow
 _WIDE = 20  # Positive bounds that are further apart than this factor are searched by the logarithm.
-_FIRST_STEP, _LAST_STEP = 0.25, 1e-3  # of the way between the bounds
+_FIRST_STEP, _LAST_STEP, _NO_STEP = 0.25, 1e-3, 1e-7  # of the way between the bounds
 _FAILED = 10.0  # by how much the numbers count as worse where there is no flow
 
 
@@ -64,7 +64,7 @@ def search(design: Design, start: Mapping[str, float], measure: Measure, slopes:
         if (key := x.tobytes()) not in known:
             last = next(reversed(gradients), None)
             is_done = last is not None and worst_miss(design, known[last]) <= aim
-            if is_done and np.abs(x - np.frombuffer(last or b"")).max() < _LAST_STEP:
+            if last and np.abs(x - np.frombuffer(last)).max() < (_LAST_STEP if is_done else _NO_STEP):
                 raise Finished
             known[key] = measure(values_at(x))
             if not design.objective and worst_miss(design, known[key]) <= aim:
@@ -88,7 +88,7 @@ def search(design: Design, start: Mapping[str, float], measure: Measure, slopes:
                 lambda x: gradient(x) * (signs * numbers(x) >= 0)[:, None],
                 (1, 2),
                 "dogbox",
-                ftol=1e-3,
+                ftol=1e-6,  # A requirement that cannot be met must not hide the others' progress.
                 xtol=1e-6,
                 gtol=1e-12,
             )

@@ -184,7 +184,7 @@ MODAL_SPLITTER = replace(
     SPLITTER,
     name=f"{SPLITTER.name}, with 20 forces",
     options=f"""{SPLITTER.options} --set 'force=["{"+".join(_MODES.values())}",0,0]' """
-    + " ".join(f"--set parameters.{name}=0.001" for name in _MODES),
+    + f"""--set 'parameters={{Q="30 ml/min",{",".join(f"{name}=0.001" for name in _MODES)}}}'""",
 )
 TWENTY_SLOPES = replace(
     MODAL_SPLITTER,

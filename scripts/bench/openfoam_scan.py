@@ -59,7 +59,7 @@ def prepare(folder: Path, shift: float) -> list[str]:
     files["constant/transportProperties"] = f"transportModel Newtonian; nu {scan.VISCOSITY};"
     files["system/blockMeshDict"] = (
         f"vertices ({vertices}); blocks (hex (0 1 2 3 4 5 6 7) ({' '.join(map(str, counts))}) "
-        "simpleGrading (1 1 1)); defaultPatch { name box; type patch; }"
+        "simpleGrading (1 1 1)); boundary (); defaultPatch { name box; type patch; }"
     )
     files["system/snappyHexMeshDict"] = _SNAPPY.format(
         surfaces=" ".join(

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from channels import SHAPED_CASE, SHAPED_CHANNEL
-from support import run, summary
+from support import read_rows, run, summary
 
 import pgradiv
 from pgradiv.runtime.errors import Interrupted
@@ -128,3 +128,43 @@ require = ["time_max(mean(pressure, xmin)) == 120", "time_min(mean(pressure, xmi
 def test_a_bad_design_is_refused_before_any_solve(design, message):
     done = optimised(design, status=2)
     assert message in done.stderr and "Solve 1" not in done.stdout
+
+
+HEATED = """viscosity = "1 mm^2/s"
+density = "1 g/cm^3"
+box = { lower = [0, 0], upper = ["2 mm", "1 mm"], cells = [2, 2] }
+parameters = { Tin = "20 degC", Q = "1 mm^2/s" }
+scalar.T.diffusivity = "1 mm^2/s"
+boundary.xmin = { flow_rate = "Q", T = "Tin" }
+boundary.xmax.type = "outflow"
+boundary.walls = { type = "wall", rest = true }
+quantities.out = "mean(T, xmax)"
+quantities.cost = "mean(pressure, xmin)/1 [Pa] + mean(pressure, xmin)/2 [Pa]"
+"""
+
+
+def test_temperatures_in_other_units_keep_their_zero():
+    Path("case.toml").write_text(
+        HEATED + '[design]\nvary.Tin = ["32 degF", "300 K"]\nrequire = ["out == 35 [degC]"]'
+    )
+    run("--case case.toml --optimize --output design", status=3)
+    assert summary("design")["design"]["parameters"]["Tin"] == pytest.approx(26.85)
+    assert summary("design")["quantities"] == pytest.approx(
+        summary("design")["quantities"] | {"out": 26.85, "cost": 1.5 * 0.024}
+    )
+    run("--case case.toml --sweep 'Tin=68,86 degF' --output sweep")
+    assert [
+        float(row[key]) for row in read_rows("sweep/sweep.csv") for key in ("Tin", "out")
+    ] == pytest.approx([20, 20, 30, 30])
+    run("--case case.toml --set 'Tin=68 degF' --derivatives Tin --output slopes")
+    assert summary("slopes")["derivatives_at"]["Tin"] == pytest.approx(68)
+    assert summary("slopes")["derivatives"]["Tin"]["quantities"]["out"] == pytest.approx(1)
+
+
+def test_an_impossible_requirement_does_not_hide_a_possible_one():
+    design = "[design]\nvary = { Tin = [10, 30], Q = [5e-7, 2e-6] }\n"
+    design += 'require = ["cost < 0.001", "out == 21 [degC]"]'
+    Path("case.toml").write_text(HEATED + design)
+    run("--case case.toml --optimize --output design", status=3)
+    found = summary("design")["design"]
+    assert found["parameters"] == pytest.approx({"Tin": 21, "Q": 5e-7}, rel=1e-3) and found["solves"] < 10
