@@ -72,7 +72,8 @@ def idle_until_all_arrive(comm: Comm) -> None:
 @contextmanager
 def on_borrowed_cores(comm: Comm) -> Iterator[None]:
     """Let rank 0, and any program that it starts, use the cores of the ranks on its node that wait for it."""
-    node, own = comm.Split_type(MPI.COMM_TYPE_SHARED), getattr(os, "sched_getaffinity", lambda _: set())(0)
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set[int]()
     every = set().union(*node.allgather(own))
     node.Free()
     is_wider = comm.rank == 0 and every != own
