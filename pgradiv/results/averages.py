@@ -281,14 +281,16 @@ class Averages:
             measured, is_one_mode = measured_share(equations, change[fluid], arrays["last_change"][fluid])
             share = min(share, measured)
             if is_one_mode and 0.5 < measured < 1 and equations.problem.derived.has_periodic_data:
-                self._way_left, kept["slowest"] = share / (1 - share) * change[fluid], share
-        share = max(
-            share, kept.get("slowest", 0)
-        )  # After a skip, quicker modes hide the slow one for a while.
+                self._way_left = share / (1 - share) * change[fluid]
+                kept["slowest"] = max(share, kept.get("slowest", 0))
+        share = max(share, kept.get("slowest", 0))  # After a skip, quicker modes hide the slow one.
         arrays["last_change"], in_flow = change, np.zeros_like(change)
         in_flow[fluid] = change[fluid]
         self._imbalance = self._stores.imbalance(*self._stored_pressures(kept)) if self._stores else 0.0
-        return max(share / (1 - share) * self._change(in_flow, state), self._imbalance)
+        left = share / (1 - share) * self._change(in_flow, state)
+        # One cycle's error in time may happen to cancel a slow drift, so two in a row must show none.
+        left_before, kept["drift"] = kept.get("drift", 0) * ("slowest" in kept), float(left)
+        return max(left, left_before, self._imbalance)
 
     def _skip_drift(self) -> None:
         """Move all past states to where the drift would end."""
@@ -304,7 +306,9 @@ class Averages:
             kept.pop("charging", None)
         else:
             return
-        kept["has_skipped"] = True
+        # Data that do not repeat only look like a drift, and earn the run no more cycles.
+        if self._equations.problem.derived.has_periodic_data:
+            kept.setdefault("first_skip", len(past.cycle_changes))
         del past.arrays["last_change"]
 
     def _stored_pressures(self, kept: dict[str, Any]) -> tuple[Array, Array]:

@@ -7,10 +7,10 @@ from pgradiv.runtime.petsc import ROUNDING
 from pgradiv.studies.bdf import Past
 
 DEFAULT_SETTLED = 1e-3
-_MAX_CYCLES = 30
 # It gives up if the last so many changes are no better than this share of the best one before them.
-# The second count holds once a drift has been skipped, as that unsettles a few cycles.
+# The second counts hold once a drift has been skipped, as that unsettles a few cycles.
 _PATIENCE, _PROGRESS = (3, 15), 0.8
+_MAX_CYCLES = 30, 60
 _LEAD_IN = 0.3  # of a cycle, in which most flows forget their start
 
 
@@ -68,10 +68,11 @@ def has_ended(time: Time, past: Past) -> bool:
         return past.time >= time.end
     if time.period is None:
         return past.averaging.get("settling", {}).get("ended") == [time.settled]
-    patience = _PATIENCE[past.averaging.get("has_skipped", False)]
-    earlier, latest = past.cycle_changes[:-patience], past.cycle_changes[-patience:]
+    first_skip = past.averaging.get("first_skip", 0)  # The changes before it did not count the drift.
+    patience, most_cycles = _PATIENCE[first_skip > 0], _MAX_CYCLES[first_skip > 0]
+    earlier, latest = past.cycle_changes[first_skip:-patience], past.cycle_changes[-patience:]
     is_stuck = bool(earlier) and min(latest) > _PROGRESS * min(earlier)
-    is_over = repeats(time, past) or is_stuck or len(past.cycle_changes) + 1 >= _MAX_CYCLES
+    is_over = repeats(time, past) or is_stuck or len(past.cycle_changes) + 1 >= most_cycles
     return is_over and is_at_cycle_end(time, past.time)
 
 
