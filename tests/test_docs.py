@@ -52,15 +52,9 @@ def test_the_tutorial_quotes_the_examples():
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
 def test_the_tutorials_commands_work_in_their_order():
-    """The examples get coarser cells here, to save time. Two such meshes of the splitter differ by percents.
-
-    Gmsh's and ParaView's own programs are left out.
-    """
+    """Scans and CAD models get coarser cells, to save time. Gmsh's and ParaView's programs do not run."""
     for path in Path(shutil.copytree(ROOT / "runs", "runs")).glob("*.toml"):
-        if re.search(r"\.(stl|step)|splitter", text := path.read_text("utf-8")):
-            text = text.replace(
-                "[design]", "[design]\ntolerance = 0.05" if "splitter" in text else "[design]"
-            )
+        if re.search(r"\.(stl|step)", text := path.read_text("utf-8")):
             path.write_text(f"mesh_size = {3 if 'period' in text else 2}\n{text}", "utf-8")
     for line in "".join(re.findall(r"```sh\n(.*?)```", TUTORIAL, re.DOTALL)).splitlines():
         if not line.startswith(("gmsh", "pvpython")):

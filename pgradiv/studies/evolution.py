@@ -34,6 +34,8 @@ _CUT, _DEEPEST_CUT = 0.25, 0.003  # of a step whose iteration fails: once, and i
 # Over the tolerance: of a new step, and of one that repeats the last cycle's. Steps aim at 0.6 of it, and the
 # few that meet a kink in the data matter less than taking them again would cost.
 _MAX_ERROR = 4, 6
+# A sudden start leaves kinks in the states, which spoil the later estimates unless its steps are strict.
+_STARTING_STEPS, _MAX_STARTING_ERROR = 20, 2
 _NO_ERROR = 1e-6  # of the tolerance. Less is rounding, which must not choose the order.
 _KEPT_STEP_COSTS = 1000
 
@@ -153,6 +155,8 @@ class _Stepper:
         order, stop = max(1, min(self._order, len(past.times) - 1)), next_stop(self._time, past.time)
         repeated = repeated_step(self._time, past) if len(past.times) > _HIGHEST_ORDER else None
         step = repeated or step
+        is_starting = past.step_count < _STARTING_STEPS
+        allowed = _MAX_STARTING_ERROR if is_starting else _MAX_ERROR[repeated is not None]
         while step > max(_SHORTEST_STEP * control.own_time, _DEEPEST_CUT * self._failed_step):
             left = stop - past.time
             step = (
@@ -171,7 +175,7 @@ class _Stepper:
             factor = factors[order]
             if factor < _GROWTH[0] or step >= self._failed_step:
                 self._failed_step = 0.0
-            if errors[order] <= _MAX_ERROR[repeated is not None]:
+            if errors[order] <= allowed:
                 self._order = max(factors, key=factors.__getitem__) if len(factors) > 1 else _HIGHEST_ORDER
                 factor, past.order = factors.get(self._order, factor), order
                 growth = _GROWTH[2] if factor > 2 * _GROWTH[2] else min(factor, _GROWTH[1])
