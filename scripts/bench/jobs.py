@@ -13,7 +13,10 @@ DOLFINX, SPLITTING, NGSOLVE, OPENFOAM = (
     "NGSolve",
     "OpenFOAM",
 )
-SNAPPY = {f"snappyHexMesh and simpleFoam, grid {k + 1}": k / 3 for k in range(3)}  # each with its shift
+# Each has its cells across the diameter, and its grid's shift. With 16 or 18 the sac's shear is over 6% off.
+SNAPPY = {
+    f"snappyHexMesh and simpleFoam, D/{n}, grid {k + 1}": (n, k / 3) for n in (12, 24) for k in range(3)
+}
 SOLVERS = ("auto", "multigrid", "direct", "fieldsplit")  # the first is timed again, beside the others
 
 

@@ -116,7 +116,7 @@ def _processor_ticks() -> tuple[int, int]:
 def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
     work = job.work
     if job.solver in SNAPPY:
-        return openfoam_scan.prepare(folder, SNAPPY[job.solver])
+        return openfoam_scan.prepare(folder, *SNAPPY[job.solver])
     if job.solver == OPENFOAM and work == PULSE:
         return openfoam_pulse.prepare(folder)
     if job.solver == OPENFOAM:

@@ -8,7 +8,6 @@ import numpy as np
 from bench import scan
 from bench.openfoam import SIMPLE_FOAM, faces_of, field_values, tool, write_files, write_inflow
 
-_CELL = 2e-3 * scan.RADIUS / 12
 _SNAPPY = """castellatedMesh true; snap true; addLayers true; mergeTolerance 1e-6;
 geometry {{ {surfaces} }}
 castellatedMeshControls {{ maxLocalCells 1000000; maxGlobalCells 2000000; minRefinementCells 0;
@@ -39,17 +38,17 @@ for rank in processor*; do cp -r start/0 $rank; cp -r constant/boundaryData $ran
 mpiexec -n 2 simpleFoam -parallel"""
 
 
-def prepare(folder: Path, shift: float) -> list[str]:
+def prepare(folder: Path, cells_across: int, shift: float) -> list[str]:
     """Return the command to time. The grid is moved by `shift` of a cell, along each axis."""
     (surfaces := folder / "constant/triSurface").mkdir(parents=True)
     scan.write_wall(surfaces / "wall.stl", 1e-3)
     for name, end in (("inlet", 0), ("outlet", -1)):
         scan.write_cap(surfaces / f"{name}.stl", end, 1e-3)
-    points = 1e-3 * scan.rings().reshape(-1, 3)
-    low = points.min(axis=0) - (1.1 + shift) * _CELL
-    counts = np.ceil((points.max(axis=0) - low) / _CELL).astype(int) + 1
+    points, cell = 1e-3 * scan.rings().reshape(-1, 3), 2e-3 * scan.RADIUS / cells_across
+    low = points.min(axis=0) - (1.1 + shift) * cell
+    counts = np.ceil((points.max(axis=0) - low) / cell).astype(int) + 1
     corners = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
-    vertices = " ".join("({} {} {})".format(*(low + _CELL * counts * corner)) for corner in corners)
+    vertices = " ".join("({} {} {})".format(*(low + cell * counts * corner)) for corner in corners)
     files = {name: text for name, text in SIMPLE_FOAM.items() if not name.startswith("0/")}
     files["system/fvSchemes"] = files["system/fvSchemes"].replace(
         "bounded Gauss linear", "bounded Gauss linearUpwind grad(U)"
@@ -78,7 +77,7 @@ def prepare(folder: Path, shift: float) -> list[str]:
 
 def summary(folder: Path) -> dict:
     """The shear stress is OpenFOAM's own: the wall cell's velocity along the wall, over its distance."""
-    tool(folder, "reconstructParMesh", "-constant")
+    tool(folder, "reconstructParMesh", "-constant", "-mergeTol", "1e-5")
     tool(folder, "reconstructPar", "-latestTime")
     last = max(int(path.name) for path in folder.iterdir() if re.fullmatch(r"\d+", path.name))
     tool(folder, "postProcess", "-func", "writeCellCentres", "-latestTime")

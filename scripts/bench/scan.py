@@ -8,8 +8,10 @@ import numpy as np
 RADIUS, VISCOSITY, DENSITY, FLOW_RATE = 2.0, 3.3e-6, 1060, 3e-6  # The last three are in SI units: Re is 290.
 _BEND, _STRAIGHT, _TURN = 12.0, 6.0, np.pi / 2  # the centre line's radius, the length at each end, its angle
 _ALONG, _AROUND, _SAC_HEIGHT, _SAC_WIDTH = 375, 160, 3.0, 2.6
+_SAC_TILT = 0.6  # out of the bend's plane. In that plane the symmetric flow would be unstable.
 _OUTWARD = np.array([np.sin(_TURN / 2), -np.cos(_TURN / 2), 0])
-SAC_CENTRE, SAC_REACH = np.array([_STRAIGHT, _BEND, 0]) + (_BEND + RADIUS + _SAC_HEIGHT) * _OUTWARD, 3.0
+_TO_SAC = np.cos(_SAC_TILT) * _OUTWARD + [0, 0, np.sin(_SAC_TILT)]
+SAC_CENTRE, SAC_REACH = [_STRAIGHT, _BEND, 0] + _BEND * _OUTWARD + (RADIUS + _SAC_HEIGHT) * _TO_SAC, 3.0
 INSIDE = (1.01, 0.02, 0.03)
 
 
@@ -26,7 +28,7 @@ def rings() -> np.ndarray:
     ahead = np.array([np.cos(turn), np.sin(turn), 0 * turn])
     centres = _BEND * outward + (path - _STRAIGHT - _BEND * turn) * ahead
     radii = RADIUS + _SAC_HEIGHT * np.exp(
-        -((np.hypot(path - middle, 1.6 * RADIUS * angle) / _SAC_WIDTH) ** 2)
+        -((np.hypot(path - middle, 1.6 * RADIUS * (angle - _SAC_TILT)) / _SAC_WIDTH) ** 2)
     )
     points = np.moveaxis(centres + radii * np.cos(angle) * outward, 0, -1) + [_STRAIGHT, _BEND, 0]
     points[..., 2] = radii * np.sin(angle)
@@ -57,8 +59,8 @@ def write_case(folder: Path) -> None:
 
 
 def sac_options() -> str:
-    x, y, _ = 1e-3 * SAC_CENTRE
-    test = f"(x - {x:.7f})^2 + (y - {y:.7f})^2 + z^2 < {1e-3 * SAC_REACH}^2"
+    x, y, z = 1e-3 * SAC_CENTRE
+    test = f"(x - {x:.7f})^2 + (y - {y:.7f})^2 + (z - {z:.7f})^2 < {1e-3 * SAC_REACH}^2"
     return (
         f"""--set 'region.sac={{boundary="wall",where="{test}"}}' --set 'quantities.sac="mean(shear, sac)"'"""
     )

@@ -45,15 +45,18 @@ boundary.walls = { type = "wall", rest = true }
 """
 
 
-def content(mesh):
+def content(mesh, digits=None):
     """All that it holds, in no order."""
 
     def rows(*arrays):
         return sorted(np.hstack([own.reshape(len(own), own[:1].size) for own in arrays]).tolist())
 
+    def points(block):
+        return block.points if digits is None else block.points.round(digits)
+
     groups = {name: mesh.facets[mask] for name, mask in mesh.groups.items()}
     return (
-        {block.shape.name: rows(block.vertices, block.points, block.tags) for block in mesh.blocks},
+        {block.shape.name: rows(block.vertices, points(block), block.tags) for block in mesh.blocks},
         [(name, rows(facet_vertices(mesh.blocks, own))) for name, own in groups.items()],
         {name: rows(facet_vertices(mesh.blocks, own)) for name, own in mesh.inner_facets.items()},
         (mesh.fingerprint, mesh.vertex_bound, mesh.aliases, mesh.hint, mesh.traits, mesh.inner_groups),
@@ -108,7 +111,10 @@ def test_straight_cells_do_not_pass_for_curved_ones(heated):
 
 def test_a_file_of_the_first_format_opens():
     shutil.copy(DATA / "saved-mesh-1.h5", "mesh.h5")
-    assert content(pgradiv.read_mesh("mesh.h5")) == content(meshes.read("mixed", 4, 2))
+    # The last digit of a sine depends on NumPy's version, and so do these points and their hash.
+    source = meshes.read("mixed", 4, 2)
+    source.fingerprint = "24 cells, hash b47e44f97355"
+    assert content(pgradiv.read_mesh("mesh.h5"), 12) == content(source, 12)
 
 
 def test_no_damage_passes():
