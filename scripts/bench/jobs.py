@@ -183,11 +183,12 @@ FIVE_SLOPES = replace(
     options=f"{SPLITTER.options} --derivatives Q d1 d2 d3 d4",
 )
 _MODES = {f"c{k}": f"c{k}*cos({k // 4}*y*1000)*sin({k % 4}*z*1000 + 1)" for k in range(20)}
+_INFLOW = f"0.1*(1 - (y^2 + z^2)/0.00175^2)*(1 + {'+'.join(_MODES.values())})"
 MODAL_SPLITTER = replace(
     SPLITTER,
-    name=f"{SPLITTER.name}, with 20 forces",
-    options=f"""{SPLITTER.options} --set 'force=["{"+".join(_MODES.values())}",0,0]' """
-    + f"""--set 'parameters={{Q="30 ml/min",{",".join(f"{name}=0.001" for name in _MODES)}}}'""",
+    name=f"{SPLITTER.name}, with 20 modes of inflow",
+    options=f"""{SPLITTER.options} --set 'boundary.inlet={{velocity=["{_INFLOW}",0,0]}}' """
+    + f"""--set 'parameters={{Q="30 ml/min",{",".join(f"{name}=0.01" for name in _MODES)}}}'""",
 )
 TWENTY_SLOPES = replace(
     MODAL_SPLITTER,
