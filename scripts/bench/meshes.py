@@ -39,6 +39,7 @@ class Meshed:
         if not case.exists():
             self.write(folder / f"{name}.msh")
             text = re.sub(r"^(mesh|degree) = .*\n", "", source.with_suffix(".toml").read_text(), flags=re.M)
+            text = text.replace('scale = "file"', 'scale = "mm"')  # Gmsh's file declares no unit.
             case.write_text(f'mesh = "{name}.msh"\ndegree = {self.degree}\n{text}')
         return case
 
