@@ -11,11 +11,11 @@ from pgradiv.runtime.arrays import Array
 from pgradiv.solvers.nonlinear.iteration import Attempt, Iteration, Rule
 from pgradiv.solvers.nonlinear.rules import newton
 
-_AIM = 0.3  # the largest change of velocity in a step, over the flow's speed
-_LARGEST = 2 * _AIM  # A step that would change it by more is cut short.
+_AIM = 0.45  # the largest change of velocity in a step, over the flow's speed
+_LARGEST = 0.6  # A step that would change it by more is cut short.
 _FIRST_STEP = 2.0  # of length over speed
 _GROWTH = 0.5, 4.0  # the least and the greatest factor from one step's length to the next one's
-_HANDOVER = 0.15  # Newton's method takes over once a long step changes so little.
+_HANDOVER = 0.25  # Newton's method takes over once a long step changes so little.
 _LONG = 10  # of length over speed
 _LINEAR_RTOL = 0.1
 _PATIENCE, _PROGRESS = 15, 0.7  # It has stalled if so many steps leave this share of the residual.
