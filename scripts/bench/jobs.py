@@ -63,7 +63,7 @@ def heated(cells: int) -> Work:
 
 
 def estimated(work: Work) -> Work:
-    return replace(work, name=f"{work.name}, with bars", options="--estimate")
+    return replace(work, name=f"{work.name}, with bars", options=f"{work.options} --estimate")
 
 
 STEP = Work(
@@ -251,7 +251,7 @@ GROUPS = {
         Job(COLD_PLATE, OPENFOAM),
     ],
     "bars": [
-        *(Job(work) for plain in (FINE_WAKE, OBSTACLE, ELBOW) for work in (plain, estimated(plain))),
+        *(Job(work) for plain in (FINE_WAKE, OBSTACLE, ELBOW, SAC) for work in (plain, estimated(plain))),
         *map(Job, (ADAPTED, UNIFORM, UNPROVEN)),
     ],
     "start": [Job(work) for work in (NOZZLE, WAKE, STENOSIS)],

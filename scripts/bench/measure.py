@@ -137,9 +137,10 @@ def _prepare(job: Job, folder: Path, meshes: Path) -> list[str]:
     if work.is_whole:
         _check_out(THIRD_RELEASE, "runs", folder)
         scan.write_case(folder)
-    options = shlex.split(work.options) + (
-        ["--case", str(work.mesh.case(meshes.resolve()))] if work.mesh else []
-    )
+    options = shlex.split(work.options)
+    if work.mesh:
+        is_example = job.solver in RELEASES and work.mesh.source.startswith("runs/")
+        options += ["--case", str(work.mesh.case(meshes.resolve(), job.solver.split()[-1] * is_example))]
     options += ["--solver", job.solver] if job.solver in SOLVERS else []
     return ["python", "-m", "pgradiv", *options, "--output", "out", "--overwrite"]
 

@@ -31,14 +31,21 @@ class Meshed:
     def is_in_time(self) -> bool:
         return "\ntime = " in (ROOT / self.source).with_suffix(".toml").read_text()
 
-    def case(self, folder: Path) -> Path:
+    def case(self, folder: Path, commit: str = "") -> Path:
+        """An earlier commit gets its own case, as today's may have keys that it does not know."""
         name = f"{Path(self.geometry or self.source).name}-{self.degree}-{self.size}"
         source = ROOT / self.source
         folder = folder / source.parent.name  # runs/ and the benchmark's own cases have names in common
-        case = folder / f"{name}.toml"
+        case, mesh = folder / f"{name}{commit}.toml", folder / f"{name}.msh"
+        if not mesh.exists():
+            self.write(mesh)
         if not case.exists():
-            self.write(folder / f"{name}.msh")
-            text = re.sub(r"^(mesh|degree) = .*\n", "", source.with_suffix(".toml").read_text(), flags=re.M)
+            text = source.with_suffix(".toml").read_text()
+            if commit:
+                text = subprocess.check_output(
+                    ["git", "show", f"{commit}:{self.source}.toml"], cwd=ROOT, text=True
+                )
+            text = re.sub(r"^(mesh|degree) = .*\n", "", text, flags=re.M)
             text = text.replace('scale = "file"', 'scale = "mm"')  # Gmsh's file declares no unit.
             case.write_text(f'mesh = "{name}.msh"\ndegree = {self.degree}\n{text}')
         return case

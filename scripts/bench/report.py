@@ -69,7 +69,7 @@ def targets(
         def ratio() -> float:
             return of(jobs.estimated(work))["peak_memory_mb"] / of(work)["peak_memory_mb"]
 
-        return f"{work.name}: memory with bars over without", ratio, "≤", 3
+        return f"{work.name}: memory with bars over without", ratio, "≤", 2.2
 
     def iterations(ranks: int) -> int:
         return sum(of(ELBOW, ranks=ranks)["linear_iterations"])
@@ -123,9 +123,10 @@ def targets(
         cost(plate, jobs.flow_alone(plate), 1.5) for plate in (jobs.CURVED_COLD_PLATE, jobs.COLD_PLATE)
     )
     yield lead(jobs.COLD_PLATE, OPENFOAM, 5)
-    yield cost(jobs.estimated(jobs.FINE_WAKE), jobs.FINE_WAKE, 3)
-    yield cost(jobs.estimated(jobs.OBSTACLE), jobs.OBSTACLE, 5)
-    yield from map(memory_for_bars, (jobs.OBSTACLE, ELBOW))
+    yield from (
+        cost(jobs.estimated(work), work, 3) for work in (jobs.FINE_WAKE, jobs.OBSTACLE, ELBOW, jobs.SAC)
+    )
+    yield from map(memory_for_bars, (jobs.OBSTACLE, ELBOW, jobs.SAC))
     yield cost(jobs.ADAPTED, jobs.UNIFORM, 0.33)
     for job in GROUPS["start"]:
         yield f"{job.work.name}: steps", lambda job=job: of(job.work)["nonlinear_iterations"], "≤", 15
