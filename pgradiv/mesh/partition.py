@@ -1,5 +1,7 @@
 """Which rank each cell goes to. The cells may start anywhere: all on rank 0, or shared out already."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from pgradiv.mesh.base import CellBlock, Facets
@@ -56,16 +58,37 @@ def by_planes(comm: Comm, blocks: list[CellBlock], parts: int) -> Array:
     work, total = _work(blocks), global_sum(comm, len(centres))
     part, sizes = np.zeros(len(centres), dtype=int), np.array([parts])  # Each will be cut into so many.
     while sizes.max() > 1:
-        shares, sample = sizes // 2 / sizes, slice(None, None, total // (len(sizes) * _SAMPLED_CELLS) + 1)
-        # The thicker a slab round the cut must be to hold its cells, the smaller is the cross-section.
-        slabs = [
-            [_quantiles(comm, part[sample], own[sample], work[sample], shares + x) for x in (-_SLAB, _SLAB)]
-            for own in places
+        shares, (sample, widths) = (
+            sizes // 2 / sizes,
+            _sampled(blocks, total // (len(sizes) * _SAMPLED_CELLS) + 1),
+        )
+        met = [
+            _cells_met(comm, part[sample], own[sample], width, work[sample], shares)
+            for own, width in zip(places, widths.T)
         ]
-        along = places[np.diff(slabs, axis=1)[:, 0].argmax(axis=0)[part], np.arange(len(part))]
+        along = places[np.argmin(met, axis=0)[part], np.arange(len(part))]
         is_upper = (along >= _quantiles(comm, part, along, work, shares)[part]) | (sizes == 1)[part]
         part, sizes = 2 * part + is_upper, np.column_stack([sizes // 2, sizes - sizes // 2]).ravel()
     return (np.cumsum(sizes) - 1)[part]
+
+
+def _sampled(blocks: list[CellBlock], stride: int) -> tuple[Array, Array]:
+    """Return the numbers of evenly spread cells, and their widths along each axis."""
+    starts = np.cumsum([0, *map(len, blocks)])
+    cells = [np.arange(start, stop, stride) for start, stop in pairwise(starts)]
+    return np.concatenate(cells), np.concatenate([np.ptp(block.points[::stride], axis=1) for block in blocks])
+
+
+def _cells_met(comm: Comm, part: Array, places: Array, widths: Array, work: Array, shares: Array) -> Array:
+    """Return for each part a measure of how many cells its cut would meet.
+
+    A plane through a slab round the cut meets a cell with a chance of its width over the slab's.
+    """
+    low, high = (_quantiles(comm, part, places, work, shares + side) for side in (-_SLAB, _SLAB))
+    is_in_slab = (places >= low[part]) & (places <= high[part])
+    return global_sum(comm, np.bincount(part, widths * is_in_slab, len(shares)).astype(float)) / (
+        high - low + 1
+    )
 
 
 def _work(blocks: list[CellBlock]) -> Array:
