@@ -1,5 +1,6 @@
 """Measuring one flow. Each key of `kinds.KINDS` is a method here, which gives None if it does not apply."""
 
+import weakref
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -119,7 +120,11 @@ class Readings:
 
     @cached_property
     def reductions(self) -> Reductions:
-        return Reductions(self, self.problem.quantities)
+        """They serve only while these readings live.
+
+        A strong reference back would keep each time step's arrays until Python next looks for cycles.
+        """
+        return Reductions(weakref.proxy(self), self.problem.quantities)
 
     @cached_property
     def _scalars(self) -> dict[str, dict[str, Any]]:

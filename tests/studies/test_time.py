@@ -1,3 +1,4 @@
+import gc
 import signal
 from pathlib import Path
 
@@ -171,3 +172,21 @@ def test_time_is_refused_where_it_has_no_meaning():
     Path("case.toml").write_text(PULSING.partition("time =")[0])
     assert "needs a run in time" in refusal("--case case.toml")
     assert "for steady flows" in refusal("--case case.toml --end-time 1 --stability")
+
+
+def test_a_step_leaves_no_arrays_for_the_garbage_collector():
+    """It runs so seldom that a large run's memory would grow by a fifth."""
+    counts = []
+
+    def count(solution):
+        counts.append(sum(type(thing).__name__ in ("Readings", "Flow") for thing in gc.get_objects()))
+
+    gc.disable()
+    try:
+        pgradiv.solve(
+            swinging({"step": 0.05, "average_from": 0}, quantities={"swing": "time_mean(mean(c, all))"}),
+            on_step=count,
+        )
+    finally:
+        gc.enable()
+    assert len(counts) == 20 and counts[-1] <= counts[9]

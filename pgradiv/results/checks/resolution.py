@@ -13,6 +13,7 @@ from pgradiv.problem.formulas import ON_WALLS
 from pgradiv.problem.regions import Region
 from pgradiv.results.checks.base import Check
 from pgradiv.results.checks.symptoms import worst_place
+from pgradiv.results.reductions import Reductions
 from pgradiv.runtime.errors import format_point
 from pgradiv.runtime.parallel import global_sum
 from pgradiv.setup.domains import domain_of
@@ -33,7 +34,10 @@ class WallShear(Check):
 
     def look(self, flow: Flow, past: Past | None) -> None:
         for name, region in self._regions.items():
-            reductions, sums = self._readings_of(flow).reductions, np.zeros(2)
+            reductions, sums = (
+                Reductions(self._readings_of(flow), self._equations.problem.quantities),
+                np.zeros(2),
+            )
             reductions.fetch(["shear"])
             places = [(np.zeros(1), np.zeros((1, self._equations.dim)))]
             for run in domain_of(self._equations.space, region).runs():
