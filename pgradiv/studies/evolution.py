@@ -37,6 +37,9 @@ _MAX_ERROR = 4, 6
 # A sudden start leaves kinks in the states, which spoil the later estimates unless its steps are strict.
 _STARTING_STEPS, _MAX_STARTING_ERROR = 20, 2
 _NO_ERROR = 1e-6  # of the tolerance. Less is rounding, which must not choose the order.
+# Of the tolerance. Under it, a step that repeats the last cycle's keeps the highest order. With one order the
+# errors cancel over a cycle. A change of order leaves a little, which a slow flow adds up over many cycles.
+_NOTABLE_ERROR = 0.5
 _KEPT_STEP_COSTS = 1000
 
 OnStep = Callable[[Flow, Past], None]
@@ -176,7 +179,10 @@ class _Stepper:
             if factor < _GROWTH[0] or step >= self._failed_step:
                 self._failed_step = 0.0
             if errors[order] <= allowed:
-                self._order = max(factors, key=factors.__getitem__) if len(factors) > 1 else _HIGHEST_ORDER
+                may_change = len(factors) > 1 and (
+                    repeated is None or errors[_HIGHEST_ORDER] > _NOTABLE_ERROR
+                )
+                self._order = max(factors, key=factors.__getitem__) if may_change else _HIGHEST_ORDER
                 factor, past.order = factors.get(self._order, factor), order
                 growth = _GROWTH[2] if factor > 2 * _GROWTH[2] else min(factor, _GROWTH[1])
                 past.next_step = step if _SAFETY <= factor < _GROWTH[0] else step * growth
