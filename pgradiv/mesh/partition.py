@@ -62,10 +62,7 @@ def by_planes(comm: Comm, blocks: list[CellBlock], parts: int) -> Array:
             sizes // 2 / sizes,
             _sampled(blocks, total // (len(sizes) * _SAMPLED_CELLS) + 1),
         )
-        met = [
-            _cells_met(comm, part[sample], own[sample], width, work[sample], shares)
-            for own, width in zip(places, widths.T)
-        ]
+        met = [_cells_met(comm, part[sample], own[sample], widths, work[sample], shares) for own in places]
         along = places[np.argmin(met, axis=0)[part], np.arange(len(part))]
         is_upper = (along >= _quantiles(comm, part, along, work, shares)[part]) | (sizes == 1)[part]
         part, sizes = 2 * part + is_upper, np.column_stack([sizes // 2, sizes - sizes // 2]).ravel()
@@ -73,10 +70,15 @@ def by_planes(comm: Comm, blocks: list[CellBlock], parts: int) -> Array:
 
 
 def _sampled(blocks: list[CellBlock], stride: int) -> tuple[Array, Array]:
-    """Return the numbers of evenly spread cells, and their widths along each axis."""
+    """Return the numbers of evenly spread cells, and their widths.
+
+    A width is the mean over the axes. Otherwise cuts would run along thin cells, and part the nodes that
+    are coupled most.
+    """
     starts = np.cumsum([0, *map(len, blocks)])
     cells = [np.arange(start, stop, stride) for start, stop in pairwise(starts)]
-    return np.concatenate(cells), np.concatenate([np.ptp(block.points[::stride], axis=1) for block in blocks])
+    widths = [np.ptp(block.points[::stride], axis=1).mean(axis=1) for block in blocks]
+    return np.concatenate(cells), np.concatenate(widths)
 
 
 def _cells_met(comm: Comm, part: Array, places: Array, widths: Array, work: Array, shares: Array) -> Array:

@@ -67,6 +67,16 @@ def test_a_large_mesh_is_cut_into_compact_parts():
 
 
 @pytest.mark.slow
+def test_a_channel_is_cut_across_though_its_cells_crowd_round_a_cylinder():
+    code = f"""if True:
+        import numpy, pgradiv
+        keys = dict(mesh="cylinder.geo", mesh_size=0.7)
+        mesh = pgradiv.load_case("{ROOT}/runs/cylinder.toml", overrides=keys).mesh
+        print(mesh.cell_count > 5000 and numpy.ptp(mesh.local_bounds[:, 1]) > 0.4)"""
+    assert python(code, ranks=2).stdout.count("True") == 2
+
+
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all():
     code = """if True:
         import pgradiv.cli, pgradiv.equations.system as module
