@@ -15,6 +15,7 @@ import numpy as np
 from bench.jobs import ELBOW
 
 FOLDER, RANKS = Path("results/large-mesh").absolute(), 8
+_TURNS = {"elbow.h5": 5, "elbow.msh": 1}  # So short a time as the first's varies by a factor of 2.
 
 
 def main() -> None:
@@ -22,7 +23,8 @@ def main() -> None:
         _make_meshes()
     for mesh in ("elbow.h5", "elbow.msh"):
         for ranks in (1, RANKS, RANKS - 1):
-            seconds = max(rank["seconds"] for rank in _on_ranks(ranks, mesh, "read"))
+            turns = (_on_ranks(ranks, mesh, "read") for _ in range(_TURNS[mesh]))
+            seconds = median(max(rank["seconds"] for rank in turn) for turn in turns)
             print(
                 f"{mesh}, {ranks} ranks: the slowest reads and partitions in {seconds:.2f} s of its processor"
             )
