@@ -83,12 +83,18 @@ _INTRODUCTION = """# Validation
 `scripts/validate` writes this page, and `--again` recomputes it. Each flow is defined in
 `scripts/validation/`, and solved with the default settings and degree 2 unless its name says otherwise.
 Published values are as later works quote them. A difference in **bold** is outside its tolerance.
-A flow that raises [a warning](troubleshooting.md#warnings) fails too.
+A flow that raises [a warning](troubleshooting.md#warnings) fails too, but for three that must: Poiseuille's flow at
+Re 10,000 and the open cavity are unstable, and the quick test of stability cannot tell for the nozzle's long jet.
 
 The tests add what has no table: convergence rates on every cell type and in time, an independent code's
 kinetic energies, and the invariance under units, rigid motions, pressure offsets and gradient forces.
 [The paper's tables](paper.md) have their own page.
 """
+_DUE_WARNINGS = {
+    "Plane Poiseuille flow, Re 10,000": "is unstable",
+    "Open cavity, Re 7500": "is unstable",
+    "FDA nozzle, Re 500, prism layers": "could not tell",
+}
 _NOZZLE = """
 ![The speed on the nozzle's axis](validation/nozzle.png)
 
@@ -147,14 +153,19 @@ def write(folder: Path, results: dict[str, list[dict[str, Any]]]) -> list[str]:
     return failures(results)
 
 
+def _warns_wrongly(row: dict[str, Any]) -> bool:
+    warnings, due = row.get("warnings", []), _DUE_WARNINGS.get(row.get("flow", ""))
+    return bool(warnings) if due is None else len(warnings) != 1 or due not in warnings[0]
+
+
 def failures(results: dict[str, list[dict[str, Any]]]) -> list[str]:
-    """The checks that missed, that raised a warning, or that did not run."""
+    """The checks that missed, that warned wrongly, or that did not run."""
     sets = {check.__name__: [own.__name__ for own in checks] for checks in BARS.values() for check in checks}
     return [
         name
         for name in CHECKS
         if name not in results
-        or any(_misses(row) or row.get("warnings") for row in results[name])
+        or any(_misses(row) or _warns_wrongly(row) for row in results[name])
         or (name in sets and _bars_miss([row for own in sets[name] for row in results.get(own, ())]))
     ]
 
