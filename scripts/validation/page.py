@@ -83,8 +83,9 @@ _INTRODUCTION = """# Validation
 `scripts/validate` writes this page, and `--again` recomputes it. Each flow is defined in
 `scripts/validation/`, and solved with the default settings and degree 2 unless its name says otherwise.
 Published values are as later works quote them. A difference in **bold** is outside its tolerance.
-A flow that raises [a warning](troubleshooting.md#warnings) fails too, but for three that must: Poiseuille's flow at
-Re 10,000 and the open cavity are unstable, and the quick test of stability cannot tell for the nozzle's long jet.
+A flow that raises [a warning](troubleshooting.md#warnings) fails too, but for three that must: Poiseuille's
+flow at Re 10,000 and the open cavity are unstable, and the quick test of stability cannot tell for the
+nozzle's long jet.
 
 The tests add what has no table: convergence rates on every cell type and in time, an independent code's
 kinetic energies, and the invariance under units, rigid motions, pressure offsets and gradient forces.
