@@ -83,7 +83,7 @@ def checked_table(family: Family, rows: Sequence[Row], job: Job) -> SweepTable:
             raise InputError(f"the sweep has the run {name} twice. Keep one.")
         names = [f"{number}-{name}" for number, name in enumerate(names, start=1)]
     marks = [hashlib.sha256(repr([family.description(), row]).encode()).hexdigest()[:16] for row in listed]
-    return SweepTable(job.output or Path(), names, listed, marks)
+    return SweepTable(job.output or Path(), names, listed, rows, marks)
 
 
 def _spelled(row: Mapping[str, Any], equals: str, comma: str) -> str:

@@ -3,7 +3,7 @@
 import fcntl
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
@@ -14,6 +14,7 @@ from pgradiv.output import xdmf
 from pgradiv.output.csv_files import sweep_row, write_csv
 from pgradiv.output.folder import DESCRIPTION
 from pgradiv.problem.problem import Problem
+from pgradiv.problem.units import NUMBER_AND_UNIT
 from pgradiv.results.kinds import largest_by_measure, results_in
 from pgradiv.runtime.errors import SolverError
 
@@ -46,7 +47,8 @@ def record_of(summary: Mapping[str, Any], problem: Problem) -> Record:
 class SweepTable:
     folder: Path
     names: list[str]  # of the runs' folders
-    values: list[dict[str, Any]]
+    values: list[dict[str, Any]]  # in SI
+    given: Sequence[Mapping[str, Any]]  # the same, as the user wrote them
     marks: list[str]  # which tell a run's row from that of an earlier sweep with other input
 
     def enter(self, index: int, record: Record) -> None:
@@ -80,7 +82,7 @@ class SweepTable:
             if plot and drawn:
                 from pgradiv.output.study_plots import sweep_figure  # Matplotlib is slow to load
 
-                figure = sweep_figure(rows, self.varied, drawn)
+                figure = sweep_figure(*self._in_given_units(rows), drawn)
                 _replace(self.folder / PICTURE, lambda path: figure.savefig(path, format="png", dpi=120))
             return rows
         finally:
@@ -121,6 +123,18 @@ class SweepTable:
             "status": found["status"],
         }
         return start | {key: value for key, value in found.items() if key not in start}
+
+    def _in_given_units(self, rows: list[dict[str, Any]]) -> tuple[list[dict[str, Any]], list[str]]:
+        """Return the rows and the varied columns. A key with the same unit in all runs gets a new column."""
+        titles = []
+        for key in self.varied:
+            texts = (str(own.get(key)).replace("[", "").replace("]", "") for own in self.given)
+            found = [match for text in texts if (match := NUMBER_AND_UNIT.match(text.replace("−", "-")))]
+            has_unit = len(found) == len(rows) and len({match[2] for match in found}) == 1
+            titles.append(f"{key} ({found[0][2]})" if has_unit else key)
+            if has_unit:
+                rows = [row | {titles[-1]: float(match[1])} for row, match in zip(rows, found)]
+        return rows, titles
 
     def _members(self, rows: list[dict[str, Any]]) -> list[tuple[float, Path]]:
         """The series' time is the one number that varies, or else the number of the run."""

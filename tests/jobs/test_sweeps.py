@@ -6,10 +6,12 @@ from pathlib import Path
 
 import pytest
 from channels import SHAPED_CASE, SHAPED_CHANNEL
+from matplotlib.figure import Figure
 from support import command, launched, run, summary, wait_until
 
 import pgradiv
 from pgradiv.cases.sweep_values import axis_of, read_rows
+from pgradiv.output.sweep_table import SweepTable
 
 
 @pytest.fixture(autouse=True)
@@ -47,6 +49,26 @@ def test_a_grid_over_a_shape_and_a_flow_rate_with_bars_slopes_and_a_picture():
     )
     # Its neighbour's flow, scaled, is already the answer.
     assert summary("out/height_1-Q_2")["nonlinear_iterations"] == 1
+
+
+@pytest.mark.parametrize(
+    ("given", "title", "places"),
+    [
+        (["1 ml/s", "2 [ml/s]"], "Q (ml/s)", [1, 2]),
+        (["1 ml/s", "0.12 l/min"], "Q", [1e-6, 2e-6]),
+        ([1e-6, 2e-6], "Q", [1e-6, 2e-6]),
+    ],
+)
+def test_the_picture_has_the_unit_that_the_values_were_given_in(monkeypatch, given, title, places):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: (figures.append(figure), path.touch()))
+    sweep = SweepTable(Path(), ["a", "b"], [{"Q": 1e-6}, {"Q": 2e-6}], [{"Q": Q} for Q in given], ["", ""])
+    for index in range(2):
+        row = {"converged": True, "status": "converged", "drop": 1.0}
+        sweep.enter(index, {"row": row, "drawn": {"drop": ("drop", 1, 0)}})
+    assert [row["Q"] for row in sweep.write(plot=True)] == [1e-6, 2e-6]
+    (axes,) = figures[0].axes
+    assert (axes.get_xlabel(), list(axes.lines[0].get_xdata())) == (title, places)
 
 
 def test_a_failed_run_is_marked_and_a_resumed_sweep_solves_only_that():
