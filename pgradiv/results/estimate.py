@@ -16,7 +16,7 @@ from pgradiv.results.singular import is_peak, singular_places
 from pgradiv.results.solution import Solution
 from pgradiv.results.sources import flow_sources
 from pgradiv.runtime.parallel import extent_of
-from pgradiv.runtime.petsc import Array
+from pgradiv.runtime.petsc import ROUNDING, Array
 from pgradiv.runtime.timing import phase
 from pgradiv.solvers.progress import Observer
 from pgradiv.studies.enrichment import Enriched
@@ -265,7 +265,8 @@ def _moves_near_probes(solution: Solution, rich: Solution, enriched: Enriched) -
     pairs: dict[Place, tuple[Array, Array]] = {("pressure",): (solution.pressure, rich.pressure)}
     pairs |= {("velocity", a): pair for a, pair in enumerate(zip(solution.velocity.T, rich.velocity.T))}
     pairs |= {(name,): (field, rich.scalars[name]) for name, field in solution.scalars.items()}
-    weights, moves = gather(np.ones(space.owned_count)), dict[Place, float]()
+    # Where the other mesh is the coarser one, some of our nodes have no weight, and so no move.
+    weights, moves = np.maximum(gather(np.ones(space.owned_count)), ROUNDING), dict[Place, float]()
     free = solution.equations.constraints.project(np.ones_like(solution.state))[
         :, solution.equations.layout.velocity
     ]

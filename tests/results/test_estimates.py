@@ -1,4 +1,5 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import meshes
 import numpy as np
@@ -8,8 +9,10 @@ from support import ROOT, field, python, read_rows, run, summary
 
 import pgradiv
 from pgradiv.equations.flow import Flow
+from pgradiv.fem.interpolation import onto_other_mesh
 from pgradiv.output.digits import with_bar
 from pgradiv.results import accuracy
+from pgradiv.results.estimate import _moves_near_probes
 from pgradiv.results.goals import body_motion, goal_of
 from pgradiv.setup.builtin import kovasznay_flow
 from pgradiv.solvers.progress import Observer
@@ -287,3 +290,15 @@ def test_a_wall_layer_that_is_not_resolved_is_warned_of(cells, is_warned):
         pgradiv.define(pgradiv.box((0, 0), (1, 0.2), (40, cells)), boundaries=boundaries, **keys)
     )
     assert any("do not resolve the shear" in text for text in flow.results["warnings"]) is is_warned
+
+
+def test_the_move_near_a_probe_is_a_number_where_the_other_mesh_is_coarser():
+    """No node of the other mesh lies in the probe's cell, or in its neighbours."""
+    boundaries = {"all": pgradiv.Velocity(["y", "x"], rest=True)}
+    keys = {"viscosity": 1, "boundaries": boundaries, "report": pgradiv.Report(probes=[[0.37, 0.37]])}
+    plain, other = (
+        pgradiv.solve(pgradiv.define(pgradiv.box((0, 0), (1, 1), (n, n)), **keys)) for n in (16, 2)
+    )
+    enriched = SimpleNamespace(from_plain=onto_other_mesh(plain.space, other.space))
+    moves = _moves_near_probes(plain, other, enriched)
+    assert len(moves) == 3 and np.isfinite([*moves.values()]).all()
