@@ -75,10 +75,6 @@ class Graph:
         least[self.shared_nodes] = self._node_sums.least(least[self.shared_nodes])
         return least
 
-    def add_up(self, share: Array) -> None:
-        """Makes each rank's share of a local array the sum of all, in place."""
-        share[self.shared_nodes] = self.sum_over_ranks(share[self.shared_nodes])
-
     @cached_property
     def _node_sums(self) -> "Sums":
         numbers = self.nodes.global_index[self.shared_nodes]

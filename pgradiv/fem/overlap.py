@@ -5,7 +5,7 @@ import scipy.sparse
 
 from pgradiv.fem.graph import Graph, Sums, joined_ranges
 from pgradiv.runtime.arrays import Array
-from pgradiv.runtime.parallel import Exchange, owner_of
+from pgradiv.runtime.parallel import Exchange, Halo, owner_of
 
 
 class Overlap:
@@ -21,10 +21,9 @@ class Overlap:
         lent = numbers[graph.rows[self._lent_entries]] * count + numbers[graph.columns[self._lent_entries]]
         numbers, wanted = self._beyond(lent, layers)
         self.size, self._wanted_count = len(numbers), len(wanted)
-        self._near = np.concatenate([np.flatnonzero(is_near), np.arange(graph.size, self.size)])
-        keys, nodes = np.concatenate([wanted, lent]), numbers[self._near]
+        self.halo = Halo(graph.comm, graph.nodes.offsets, numbers[graph.owned_count :])
+        keys = np.concatenate([wanted, lent])
         self._entry_sums = Sums(graph.comm, self._owners(keys // count), keys)
-        self._node_sums = Sums(graph.comm, self._owners(nodes), nodes)
         order = np.argsort(numbers)
         self._places = tuple(
             order[np.searchsorted(numbers[order], part)] for part in np.divmod(wanted, count)
@@ -46,11 +45,6 @@ class Overlap:
         """Of the shared and borrowed nodes, from this rank's share of a matrix."""
         blank = np.zeros((self._wanted_count, *share.shape[1:]))
         return self._entry_sums(np.concatenate([blank, share[self._lent_entries]]))[: len(blank)]
-
-    def add_up(self, share: Array) -> None:
-        """In place. `share` has room for the borrowed nodes."""
-        share[self._graph.size :] = 0
-        share[self._near] = self._node_sums(share[self._near])
 
     def _owners(self, nodes: Array) -> Array:
         return owner_of(self._graph.nodes.offsets, nodes)

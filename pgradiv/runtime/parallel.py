@@ -223,20 +223,30 @@ class Halo:
         if self._forest is None:
             return owned.copy()
         local = np.empty((self.owned_count + self._ghost_count, *owned.shape[1:]))
-        roots, leaves = local[: self.owned_count], local[self.owned_count :]
-        roots[:] = owned
-        self._forest.bcastBegin(_row_type(local), roots, leaves, MPI.REPLACE)
-        self._forest.bcastEnd(_row_type(local), roots, leaves, MPI.REPLACE)
+        local[: self.owned_count] = owned
+        local[self.owned_count :] = self.ghosts_of(local[: self.owned_count])
         return local.astype(owned.dtype, copy=False)
+
+    def ghosts_of(self, owned: Array) -> Array:
+        """Return the ghosts' values alone. `owned` is contiguous and in double precision."""
+        ghosts = np.empty((self._ghost_count, *owned.shape[1:]))
+        if self._forest is not None:
+            self._forest.bcastBegin(_row_type(owned), owned, ghosts, MPI.REPLACE)
+            self._forest.bcastEnd(_row_type(owned), owned, ghosts, MPI.REPLACE)
+        return ghosts
 
     def reduce(self, local: Array) -> Array:
         """Return the owned values, with what other ranks hold for them added."""
         owned = np.array(local[: self.owned_count], dtype=float, order="C")
-        ghosts = np.ascontiguousarray(local[self.owned_count :], dtype=float)
+        self.add_to_owners(local[self.owned_count :], owned)
+        return owned.astype(local.dtype, copy=False)
+
+    def add_to_owners(self, ghosts: Array, owned: Array) -> None:
+        """Add each rank's `ghosts` to their owners' rows. `owned` is contiguous and in double precision."""
         if self._forest is not None:
+            ghosts = np.ascontiguousarray(ghosts, dtype=float)
             self._forest.reduceBegin(_row_type(owned), ghosts, owned, MPI.SUM)
             self._forest.reduceEnd(_row_type(owned), ghosts, owned, MPI.SUM)
-        return owned.astype(local.dtype, copy=False)
 
     def combine(self, local: Array) -> Array:
         """Return the sum over all ranks, for owned rows and ghosts alike."""

@@ -88,10 +88,7 @@ mine = scipy.sparse.csr_matrix((share, places), (space.node_count,) * 2)
 whole, reached = comm.allreduce(mine).toarray(), np.isin(np.arange(space.node_count), numbers)
 for layers in range(3):
     overlap = Overlap(graph, layers)
-    nodes = np.zeros(overlap.size)
-    nodes[: space.owned_count] = numbers[: space.owned_count]
-    overlap.add_up(nodes)
-    nodes, matrix = nodes.astype(int), overlap.pattern()
+    nodes, matrix = overlap.halo.extend(numbers[: space.owned_count]), overlap.pattern()
     assert sorted(nodes) == np.flatnonzero(reached).tolist()
     matrix.data = np.append(share, overlap.whole_rows(share))[matrix.data - 1]
     assert np.allclose(matrix.toarray(), whole[nodes][:, nodes])

@@ -17,7 +17,7 @@ from pgradiv.runtime.parallel import global_any, global_sum
 from pgradiv.runtime.petsc import MPI, PC, Array, PETSc, Vec
 from pgradiv.runtime.timing import event
 from pgradiv.solvers.kernels.blocks import COMPLETE, Factors, floats, required_kernels
-from pgradiv.solvers.kernels.matrix import Part, as_share, put_owned
+from pgradiv.solvers.kernels.matrix import Part, as_local, as_share, put_owned, put_sum
 
 _PREFIX = "light_coarse_"
 
@@ -60,10 +60,9 @@ class IncompleteLU:
     def apply(self, pc: PC, given: Vec, result: Vec) -> None:
         assert self._factors is not None
         graph, shared = self._matrix.graph, self._matrix.graph.shared_nodes
-        self._overlap.add_up(as_share(graph, given, self._right_side))
-        solution = self._factors.solve_short(self._right_side)
-        solution[shared] = graph.sum_over_ranks(self._weights * solution[shared])
-        put_owned(graph, solution, result, 1 / self._matrix.unit)
+        solution = self._factors.solve_short(as_local(self._overlap.halo, given, self._right_side))
+        solution[shared] *= self._weights
+        put_sum(graph, solution, result, 1 / self._matrix.unit)
 
     def view(self, pc: PC, viewer: Any) -> None:
         viewer.printfASCII(f"  block ILU({self._fill}) on each rank, with {self._layers} layers of overlap\n")

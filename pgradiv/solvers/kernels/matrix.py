@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pgradiv.fem.graph import Graph
+from pgradiv.runtime.parallel import Halo
 from pgradiv.runtime.petsc import Array, Mat, PETSc, Vec
 from pgradiv.solvers.kernels.blocks import floats, required_kernels
 
@@ -19,15 +20,30 @@ def python_matrix(context: object, rows: Graph, columns: Graph, height: int, wid
     return PETSc.Mat().createPython(sizes, context, comm=rows.comm).setUp()
 
 
-def as_share(graph: Graph, given: Vec, share: Array, scale: float = 1.0) -> Array:
+def as_share(graph: Graph, given: Vec, share: Array) -> Array:
     """Copy a vector into the owned rows of `share`, and clear the other rows."""
-    np.multiply(given.array_r, scale, out=share[: graph.owned_count].ravel(), casting="same_kind")
+    share[: graph.owned_count].ravel()[:] = given.array_r
     share[graph.owned_count :] = 0
     return share
 
 
+def as_local(halo: Halo, given: Vec, local: Array, scale: float = 1.0) -> Array:
+    """Copy a vector into all rows of `local`, which takes the ghosts' values from their owners."""
+    owned = given.array_r.reshape(halo.owned_count, local.shape[1])
+    np.multiply(owned, scale, out=local[: halo.owned_count], casting="same_kind")
+    np.multiply(halo.ghosts_of(owned), scale, out=local[halo.owned_count :], casting="same_kind")
+    return local
+
+
 def put_owned(graph: Graph, local: Array, result: Vec, scale: float = 1.0) -> None:
     np.multiply(local[: graph.owned_count].ravel(), scale, out=result.array_w, dtype=float)
+
+
+def put_sum(graph: Graph, share: Array, result: Vec, scale: float = 1.0) -> None:
+    """Make a vector the sum of all ranks' shares."""
+    put_owned(graph, share, result, scale)
+    ghosts = np.multiply(share[graph.owned_count : graph.size], scale, dtype=float)
+    graph.nodes.halo.add_to_owners(ghosts, result.array.reshape(graph.owned_count, share.shape[1]))
 
 
 class BlockMatrix:
@@ -48,11 +64,10 @@ class BlockMatrix:
         self.mat = python_matrix(self, graph, graph, size, size)
 
     def mult(self, mat: Mat, given: Vec, product: Vec) -> None:
-        graph, local, share = self.graph, as_share(self.graph, given, self.local, self.unit), self._share
-        graph.add_up(local)
+        graph, share = self.graph, self._share
+        local = as_local(graph.nodes.halo, given, self.local, self.unit)
         self.code.call("multiply", graph.size, self.starts, graph.columns, self.blocks, local, share)
-        graph.add_up(share)
-        put_owned(graph, share, product)
+        put_sum(graph, share, product)
 
     def createSubMatrix(self, mat: Mat, rows: Any, columns: Any, earlier: Mat | None) -> Mat:
         """Give PCFIELDSPLIT a block of [A Bᵀ; B −C], where the last field is the pressure."""
@@ -101,13 +116,9 @@ class _Gradient(Part):
 
     def mult(self, mat: Mat, given: Vec, product: Vec) -> None:
         whole, graph = self.whole, self.whole.graph
-        local, share = (
-            as_share(graph, given, floats(graph.size, 1), whole.unit),
-            floats(graph.size, whole.size - 1),
-        )
-        graph.add_up(local)
+        local = as_local(graph.nodes.halo, given, floats(graph.size, 1), whole.unit)
+        share = floats(graph.size, whole.size - 1)
         whole.code.call(
             "multiply_gradient", graph.size, whole.starts, graph.columns, self._entries, local, share
         )
-        graph.add_up(share)
-        put_owned(graph, share, product)
+        put_sum(graph, share, product)

@@ -9,7 +9,7 @@ from pgradiv.fem.space import Space
 from pgradiv.runtime.compiled import Struct
 from pgradiv.runtime.petsc import Array, Mat, Vec
 from pgradiv.solvers.aggregation import aggregates_of
-from pgradiv.solvers.kernels.matrix import BlockMatrix, as_share, put_owned
+from pgradiv.solvers.kernels.matrix import BlockMatrix, as_local, as_share, put_owned, put_sum
 
 
 def galerkin_levels(space: Space, depth: int) -> list[Coarsening]:
@@ -36,8 +36,7 @@ class Transfer:
         self.coarse = BlockMatrix(self.graph, fine.dim, fine.size, fine.unit)
 
     def mult(self, mat: Mat, given: Vec, result: Vec) -> None:
-        local, fine = as_share(self.graph, given, self.coarse.local), self._fine
-        self.graph.add_up(local)
+        local, fine = as_local(self.graph.nodes.halo, given, self.coarse.local), self._fine
         fine.code.call("apply_weights", fine.graph.owned_count, self._up, local, fine.local)
         put_owned(fine.graph, fine.local, result)
 
@@ -46,8 +45,7 @@ class Transfer:
         fine.code.call(
             "apply_weights", len(share), self._down, as_share(fine.graph, given, fine.local), share
         )
-        self.graph.add_up(share)
-        put_owned(self.graph, share, result)
+        put_sum(self.graph, share, result)
 
     def fill_coarse(self) -> None:
         """Take the Galerkin product of this rank's share, which needs no communication."""
