@@ -226,7 +226,8 @@ class LinearSolver:
             return
         # One application of P̂ is too rough for the low-rank part. One cycle of multigrid serves.
         is_rough = self.plan.settings.solver == "fieldsplit"
-        self._whole.update(self._remote, self._solve_roughly if is_rough else self.precondition, rebuild)
+        with np.errstate(invalid="ignore"):  # Factors that broke down are caught below.
+            self._whole.update(self._remote, self._solve_roughly if is_rough else self.precondition, rebuild)
         if self._remote.pairs:  # a stiff one can make up most of the residual, and very little of the error
             rest, guess, load = self._whole.low_rank.split(self._right_side)
             preconditioner.operator.write(solution, guess / preconditioner.level.field_scales)
